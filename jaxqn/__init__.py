@@ -1,0 +1,15 @@
+"""Quasi-Newton root finding for JAX, with as few evaluations of F as possible."""
+
+from jaxqn._entry.blackbox import blackbox
+from jaxqn._entry.results import Solution, State
+from jaxqn._entry.solve import fixed_point, solve
+from jaxqn._entry.stepping import init, step
+from jaxqn._loop.carry import Trace
+from jaxqn._loop.status import ConvergenceWarning, Status
+from jaxqn._methods.broyden import Broyden
+from jaxqn._methods.gay_schnabel import GaySchnabel
+from jaxqn._methods.interpolation import Interpolation
+from jaxqn._methods.multipoint_secant import MultipointSecant
+from jaxqn._strategies.auto import Auto
+from jaxqn._strategies.li_fukushima import LiFukushima
+from jaxqn._strategies.trust_region import TrustRegion

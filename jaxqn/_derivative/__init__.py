@@ -1,0 +1,1 @@
+"""Derivatives of a root by the implicit function theorem."""

@@ -1,0 +1,84 @@
+"""The derivative rule. It knows F and the root, and nothing of how the root was found."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxqn._derivative.lanes import borrow_success
+from jaxqn._derivative.linear import solve_linear
+from jaxqn._kernels.autodiff import supported_mode
+from jaxqn._kernels.pytree import Record
+from jaxqn._kernels.staging import Staged
+
+T = TypeVar("T")
+
+
+class Root(Record):
+    """A result of the loop, which has no derivative of its own."""
+
+    x: Array
+    aux: Any
+    success: Array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(
+    linear_solver: str, function: Staged, root: Root, preconditioner: Staged | None
+) -> Root:
+    """Return `root`, with dx = -J^-1 dF and the total derivative of aux; zero after a failure."""
+    return root
+
+
+def _differentiable_jvp(linear_solver: str, primals: Any, tangents: Any) -> tuple[Root, Root]:
+    # Going through the rule again gives higher derivatives.
+    root = differentiable(linear_solver, *primals)
+    lane = (primals[0], root.x, jax.lax.stop_gradient(primals[2]))
+    (function, x, preconditioner), any_success = borrow_success(root.success, lane)
+    mode = supported_mode(lambda x: function(x)[0], x)
+    if mode is None:
+        raise TypeError(
+            "The solve cannot be differentiated, because JAX cannot differentiate f, as with "
+            "blackbox or a callback. Write f in JAX, give it a jax.custom_jvp, or apply "
+            "jax.lax.stop_gradient to its parameters."
+        )
+    rebuild, values, changes = perturbed(function, tangents[0])
+    changes = [jnp.where(any_success, change, 0) for change in changes]
+    forcing = jax.jvp(lambda v: rebuild(v)(x)[0], (values,), (changes,))[1]
+    forcing = jnp.where(root.success, forcing, 0)
+    dx = -solve_linear(lambda x: function(x)[0], x, forcing, linear_solver, mode, preconditioner)
+    daux = root.aux
+    if jax.tree.leaves(daux):
+        daux = jax.jvp(lambda v, x: rebuild(v)(x)[1], (values, x), (changes, dx))[1]
+
+    def masked(tangent: Array) -> Array:
+        return tangent if tangent.dtype == jax.float0 else jnp.where(root.success, tangent, 0)
+
+    return root, Root(x=masked(dx), aux=jax.tree.map(masked, daux), success=tangents[1].success)
+
+
+differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)
+
+
+def perturbed(tree: T, tangents: T) -> tuple[Callable[[list[Array]], T], list[Array], list[Array]]:
+    """Return the leaves that have a tangent, those tangents, and a way to put the leaves back.
+
+    Differentiating with respect to the other leaves could give 0 * inf.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    changes = jax.tree.leaves(tangents)
+    active = [
+        i
+        for i, change in enumerate(changes)
+        if not isinstance(change, SymbolicZero) and change.dtype != jax.float0
+    ]
+
+    def rebuild(values: list[Array]) -> T:
+        new = dict(zip(active, values, strict=True))
+        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return rebuild, [leaves[i] for i in active], [changes[i] for i in active]

@@ -1,0 +1,1 @@
+"""Public entry points. They check input and turn pytrees into one flat real vector."""

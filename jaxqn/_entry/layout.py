@@ -1,0 +1,101 @@
+"""Pytrees of real or complex arrays as one flat real vector."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def _is_number(value: Any) -> bool:
+    # Under jit, a Python number arrives as a weakly typed scalar.
+    if isinstance(value, jax.core.Tracer):
+        return value.ndim == 0 and jax.typeof(value).weak_type
+    return isinstance(value, int | float | complex | np.number)
+
+
+def _is_number_list(value: Any) -> bool:
+    if not (isinstance(value, list) and value):
+        return False
+    rows = all(map(_is_number_list, value)) and len({len(row) for row in value}) == 1
+    return rows or all(map(_is_number, value))
+
+
+def as_arrays(tree: Any, name: str) -> Any:
+    """Return `tree` with float or complex arrays as leaves. A list of numbers is one array."""
+
+    def convert(leaf: Any) -> Array:
+        try:
+            array = jnp.asarray(leaf)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must hold numbers or arrays, but holds {leaf!r}.") from error
+        if not jnp.issubdtype(array.dtype, jnp.inexact):
+            return array.astype(float)
+        if jnp.finfo(array.dtype).bits < 32:
+            raise TypeError(f"{name} has dtype {array.dtype}. Use float32 or float64.")
+        return array
+
+    return convert(tree) if _is_number_list(tree) else jax.tree.map(convert, tree)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure of a pytree. Its flat form is all real parts, then all imaginary parts."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @staticmethod
+    def of(tree: Any) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return Layout(structure, tuple(a.shape for a in leaves), tuple(a.dtype for a in leaves))
+
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self.shapes]
+
+    @property
+    def _complex(self) -> list[int]:
+        return [i for i, dtype in enumerate(self.dtypes) if dtype.kind == "c"]
+
+    @property
+    def is_complex(self) -> bool:
+        return bool(self._complex)
+
+    @property
+    def size(self) -> int:
+        """The number of real entries."""
+        return sum(self.sizes) + sum(self.sizes[i] for i in self._complex)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The widest real dtype among the leaves."""
+        return max((np.finfo(dtype).dtype for dtype in self.dtypes), key=lambda d: d.itemsize)
+
+    @property
+    def eps(self) -> float:
+        return max(float(np.finfo(dtype).eps) for dtype in self.dtypes)
+
+    def flatten(self, tree: Any, dtype: Any = None) -> Array:
+        leaves = jax.tree.leaves(tree)
+        parts = [jnp.real(a) for a in leaves] + [jnp.imag(leaves[i]) for i in self._complex]
+        parts = [part.astype(dtype or self.dtype).reshape(-1) for part in parts]
+        return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
+
+    def unflatten(self, flat: Array) -> Any:
+        """Invert `flatten`. Leading axes of `flat` lead in every leaf."""
+        sizes = self.sizes + [self.sizes[i] for i in self._complex]
+        ends = list(itertools.accumulate(sizes))
+        parts = [flat] if len(sizes) == 1 else jnp.split(flat, ends[:-1], axis=-1)
+        for imaginary, i in zip(parts[len(self.shapes) :], self._complex, strict=True):
+            parts[i] = jax.lax.complex(parts[i], imaginary)
+        leaves = [
+            part.reshape(flat.shape[:-1] + shape).astype(dtype)
+            for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=False)
+        ]
+        return jax.tree.unflatten(self.structure, leaves)

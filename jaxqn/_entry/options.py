@@ -1,0 +1,202 @@
+"""The options of `solve`, checked, and the choices that they leave to jaxqn."""
+
+import dataclasses
+import difflib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxqn._kernels.checks import require, require_size
+from jaxqn._loop.driver import Strategy
+from jaxqn._loop.problem import Plan
+from jaxqn._methods.base import Method
+from jaxqn._methods.broyden import Broyden
+from jaxqn._methods.gay_schnabel import GaySchnabel
+from jaxqn._methods.interpolation import Interpolation
+from jaxqn._methods.multipoint_secant import MultipointSecant
+from jaxqn._strategies.auto import Auto
+from jaxqn._strategies.li_fukushima import LiFukushima
+
+METHODS: dict[str, Callable[[], Method]] = {
+    # Within a few percent of the fewest evaluations, at the least cost per step.
+    "auto": GaySchnabel,
+    "broyden": Broyden,
+    "gay-schnabel": GaySchnabel,
+    "multipoint-secant": MultipointSecant,
+    "interpolation": Interpolation,
+}
+_JACOBIANS = ("auto", "identity", "finite-difference", "autodiff")
+_LINEAR_SOLVERS = ("auto", "dense", "matrix-free")
+
+# Above this size a dense step costs more than most evaluations of F.
+_DENSE_SEARCH_SIZE = 128
+# Above this size a factorisation takes seconds, and no matrix is formed unless it is asked for.
+_DENSE_SIZE = 1024
+# Above this size a float64 matrix passes 800 MB, and a solve holds several.
+_DENSE_LIMIT = 10_000
+# Rank-one factors of the limited-memory model. Well-preconditioned systems finish within them.
+_CAPACITY = 16
+# Steps kept by default. Older ones seldom stay independent enough to be kept anyway.
+_DEPTH = 4
+# The paper's algorithm has no test for a stall, so a count of steps must end it.
+_PAPER_STEPS = 500
+_TRACE_STEPS = 1000
+_UNLIMITED = 2**31 - 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The keyword arguments of `solve`, which documents them."""
+
+    method: str | Method = "auto"
+    strategy: Strategy = dataclasses.field(default_factory=Auto)
+    jacobian: Any = "auto"
+    atol: ArrayLike | None = None
+    rtol: ArrayLike = 0.0
+    max_steps: ArrayLike | None = None
+    max_evals: ArrayLike | None = None
+    has_aux: bool = False
+    bounds: tuple[Any, Any] | None = None
+    warm_start: Any = None
+    preconditioner: Callable[[Any], Any] | None = None
+    trace: bool = False
+    limited_memory: bool | int | None = None
+    linear_solver: str = "auto"
+
+    @staticmethod
+    def of(options: dict[str, Any]) -> "Options":
+        known = [field.name for field in dataclasses.fields(Options)]
+        for name in options.keys() - known:
+            hint = "".join(
+                f" Did you mean {m!r}?" for m in difflib.get_close_matches(name, known, 1)
+            )
+            raise TypeError(f"Unknown option {name!r}.{hint} The options are those of jaxqn.solve.")
+        return Options(**options)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, Method):
+            _require_choice(
+                "method", self.method, tuple(METHODS), " or an instance such as Broyden()"
+            )
+        if not isinstance(self.strategy, Strategy):
+            raise TypeError(
+                f"strategy must be Auto(), TrustRegion() or LiFukushima(), got {self.strategy!r}."
+            )
+        if isinstance(self.jacobian, str) or self.jacobian is None:
+            _require_choice("jacobian", self.jacobian, _JACOBIANS, ", a matrix or a function")
+        _require_choice("linear_solver", self.linear_solver, _LINEAR_SOLVERS)
+        self._check_number("rtol", lambda v: v >= 0, "zero or more")
+        if self.atol is not None:
+            self._check_number("atol", lambda v: v >= 0, "zero or more")
+        if self.max_steps is not None:
+            self._check_number("max_steps", lambda v: (v >= 0) & _whole(v), "a whole number >= 0")
+        if self.max_evals is not None:
+            self._check_number("max_evals", lambda v: (v >= 1) & _whole(v), "a whole number >= 1")
+        if not isinstance(self.limited_memory, bool | None):
+            require_size("limited_memory", self.limited_memory)
+        if self.preconditioner is not None and not callable(self.preconditioner):
+            raise TypeError("preconditioner must be a function v -> approximately J^-1 v.")
+
+    def _check_number(self, name: str, holds: Callable[[Any], Any], wanted: str) -> None:
+        value = getattr(self, name)
+        require(name, value, holds, wanted)
+        if np.ndim(value):
+            raise ValueError(f"{name} must be a scalar, got shape {np.shape(value)}.")
+
+    @property
+    def chosen_method(self) -> Method:
+        return METHODS[self.method]() if isinstance(self.method, str) else self.method
+
+    @property
+    def _paper(self) -> bool:
+        return isinstance(self.strategy, LiFukushima)
+
+    @property
+    def _jacobian_kind(self) -> str:
+        if isinstance(self.jacobian, str):
+            return self.jacobian
+        return "function" if callable(self.jacobian) else "matrix"
+
+    def budgets(self, n: int) -> tuple[Any, Any]:
+        """Return the most steps and the most evaluations."""
+        steps, evals = self.max_steps, self.max_evals
+        if steps is None and evals is None and self._paper:
+            steps = max(_PAPER_STEPS, 2 * min(n, _DENSE_LIMIT))
+        elif steps is None and evals is None:
+            # MINPACK's budget, with room for the fallbacks at small n and a ceiling at large n.
+            evals = max(1000, 200 * (min(n, _DENSE_SIZE) + 1))
+        return _capped(steps), _capped(evals)
+
+    def plan(self, n: int, eps: float, opaque: bool) -> Plan:
+        """Choose the storage and shapes for `n` real unknowns. An `opaque` F is a callback."""
+        storage = self._storage(n, opaque)
+        depth = min(
+            n, self.chosen_method._depth(n if self._paper and storage == "dense" else _DEPTH)
+        )
+        capacity = max(_CAPACITY, depth)
+        if not isinstance(self.limited_memory, bool | None):
+            capacity = int(self.limited_memory)
+        rows = _TRACE_STEPS
+        if self.max_steps is not None and not isinstance(self.max_steps, jax.core.Tracer):
+            rows = min(int(_capped(self.max_steps)), 100 * _TRACE_STEPS)
+        return Plan(
+            jacobian=self._jacobian_kind,
+            storage=storage,
+            capacity=capacity,
+            depth=depth if storage == "dense" else min(depth, capacity),
+            trace_rows=rows + 1 if self.trace else 0,
+            eps=eps,
+            warm=self.warm_start is not None,
+        )
+
+    def _storage(self, n: int, opaque: bool) -> Any:
+        needs_matrix = self._jacobian_kind not in ("auto", "identity")
+        if self.limited_memory or self.preconditioner is not None:
+            if needs_matrix or self.limited_memory is False:
+                raise ValueError(
+                    "A preconditioner or limited_memory cannot be combined with a dense Jacobian. "
+                    'Use jacobian="auto" and do not set limited_memory=False.'
+                )
+            return "limited"
+        if needs_matrix or self.limited_memory is False:
+            _require_dense_fits(n, 'jacobian="auto" and limited_memory=None, with a preconditioner')
+            return "dense"
+        if n > _DENSE_SIZE:
+            return "limited"
+        # Beside a callback, the cost of dense algebra does not show.
+        cheap_search = isinstance(self.strategy, Auto) and n > _DENSE_SEARCH_SIZE and not opaque
+        return "mixed" if cheap_search else "dense"
+
+    def chosen_linear_solver(self, n: int, plan: Plan) -> str:
+        if self.linear_solver == "dense":
+            _require_dense_fits(n, 'linear_solver="matrix-free"')
+        if self.linear_solver != "auto":
+            return self.linear_solver
+        return "matrix-free" if plan.storage == "limited" else plan.storage
+
+
+def _whole(value: np.ndarray) -> Any:
+    return value == np.floor(value)
+
+
+def _capped(count: Any) -> Any:
+    if isinstance(count, jax.core.Tracer):
+        return count
+    return _UNLIMITED if count is None else int(min(float(count), _UNLIMITED))
+
+
+def _require_choice(name: str, value: Any, choices: tuple[str, ...], others: str = "") -> None:
+    if not (isinstance(value, str) and value in choices):
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"Unknown {name} {value!r}. Choose from {listed}{others}.")
+
+
+def _require_dense_fits(n: int, remedy: str) -> None:
+    if n > _DENSE_LIMIT:
+        raise ValueError(
+            f"A dense {n} x {n} matrix is refused: the limit is {_DENSE_LIMIT} unknowns. "
+            f"For limited memory, use {remedy}."
+        )

@@ -1,0 +1,131 @@
+"""`solve` and `fixed_point`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxqn._entry.blackbox import original_errors
+from jaxqn._entry.layout import Layout, as_arrays
+from jaxqn._entry.options import Options
+from jaxqn._entry.results import Solution, State
+from jaxqn._entry.task import make_task, run
+from jaxqn._loop.driver import Strategy
+from jaxqn._loop.status import ConvergenceWarning
+from jaxqn._methods.base import Method
+from jaxqn._strategies.auto import Auto
+
+_AUTO = Auto()
+
+
+def solve(
+    f: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method = "auto",
+    strategy: Strategy = _AUTO,
+    jacobian: Any = "auto",
+    atol: ArrayLike | None = None,
+    rtol: ArrayLike = 0.0,
+    max_steps: ArrayLike | None = None,
+    max_evals: ArrayLike | None = None,
+    has_aux: bool = False,
+    bounds: tuple[Any, Any] | None = None,
+    warm_start: Solution | State | None = None,
+    preconditioner: Callable[[Any], Any] | None = None,
+    trace: bool = False,
+    limited_memory: bool | int | None = None,
+    linear_solver: str = "auto",
+) -> Solution:
+    """Solve f(x, *args) = 0 for x.
+
+    It works under `jit`, `vmap` and `shard_map`. `x` and `aux` of the result can be differentiated
+    with respect to `args` and to values that f closes over.
+
+    Args:
+        f: The residual. It may return any pytree with as many entries as x.
+        x0: The start: a number, an array, a list of numbers or a pytree; real or complex.
+        args: Further arguments of f. Anything but a plain tuple is one argument.
+        method: How the Jacobian approximation learns: "auto", "broyden", "gay-schnabel",
+            "multipoint-secant", "interpolation", or an instance of one of their classes.
+        strategy: How steps are made safe: `Auto()`, `TrustRegion()` or `LiFukushima()`.
+        jacobian: The first approximation: "auto", "identity", "finite-difference", "autodiff", a
+            matrix, or a function jac(x, *args). The last three kinds but the matrix also serve
+            for later Jacobians.
+        atol: Success means |F(x)| <= max(atol, rtol |F(x0)|) in the Euclidean norm. None selects
+            a test that suits the dtype and does not depend on the units of F or x.
+        rtol: See `atol`.
+        max_steps: The most steps.
+        max_evals: The most calls of f. With neither limit, a default one applies.
+        has_aux: Whether f returns a pair (residual, aux).
+        bounds: A pair (lower, upper) of scalars, pytrees like x0, or None. f is called only
+            within them.
+        warm_start: An earlier result, whose Jacobian approximation replaces the first one.
+        preconditioner: A function v -> approximately J^-1 v. It implies limited memory.
+        trace: Whether to record a `Trace`.
+        limited_memory: Whether to do without n x n matrices; a number says how many updates to
+            hold. None chooses by size.
+        linear_solver: For derivatives of the result: "dense", "matrix-free" or "auto".
+
+    Returns:
+        A `Solution`. A numerical failure is reported in its status, and outside `jit` also by a
+        `ConvergenceWarning`.
+    """
+    options = Options(
+        method=method,
+        strategy=strategy,
+        jacobian=jacobian,
+        atol=atol,
+        rtol=rtol,
+        max_steps=max_steps,
+        max_evals=max_evals,
+        has_aux=has_aux,
+        bounds=bounds,
+        warm_start=warm_start,
+        preconditioner=preconditioner,
+        trace=trace,
+        limited_memory=limited_memory,
+        linear_solver=linear_solver,
+    )
+    return warn_of_failure(_solve(f, x0, args, options))
+
+
+def fixed_point(g: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Solution:
+    """Solve x = g(x, *args), as a root of x - g(x, *args). The options are those of `solve`.
+
+    A `jacobian` or `preconditioner` refers to that residual.
+    """
+    checked = Options.of(options)
+
+    def residual(x: Any, *args: Any) -> Any:
+        value = g(x, *args)
+        if checked.has_aux and not (isinstance(value, tuple | list) and len(value) == 2):
+            raise TypeError("With has_aux=True, g must return a pair (value, aux).")
+        image = as_arrays(value[0] if checked.has_aux else value, "The result of g")
+        unknowns, layout = Layout.of(x), Layout.of(image)
+        if layout.size != unknowns.size:
+            raise ValueError(f"g returns {layout.size} real entries for {unknowns.size} unknowns.")
+        gap = unknowns.unflatten(unknowns.flatten(x) - layout.flatten(image, unknowns.dtype))
+        return (gap, value[1]) if checked.has_aux else gap
+
+    return warn_of_failure(_solve(residual, x0, args, checked))
+
+
+def _solve(f: Callable[..., Any], x0: Any, args: Any, options: Options) -> Solution:
+    task, _ = make_task(f, x0, args, options)
+    outcome = original_errors(task.problem, lambda: run(jax.lax.stop_gradient(task)))
+    return task.solution(outcome.replace(root=task.differentiable(outcome.root)))
+
+
+def warn_of_failure(solution: Solution) -> Solution:
+    """Warn the caller of the public function, if the status is known to be a failure."""
+    status = solution.status
+    if isinstance(status, jax.core.Tracer) or not status.is_fully_addressable:
+        return solution
+    if np.any(np.asarray(status)):
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+    return solution

@@ -1,0 +1,174 @@
+"""A checked call as one pytree, and the compiled functions that work on it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._derivative.implicit import Root, differentiable
+from jaxqn._entry.layout import Layout
+from jaxqn._entry.options import Options
+from jaxqn._entry.results import Solution, State
+from jaxqn._entry.system import System
+from jaxqn._kernels import single_kernel
+from jaxqn._kernels.control import vary, varying_axes
+from jaxqn._kernels.inverse import SMALL_SIZE
+from jaxqn._kernels.pytree import Record, static
+from jaxqn._kernels.staging import Staged, stage
+from jaxqn._loop import driver
+from jaxqn._loop.carry import Carry, Trace
+from jaxqn._loop.first_model import Warm, identity
+from jaxqn._loop.problem import Problem
+from jaxqn._loop.status import Status
+from jaxqn._strategies.li_fukushima import LiFukushima
+
+
+class Outcome(Record):
+    """What a solve returns, on flat vectors."""
+
+    root: Root
+    f: Array
+    status: Array
+    num_steps: Array
+    num_evals: Array
+    num_jacobians: Array
+    trace: Trace | None
+    warm: Warm | None
+
+    @staticmethod
+    def of(carry: Carry) -> "Outcome":
+        point = carry.point
+        return Outcome(
+            root=Root(x=point.x, aux=point.aux, success=carry.status == int(Status.SUCCESS)),
+            f=point.f,
+            status=carry.status,
+            num_steps=carry.num_steps,
+            num_evals=carry.ledger.num_evals,
+            num_jacobians=carry.num_jacobians,
+            trace=carry.trace,
+            warm=driver.learned(carry),
+        )
+
+
+class Task(Record):
+    """One system, its start and its settings."""
+
+    problem: Problem
+    strategy: driver.Strategy
+    x0: Array
+    warm: Warm | None
+    unknowns: Layout = static()
+    equations: Layout = static()
+    linear_solver: str = static()
+
+    @property
+    def small(self) -> bool:
+        """Whether the solve can be one CPU kernel."""
+        plan = self.problem.plan
+        plain = self.x0.size <= SMALL_SIZE and plan.storage == "dense" and not plan.trace_rows
+        return plain and single_kernel.fits(self.problem)
+
+    def start(self) -> Carry:
+        return driver.start(self.problem, self.strategy, self.x0, self.warm)
+
+    def run(self, proceed: Callable[[Array], Array] = lambda busy: busy) -> Outcome:
+        return Outcome.of(driver.finish(self.problem, self.strategy, self.start(), proceed))
+
+    def differentiable(self, root: Root) -> Root:
+        problem = self.problem
+        return differentiable(self.linear_solver, problem.function, root, problem.preconditioner)
+
+    def solution(self, outcome: Outcome) -> Solution:
+        return Solution(
+            x=self.unknowns.unflatten(outcome.root.x),
+            residual=self.equations.unflatten(outcome.f),
+            aux=outcome.root.aux,
+            status=outcome.status,
+            num_steps=outcome.num_steps,
+            num_evals=outcome.num_evals,
+            num_jacobians=outcome.num_jacobians,
+            trace=outcome.trace,
+            _warm=outcome.warm,
+        )
+
+
+@jax.jit
+def run(task: Task) -> Outcome:
+    return single_kernel.single_kernel(Task.run)(task) if task.small else task.run()
+
+
+def is_opaque(function: Staged) -> bool:
+    return any(name in function.program.primitives for name in ("pure_callback", "io_callback"))
+
+
+def make_task(f: Callable[..., Any], x0: Any, args: Any, options: Options) -> tuple[Task, System]:
+    """Check a call and trace its functions."""
+    system = System(f, x0, args, options.has_aux)
+    task = _assemble(system, options)
+    if not varying_axes(task) <= varying_axes(system.x0):
+        system.vary_with(task)
+        task = _assemble(system, options)
+    return task, system
+
+
+def _assemble(system: System, options: Options) -> Task:
+    n, dtype = system.unknowns.size, system.unknowns.dtype
+    eps = max(system.unknowns.eps, system.equations.eps)
+    plan = options.plan(n, eps, is_opaque(system.function))
+    max_steps, max_evals = options.budgets(n)
+
+    def as_real(value: Any) -> Array:
+        if jnp.ndim(value):
+            raise ValueError(
+                f"Settings must be scalars, got shape {jnp.shape(value)}. Use jax.vmap to vary one."
+            )
+        return jnp.asarray(value, dtype)
+
+    strategy, eta = options.strategy, None
+    if isinstance(strategy, LiFukushima) and (schedule := strategy.eta) is not None:
+        eta = stage(lambda k: as_real(schedule(k)), vary(jnp.int32(0), varying_axes(system.x0)))
+        strategy = dataclasses.replace(strategy, eta=None)
+    problem = Problem(
+        function=system.function,
+        method=jax.tree.map(as_real, options.chosen_method),
+        jacobian=system.jacobian(options.jacobian),
+        preconditioner=system.preconditioner(options.preconditioner),
+        eta=eta,
+        bounds=system.bounds(options.bounds),
+        atol=None if options.atol is None else as_real(options.atol),
+        rtol=as_real(options.rtol),
+        max_steps=jnp.asarray(max_steps).astype(jnp.int32),
+        max_evals=jnp.asarray(max_evals).astype(jnp.int32),
+        plan=plan,
+    )
+    return Task(
+        problem=problem,
+        strategy=jax.tree.map(as_real, strategy),
+        x0=system.x0,
+        warm=_checked_warm(problem, system.x0, options.warm_start),
+        unknowns=system.unknowns,
+        equations=system.equations,
+        linear_solver=options.chosen_linear_solver(n, plan),
+    )
+
+
+def _checked_warm(problem: Problem, x0: Array, previous: Any) -> Warm | None:
+    if previous is None:
+        return None
+    if not isinstance(previous, Solution | State):
+        raise TypeError(f"warm_start must be a Solution or a State, got {type(previous).__name__}.")
+    warm = previous._learned()
+    if warm is None:
+        return None
+    expected = jax.eval_shape(lambda: identity(problem, x0))
+    shapes = [[leaf.shape for leaf in jax.tree.leaves(model)] for model in (warm.model, expected)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"warm_start holds a Jacobian model with shapes {shapes[0]}, but this solve needs "
+            f"{shapes[1]}. Use a solve of the same size, with the same limited_memory."
+        )
+    model = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), warm.model, expected)
+    return warm.replace(model=model)

@@ -1,0 +1,1 @@
+"""Fixed-shape numerical building blocks. They know nothing of root finding."""

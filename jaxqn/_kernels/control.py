@@ -1,0 +1,67 @@
+"""Loops and branches that stay cheap under `vmap` and well typed under `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxqn._kernels.pytree import select
+
+T = TypeVar("T")
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """Return the `shard_map` axes along which any leaf of `tree` differs between devices."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array))
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in arrays))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Mark every leaf of `tree` as differing between devices along `axes`."""
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(sorted(axes - varying_axes(leaf)))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+@custom_vmap
+def lane_max(value: Array) -> Array:
+    """Return `value`, or under `vmap` its maximum over the lanes, as one unbatched scalar."""
+    return value
+
+
+@lane_max.def_vmap
+def _lane_max_batched(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return lane_max(jnp.max(value, initial=value.dtype.type(0))), False
+
+
+def repeat(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """Run `lax.while_loop`. Some leaf of `carry` must come from the data."""
+    axes = varying_axes(carry)
+    return lax.while_loop(condition, lambda c: vary(body(c), axes), vary(carry, axes))
+
+
+def count_up(stop: Array | int, body: Callable[[Array, T], T], carry: T) -> T:
+    """Apply `body(i, carry)` for i = 0, ..., stop - 1."""
+    indexed = repeat(
+        lambda c: c[0] < stop, lambda c: (c[0] + 1, body(c[0], c[1])), (jnp.int32(0), carry)
+    )
+    return indexed[1]
+
+
+def when(condition: Array, action: Callable[[T], T], carry: T) -> T:
+    """Apply `action` if `condition` holds. A batch skips it when no lane needs it."""
+    axes = varying_axes(carry)
+    return lax.cond(
+        lane_max(condition),
+        lambda c: vary(select(condition, action(c), c), axes),
+        lambda c: c,
+        vary(carry, axes),
+    )

@@ -1,0 +1,56 @@
+"""Frozen dataclasses that are pytrees."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that belongs to the tree's structure and not to its leaves."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+class Frozen:
+    """Base class whose subclasses become frozen dataclasses and pytrees."""
+
+    def __init_subclass__(cls) -> None:
+        record: Any = dataclasses.dataclass(frozen=True, repr=False)(cls)
+        fields = dataclasses.fields(record)
+        fixed = tuple(field.name for field in fields if field.metadata.get("static"))
+        leaves = tuple(field.name for field in fields if field.name not in fixed)
+
+        def flatten(node: Frozen) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
+            return children, tuple(getattr(node, name) for name in fixed)
+
+        def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> Frozen:
+            # JAX rebuilds trees around placeholders, which the constructor's checks would reject.
+            node = object.__new__(cls)
+            vars(node).update(zip(fixed + leaves, (*structure, *children), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
+
+
+class Record(Frozen):
+    """An internal frozen pytree."""
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    """Choose between two pytrees of one structure by a scalar condition."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)

@@ -1,0 +1,62 @@
+"""Vector arithmetic that keeps full precision on accelerators and cannot overflow early."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Up to this many entries a fused multiply and sum beats a call of the matrix library.
+_FUSED_ENTRIES = 1024
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Contract the last axes. Unlike `jnp.dot`, this is never done at reduced precision."""
+    return jnp.sum(a * b, axis=-1)
+
+
+def matvec(matrix: Array, v: Array) -> Array:
+    if matrix.size <= _FUSED_ENTRIES:
+        return dot(matrix, v[None])
+    return jnp.matmul(matrix, v, precision=lax.Precision.HIGHEST)
+
+
+def vecmat(v: Array, matrix: Array) -> Array:
+    if matrix.size <= _FUSED_ENTRIES:
+        return jnp.sum(v[:, None] * matrix, axis=0)
+    return jnp.matmul(v, matrix, precision=lax.Precision.HIGHEST)
+
+
+def nonzero(value: Array) -> Array:
+    """Replace zeros by ones, for use as a divisor."""
+    return jnp.where(value == 0, 1, value)
+
+
+def norm(v: Array) -> Array:
+    """Return the Euclidean norm along the last axis, whatever the magnitude of the entries."""
+    limits = jnp.finfo(v.dtype)
+    # The clip keeps the reciprocal a normal number: XLA flushes subnormal ones to zero.
+    scale = jnp.clip(jnp.max(jnp.abs(v), axis=-1), limits.tiny, 1 / limits.tiny)
+    scaled = v * (1 / scale)[..., None]
+    return scale * jnp.sqrt(dot(scaled, scaled))
+
+
+def zero_rows(count: int, like: Array) -> Array:
+    """Return `count` zero rows with the length, dtype and sharding of the vector `like`."""
+    return jnp.broadcast_to(jnp.zeros_like(like), (count, like.size))
+
+
+def push(row: Array, rows: Array) -> Array:
+    """Put `row` in front of `rows` and drop the last."""
+    return jnp.concatenate([row[None], rows])[:-1]
+
+
+def scatter_pattern(like: Array, seed: Array) -> Array:
+    """Return entries of size 1/4 to 1 and either sign, with no structure a system could share.
+
+    They come from an integer hash of the index and `seed`: `jax.random` costs more to compile
+    than the rest of a step.
+    """
+    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + seed.astype(jnp.uint32) * 40503
+    for multiplier in (0x9E3779B1, 0x85EBCA6B):
+        bits = bits * jnp.uint32(multiplier)
+        bits = bits ^ (bits >> 15)
+    size = 0.25 + 0.75 * (bits >> 16).astype(like.dtype) / 2**16
+    return jnp.where(bits & 256 == 0, size, -size)

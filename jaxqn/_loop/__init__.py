@@ -1,0 +1,1 @@
+"""The iteration on flat real vectors: state, evaluations, Jacobians and stopping."""

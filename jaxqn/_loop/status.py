@@ -1,0 +1,50 @@
+"""Why a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The values of `Solution.status` and `State.status`."""
+
+    RUNNING = -1
+    SUCCESS = 0
+    MAX_STEPS = 1
+    MAX_EVALS = 2
+    STALLED = 3
+    PRECISION_LIMIT = 4
+    NONFINITE_START = 5
+    PLATEAU = 6
+    INVALID_BOUNDS = 7
+
+    @property
+    def message(self) -> str:
+        """The cause, and for a failure a remedy."""
+        return _MESSAGES[self]
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve outside `jit` and `vmap` ended without a root."""
+
+
+_MESSAGES = {
+    Status.RUNNING: "The solve has not finished. Call step again.",
+    Status.SUCCESS: "A root was found.",
+    Status.MAX_STEPS: "The budget of steps is spent. Raise max_steps, or start nearer a root.",
+    Status.MAX_EVALS: (
+        "The budget of evaluations is spent. Raise max_evals, or start nearer a root."
+    ),
+    Status.STALLED: (
+        "The solver stalled, most likely at a local minimum of |F|, so there may be no root. "
+        "Check the equations and bounds, try another start, or precondition a large system."
+    ),
+    Status.PRECISION_LIMIT: (
+        "The limit of precision was reached: x is as near a root as rounding or noise in F allows, "
+        "but the tolerance is not met. Give a larger atol, or compute in float64."
+    ),
+    Status.NONFINITE_START: "F is not finite at the start. Choose an x0 inside the domain of F.",
+    Status.PLATEAU: (
+        "F is exactly zero over a whole region, as when it underflows far from any root. "
+        "Try another start or bounds, or give atol to accept such a point."
+    ),
+    Status.INVALID_BOUNDS: "A lower bound is above its upper bound, or is NaN. Correct the bounds.",
+}

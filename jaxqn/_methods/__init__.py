@@ -1,0 +1,1 @@
+"""The four quasi-Newton methods, which differ only in the vector c_k."""

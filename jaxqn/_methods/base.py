@@ -1,0 +1,50 @@
+"""What a quasi-Newton method provides."""
+
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqn._kernels.checks import require_fraction, require_size
+from jaxqn._kernels.pytree import Frozen, Record, static
+
+
+class History(Record):
+    """What a method remembers of earlier steps.
+
+    Attributes:
+        count: How many secant equations B satisfies. Zero makes the method forget everything.
+    """
+
+    count: Array
+
+
+class Method(Frozen):
+    """A choice of c_k in B_{k+1} = B_k + (y_k - B_k s_k) c_k^T / (c_k^T s_k)."""
+
+    def _depth(self, default: int) -> int:
+        """Return how many steps may be kept, the newest included."""
+        return 1
+
+    def _init(self, x: Array, depth: int) -> History:
+        """Return an empty history with room for `depth` steps shaped like `x`."""
+        raise NotImplementedError
+
+    def _select(self, history: Any, s: Array) -> tuple[Array, History]:
+        """Return c_k for the nonzero step `s`, with c^T s = |c|^2, and the history with `s`."""
+        raise NotImplementedError
+
+
+class MultipointMethod(Method):
+    """A method that keeps several steps while they are safely independent."""
+
+    sigma: ArrayLike = 0.1
+    memory: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        require_fraction("sigma", self.sigma)
+        if self.memory is not None:
+            require_size("memory", self.memory)
+
+    def _depth(self, default: int) -> int:
+        return default if self.memory is None else int(self.memory)

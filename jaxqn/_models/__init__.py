@@ -1,0 +1,1 @@
+"""Storage for the inverse Jacobian approximation, and its rank-one update."""

@@ -1,0 +1,1 @@
+"""Ways to make quasi-Newton steps safe."""

@@ -1,0 +1,75 @@
+"""Where each attempt of the trust-region stage starts, and how it steps."""
+
+import dataclasses
+from typing import Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._kernels.control import when
+from jaxqn._kernels.pytree import select
+from jaxqn._kernels.vectors import nonzero, scatter_pattern
+from jaxqn._loop.carry import Carry
+from jaxqn._loop.problem import Problem
+
+# The search has earned a start from its best point if it cut |F| to this fraction. With less to
+# show, it may just have wandered towards a local minimum.
+_EARNED = 0.5
+# Jacobians in a row without progress that end an attempt. Five is MINPACK's number. Undamped
+# steps are meant to climb, and need far longer to come down somewhere else.
+_PATIENCE, _UNDAMPED_PATIENCE = 5, 25
+
+
+@dataclasses.dataclass(frozen=True)
+class Attempt:
+    """One run of the trust region.
+
+    Attributes:
+        origin: "earned" is the best point or x0; "shifted" moves each entry of x0 by up to its size.
+        undamped: Take every Newton step at which F is finite.
+        equilibrate: Weigh the equations so that all are equally sensitive to x.
+    """
+
+    origin: Literal["earned", "start", "best", "shifted"]
+    undamped: bool = False
+    equilibrate: bool = False
+
+
+class Attempts:
+    """A sequence of attempts, looked up by a traced number."""
+
+    def __init__(self, *attempts: Attempt) -> None:
+        self._attempts = attempts
+
+    def __len__(self) -> int:
+        return len(self._attempts)
+
+    def _has(self, number: Array, name: str, value: object) -> Array:
+        mask = sum(1 << i for i, row in enumerate(self._attempts) if getattr(row, name) == value)
+        return (mask >> jnp.maximum(number, 0)) & 1 == 1
+
+    def is_undamped(self, number: Array) -> Array:
+        return self._has(number, "undamped", True)
+
+    def equilibrates(self, number: Array) -> Array:
+        return self._has(number, "equilibrate", True)
+
+    def patience(self, number: Array) -> Array:
+        return jnp.where(self.is_undamped(number), _UNDAMPED_PATIENCE, _PATIENCE).astype(jnp.int32)
+
+    def begin(self, problem: Problem, carry: Carry, number: Array) -> Carry:
+        """Move to the origin of an attempt."""
+        best, start = carry.ledger.best, carry.start
+        earned = self._has(number, "origin", "earned") & (best.norm < _EARNED * start.norm)
+        point = select(earned | self._has(number, "origin", "best"), best, start)
+        if all(row.origin != "shifted" for row in self._attempts):
+            return carry.replace(point=point)
+        largest = nonzero(jnp.max(jnp.abs(start.x)))
+        sizes = jnp.where(start.x == 0, largest, jnp.abs(start.x))
+        shifted = problem.move(start.x, sizes * scatter_pattern(sizes, number))
+        ledger, point = when(
+            carry.running & self._has(number, "origin", "shifted"),
+            lambda pair: problem.evaluate(pair[0], shifted),
+            (carry.ledger, point),
+        )
+        return carry.replace(point=point, ledger=ledger)

@@ -1,0 +1,104 @@
+"""The first stage of `Auto`: a unit-free nonmonotone line search that needs no Jacobian.
+
+A step is one evaluation. The stage ends as soon as it looks dearer than a Jacobian.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._kernels.control import repeat
+from jaxqn._kernels.pytree import Record
+from jaxqn._kernels.vectors import norm
+from jaxqn._loop import stopping
+from jaxqn._loop.carry import Carry, Phase
+from jaxqn._loop.driver import Ready, Stage
+from jaxqn._loop.learning import Lesson
+from jaxqn._loop.problem import Point, Problem
+
+# Progress is a fall of |F| to this fraction. Less could go on for ever without reaching a root.
+PROGRESS = 0.9
+# No step is longer than this many times |x|: an almost singular B must not throw x away.
+STEP_CAP = 100
+# The Armijo constant: the share of the promised decrease that a step must deliver.
+SUFFICIENT = 1e-4
+# Rejected trials, and steps in a row without progress, that show B to be beyond cheap repair.
+# Both grow with n, as the price of a Jacobian does.
+_REJECTIONS, _IDLE_STEPS = 3, 5
+_UNKNOWNS_PER_EXTRA_TRY = 32
+_MOST_EXTRA_TRIES = 10
+
+
+class Watch(Record):
+    """The longest step allowed, and the record of progress."""
+
+    radius: Array
+    reference: Array
+    idle: Array
+    rejections: Array
+
+
+def prepare(problem: Problem, carry: Carry) -> Carry:
+    """Limit the first step to |x0|, since B_0 may be a guess.
+
+    The limit is void where x0 is so near the origin that it says nothing of the scale.
+    """
+    size = norm(carry.point.x)
+    radius = jnp.where(norm(carry.direction) < STEP_CAP * size, size, jnp.inf)
+    if not _is_guess(problem):
+        radius = STEP_CAP * radius
+    zero = jnp.int32(0)
+    watch = Watch(radius=radius, reference=carry.point.norm, idle=zero, rejections=zero)
+    carry = stopping.observe(problem, carry.replace(watch=watch))
+    return carry.entering(Phase.STUCK, ~carry.informed)
+
+
+def propose(problem: Problem, carry: Carry) -> tuple[Array, Array]:
+    """Return the next trial point, and the fraction of the full step that it is."""
+    length = jnp.minimum(1, carry.watch.radius / norm(carry.direction))
+    return problem.move(carry.point.x, length * carry.direction), length
+
+
+def judge(problem: Problem, carry: Carry, trial: Point, length: Array) -> Carry:
+    """Accept or reject a trial, and learn from it either way."""
+    lesson = Lesson(problem, carry, trial)
+    watch, ratio = carry.watch, trial.norm / carry.point.norm
+    # Li and Fukushima's test, with a pure number for eta and Armijo's term for sigma |lambda p|^2.
+    eta = 1 / ((carry.num_steps - watch.rejections).astype(ratio.dtype) + 1) ** 2
+    taken = norm(lesson.s)
+    accepted = (ratio <= 1 + eta - SUFFICIENT * length) | ((length == 1) & lesson.contracts())
+    accepted &= taken > 0
+    carry, update = lesson.learn(accepted, rescale=_is_guess(problem))
+
+    # The minimum of the parabola through |F|^2, within the usual safeguards. A value that is not
+    # finite only shows that the domain ends somewhere before the trial.
+    shrink = jnp.clip(length / (ratio**2 - 1 + 2 * length), 0.1, 0.5)
+    shrink = jnp.where(trial.norm < jnp.inf, shrink, 0.25)
+    progress = carry.point.norm < PROGRESS * watch.reference
+    size = jnp.maximum(norm(carry.point.x), norm(carry.start.x))
+    watch = Watch(
+        radius=jnp.where(accepted, STEP_CAP * size, shrink * taken),
+        reference=jnp.where(progress, carry.point.norm, watch.reference),
+        idle=jnp.where(progress, 0, watch.idle + 1),
+        rejections=jnp.where(accepted, watch.rejections, watch.rejections + 1),
+    )
+    extra = min(trial.x.size // _UNKNOWNS_PER_EXTRA_TRY, _MOST_EXTRA_TRIES)
+    failing = (watch.rejections >= _REJECTIONS + extra) | (watch.idle >= _IDLE_STEPS + extra)
+    carry = carry.replace(watch=watch).stepped(jnp.where(accepted, length, 0), update.theta)
+    return stopping.observe(problem, carry).entering(Phase.STUCK, failing | ~(taken > 0))
+
+
+def _is_guess(problem: Problem) -> bool:
+    return problem.plan.jacobian in ("auto", "identity") and not problem.plan.warm
+
+
+class Search(Stage):
+    def owns(self, carry: Carry) -> Array:
+        return carry.in_phase(Phase.SEARCH)
+
+    def advance(self, problem: Problem, carry: Carry, ready: Ready) -> Carry:
+        def step(carry: Carry) -> Carry:
+            x, length = propose(problem, carry)
+            ledger, trial = problem.evaluate(carry.ledger, x)
+            return judge(problem, carry.replace(ledger=ledger), trial, length)
+
+        return repeat(ready, step, carry)
