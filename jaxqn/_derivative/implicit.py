@@ -1,6 +1,7 @@
 """The derivative rule. It knows F and the root, and nothing of how the root was found."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxqn._derivative.lanes import borrow_success
 from jaxqn._derivative.linear import solve_linear
 from jaxqn._kernels.autodiff import supported_mode
-from jaxqn._kernels.pytree import Record
+from jaxqn._kernels.pytree import Record, take_leaves
 from jaxqn._kernels.staging import Staged
 
 T = TypeVar("T")
@@ -69,16 +70,7 @@ def perturbed(tree: T, tangents: T) -> tuple[Callable[[list[Array]], T], list[Ar
 
     Differentiating with respect to the other leaves could give 0 * inf.
     """
-    leaves, structure = jax.tree.flatten(tree)
     changes = jax.tree.leaves(tangents)
-    active = [
-        i
-        for i, change in enumerate(changes)
-        if not isinstance(change, SymbolicZero) and change.dtype != jax.float0
-    ]
-
-    def rebuild(values: list[Array]) -> T:
-        new = dict(zip(active, values, strict=True))
-        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
-
-    return rebuild, [leaves[i] for i in active], [changes[i] for i in active]
+    active = [not isinstance(t, SymbolicZero) and t.dtype != jax.float0 for t in changes]
+    values, rebuild = take_leaves(tree, active)
+    return rebuild, values, list(itertools.compress(changes, active))

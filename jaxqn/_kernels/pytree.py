@@ -1,7 +1,7 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -54,3 +54,15 @@ class Record(Frozen):
 def select(condition: Array, chosen: T, otherwise: T) -> T:
     """Choose between two pytrees of one structure by a scalar condition."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def take_leaves(tree: T, flags: Sequence[bool]) -> tuple[list[Any], Callable[[list[Any]], T]]:
+    """Return the flagged leaves, and a function that rebuilds `tree` with others in their place."""
+    leaves, structure = jax.tree.flatten(tree)
+    positions = [i for i, flag in enumerate(flags) if flag]
+
+    def assemble(values: list[Any]) -> T:
+        new = dict(zip(positions, values, strict=True))
+        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return [leaves[i] for i in positions], assemble

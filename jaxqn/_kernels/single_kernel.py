@@ -10,12 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxqn._kernels.pytree import take_leaves
 from jaxqn._kernels.staging import Staged, equations
+
+Function = Callable[[Any], Any]
 
 # The mark is not a documented part of XLA, so it is used only with releases that were tested.
 _NEWEST_TESTED = (0, 12)
@@ -50,35 +52,41 @@ def _is_plain(eqn: Any) -> bool:
     return eqn.primitive.name in _PLAIN_PRIMITIVES and all(s <= _LARGEST_ARRAY for s in sizes)
 
 
-def single_kernel(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Wrap a function of one pytree. On a CPU, `vmap` then runs the kernel once for each lane.
+def single_kernel(function: Function) -> Function:
+    """Wrap a function of one pytree. On a CPU, `vmap` then becomes a loop inside the kernel.
 
     That is faster than batched arithmetic at these sizes, and no lane waits for another.
     """
-    plain = jax.jit(function)
+    traced_once = jax.jit(function)
+    return _by_platform(traced_once, traced_once)
 
+
+def _by_platform(cpu: Function, other: Function) -> Function:
     def marked(inputs: Any) -> Any:
-        return set_xla_metadata(plain(inputs), xla_cpu_small_call="true", inlineable="false")
+        return set_xla_metadata(jax.jit(cpu)(inputs), xla_cpu_small_call="true", inlineable="false")
 
     @custom_vmap
     def dispatch(inputs: Any) -> Any:
-        return lax.platform_dependent(inputs, cpu=marked, default=plain)
+        return lax.platform_dependent(inputs, cpu=marked, default=other)
 
     @dispatch.def_vmap
     def batched(size: int, is_batched: list[Any], inputs: Any) -> tuple[Any, Any]:
-        leaves, structure = jax.tree.flatten(inputs)
         flags = jax.tree.leaves(is_batched)
-
-        def lane(own: list[Any]) -> Any:
-            merged = [a if flag else b for a, b, flag in zip(own, leaves, flags, strict=True)]
-            return jax.tree.unflatten(structure, merged)
-
-        lanes = [x if flag else jnp.zeros(size) for x, flag in zip(leaves, flags, strict=True)]
-        outputs = lax.platform_dependent(
-            lanes,
-            cpu=lambda lanes: lax.map(lambda own: dispatch(lane(own)), lanes),
-            default=jax.vmap(lambda own: plain(lane(own))),
+        outputs = _by_platform(_over_lanes(cpu, flags, lax.map), _over_lanes(other, flags, _vmap))(
+            inputs
         )
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return dispatch
+
+
+def _vmap(function: Function, lanes: Any) -> Any:
+    return jax.vmap(function)(lanes)
+
+
+def _over_lanes(function: Function, flags: list[bool], mapper: Callable[..., Any]) -> Function:
+    def mapped(inputs: Any) -> Any:
+        lanes, assemble = take_leaves(inputs, flags)
+        return mapper(lambda lane: function(assemble(lane)), lanes)
+
+    return mapped

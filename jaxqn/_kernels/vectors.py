@@ -30,6 +30,15 @@ def nonzero(value: Array) -> Array:
 
 
 def norm(v: Array) -> Array:
+    """Return the Euclidean norm along the last axis.
+
+    Squares leave the range of float32 at 1e19, which real problems reach, and that of float64 at
+    1e154, which they do not. So only float32 pays for scaling.
+    """
+    return jnp.sqrt(dot(v, v)) if v.dtype == jnp.float64 else safe_norm(v)
+
+
+def safe_norm(v: Array) -> Array:
     """Return the Euclidean norm along the last axis, whatever the magnitude of the entries."""
     limits = jnp.finfo(v.dtype)
     # The clip keeps the reciprocal a normal number: XLA flushes subnormal ones to zero.

@@ -14,9 +14,9 @@ from jaxqn._models.secant import THETA_BAR, Update, secant_update
 # A chord to a point where |F| is this many times larger says nothing about the slope here, and
 # its size would swamp what B has learned.
 BLOW_UP = 1e3
-# Deuflhard's natural monotonicity test: a full step is good if the step after it is shorter by
-# this factor. Unlike |F|, that does not depend on how the equations are weighted.
-_NATURAL_CONTRACTION = 0.9
+# A partial step passes the natural monotonicity test if it takes this share of its own length off
+# the way that remains.
+_NATURAL_GAIN = 0.8
 
 
 class Lesson:
@@ -29,9 +29,14 @@ class Lesson:
         self.preconditioned = problem.precondition(trial.f)
         self.correction = self.carry.model.apply(self.preconditioned)
 
-    def contracts(self) -> Array:
-        """Whether the trial, if it was the full step, passes the natural monotonicity test."""
-        return norm(self.correction) < _NATURAL_CONTRACTION * norm(self.carry.direction)
+    def contracts(self, full: Array | bool) -> Array:
+        """Deuflhard's natural monotonicity test: is the root nearer from the trial, judged by B?
+
+        Unlike |F|, this does not depend on how the equations are weighted, so it lets steps cut
+        across narrow curved valleys.
+        """
+        gain = jnp.where(full, 0, _NATURAL_GAIN * norm(self.s))
+        return norm(self.correction) < norm(self.carry.direction) - gain
 
     def learn(
         self, accepted: Array, *, rescale: bool = False, theta_bar: ArrayLike = THETA_BAR

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqn._kernels.pytree import Record, select, static
 from jaxqn._kernels.staging import Staged
-from jaxqn._kernels.vectors import norm
+from jaxqn._kernels.vectors import safe_norm
 from jaxqn._methods.base import Method
 
 # A step that would cross a bound covers this share of the way. Landing on the bound is riskier:
@@ -75,7 +75,7 @@ class Problem(Record):
 
     def point_at(self, x: Array) -> Point:
         f, aux = self.function(x)
-        size = norm(f)
+        size = safe_norm(f)
         return Point(x=x, f=f, norm=jnp.where(size < jnp.inf, size, jnp.inf), aux=aux)
 
     def evaluate(self, ledger: Ledger, x: Array) -> tuple[Ledger, Point]:

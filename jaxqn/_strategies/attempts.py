@@ -12,9 +12,8 @@ from jaxqn._kernels.vectors import nonzero, scatter_pattern
 from jaxqn._loop.carry import Carry
 from jaxqn._loop.problem import Problem
 
-# The search has earned a start from its best point if it cut |F| to this fraction. With less to
-# show, it may just have wandered towards a local minimum.
-_EARNED = 0.5
+# A shifted start moves each entry by up to this share of its size, and so keeps its sign.
+_SHIFT = 0.6
 # Jacobians in a row without progress that end an attempt. Five is MINPACK's number. Undamped
 # steps are meant to climb, and need far longer to come down somewhere else.
 _PATIENCE, _UNDAMPED_PATIENCE = 5, 25
@@ -25,12 +24,12 @@ class Attempt:
     """One run of the trust region.
 
     Attributes:
-        origin: "earned" is the best point or x0; "shifted" moves each entry of x0 by up to its size.
+        origin: x0, the best point so far, or x0 with every entry shifted.
         undamped: Take every Newton step at which F is finite.
         equilibrate: Weigh the equations so that all are equally sensitive to x.
     """
 
-    origin: Literal["earned", "start", "best", "shifted"]
+    origin: Literal["start", "best", "shifted"]
     undamped: bool = False
     equilibrate: bool = False
 
@@ -60,13 +59,12 @@ class Attempts:
     def begin(self, problem: Problem, carry: Carry, number: Array) -> Carry:
         """Move to the origin of an attempt."""
         best, start = carry.ledger.best, carry.start
-        earned = self._has(number, "origin", "earned") & (best.norm < _EARNED * start.norm)
-        point = select(earned | self._has(number, "origin", "best"), best, start)
+        point = select(self._has(number, "origin", "best"), best, start)
         if all(row.origin != "shifted" for row in self._attempts):
             return carry.replace(point=point)
         largest = nonzero(jnp.max(jnp.abs(start.x)))
         sizes = jnp.where(start.x == 0, largest, jnp.abs(start.x))
-        shifted = problem.move(start.x, sizes * scatter_pattern(sizes, number))
+        shifted = problem.move(start.x, _SHIFT * sizes * scatter_pattern(sizes, number))
         ledger, point = when(
             carry.running & self._has(number, "origin", "shifted"),
             lambda pair: problem.evaluate(pair[0], shifted),

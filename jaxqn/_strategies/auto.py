@@ -9,16 +9,17 @@ from jaxqn._strategies.recovery import Recover
 
 _ATTEMPTS = Attempts(
     # Most often the search only lacked a Jacobian.
-    Attempt("earned"),
+    Attempt("best"),
     # Its bold steps may have left the basin of x0, so descend from there with care.
     Attempt("start"),
     # A descent method cannot leave a local minimum of |F|. Newton's method ignores |F|.
     Attempt("best", undamped=True),
-    # Local minima depend on the weights of the equations. Roots do not.
-    Attempt("start", equilibrate=True),
     # The start itself may be the trouble: on a line of symmetry, or in a closed basin.
     Attempt("shifted"),
+    # Local minima depend on the weights of the equations. Roots do not.
     Attempt("shifted", equilibrate=True),
+    # Where undamped steps end is close to chance, so a second path doubles the chances.
+    Attempt("start", undamped=True),
 )
 
 

@@ -98,8 +98,8 @@ class Dogleg(Record):
     def predict(self, carry: Carry, s: Array) -> Array:
         return carry.point.f + matvec(self.matrix, s)
 
-    def contracts(self, problem: Problem, carry: Carry, trial: Point) -> Array:
-        return self._lesson(problem, carry, trial).contracts()
+    def contracts(self, problem: Problem, carry: Carry, trial: Point, full: Array) -> Array:
+        return self._lesson(problem, carry, trial).contracts(full)
 
     def learn(
         self, problem: Problem, carry: Carry, trial: Point, accepted: Array

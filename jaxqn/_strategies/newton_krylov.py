@@ -62,7 +62,7 @@ class NewtonKrylov(Record):
         length = nonzero(norm(carry.direction))
         return carry.point.f + dot(s, carry.direction / length) / length * self.image
 
-    def contracts(self, problem: Problem, carry: Carry, trial: Point) -> Array:
+    def contracts(self, problem: Problem, carry: Carry, trial: Point, full: Array) -> Array:
         return jnp.bool_(False)
 
     def learn(

@@ -152,7 +152,7 @@ class Recover(Stage):
         undamped = self.attempts.is_undamped(recovery.attempt)
 
         quality = _quality(local, carry, trial)
-        natural = (fraction == 1) & local.contracts(problem, carry, trial)
+        natural = local.contracts(problem, carry, trial, fraction == 1)
         # That test can cycle, so later attempts go by the merit alone.
         trusted = natural & (recovery.attempt == 0)
         quality = jnp.where(trusted, jnp.maximum(quality, _GOOD), quality)

@@ -65,7 +65,7 @@ def judge(problem: Problem, carry: Carry, trial: Point, length: Array) -> Carry:
     # Li and Fukushima's test, with a pure number for eta and Armijo's term for sigma |lambda p|^2.
     eta = 1 / ((carry.num_steps - watch.rejections).astype(ratio.dtype) + 1) ** 2
     taken = norm(lesson.s)
-    accepted = (ratio <= 1 + eta - SUFFICIENT * length) | ((length == 1) & lesson.contracts())
+    accepted = (ratio <= 1 + eta - SUFFICIENT * length) | ((length == 1) & lesson.contracts(True))
     accepted &= taken > 0
     carry, update = lesson.learn(accepted, rescale=_is_guess(problem))
 
