@@ -11,8 +11,7 @@ from jax import Array
 
 from jaxqn._entry.arguments import Arguments
 from jaxqn._entry.layout import Layout, as_arrays
-from jaxqn._kernels.staging import equations
-from jaxqn._loop.problem import Problem
+from jaxqn._kernels.staging import staged_equations
 
 T = TypeVar("T")
 
@@ -138,13 +137,12 @@ def _shaped(result: Any, layout: Layout, name: str) -> list[np.ndarray]:
         ]
 
 
-def original_errors(problem: Problem, compute: Callable[[], T]) -> T:
-    """Return `compute()`. Outside `jit`, an exception in a blackbox is raised as it was."""
-    program = problem.function.program
-    if "pure_callback" not in program.primitives:
-        return compute()
-    callbacks = (eqn.params.get("callback") for eqn in equations(program.jaxpr))
+def original_errors(tree: Any, compute: Callable[[], T]) -> T:
+    """Return `compute()`. Outside `jit`, an exception in a blackbox of `tree` is raised as it was."""
+    callbacks = [eqn.params.get("callback") for eqn in staged_equations(tree)]
     hosts = [getattr(callback, "callback_func", None) for callback in callbacks]
+    if not any(isinstance(host, _Host) for host in hosts):
+        return compute()
     try:
         return jax.block_until_ready(compute())
     except Exception:

@@ -42,6 +42,17 @@ def as_arrays(tree: Any, name: str) -> Any:
     return convert(tree) if _is_number_list(tree) else jax.tree.map(convert, tree)
 
 
+def broadcast_prefix(prefix: Any, tree: Any, complaint: str) -> list[Any]:
+    """Return, for each leaf of `tree`, the leaf of `prefix` above it. None counts as a leaf."""
+    try:
+        leaves, structure = jax.tree.flatten(prefix, is_leaf=lambda node: node is None)
+        subtrees = structure.flatten_up_to(tree)
+    except ValueError as error:
+        raise ValueError(complaint) from error
+    pairs = zip(leaves, subtrees, strict=True)
+    return [leaf for leaf, subtree in pairs for _ in jax.tree.leaves(subtree)]
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """The structure of a pytree. Its flat form is all real parts, then all imaginary parts."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._entry.arguments import Arguments, is_python_integer
-from jaxqn._entry.layout import Layout, as_arrays
+from jaxqn._entry.layout import Layout, as_arrays, broadcast_prefix
 from jaxqn._kernels.control import vary, varying_axes
 from jaxqn._kernels.staging import Staged, stage
 
@@ -149,7 +149,7 @@ class System:
             values = [side]
         else:
             template = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
-            values = _broadcast_prefix(side, template)
+            values = broadcast_prefix(side, template, "bounds must be scalars or pytrees like x0.")
         arrays = []
         for value, shape in zip(values, layout.shapes, strict=True):
             traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(value))
@@ -164,16 +164,3 @@ class System:
                     f"bounds of shape {array.shape} do not fit x0 of shape {shape}."
                 ) from error
         return arrays
-
-
-def _broadcast_prefix(side: Any, template: Any) -> list[Any]:
-    def is_none(node: Any) -> bool:
-        return node is None
-
-    try:
-        leaves, structure = jax.tree.flatten(side, is_leaf=is_none)
-        subtrees = structure.flatten_up_to(template)
-    except ValueError as error:
-        raise ValueError("Each of the bounds must be a scalar or a pytree like x0.") from error
-    pairs = zip(leaves, subtrees, strict=True)
-    return [leaf for leaf, subtree in pairs for _ in jax.tree.leaves(subtree)]

@@ -1,6 +1,7 @@
 """A checked call as one pytree, and the compiled functions that work on it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,7 @@ from jaxqn._kernels import single_kernel
 from jaxqn._kernels.control import vary, varying_axes
 from jaxqn._kernels.inverse import SMALL_SIZE
 from jaxqn._kernels.pytree import Record, static
-from jaxqn._kernels.staging import Staged, stage
+from jaxqn._kernels.staging import Staged, stage, staged_equations
 from jaxqn._loop import driver
 from jaxqn._loop.carry import Carry, Trace
 from jaxqn._loop.first_model import Warm, identity
@@ -53,6 +54,10 @@ class Outcome(Record):
         )
 
 
+def _to_the_end(busy: Array) -> Array:
+    return busy
+
+
 class Task(Record):
     """One system, its start and its settings."""
 
@@ -74,7 +79,7 @@ class Task(Record):
     def start(self) -> Carry:
         return driver.start(self.problem, self.strategy, self.x0, self.warm)
 
-    def run(self, proceed: Callable[[Array], Array] = lambda busy: busy) -> Outcome:
+    def run(self, proceed: driver.Proceed = _to_the_end) -> Outcome:
         return Outcome.of(driver.finish(self.problem, self.strategy, self.start(), proceed))
 
     def differentiable(self, root: Root) -> Root:
@@ -95,13 +100,33 @@ class Task(Record):
         )
 
 
-@jax.jit
 def run(task: Task) -> Outcome:
+    """Solve a task that has no tangents."""
+    traced = jax.tree.leaves((task, jnp.add(0, 0)))  # The sum is traced inside any jit.
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in traced):
+        return _run_whole(task)
+    # The status can be read here, so a fallback is not even compiled until it is needed.
+    carry: Any = None
+    for index in range(len(task.strategy._stages())):
+        carry = _run_stage(task, carry, index)
+        if carry.status != int(Status.RUNNING):
+            break
+    return Outcome.of(carry)
+
+
+@jax.jit
+def _run_whole(task: Task) -> Outcome:
     return single_kernel.single_kernel(Task.run)(task) if task.small else task.run()
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def _run_stage(task: Task, carry: Carry, index: int) -> Carry:
+    stage = task.strategy._stages()[index]
+    return driver.through(task.problem, stage, _to_the_end, task.start() if index == 0 else carry)
+
+
 def is_opaque(function: Staged) -> bool:
-    return any(name in function.program.primitives for name in ("pure_callback", "io_callback"))
+    return any(eqn.primitive.name == "pure_callback" for eqn in staged_equations(function))
 
 
 def make_task(f: Callable[..., Any], x0: Any, args: Any, options: Options) -> tuple[Task, System]:

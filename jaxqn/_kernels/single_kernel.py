@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxqn._kernels.pytree import take_leaves
-from jaxqn._kernels.staging import Staged, equations
+from jaxqn._kernels.staging import staged_equations
 
 Function = Callable[[Any], Any]
 
@@ -42,9 +42,7 @@ def fits(tree: Any) -> bool:
     per_device = not mesh.empty and set(mesh.manual_axes) == set(mesh.axis_names)
     if jax.__version_info__[:2] > _NEWEST_TESTED or (jax.device_count() > 1 and not per_device):
         return False
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Staged))
-    jaxprs = [node.program.jaxpr for node in nodes if isinstance(node, Staged)]
-    return all(_is_plain(eqn) for jaxpr in jaxprs for eqn in equations(jaxpr))
+    return all(map(_is_plain, staged_equations(tree)))
 
 
 def _is_plain(eqn: Any) -> bool:

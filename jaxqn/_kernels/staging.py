@@ -1,6 +1,5 @@
 """Python functions traced once into pytrees, with everything they close over as leaves."""
 
-import functools
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -28,11 +27,6 @@ class Program:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
-
-    @functools.cached_property
-    def primitives(self) -> frozenset[str]:
-        """The names of all primitives used, at any depth."""
-        return frozenset(eqn.primitive.name for eqn in equations(self.jaxpr))
 
 
 class Staged(Record):
@@ -62,12 +56,19 @@ def stage(function: Callable[..., Any], x: Any, *arguments: Any) -> Staged:
     )
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
+def staged_equations(tree: Any) -> Iterator[Any]:
+    """Yield the equations of every staged function in `tree`."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Staged)):
+        if isinstance(node, Staged):
+            yield from _equations(node.program.jaxpr)
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
     """Yield the equations of `jaxpr` and of all that is nested in it."""
     for eqn in jaxpr.eqns:
         yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
-            yield from equations(inner)
+            yield from _equations(inner)
 
 
 def _describe_jaxpr(jaxpr: Any) -> Hashable:

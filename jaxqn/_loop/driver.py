@@ -1,5 +1,6 @@
 """The one loop behind `solve`, `init` and `step`."""
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from jaxqn._loop.problem import Ledger, Problem
 from jaxqn._loop.status import Status
 
 Ready = Callable[[Carry], Array]
+# Is told whether a solve is busy in a stage. Answering no to a busy solve leaves it unfinished.
+Proceed = Callable[[Array], Array]
 
 
 class Stage:
@@ -84,26 +87,20 @@ def step(problem: Problem, strategy: Strategy, carry: Carry) -> Carry:
     return carry
 
 
-def finish(
-    problem: Problem, strategy: Strategy, carry: Carry, proceed: Callable[[Array], Array]
-) -> Carry:
-    """Run to the end. A later stage costs neither time nor memory unless it is reached.
-
-    `proceed` is told whether the solve is busy in a stage. By answering no to a busy solve, it
-    leaves that solve unfinished.
-    """
-
-    def wanted(stage: Stage) -> Ready:
-        return lambda c: proceed(c.running & stage.owns(c))
-
-    def through(stage: Stage) -> Callable[[Carry], Carry]:
-        return lambda c: release(_run(problem, stage, stage.equip(problem, c), wanted(stage)))
-
+def finish(problem: Problem, strategy: Strategy, carry: Carry, proceed: Proceed) -> Carry:
+    """Run to the end. A later stage costs neither time nor memory unless it is reached."""
     first, *fallbacks = strategy._stages()
-    carry = through(first)(carry)
+    carry = through(problem, first, proceed, carry)
     for stage in fallbacks:
-        carry = when(wanted(stage)(carry), through(stage), carry)
+        wanted = proceed(carry.running & stage.owns(carry))
+        carry = when(wanted, functools.partial(through, problem, stage, proceed), carry)
     return carry
+
+
+def through(problem: Problem, stage: Stage, proceed: Proceed, carry: Carry) -> Carry:
+    """Run one stage to its end."""
+    carry = stage.equip(problem, carry)
+    return release(_run(problem, stage, carry, lambda c: proceed(c.running & stage.owns(c))))
 
 
 def _run(problem: Problem, stage: Stage, carry: Carry, permitted: Ready) -> Carry:

@@ -1,0 +1,174 @@
+"""`solve_batch`: its axes, and its split between devices."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxqn._entry import chunks
+from jaxqn._entry.arguments import as_tuple, is_numeric
+from jaxqn._entry.blackbox import original_errors
+from jaxqn._entry.layout import as_arrays, broadcast_prefix
+from jaxqn._entry.options import Options
+from jaxqn._entry.progress import require_tqdm
+from jaxqn._entry.results import Solution, State
+from jaxqn._entry.solve import warn_of_failure
+from jaxqn._entry.task import make_task
+from jaxqn._kernels.checks import require_size
+from jaxqn._kernels.control import vary, varying_axes
+from jaxqn._kernels.pytree import take_leaves
+from jaxqn._kernels.staging import Staged
+
+# A batch returns its learned Jacobians, for warm starts, if together they take no more than this.
+_MODEL_BYTES = 2**28
+
+
+def solve_batch(
+    f: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    in_axes: Any = (0, 0),
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Solution:
+    """Solve many systems, with the answers of `jax.vmap(solve)` in bounded memory.
+
+    Systems are solved in chunks. When only a few of a chunk are unfinished, they are set aside
+    and solved together later. It can be jitted and differentiated.
+
+    Args:
+        f: The residual of one system.
+        x0: The starts.
+        args: Further arguments of f.
+        in_axes: The batch axes of the pair (x0, args), as in `jax.vmap`. None shares a value.
+        chunk_size: The systems solved at once. None chooses by device and size.
+        mesh: Devices to split the batch between, over all axes of the mesh.
+        progress: Whether to show a tqdm bar.
+        **options: As for `solve`, shared by all systems. `warm_start` may be a batch.
+
+    Returns:
+        A `Solution` whose arrays lead with the batch axis.
+    """
+    checked = Options.of(options)
+    if chunk_size is not None:
+        require_size("chunk_size", chunk_size)
+    if progress:
+        require_tqdm()
+    inputs, mapped, size = _batch_first(as_arrays(x0, "x0"), args, checked.warm_start, in_axes)
+    batch = _Batch(f, checked, mapped, size, chunk_size, progress)
+    solution = batch.solve(inputs) if mesh is None or size == 0 else batch.split(inputs, mesh)
+    return warn_of_failure(solution)
+
+
+def _batch_first(x0: Any, args: Any, warm: Any, in_axes: Any) -> tuple[Any, list[bool], int]:
+    """Return (x0, args, warm) with batch axes in front, which leaves have one, and its size."""
+    if in_axes is None or isinstance(in_axes, int):
+        in_axes = (in_axes, in_axes)
+    if not (isinstance(in_axes, tuple | list) and len(in_axes) == 2):
+        raise ValueError(f"in_axes must be a pair for (x0, args), got {in_axes!r}.")
+    args_axes = in_axes[1]
+    if type(args) is not tuple and not (type(args_axes) is tuple and len(args_axes) == 1):
+        args_axes = (args_axes,)
+    warm_axis = 0 if isinstance(warm, Solution | State) and np.ndim(warm.status) else None
+    inputs = (x0, as_tuple(args), warm)
+    axes = broadcast_prefix(
+        (in_axes[0], args_axes, warm_axis), inputs, "in_axes does not fit the structure of (x0, args)."
+    )
+    leaves, structure = jax.tree.flatten(inputs)
+    mapped = [axis is not None and not _is_opaque(a) for a, axis in zip(leaves, axes, strict=True)]
+    for i in np.flatnonzero(mapped):
+        if not -np.ndim(leaves[i]) <= axes[i] < np.ndim(leaves[i]):
+            raise ValueError(
+                f"in_axes asks for axis {axes[i]} of a value with shape {np.shape(leaves[i])}. "
+                "Give None as the axis of values that all systems share."
+            )
+        leaves[i] = jnp.moveaxis(leaves[i], axes[i], 0)
+    sizes = {len(leaves[i]) for i in np.flatnonzero(mapped)}
+    if len(sizes) != 1:
+        raise ValueError(f"solve_batch needs batch axes of one size, got sizes {sorted(sizes)}.")
+    return jax.tree.unflatten(structure, leaves), mapped, sizes.pop()
+
+
+def _is_opaque(leaf: Any) -> bool:
+    return not (is_numeric(leaf) or isinstance(leaf, int))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Batch:
+    f: Callable[..., Any]
+    options: Options
+    mapped: list[bool]
+    size: int
+    chunk_size: int | None
+    progress: bool
+
+    def solve(self, inputs: Any) -> Solution:
+        """Solve on one device."""
+        lanes, assemble = take_leaves(inputs, self.mapped)
+        size, axes = len(lanes[0]), varying_axes(lanes)
+        x0, args, warm = assemble([vary(jnp.zeros(a.shape[1:], a.dtype), axes) for a in lanes])
+        task, system = make_task(self.f, x0, args, dataclasses.replace(self.options, warm_start=warm))
+
+        x0, args, warm = inputs
+        if any(self.mapped[: len(task.unknowns.shapes)]):
+            starts = jax.vmap(lambda lane: task.unknowns.flatten(assemble(lane)[0]))(lanes)
+            starts = vary(starts, varying_axes(task.x0))
+        else:
+            starts = task.x0
+        leaves = jax.tree.leaves(args)
+        arrays = [jnp.asarray(leaves[i]) for i in system.arguments.positions]
+        function, jacobian = task.problem.function.replace(arguments=arrays), task.problem.jacobian
+        if isinstance(jacobian, Staged):
+            jacobian = jacobian.replace(arguments=arrays)
+        if task.warm is not None:
+            warm = jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), warm._learned(), task.warm)
+        whole = task.replace(
+            problem=task.problem.replace(function=function, jacobian=jacobian),
+            x0=starts,
+            warm=None if task.warm is None else warm,
+        )
+        pairs = zip(jax.tree.leaves(whole), jax.tree.leaves(task), strict=True)
+        schedule = chunks.Schedule(
+            mapped=tuple(jnp.ndim(a) > jnp.ndim(b) for a, b in pairs),
+            size=size,
+            chunk=min(self.chunk_size or chunks.default_size(task), max(size, 1)),
+            keep_models=self.size * chunks.model_bytes(task) <= _MODEL_BYTES,
+            progress=self.size if self.progress else None,
+        )
+        outcome = original_errors(task.problem, lambda: chunks.solve(schedule, whole))
+        return task.solution(outcome)
+
+    def split(self, inputs: Any, mesh: Mesh) -> Solution:
+        """Give each device an equal share, padded with copies of the last system."""
+        if not isinstance(mesh, Mesh):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
+        explicit = not jax.sharding.get_abstract_mesh().empty and AxisType.Explicit in mesh.axis_types
+        if jax.sharding.get_abstract_mesh().empty:
+            mesh = Mesh(mesh.devices, mesh.axis_names)
+        lanes, assemble = take_leaves(inputs, self.mapped)
+        padded = math.ceil(self.size / mesh.size) * mesh.size
+        spec = PartitionSpec(mesh.axis_names)
+
+        def place(array: jax.Array, spec: PartitionSpec) -> jax.Array:
+            return jax.reshard(array, NamedSharding(mesh, spec)) if explicit else array
+
+        def pad(array: jax.Array) -> jax.Array:
+            if padded > self.size:
+                array = place(array, PartitionSpec())[np.minimum(np.arange(padded), self.size - 1)]
+            return place(array, spec)
+
+        solve = jax.shard_map(
+            lambda lanes: self.solve(assemble(lanes)), mesh=mesh, in_specs=spec, out_specs=spec
+        )
+        solution = solve([pad(array) for array in lanes])
+        if padded == self.size:
+            return solution
+        return jax.tree.map(lambda a: place(a, PartitionSpec())[: self.size], solution)
