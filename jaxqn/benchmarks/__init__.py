@@ -1,0 +1,1 @@
+"""Measurements of jaxqn. Run `python -m jaxqn.benchmarks --help`."""

@@ -1,0 +1,40 @@
+"""The command line of the benchmarks."""
+
+import argparse
+import importlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from jaxqn.benchmarks._workloads import WORKLOADS
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m jaxqn.benchmarks")
+    commands = parser.add_subparsers(dest="command", required=True)
+    robustness = commands.add_parser("robustness", help="runs solved and evaluations, beside SciPy")
+    robustness.add_argument("--seeds", type=int, default=5, help="suites of moved starts")
+    robustness.add_argument("--methods", action="store_true", help="add jaxqn's other settings")
+    speed = commands.add_parser("speed", help="time and memory, beside other solvers")
+    speed.add_argument(
+        "--only", nargs="+", choices=[*WORKLOADS, "scaling", "overheads"], help="parts to run"
+    )
+    paper = commands.add_parser("paper", help="the experiment of Burdakov and Kamandi")
+    paper.add_argument("--output", type=Path, default=Path(), help="the folder for the figures")
+    commands.add_parser("continuation", help="evaluations saved by warm starts")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    options = vars(_parser().parse_args(argv))
+    try:
+        module = importlib.import_module(f"jaxqn.benchmarks._{options.pop('command')}")
+    except ImportError as error:
+        raise SystemExit(f'{error}. From a clone, run: pip install ".[benchmarks]"') from error
+    with jax.enable_x64(True):
+        module.main(**options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,101 @@
+"""The timed solvers, each as a function (x0, own, shared) -> (x, work)."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optimistix as optx
+import scipy.optimize
+import scipy.sparse.linalg
+
+import jaxqn
+from jaxqn.benchmarks._workloads import Workload
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", DeprecationWarning)
+    import jaxopt
+
+ATOL = 1e-9
+# Several times what any peer that converges needs.
+_MAX_STEPS = 500
+
+Solver = Callable[[Any, Any, Any], tuple[Any, Any]]
+
+
+def _compiled(work: Workload, solver: Solver) -> Solver:
+    return jax.jit(jax.vmap(solver, (0, 0, None)) if work.batched else solver)
+
+
+def solve(work: Workload, **options: Any) -> Solver:
+    options = {"atol": ATOL, "preconditioner": work.preconditioner, **options}
+
+    def solver(x0: Any, own: Any, shared: Any) -> tuple[Any, Any]:
+        sol = jaxqn.solve(work.f, x0, (own, shared), **options)
+        return sol.x, sol.num_evals
+
+    return _compiled(work, solver)
+
+
+def solve_batch(work: Workload) -> Solver:
+    def solver(x0: Any, own: Any, shared: Any) -> tuple[Any, Any]:
+        sol = jaxqn.solve_batch(work.f, x0, (own, shared), in_axes=(0, (0, None)), atol=ATOL)
+        return sol.x, sol.num_evals
+
+    return jax.jit(solver)
+
+
+def optimistix(work: Workload, name: str) -> Solver:
+    method = getattr(optx, name)(rtol=ATOL, atol=ATOL, norm=optx.two_norm)
+
+    def solver(x0: Any, *args: Any) -> tuple[Any, Any]:
+        sol: Any = optx.root_find(
+            lambda x, args: work.f(x, *args), method, x0, args, max_steps=_MAX_STEPS, throw=False
+        )
+        return sol.value, sol.stats["num_steps"]
+
+    return _compiled(work, solver)
+
+
+def _jaxopt(work: Workload, method: Any) -> Solver:
+    def solver(x0: Any, *args: Any) -> tuple[Any, Any]:
+        x, state = method.run(x0, *args)
+        return x, state.iter_num
+
+    return _compiled(work, solver)
+
+
+def _newton_krylov(work: Workload, preconditioner: Callable[[Any], Any]) -> Solver:
+    shape, n = work.x0.shape, work.x0.size
+    inverse = scipy.sparse.linalg.LinearOperator(
+        (n, n), lambda v: preconditioner(v.reshape(shape)).ravel(), dtype=float
+    )
+
+    def solver(x0: Any, *args: Any) -> tuple[Any, Any]:
+        steps = []
+        x = scipy.optimize.newton_krylov(
+            lambda x: work.f(x, *args),
+            np.asarray(x0),
+            inner_M=inverse,
+            f_tol=ATOL,
+            tol_norm=np.linalg.norm,
+            callback=lambda x, f: steps.append(None),
+        )
+        return x, len(steps)
+
+    return solver
+
+
+def peers(work: Workload) -> dict[str, Solver]:
+    if work.preconditioner is not None:
+        return {"SciPy newton_krylov": _newton_krylov(work, work.preconditioner)}
+    solvers = {f"optimistix {name}": optimistix(work, name) for name in ("Newton", "Chord", "Dogleg")}
+    limits = {"tol": ATOL, "maxiter": _MAX_STEPS}
+    solvers["jaxopt Broyden"] = _jaxopt(work, jaxopt.Broyden(work.f, history_size=50, **limits))
+    for history in (5, 10):
+        method = jaxopt.AndersonAcceleration(
+            lambda x, *args: x - work.sign * work.f(x, *args), history_size=history, **limits
+        )
+        solvers[f"jaxopt Anderson {history}"] = _jaxopt(work, method)
+    return solvers

@@ -1,0 +1,125 @@
+"""The systems that are timed."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jax import Array
+
+from jaxqn import problems
+
+
+@dataclasses.dataclass(frozen=True)
+class Workload:
+    """One system or a batch, f(x, own, shared) = 0.
+
+    Attributes:
+        own: The parameters of each system, which lead with the batch axis if `batched`.
+        sign: x - sign * F(x) is the map given to fixed-point solvers.
+    """
+
+    f: Callable[[Any, Any, Any], Any]
+    x0: Any
+    own: Any = None
+    shared: Any = None
+    batched: bool = False
+    sign: int = 1
+    preconditioner: Callable[[Any], Any] | None = None
+
+
+_TRIDIAGONAL = problems.get("broyden_tridiagonal").f
+
+
+def small(n: int = 10) -> Workload:
+    return Workload(lambda x, own, shared: _TRIDIAGONAL(x), -jnp.ones(n))
+
+
+def batch(size: int = 10_000) -> Workload:
+    offsets = jnp.asarray(np.random.default_rng(0).uniform(-0.3, 0.3, (size, 8)))
+    return Workload(
+        lambda x, offset, shared: _TRIDIAGONAL(x) + offset,
+        -jnp.ones((size, 8)),
+        offsets,
+        batched=True,
+    )
+
+
+def ragged(size: int = 10_000) -> Workload:
+    """With offsets of -10, the sum of the equations is negative for every x."""
+    easy = batch(size)
+    rootless = np.random.default_rng(1).choice(size, size // 100, replace=False)
+    return dataclasses.replace(easy, own=easy.own.at[rootless].set(-10.0))
+
+
+def dense(n: int = 1000) -> Workload:
+    mu = (np.arange(n) + 0.5) / n
+    kernel = jnp.asarray(0.99 / (2 * n) * mu[:, None] / (mu[:, None] + mu))
+    return Workload(lambda x, own, kernel: x - 1 / (1 - kernel @ x), jnp.ones(n), shared=kernel)
+
+
+def expensive(n: int = 64) -> Workload:
+    """The periodic orbit of a forced ring, by shooting with 500 Runge-Kutta steps."""
+    phases, h = 2 * np.pi * np.arange(n) / n, 2 * np.pi / 500
+
+    def rate(t: Array, u: Array) -> Array:
+        coupling = 0.5 * (jnp.roll(u, 1) - 2 * u + jnp.roll(u, -1))
+        return coupling - 0.05 * u - 0.1 * u**3 + jnp.cos(t + phases) + 0.02
+
+    def advance(u: Array, t: Array) -> tuple[Array, None]:
+        k1 = rate(t, u)
+        k2 = rate(t + h / 2, u + h / 2 * k1)
+        k3 = rate(t + h / 2, u + h / 2 * k2)
+        k4 = rate(t + h, u + h * k3)
+        return u + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), None
+
+    def gap(u: Array, own: None, shared: None) -> Array:
+        return jax.lax.scan(advance, u, h * jnp.arange(500))[0] - u
+
+    return Workload(gap, jnp.zeros(n), sign=-1)
+
+
+def equilibrium(size: int = 128, n: int = 256) -> Workload:
+    random = np.random.default_rng(0)
+    weights = jnp.asarray(random.normal(0, 0.9 / math.sqrt(n), (n, n)))
+    return Workload(
+        lambda x, b, weights: x - jnp.tanh(weights @ x + b),
+        jnp.zeros((size, n)),
+        jnp.asarray(random.normal(size=(size, n))),
+        weights,
+        batched=True,
+    )
+
+
+def large(side: int = 1000) -> Workload:
+    """2-D Bratu with a fast Poisson solve. Both functions take NumPy arrays too, for SciPy."""
+    modes = 2 - 2 * np.cos(np.pi * np.arange(1, side + 1) / (side + 1))
+
+    def bratu(u: Any, own: None, shared: None) -> Any:
+        xp = u.__array_namespace__()
+        p = xp.pad(u, 1)
+        neighbours = p[:-2, 1:-1] + p[2:, 1:-1] + p[1:-1, :-2] + p[1:-1, 2:]
+        return 4 * u - neighbours - 6 * xp.exp(u) / (side + 1) ** 2
+
+    def poisson(v: Any) -> Any:
+        if isinstance(v, np.ndarray):
+            return scipy.fft.idstn(scipy.fft.dstn(v, 1) / (modes[:, None] + modes), 1)
+        spectrum = _sine_transform(_sine_transform(v)) / (jnp.asarray(modes)[:, None] + modes)
+        return _sine_transform(_sine_transform(spectrum)) * (2 / (side + 1)) ** 2
+
+    return Workload(bratu, jnp.zeros((side, side)), preconditioner=poisson)
+
+
+def _sine_transform(v: Array) -> Array:
+    """Transform the rows, and transpose."""
+    n = v.shape[1]
+    return -jnp.fft.rfft(jnp.pad(v, ((0, 0), (1, n + 1))))[:, 1 : n + 1].imag.T
+
+
+WORKLOADS: dict[str, Callable[..., Workload]] = {
+    build.__name__: build for build in (small, batch, dense, expensive, equilibrium, ragged, large)
+}
