@@ -43,7 +43,9 @@ def convergence(results: Any, *, ax: Axes | None = None) -> Axes:
         all_norms = np.reshape(np.asarray(trace.residual_norm), (-1, rows))
         for lane, (evals, norms) in enumerate(zip(all_evals, all_norms, strict=True)):
             style: dict[str, Any] = {"marker": ".", "color": f"C{i}", "ls": _LINE_STYLES[i % 4]}
-            ax.semilogy(evals[evals >= 0], norms[evals >= 0], label=None if lane else label, **style)
+            ax.semilogy(
+                evals[evals >= 0], norms[evals >= 0], label=None if lane else label, **style
+            )
     ax.set(xlabel="evaluations of F", ylabel="‖F‖")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.grid(alpha=0.3)

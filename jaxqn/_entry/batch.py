@@ -80,7 +80,9 @@ def _batch_first(x0: Any, args: Any, warm: Any, in_axes: Any) -> tuple[Any, list
     warm_axis = 0 if isinstance(warm, Solution | State) and np.ndim(warm.status) else None
     inputs = (x0, as_tuple(args), warm)
     axes = broadcast_prefix(
-        (in_axes[0], args_axes, warm_axis), inputs, "in_axes does not fit the structure of (x0, args)."
+        (in_axes[0], args_axes, warm_axis),
+        inputs,
+        "in_axes does not fit the structure of (x0, args).",
     )
     leaves, structure = jax.tree.flatten(inputs)
     mapped = [axis is not None and not _is_opaque(a) for a, axis in zip(leaves, axes, strict=True)]
@@ -115,7 +117,9 @@ class _Batch:
         lanes, assemble = take_leaves(inputs, self.mapped)
         size, axes = len(lanes[0]), varying_axes(lanes)
         x0, args, warm = assemble([vary(jnp.zeros(a.shape[1:], a.dtype), axes) for a in lanes])
-        task, system = make_task(self.f, x0, args, dataclasses.replace(self.options, warm_start=warm))
+        task, system = make_task(
+            self.f, x0, args, dataclasses.replace(self.options, warm_start=warm)
+        )
 
         x0, args, warm = inputs
         if any(self.mapped[: len(task.unknowns.shapes)]):
@@ -129,7 +133,9 @@ class _Batch:
         if isinstance(jacobian, Staged):
             jacobian = jacobian.replace(arguments=arrays)
         if task.warm is not None:
-            warm = jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), warm._learned(), task.warm)
+            warm = jax.tree.map(
+                lambda a, like: jnp.asarray(a, like.dtype), warm._learned(), task.warm
+            )
         whole = task.replace(
             problem=task.problem.replace(function=function, jacobian=jacobian),
             x0=starts,
@@ -150,7 +156,9 @@ class _Batch:
         """Give each device an equal share, padded with copies of the last system."""
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
-        explicit = not jax.sharding.get_abstract_mesh().empty and AxisType.Explicit in mesh.axis_types
+        explicit = (
+            not jax.sharding.get_abstract_mesh().empty and AxisType.Explicit in mesh.axis_types
+        )
         if jax.sharding.get_abstract_mesh().empty:
             mesh = Mesh(mesh.devices, mesh.axis_names)
         lanes, assemble = take_leaves(inputs, self.mapped)

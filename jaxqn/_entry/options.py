@@ -41,7 +41,7 @@ _DENSE_LIMIT = 10_000
 # Rank-one factors of the limited-memory model. Well-preconditioned systems finish within them.
 _CAPACITY = 16
 # Steps kept by default. Older ones seldom stay independent enough to be kept anyway.
-_DEPTH = 4
+_DEPTH = 3
 # The paper's algorithm has no test for a stall, so a count of steps must end it.
 _PAPER_STEPS = 500
 _TRACE_STEPS = 1000

@@ -74,7 +74,9 @@ class Task(Record):
         """Whether the solve can be one CPU kernel."""
         plan = self.problem.plan
         plain = self.x0.size <= SMALL_SIZE and plan.storage == "dense" and not plan.trace_rows
-        return plain and single_kernel.fits(self.problem)
+        return (
+            plain and single_kernel.fits(self.problem) and not single_kernel.has_loop(self.problem)
+        )
 
     def start(self) -> Carry:
         return driver.start(self.problem, self.strategy, self.x0, self.warm)

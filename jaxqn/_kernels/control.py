@@ -7,10 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxqn._kernels.pytree import select
 
 T = TypeVar("T")
+
+# Beyond this length, the work in a loop outweighs the launches of its kernels.
+_LONG_AXIS = 512
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
@@ -45,7 +49,11 @@ def _lane_max_batched(size: int, batched: list[bool], value: Array) -> tuple[Arr
 def repeat(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
     """Run `lax.while_loop`. Some leaf of `carry` must come from the data."""
     axes = varying_axes(carry)
-    return lax.while_loop(condition, lambda c: vary(body(c), axes), vary(carry, axes))
+    result = lax.while_loop(condition, lambda c: vary(body(c), axes), vary(carry, axes))
+    if all(max(leaf.shape, default=0) <= _LONG_AXIS for leaf in jax.tree.leaves(result)):
+        return result
+    # JAX 0.12 compiles almost any CPU loop as one kernel, where large products get one thread.
+    return set_xla_metadata(result, xla_cpu_small_call="false")
 
 
 def count_up(stop: Array | int, body: Callable[[Array, T], T], carry: T) -> T:

@@ -36,6 +36,11 @@ _PLAIN_PRIMITIVES = frozenset(
 )
 
 
+def has_loop(tree: Any) -> bool:
+    """Return whether a staged function in `tree` loops."""
+    return any(eqn.primitive.name in ("scan", "while") for eqn in staged_equations(tree))
+
+
 def fits(tree: Any) -> bool:
     """Return whether every staged function in `tree` can be part of a single kernel."""
     mesh = jax.sharding.get_abstract_mesh()
@@ -59,13 +64,27 @@ def single_kernel(function: Function) -> Function:
     return _by_platform(traced_once, traced_once)
 
 
-def _by_platform(cpu: Function, other: Function) -> Function:
+def single_kernel_unless_batched(function: Function) -> Function:
+    """Wrap a function of one pytree that loops for long. Its lanes are faster side by side."""
+    dispatch = _marked_on_cpu(function, function)
+
+    @dispatch.def_vmap
+    def batched(size: int, is_batched: list[Any], inputs: Any) -> tuple[Any, Any]:
+        outputs = _over_lanes(function, jax.tree.leaves(is_batched), _vmap)(inputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return dispatch
+
+
+def _marked_on_cpu(cpu: Function, other: Function) -> Any:
     def marked(inputs: Any) -> Any:
         return set_xla_metadata(jax.jit(cpu)(inputs), xla_cpu_small_call="true", inlineable="false")
 
-    @custom_vmap
-    def dispatch(inputs: Any) -> Any:
-        return lax.platform_dependent(inputs, cpu=marked, default=other)
+    return custom_vmap(lambda inputs: lax.platform_dependent(inputs, cpu=marked, default=other))
+
+
+def _by_platform(cpu: Function, other: Function) -> Function:
+    dispatch = _marked_on_cpu(cpu, other)
 
     @dispatch.def_vmap
     def batched(size: int, is_batched: list[Any], inputs: Any) -> tuple[Any, Any]:

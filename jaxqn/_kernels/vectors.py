@@ -35,16 +35,21 @@ def norm(v: Array) -> Array:
     Squares leave the range of float32 at 1e19, which real problems reach, and that of float64 at
     1e154, which they do not. So only float32 pays for scaling.
     """
-    return jnp.sqrt(dot(v, v)) if v.dtype == jnp.float64 else safe_norm(v)
-
-
-def safe_norm(v: Array) -> Array:
-    """Return the Euclidean norm along the last axis, whatever the magnitude of the entries."""
+    if v.dtype == jnp.float64:
+        return jnp.sqrt(dot(v, v))
     limits = jnp.finfo(v.dtype)
     # The clip keeps the reciprocal a normal number: XLA flushes subnormal ones to zero.
     scale = jnp.clip(jnp.max(jnp.abs(v), axis=-1), limits.tiny, 1 / limits.tiny)
     scaled = v * (1 / scale)[..., None]
     return scale * jnp.sqrt(dot(scaled, scaled))
+
+
+def safe_norm(v: Array) -> Array:
+    """Return `norm(v)` or, where float64 squares are out of range, the 1-norm, which bounds it."""
+    size = norm(v)
+    if v.dtype != jnp.float64:
+        return size
+    return jnp.where((size > 1e-145) & (size < jnp.inf), size, jnp.sum(jnp.abs(v)))
 
 
 def zero_rows(count: int, like: Array) -> Array:

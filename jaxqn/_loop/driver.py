@@ -2,17 +2,19 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._kernels.control import repeat, vary, varying_axes, when
-from jaxqn._kernels.pytree import Frozen
+from jaxqn._kernels.control import lane_max, repeat, vary, varying_axes, when
+from jaxqn._kernels.pytree import Frozen, select
 from jaxqn._loop import stopping
 from jaxqn._loop.carry import Carry, Phase, empty_trace
 from jaxqn._loop.first_model import Warm, first_model, identity
 from jaxqn._loop.problem import Ledger, Problem
 from jaxqn._loop.status import Status
+from jaxqn._models.limited import Limited
 
 Ready = Callable[[Carry], Array]
 # Is told whether a solve is busy in a stage. Answering no to a busy solve leaves it unfinished.
@@ -21,6 +23,9 @@ Proceed = Callable[[Array], Array]
 
 class Stage:
     """A part of a strategy. A solve passes through its stages once, in order."""
+
+    # Whether `advance` reaches the end of the stage unless the default test interrupts it.
+    needs_one_pass = True
 
     def owns(self, carry: Carry) -> Array:
         """Return whether the solve is in this stage."""
@@ -48,6 +53,24 @@ class Strategy(Frozen):
 
     def _stages(self) -> tuple[Stage, ...]:
         raise NotImplementedError
+
+
+def iterate(ready: Ready, step: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """Take steps while `ready`.
+
+    A batched loop selects over its whole carry on every pass. The rows of a limited-memory model
+    are too large for that, so waiting lanes are kept from writing to them instead.
+    """
+    if not isinstance(carry.model, Limited):
+        return repeat(ready, step, carry)
+
+    def guarded(carry: Any) -> Carry:
+        active, model = ready(carry), carry.model
+        count = jnp.where(active, model.count, -1)
+        new: Any = step(carry.replace(model=model.replace(count=count)))
+        return select(active, new, carry.replace(model=model.replace(u=new.model.u, c=new.model.c)))
+
+    return repeat(lambda c: lane_max(ready(c)), guarded, carry)
 
 
 def start(problem: Problem, strategy: Strategy, x0: Array, warm: Warm | None) -> Carry:
@@ -114,7 +137,10 @@ def _run(problem: Problem, stage: Stage, carry: Carry, permitted: Ready) -> Carr
         due = False if carry.audit is None else carry.audit.due
         return ready(carry) | (carry.running & due)
 
-    return repeat(unfinished, one_pass, carry)
+    if stage.needs_one_pass and carry.audit is None:
+        return one_pass(carry)
+    # A pass leaves a finished lane as it is, so a batch needs no selection.
+    return repeat(lambda c: lane_max(unfinished(c)), one_pass, carry)
 
 
 def _at_start(problem: Problem, x0: Array) -> Carry:

@@ -6,17 +6,19 @@ from jax import Array
 from jaxqn._kernels.control import repeat, when
 from jaxqn._kernels.inverse import invert
 from jaxqn._kernels.pytree import Record, select
-from jaxqn._kernels.vectors import dot, nonzero, norm
+from jaxqn._kernels.vectors import dot, nonzero, norm, scatter_pattern
 from jaxqn._loop.carry import Carry
 from jaxqn._loop.jacobians import longer_step, true_jacobian
 from jaxqn._loop.learning import aim
-from jaxqn._loop.problem import Ledger, Problem
+from jaxqn._loop.problem import Ledger, Point, Problem
 from jaxqn._models.dense import Dense
 from jaxqn._models.limited import Limited
 from jaxqn._models.secant import secant_update
 
 # Probe lengths tried before giving up on a cheap B_0.
 _TRIES = 5
+# Beyond this size, one scattered probe gives the mean slope to about 10%.
+_FEW_UNKNOWNS = 128
 
 
 class Warm(Record):
@@ -49,12 +51,12 @@ def first_model(problem: Problem, carry: Carry, choice: str, warm: Warm | None) 
         )
     if choice == "identity":
         return aim(carry.replace(informed=jnp.bool_(True)))
+    if choice == "probe":
+        return aim(_probe(problem, carry))
     if choice == "none":
         return aim(carry)
 
     def build(carry: Carry) -> Carry:
-        if choice == "probe":
-            return _probe(problem, carry)
         if choice == "matrix":
             matrix = problem.jacobian
         else:
@@ -66,8 +68,8 @@ def first_model(problem: Problem, carry: Carry, choice: str, warm: Warm | None) 
 
 
 def _probe(problem: Problem, carry: Carry) -> Carry:
-    """Take B_0 = alpha I from the slope along -F, then update it with that secant pair."""
-    start = carry.point
+    """Take B_0 = alpha I from the slope of F along one short step, unless B is known already."""
+    start, wanted = carry.point, carry.running & ~carry.informed
     first = _Probe(
         length=problem.plan.eps**0.25 * nonzero(norm(start.x)),
         s=start.x,
@@ -77,7 +79,7 @@ def _probe(problem: Problem, carry: Carry) -> Carry:
         ledger=carry.ledger,
     )
     probe = repeat(
-        lambda p: ~p.found & (p.tries < _TRIES) & problem.affords(p.ledger),
+        lambda p: wanted & ~p.found & (p.tries < _TRIES) & problem.affords(p.ledger),
         lambda p: _try_length(problem, carry, p),
         first,
     )
@@ -86,14 +88,29 @@ def _probe(problem: Problem, carry: Carry) -> Carry:
     # Where F turns at right angles to the probe, the slope along it would give a huge first step.
     rise = jnp.copysign(jnp.maximum(jnp.abs(along), 0.1 * norm(probe.y)), along)
     scale = jnp.where(probe.found, length / rise, 1)
-    update = secant_update(probe.s, scale * probe.y, probe.s, probe.found)
-    model = carry.model.scaled(scale).updated(update.u, update.c)
-    return carry.replace(model=model, informed=probe.found, ledger=probe.ledger)
+    model = carry.model.scaled(scale)
+    if isinstance(model, Dense):
+        update = secant_update(probe.s, scale * probe.y, probe.s, probe.found)
+        model = model.updated(update.u, update.c)
+    return carry.replace(model=model, informed=carry.informed | probe.found, ledger=probe.ledger)
+
+
+def _heading(start: Point) -> Array:
+    """Return the unit direction of the probe.
+
+    In a small system the slope along -F matters most, as the first step goes there. In a large
+    one most directions are never visited. The slope along a scattered direction estimates their
+    mean, trace(J) / n, which gives the multiple of the identity that is nearest to J.
+    """
+    if start.x.size <= _FEW_UNKNOWNS:
+        return -start.f / start.norm
+    pattern = scatter_pattern(start.x, jnp.int32(0))
+    return pattern / norm(pattern)
 
 
 def _try_length(problem: Problem, carry: Carry, probe: _Probe) -> _Probe:
     start, eps = carry.point, problem.plan.eps
-    x = problem.nudge(start.x, -probe.length * (start.f / start.norm))
+    x = problem.nudge(start.x, probe.length * _heading(start))
     ledger, trial = problem.evaluate(probe.ledger, x)
     y = trial.f - start.f
     change = norm(y) / start.norm

@@ -39,12 +39,12 @@ class Lesson:
         return norm(self.correction) < norm(self.carry.direction) - gain
 
     def learn(
-        self, accepted: Array, *, rescale: bool = False, theta_bar: ArrayLike = THETA_BAR
+        self, accepted: Array, *, inward: Array | None = None, theta_bar: ArrayLike = THETA_BAR
     ) -> tuple[Carry, Update]:
         """Update the model, and move to the trial if it is `accepted`.
 
         A rejected trial is no part of the path that the history describes. It gets Broyden's
-        update and clears the history.
+        update and clears the history. After a step `inward` from far out, B may be rescaled.
         """
         carry, trial = self.carry, self.trial
         moved = norm(self.s) > 0
@@ -52,8 +52,8 @@ class Lesson:
         history = carry.history.replace(count=jnp.where(accepted, carry.history.count, 0))
         c, history = self.problem.method._select(history, s)
         model, correction, direction = carry.model, self.correction, carry.direction
-        if rescale:
-            applies = (history.count == 1) & (trial.norm < carry.point.norm)
+        if inward is not None:
+            applies = inward & (history.count == 1) & (trial.norm < carry.point.norm)
             factor = jnp.where(applies, _flattening(s, correction + direction), 1)
             model = model.scaled(factor)
             correction, direction = factor * correction, factor * direction

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._kernels import single_kernel
 from jaxqn._kernels.pytree import Record, select, static
 from jaxqn._kernels.staging import Staged
 from jaxqn._kernels.vectors import safe_norm
@@ -74,7 +75,11 @@ class Problem(Record):
         return self.function(x)[0]
 
     def point_at(self, x: Array) -> Point:
-        f, aux = self.function(x)
+        if single_kernel.has_loop(self.function) and single_kernel.fits(self.function):
+            call = single_kernel.single_kernel_unless_batched(lambda pair: pair[0](pair[1]))
+            f, aux = call((self.function, x))
+        else:
+            f, aux = self.function(x)
         size = safe_norm(f)
         return Point(x=x, f=f, norm=jnp.where(size < jnp.inf, size, jnp.inf), aux=aux)
 

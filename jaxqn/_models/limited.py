@@ -43,6 +43,9 @@ class Limited(Record):
         return self.replace(scale=factor * self.scale)
 
     def updated(self, u: Array, c: Array) -> "Limited":
-        """Return (I + u c^T) H. The model must not be full."""
-        k = self.count
-        return self.replace(u=self.u.at[k].set(u), c=self.c.at[k].set(c), count=k + 1)
+        """Return (I + u c^T) H. The model must not be full. A negative count stores nothing."""
+
+        def stored(rows: Array, row: Array) -> Array:
+            return rows.at[self.count].set(row, mode="drop", wrap_negative_indices=False)
+
+        return self.replace(u=stored(self.u, u), c=stored(self.c, c), count=self.count + 1)

@@ -14,9 +14,9 @@ from jaxqn._loop.problem import Problem
 
 # A shifted start moves each entry by up to this share of its size, and so keeps its sign.
 _SHIFT = 0.6
-# Jacobians in a row without progress that end an attempt. Five is MINPACK's number. Undamped
+# Jacobians in a row without progress that end an attempt. Undamped
 # steps are meant to climb, and need far longer to come down somewhere else.
-_PATIENCE, _UNDAMPED_PATIENCE = 5, 25
+_PATIENCE, _UNDAMPED_PATIENCE = 4, 20
 
 
 @dataclasses.dataclass(frozen=True)

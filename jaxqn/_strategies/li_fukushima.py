@@ -12,7 +12,7 @@ from jaxqn._kernels.pytree import Record, select, static
 from jaxqn._kernels.vectors import norm
 from jaxqn._loop import stopping
 from jaxqn._loop.carry import Carry, Phase
-from jaxqn._loop.driver import Ready, Stage, Strategy
+from jaxqn._loop.driver import Ready, Stage, Strategy, iterate
 from jaxqn._loop.learning import Lesson
 from jaxqn._loop.problem import Ledger, Point, Problem
 from jaxqn._models.secant import THETA_BAR
@@ -79,7 +79,7 @@ class _LineSearch(Stage):
         return jnp.bool_(True)
 
     def advance(self, problem: Problem, carry: Carry, ready: Ready) -> Carry:
-        carry = repeat(
+        carry = iterate(
             lambda c: ready(c) & c.in_phase(Phase.SEARCH), lambda c: self.step(problem, c), carry
         )
         stuck = ready(carry) & carry.in_phase(Phase.STUCK)

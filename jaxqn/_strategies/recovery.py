@@ -67,6 +67,8 @@ class Recovery(Record):
 
 
 class Recover(Stage):
+    needs_one_pass = False
+
     def __init__(self, attempts: Attempts, radius: ArrayLike, adopt: bool) -> None:
         """With `adopt`, the first B is the model of the carry, if that knows anything."""
         self.attempts, self.radius, self.adopt = attempts, radius, adopt

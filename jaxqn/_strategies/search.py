@@ -6,12 +6,11 @@ A step is one evaluation. The stage ends as soon as it looks dearer than a Jacob
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._kernels.control import repeat
 from jaxqn._kernels.pytree import Record
 from jaxqn._kernels.vectors import norm
 from jaxqn._loop import stopping
 from jaxqn._loop.carry import Carry, Phase
-from jaxqn._loop.driver import Ready, Stage
+from jaxqn._loop.driver import Ready, Stage, iterate
 from jaxqn._loop.learning import Lesson
 from jaxqn._loop.problem import Point, Problem
 
@@ -26,11 +25,14 @@ SUFFICIENT = 1e-4
 _REJECTIONS, _IDLE_STEPS = 3, 5
 _UNKNOWNS_PER_EXTRA_TRY = 32
 _MOST_EXTRA_TRIES = 10
+# A step that shrinks |x| to this fraction is on the way in from far out.
+_INWARD = 0.97
 
 
 class Watch(Record):
-    """The longest step allowed, and the record of progress."""
+    """|x|, the longest step allowed, and the record of progress."""
 
+    size: Array
     radius: Array
     reference: Array
     idle: Array
@@ -47,7 +49,7 @@ def prepare(problem: Problem, carry: Carry) -> Carry:
     if not _is_guess(problem):
         radius = STEP_CAP * radius
     zero = jnp.int32(0)
-    watch = Watch(radius=radius, reference=carry.point.norm, idle=zero, rejections=zero)
+    watch = Watch(size=size, radius=radius, reference=carry.point.norm, idle=zero, rejections=zero)
     carry = stopping.observe(problem, carry.replace(watch=watch))
     return carry.entering(Phase.STUCK, ~carry.informed)
 
@@ -67,16 +69,19 @@ def judge(problem: Problem, carry: Carry, trial: Point, length: Array) -> Carry:
     taken = norm(lesson.s)
     accepted = (ratio <= 1 + eta - SUFFICIENT * length) | ((length == 1) & lesson.contracts(True))
     accepted &= taken > 0
-    carry, update = lesson.learn(accepted, rescale=_is_guess(problem))
+    size = jnp.where(accepted, norm(trial.x), watch.size)
+    inward = size < _INWARD * watch.size if _is_guess(problem) else None
+    carry, update = lesson.learn(accepted, inward=inward)
 
     # The minimum of the parabola through |F|^2, within the usual safeguards. A value that is not
     # finite only shows that the domain ends somewhere before the trial.
     shrink = jnp.clip(length / (ratio**2 - 1 + 2 * length), 0.1, 0.5)
     shrink = jnp.where(trial.norm < jnp.inf, shrink, 0.25)
     progress = carry.point.norm < PROGRESS * watch.reference
-    size = jnp.maximum(norm(carry.point.x), norm(carry.start.x))
+    cap = STEP_CAP * jnp.maximum(size, norm(carry.start.x))
     watch = Watch(
-        radius=jnp.where(accepted, STEP_CAP * size, shrink * taken),
+        size=size,
+        radius=jnp.where(accepted, cap, shrink * taken),
         reference=jnp.where(progress, carry.point.norm, watch.reference),
         idle=jnp.where(progress, 0, watch.idle + 1),
         rejections=jnp.where(accepted, watch.rejections, watch.rejections + 1),
@@ -88,7 +93,8 @@ def judge(problem: Problem, carry: Carry, trial: Point, length: Array) -> Carry:
 
 
 def _is_guess(problem: Problem) -> bool:
-    return problem.plan.jacobian in ("auto", "identity") and not problem.plan.warm
+    told = problem.plan.warm or problem.preconditioner is not None
+    return problem.plan.jacobian in ("auto", "identity") and not told
 
 
 class Search(Stage):
@@ -101,4 +107,4 @@ class Search(Stage):
             ledger, trial = problem.evaluate(carry.ledger, x)
             return judge(problem, carry.replace(ledger=ledger), trial, length)
 
-        return repeat(ready, step, carry)
+        return iterate(ready, step, carry)

@@ -19,7 +19,7 @@ with warnings.catch_warnings():
 
 ATOL = 1e-9
 # Several times what any peer that converges needs.
-_MAX_STEPS = 500
+_MAX_STEPS = 200
 
 Solver = Callable[[Any, Any, Any], tuple[Any, Any]]
 
@@ -90,12 +90,17 @@ def _newton_krylov(work: Workload, preconditioner: Callable[[Any], Any]) -> Solv
 def peers(work: Workload) -> dict[str, Solver]:
     if work.preconditioner is not None:
         return {"SciPy newton_krylov": _newton_krylov(work, work.preconditioner)}
-    solvers = {f"optimistix {name}": optimistix(work, name) for name in ("Newton", "Chord", "Dogleg")}
+    solvers = {
+        f"optimistix {name}": optimistix(work, name) for name in ("Newton", "Chord", "Dogleg")
+    }
     limits = {"tol": ATOL, "maxiter": _MAX_STEPS}
     solvers["jaxopt Broyden"] = _jaxopt(work, jaxopt.Broyden(work.f, history_size=50, **limits))
     for history in (5, 10):
         method = jaxopt.AndersonAcceleration(
-            lambda x, *args: x - work.sign * work.f(x, *args), history_size=history, **limits
+            lambda x, *args: x - work.sign * work.f(x, *args),
+            history_size=history,
+            ridge=1e-30,  # The default of 1e-5 takes up to 20 times the steps to this tolerance.
+            **limits,
         )
         solvers[f"jaxopt Anderson {history}"] = _jaxopt(work, method)
     return solvers

@@ -72,7 +72,9 @@ def report(title: str, suite: list[problems.Problem], results: dict[str, np.ndar
         ],
         ["runs with some θ ≠ 1", "", *(np.count_nonzero(table[:, 2]) for table in tables)],
     ]
-    show(f"{title}: iterations / evaluations (means are geometric)", ["problem", "n", *results], rows)
+    show(
+        f"{title}: iterations / evaluations (means are geometric)", ["problem", "n", *results], rows
+    )
 
 
 def main(output: Path) -> None:

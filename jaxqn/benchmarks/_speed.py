@@ -59,7 +59,9 @@ def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
 def enter(work: Workload, solver: Any) -> Entry:
     """Compile, warm up, and check the answers against F itself."""
     inputs = (work.x0, work.own, work.shared)
-    compiling = _timed(lambda: solver.lower(*inputs).compile())[1] if hasattr(solver, "lower") else 0
+    compiling = (
+        _timed(lambda: solver.lower(*inputs).compile())[1] if hasattr(solver, "lower") else 0
+    )
     x, counts = jax.block_until_ready(solver(*inputs))
     f = jax.vmap(work.f, (0, 0, None)) if work.batched else work.f
     residuals = np.reshape(f(x, work.own, work.shared), (np.size(counts), -1))

@@ -80,7 +80,12 @@ def quasi_newton(method: Any = "auto", **options: Any) -> optax.GradientTransfor
         options["atol"] = 0.0
 
     def settings(x: Array) -> dict[str, Any]:
-        return {"method": method, "has_aux": True, "limited_memory": x.size > _DENSE_SIZE, **options}
+        return {
+            "method": method,
+            "has_aux": True,
+            "limited_memory": x.size > _DENSE_SIZE,
+            **options,
+        }
 
     def init(params: optax.Params) -> QuasiNewtonState:
         x = _flat(params)
