@@ -48,7 +48,8 @@ def true_jacobian(problem: Problem, carry: Carry) -> tuple[Carry, Array]:
     else:
         matrix = jnp.zeros((x.size, x.size), x.dtype)
     # Exact derivatives are NaN at kinks and zero at stationary points. Differences are neither.
-    missing = ~jnp.all(jnp.isfinite(matrix), axis=0) | jnp.all(matrix == 0, axis=0)
+    sizes = jnp.sum(jnp.abs(matrix), axis=0)
+    missing = ~((sizes > 0) & (sizes < jnp.inf))
     start = _Differences(columns=matrix.T, missing=missing, tries=jnp.int32(0), ledger=ledger)
     done = repeat(
         lambda d: jnp.any(d.missing) & problem.affords(d.ledger),

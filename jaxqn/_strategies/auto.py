@@ -5,6 +5,7 @@ from jaxqn._loop.driver import Stage, Strategy
 from jaxqn._loop.problem import Problem
 from jaxqn._strategies import search
 from jaxqn._strategies.attempts import Attempt, Attempts
+from jaxqn._strategies.progress import STEP_CAP
 from jaxqn._strategies.recovery import Recover
 
 _ATTEMPTS = Attempts(
@@ -12,14 +13,16 @@ _ATTEMPTS = Attempts(
     Attempt("best"),
     # Its bold steps may have left the basin of x0, so descend from there with care.
     Attempt("start"),
-    # A descent method cannot leave a local minimum of |F|. Newton's method ignores |F|.
-    Attempt("best", undamped=True),
     # The start itself may be the trouble: on a line of symmetry, or in a closed basin.
     Attempt("shifted"),
+    # A descent method cannot leave a local minimum of |F|. Newton's method ignores |F|.
+    Attempt("best", undamped=True),
+    # At such a minimum J is singular. Along its null vector the system is one equation with a
+    # fold, and if that has a root, it is usually the first thing met coming in from one side.
+    Attempt("ahead"),
+    Attempt("behind"),
     # Local minima depend on the weights of the equations. Roots do not.
     Attempt("shifted", equilibrate=True),
-    # Where undamped steps end is close to chance, so a second path doubles the chances.
-    Attempt("start", undamped=True),
 )
 
 
@@ -39,4 +42,4 @@ class Auto(Strategy):
         return search.prepare(problem, carry)
 
     def _stages(self) -> tuple[Stage, ...]:
-        return search.Search(), Recover(_ATTEMPTS, search.STEP_CAP, adopt=False)
+        return search.Search(), Recover(_ATTEMPTS, STEP_CAP, adopt=False)

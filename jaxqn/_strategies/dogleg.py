@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxqn._kernels.control import when
 from jaxqn._kernels.inverse import invert
@@ -58,42 +59,46 @@ class Dogleg(Record):
         )
         return carry, self.replace(exact=exact, matrix=exact, model=model), jnp.bool_(True)
 
-    def weighted(self, x: Array, equilibrate: Array) -> "Dogleg":
-        """Weigh the equations equally, or so that all are equally sensitive to x."""
-        sizes = jnp.maximum(jnp.abs(x), 1e-3 * nonzero(jnp.max(jnp.abs(x))))
-        rows = norm(self.exact * sizes[None])
-        rows = jnp.where(rows > 0, rows, nonzero(jnp.max(rows)))
-        return self.replace(weights=jnp.where(equilibrate, jnp.min(rows) / rows, 1))
+    def weighted(self, carry: Carry, equilibrate: Array) -> "Dogleg":
+        """Weigh the equations equally, or each by the inverse of the size of its terms."""
+        terms = matvec(jnp.abs(self.exact), jnp.abs(carry.point.x)) + jnp.abs(carry.point.f)
+        return self.replace(weights=jnp.where(equilibrate, 1 / nonzero(terms), 1))
 
     def merit(self, f: Array) -> Array:
         return norm(self.weights * f)
 
-    def cauchy(self, problem: Problem, carry: Carry) -> tuple[Array, Array]:
-        """Return the unit direction of steepest descent, and how far the model falls along it."""
-        x, f = carry.point.x, self.weights * carry.point.f
-        descent = -vecmat(self.weights * (f / nonzero(norm(f))), self.matrix)
-        if problem.bounds is not None:
-            room = jnp.where(descent < 0, x - problem.bounds[0], problem.bounds[1] - x)
-            descent = jnp.where(room > problem.plan.eps**0.5 * nonzero(norm(x)), descent, 0)
-        descent = descent / nonzero(norm(descent))
-        image = self.weights * matvec(self.matrix, descent)
-        slope = nonzero(norm(image))
-        return descent, -dot(f, image / slope) / slope
+    def step(
+        self, problem: Problem, carry: Carry, radius: Array, cap: ArrayLike, size: Array
+    ) -> tuple[Array, Array]:
+        """Return the point of the dogleg path at distance `radius`, or its end, and its distance.
 
-    def step(self, problem: Problem, carry: Carry, radius: Array) -> Array:
-        """Return the point of the dogleg path at distance `radius`, or its end."""
-        newton = carry.direction
-        descent, distance = self.cauchy(problem, carry)
+        An infinite radius becomes `cap` times `size` or, which matters near the origin, times the
+        length of the steepest-descent step.
+        """
+        newton, length = carry.direction, norm(carry.direction)
+        descent, distance = self._cauchy(problem, carry, size)
+        radius = jnp.where(radius < jnp.inf, radius, cap * nonzero(jnp.maximum(size, distance)))
         corner = jnp.minimum(distance / radius, 1)
-        leg = newton - distance * descent
         # An overflowing Newton step still needs a way off a stationary point.
-        leg = jnp.where(norm(leg) < jnp.inf, leg, scatter_pattern(leg, carry.num_steps))
+        anywhere = scatter_pattern(newton, carry.num_steps)
+        leg = jnp.where(length < jnp.inf, newton - distance * descent, anywhere)
         leg = leg / nonzero(norm(leg))
         along = corner * dot(descent, leg)
         further = jnp.where(corner < 1, jnp.sqrt(along**2 + 1 - corner**2) - along, 0)
-        return jnp.where(
-            norm(newton) <= radius, newton, radius * (corner * descent + further * leg)
-        )
+        step = jnp.where(length <= radius, newton, radius * (corner * descent + further * leg))
+        return step, jnp.where(length <= radius, length, radius)
+
+    def _cauchy(self, problem: Problem, carry: Carry, size: Array) -> tuple[Array, Array]:
+        """Return the unit direction of steepest descent, and how far the model falls along it."""
+        x, merit = carry.point.x, nonzero(carry.recovery.merit)
+        descent = -vecmat(self.weights * (self.weights * carry.point.f / merit), self.matrix)
+        if problem.bounds is not None:
+            room = jnp.where(descent < 0, x - problem.bounds[0], problem.bounds[1] - x)
+            descent = jnp.where(room > problem.plan.eps**0.5 * size, descent, 0)
+        slope = norm(descent)
+        descent = descent / nonzero(slope)
+        stretch = nonzero(self.merit(matvec(self.matrix, descent)))
+        return descent, (merit / stretch) * (slope / stretch)
 
     def predict(self, carry: Carry, s: Array) -> Array:
         return carry.point.f + matvec(self.matrix, s)

@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxqn._kernels.gmres import Product, gmres
 from jaxqn._kernels.pytree import Record, select
@@ -45,18 +46,20 @@ class NewtonKrylov(Record):
         accurate = norm(run.residual) <= 0.5 * carry.point.norm
         return carry, NewtonKrylov(image=-f - run.residual), accurate
 
-    def weighted(self, x: Array, equilibrate: Array) -> "NewtonKrylov":
+    def weighted(self, carry: Carry, equilibrate: Array) -> "NewtonKrylov":
         return self
 
     def merit(self, f: Array) -> Array:
         return norm(f)
 
-    def cauchy(self, problem: Problem, carry: Carry) -> tuple[Array, Array]:
-        length = norm(carry.direction)
-        return carry.direction / nonzero(length), length
-
-    def step(self, problem: Problem, carry: Carry, radius: Array) -> Array:
-        return jnp.minimum(1, radius / nonzero(norm(carry.direction))) * carry.direction
+    def step(
+        self, problem: Problem, carry: Carry, radius: Array, cap: ArrayLike, size: Array
+    ) -> tuple[Array, Array]:
+        full = norm(carry.direction)
+        # As in the search, an x near the origin says nothing of the scale.
+        limit = jnp.where(full < cap * (cap * size), cap * size, jnp.inf)
+        length = jnp.minimum(full, jnp.where(radius < jnp.inf, radius, limit))
+        return length / nonzero(full) * carry.direction, length
 
     def predict(self, carry: Carry, s: Array) -> Array:
         length = nonzero(norm(carry.direction))

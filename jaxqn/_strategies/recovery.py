@@ -11,29 +11,16 @@ from jaxqn._loop import stopping
 from jaxqn._loop.carry import Carry, Phase
 from jaxqn._loop.driver import Ready, Stage
 from jaxqn._loop.learning import BLOW_UP
-from jaxqn._loop.problem import Point, Problem
+from jaxqn._loop.problem import Problem
 from jaxqn._models.dense import Dense
 from jaxqn._strategies.attempts import Attempts
 from jaxqn._strategies.dogleg import Dogleg
 from jaxqn._strategies.newton_krylov import NewtonKrylov
-from jaxqn._strategies.search import PROGRESS, SUFFICIENT
+from jaxqn._strategies.progress import SUFFICIENT, Progress
+from jaxqn._strategies.region import GOOD, Region
 
-# MINPACK's thresholds for the ratio of actual to predicted reduction, and its rule that two poor
-# steps in a row call for a new Jacobian.
-_POOR, _GOOD, _POOR_STEPS = 0.1, 0.5, 2
 # Jacobians in a row without progress that end an attempt whose Newton step is at noise level.
 _NOISY_PATIENCE = 2
-
-
-class Region(Record):
-    """The trust region and the record of the steps since the last Jacobian."""
-
-    radius: Array
-    poor: Array
-    good: Array
-    idle: Array
-    reference: Array
-    moved: Array
 
 
 class Recovery(Record):
@@ -42,20 +29,22 @@ class Recovery(Record):
     Attributes:
         attempt: The number of the attempt; -1 before the first.
         opening: Whether the attempt has yet to take a step.
-        reference: The merit at the last Jacobian that came with progress.
-        fruitless: The Jacobians since then.
+        merit: The weighted norm of F at the iterate.
+        progress: Counts Jacobians.
         newton_length: The length of the last Newton step, or infinity if it was inaccurate.
         at_noise: Whether that step was at the level of noise.
+        valley: The quasi-Newton step where the first attempt stalled.
     """
 
     local: Dogleg | NewtonKrylov
     region: Region
     attempt: Array
     opening: Array
-    reference: Array
-    fruitless: Array
+    merit: Array
+    progress: Progress
     newton_length: Array
     at_noise: Array
+    valley: Array
 
     def release(self, carry: Carry) -> Carry:
         """Leave the carry, handing it the inverse if it has room for one."""
@@ -67,26 +56,30 @@ class Recovery(Record):
 
 
 class Recover(Stage):
+    """Jacobians, steps on their updates, and new attempts when those stall."""
+
     needs_one_pass = False
 
-    def __init__(self, attempts: Attempts, radius: ArrayLike, adopt: bool) -> None:
-        """With `adopt`, the first B is the model of the carry, if that knows anything."""
-        self.attempts, self.radius, self.adopt = attempts, radius, adopt
+    def __init__(self, attempts: Attempts, cap: ArrayLike, adopt: bool) -> None:
+        """`cap` limits a first step. With `adopt`, the first B is any that the carry knows."""
+        self.attempts, self.cap, self.adopt = attempts, cap, adopt
 
     def owns(self, carry: Carry) -> Array:
         return ~carry.in_phase(Phase.SEARCH)
 
     def equip(self, problem: Problem, carry: Carry) -> Carry:
-        x, zero, unknown = carry.point.x, jnp.int32(0), jnp.full_like(carry.point.norm, jnp.inf)
+        unknown = jnp.full_like(carry.point.norm, jnp.inf)
+        model = NewtonKrylov if problem.plan.storage == "limited" else Dogleg
         recovery = Recovery(
-            local=(NewtonKrylov if problem.plan.storage == "limited" else Dogleg).empty(x),
-            region=_new_region(unknown, unknown),
+            local=model.empty(carry.point.x),
+            region=Region.new(unknown, unknown),
             attempt=jnp.int32(-1),
             opening=jnp.bool_(True),
-            reference=unknown,
-            fruitless=zero,
+            merit=unknown,
+            progress=Progress.new(unknown),
             newton_length=unknown,
             at_noise=jnp.bool_(False),
+            valley=jnp.zeros_like(carry.point.x),
         )
         return carry.replace(recovery=recovery)
 
@@ -104,8 +97,10 @@ class Recover(Stage):
         # No other start can beat the noise, but an exact zero on a plateau is no root at all.
         limit = recovery.at_noise & (carry.ledger.best.norm > 0)
         carry = stopping.give_up(carry, limit | (attempt >= len(self.attempts)), limit)
-        carry = self.attempts.begin(problem, carry, attempt)
+        valley = jnp.where(attempt == 1, carry.direction, recovery.valley)
+        carry = self.attempts.begin(problem, carry, attempt, valley)
         recovery = recovery.replace(
+            valley=valley,
             region=recovery.region.replace(moved=jnp.bool_(True)),
             attempt=attempt,
             opening=jnp.bool_(True),
@@ -114,29 +109,22 @@ class Recover(Stage):
         return carry.replace(recovery=recovery).entering(Phase.REBUILD, carry.point.norm < jnp.inf)
 
     def rebuild(self, problem: Problem, carry: Carry) -> Carry:
-        recovery, x = carry.recovery, carry.point.x
-        opening = recovery.opening
+        recovery = carry.recovery
+        opening, region = recovery.opening, recovery.region
         given = carry.informed & (carry.num_steps == 0) if self.adopt else None
-        carry, local, accurate = recovery.local.rebuild(
-            problem, carry, recovery.region.moved, given
-        )
-        local = select(
-            opening, local.weighted(x, self.attempts.equilibrates(recovery.attempt)), local
-        )
-        # The Cauchy step supplies a scale where x is at or near the origin.
-        size = jnp.maximum(norm(x), norm(carry.start.x))
-        size = nonzero(jnp.maximum(size, local.cauchy(problem, carry)[1]))
-        reset = opening | self.attempts.is_undamped(recovery.attempt)
-        radius = jnp.where(reset, self.radius * size, recovery.region.radius)
+        carry, local, accurate = recovery.local.rebuild(problem, carry, region.moved, given)
+        weighted = local.weighted(carry, self.attempts.equilibrates(recovery.attempt))
+        local = select(opening, weighted, local)
         merit = local.merit(carry.point.f)
-        region = _new_region(radius, merit)
+        unbounded = opening | self.attempts.is_undamped(recovery.attempt)
+        region = Region.new(jnp.where(unbounded, jnp.inf, region.radius), merit)
         if given is not None:
             region, accurate = region.replace(moved=given), accurate & ~given
         recovery = recovery.replace(
             local=local,
             region=region,
-            reference=jnp.where(opening, merit, recovery.reference),
-            fruitless=jnp.where(opening, 0, recovery.fruitless),
+            merit=merit,
+            progress=select(opening, Progress.new(merit), recovery.progress),
             newton_length=jnp.where(accurate, norm(carry.direction), jnp.inf),
             at_noise=accurate & stopping.at_noise_level(problem, carry),
         )
@@ -146,36 +134,35 @@ class Recover(Stage):
     def step(self, problem: Problem, carry: Carry) -> Carry:
         recovery, before = carry.recovery, carry.point
         local, region = recovery.local, recovery.region
-        step = local.step(problem, carry, region.radius)
+        size = jnp.maximum(norm(before.x), norm(carry.start.x))
+        step, length = local.step(problem, carry, region.radius, self.cap, size)
         ledger, trial = problem.evaluate(carry.ledger, problem.move(before.x, step))
-        carry = carry.replace(ledger=ledger)
-        fraction = jnp.minimum(1, region.radius / nonzero(norm(carry.direction)))
-        fresh = (region.poor == 0) & ~region.moved
-        undamped = self.attempts.is_undamped(recovery.attempt)
+        carry, s = carry.replace(ledger=ledger), trial.x - before.x
+        fraction = length / nonzero(norm(carry.direction))
 
-        quality = _quality(local, carry, trial)
-        natural = local.contracts(problem, carry, trial, fraction == 1)
-        # That test can cycle, so later attempts go by the merit alone.
-        trusted = natural & (recovery.attempt == 0)
-        quality = jnp.where(trusted, jnp.maximum(quality, _GOOD), quality)
+        merit = local.merit(trial.f)
+        quality = _quality(recovery.merit, merit, local.merit(local.predict(carry, s)))
+        # The natural monotonicity test can cycle, so later attempts go by the merit alone.
+        natural = local.contracts(problem, carry, trial, fraction == 1) & (recovery.attempt == 0)
+        quality = jnp.where(natural, jnp.maximum(quality, GOOD), quality)
         wild = ~(trial.norm < BLOW_UP * before.norm)
         # Noise in large equations hides the progress of small ones, so |F| cannot judge this step.
-        polish = fresh & recovery.at_noise & ~wild
+        polish = region.fresh & recovery.at_noise & ~wild
+        undamped = self.attempts.is_undamped(recovery.attempt)
         accepted = (quality > SUFFICIENT) | polish | (undamped & (trial.norm < jnp.inf))
-        accepted &= jnp.any(trial.x != before.x)
+        accepted &= norm(s) > 0
         carry, local, theta = local.learn(problem, carry, trial, accepted)
         carry = carry.stepped(jnp.where(accepted, fraction, 0), theta)
 
-        # A step that only overshot says nothing against a new Jacobian, so it just shrinks.
-        size = jnp.maximum(norm(before.x), norm(carry.start.x))
-        radius = jnp.where(recovery.opening | (not local.learns), norm(step), region.radius)
-        overshot = ~accepted & (wild & fresh | (not local.learns))
-        overshot &= norm(step) > problem.plan.eps * nonzero(size)
-        region = _resized(region.replace(radius=radius), quality, norm(step), overshot)
-        region = _with_progress(region, local.merit(carry.point.f), accepted)
-        stale = (region.poor >= _POOR_STEPS) | (region.idle >= 5 + before.x.size // 2)
-        stale |= accepted & (undamped | (not local.learns))
-        recovery = recovery.replace(local=local, region=region, opening=jnp.bool_(False))
+        # A step that taught B nothing is no reason for a new Jacobian, so it only shrinks.
+        overshot = ~accepted & (wild & region.fresh if local.learns else True)
+        overshot &= length > problem.plan.eps * nonzero(size)
+        if not local.learns:
+            region = region.replace(radius=length)
+        merit = jnp.where(accepted, merit, recovery.merit)
+        region = region.after(length, quality, merit, accepted=accepted, overshot=overshot)
+        stale = region.is_stale(s.size) | (accepted & (undamped if local.learns else True))
+        recovery = recovery.replace(local=local, region=region, merit=merit, opening=jnp.bool_(False))
         carry = carry.replace(recovery=recovery)
         carry = stopping.observe(problem, carry) if local.learns else stopping.note(carry)
         return select(stale, self.review(problem, carry), carry)
@@ -183,52 +170,15 @@ class Recover(Stage):
     def review(self, problem: Problem, carry: Carry) -> Carry:
         """Order a new Jacobian, unless too many in a row have brought no progress."""
         recovery = carry.recovery
-        merit = recovery.local.merit(carry.point.f)
-        progress = merit < PROGRESS * recovery.reference
-        recovery = recovery.replace(
-            reference=jnp.where(progress, merit, recovery.reference),
-            fruitless=jnp.where(progress, 0, recovery.fruitless + 1),
-        )
+        progress = recovery.progress.after(recovery.merit)
         patience = self.attempts.patience(recovery.attempt)
-        over = recovery.fruitless >= jnp.where(recovery.at_noise, _NOISY_PATIENCE, patience)
-        carry = carry.replace(recovery=recovery).entering(Phase.REBUILD).entering(Phase.STUCK, over)
+        over = progress.idle >= jnp.where(recovery.at_noise, _NOISY_PATIENCE, patience)
+        carry = carry.replace(recovery=recovery.replace(progress=progress))
+        carry = carry.entering(Phase.REBUILD).entering(Phase.STUCK, over)
         return stopping.stuck(problem, carry, over, recovery.newton_length)
 
 
-def _new_region(radius: Array, merit: Array) -> Region:
-    zero = jnp.int32(0)
-    return Region(
-        radius=radius, poor=zero, good=zero, idle=zero, reference=merit, moved=jnp.bool_(False)
-    )
-
-
-def _quality(local: Dogleg | NewtonKrylov, carry: Carry, trial: Point) -> Array:
+def _quality(before: Array, actual: Array, predicted: Array) -> Array:
     """Return the actual reduction of the squared merit over the predicted one, or -1."""
-    merit = local.merit(carry.point.f)
-    actual = 1 - (local.merit(trial.f) / merit) ** 2
-    predicted = 1 - (local.merit(local.predict(carry, trial.x - carry.point.x)) / merit) ** 2
-    return jnp.where((predicted > 0) & (actual > -jnp.inf), actual / predicted, -1)
-
-
-def _resized(region: Region, quality: Array, length: Array, overshot: Array) -> Region:
-    """Apply MINPACK's rules for the radius."""
-    poor = quality < _POOR
-    good = jnp.where(poor, 0, region.good + 1)
-    grown = jnp.where((quality >= _GOOD) | (good > 1), 2 * length, 0)
-    radius = jnp.where(jnp.abs(quality - 1) < _POOR, 2 * length, jnp.maximum(region.radius, grown))
-    radius = jnp.where(poor, 0.5 * region.radius, radius)
-    return region.replace(
-        radius=jnp.where(overshot, 0.25 * length, radius),
-        poor=jnp.where(poor & ~overshot, region.poor + 1, 0),
-        good=good,
-        idle=jnp.where(overshot, region.idle, region.idle + 1),
-    )
-
-
-def _with_progress(region: Region, merit: Array, accepted: Array) -> Region:
-    progress = merit < PROGRESS * region.reference
-    return region.replace(
-        idle=jnp.where(progress, 0, region.idle),
-        reference=jnp.where(progress, merit, region.reference),
-        moved=region.moved | accepted,
-    )
+    gained, promised = 1 - (actual / before) ** 2, 1 - (predicted / before) ** 2
+    return jnp.where((promised > 0) & (gained > -jnp.inf), gained / promised, -1)

@@ -13,13 +13,8 @@ from jaxqn._loop.carry import Carry, Phase
 from jaxqn._loop.driver import Ready, Stage, iterate
 from jaxqn._loop.learning import Lesson
 from jaxqn._loop.problem import Point, Problem
+from jaxqn._strategies.progress import STEP_CAP, SUFFICIENT, Progress
 
-# Progress is a fall of |F| to this fraction. Less could go on for ever without reaching a root.
-PROGRESS = 0.9
-# No step is longer than this many times |x|: an almost singular B must not throw x away.
-STEP_CAP = 100
-# The Armijo constant: the share of the promised decrease that a step must deliver.
-SUFFICIENT = 1e-4
 # Rejected trials, and steps in a row without progress, that show B to be beyond cheap repair.
 # Both grow with n, as the price of a Jacobian does.
 _REJECTIONS, _IDLE_STEPS = 3, 5
@@ -34,8 +29,7 @@ class Watch(Record):
 
     size: Array
     radius: Array
-    reference: Array
-    idle: Array
+    progress: Progress
     rejections: Array
 
 
@@ -48,19 +42,19 @@ def prepare(problem: Problem, carry: Carry) -> Carry:
     radius = jnp.where(norm(carry.direction) < STEP_CAP * size, size, jnp.inf)
     if not _is_guess(problem):
         radius = STEP_CAP * radius
-    zero = jnp.int32(0)
-    watch = Watch(size=size, radius=radius, reference=carry.point.norm, idle=zero, rejections=zero)
+    progress = Progress.new(carry.point.norm)
+    watch = Watch(size=size, radius=radius, progress=progress, rejections=jnp.int32(0))
     carry = stopping.observe(problem, carry.replace(watch=watch))
     return carry.entering(Phase.STUCK, ~carry.informed)
 
 
-def propose(problem: Problem, carry: Carry) -> tuple[Array, Array]:
+def _propose(problem: Problem, carry: Carry) -> tuple[Array, Array]:
     """Return the next trial point, and the fraction of the full step that it is."""
     length = jnp.minimum(1, carry.watch.radius / norm(carry.direction))
     return problem.move(carry.point.x, length * carry.direction), length
 
 
-def judge(problem: Problem, carry: Carry, trial: Point, length: Array) -> Carry:
+def _judge(problem: Problem, carry: Carry, trial: Point, length: Array) -> Carry:
     """Accept or reject a trial, and learn from it either way."""
     lesson = Lesson(problem, carry, trial)
     watch, ratio = carry.watch, trial.norm / carry.point.norm
@@ -77,17 +71,16 @@ def judge(problem: Problem, carry: Carry, trial: Point, length: Array) -> Carry:
     # finite only shows that the domain ends somewhere before the trial.
     shrink = jnp.clip(length / (ratio**2 - 1 + 2 * length), 0.1, 0.5)
     shrink = jnp.where(trial.norm < jnp.inf, shrink, 0.25)
-    progress = carry.point.norm < PROGRESS * watch.reference
     cap = STEP_CAP * jnp.maximum(size, norm(carry.start.x))
     watch = Watch(
         size=size,
         radius=jnp.where(accepted, cap, shrink * taken),
-        reference=jnp.where(progress, carry.point.norm, watch.reference),
-        idle=jnp.where(progress, 0, watch.idle + 1),
+        progress=watch.progress.after(carry.point.norm),
         rejections=jnp.where(accepted, watch.rejections, watch.rejections + 1),
     )
     extra = min(trial.x.size // _UNKNOWNS_PER_EXTRA_TRY, _MOST_EXTRA_TRIES)
-    failing = (watch.rejections >= _REJECTIONS + extra) | (watch.idle >= _IDLE_STEPS + extra)
+    failing = watch.rejections >= _REJECTIONS + extra
+    failing |= watch.progress.idle >= _IDLE_STEPS + extra
     carry = carry.replace(watch=watch).stepped(jnp.where(accepted, length, 0), update.theta)
     return stopping.observe(problem, carry).entering(Phase.STUCK, failing | ~(taken > 0))
 
@@ -103,8 +96,8 @@ class Search(Stage):
 
     def advance(self, problem: Problem, carry: Carry, ready: Ready) -> Carry:
         def step(carry: Carry) -> Carry:
-            x, length = propose(problem, carry)
+            x, length = _propose(problem, carry)
             ledger, trial = problem.evaluate(carry.ledger, x)
-            return judge(problem, carry.replace(ledger=ledger), trial, length)
+            return _judge(problem, carry.replace(ledger=ledger), trial, length)
 
         return iterate(ready, step, carry)

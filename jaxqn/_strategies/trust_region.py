@@ -7,8 +7,8 @@ from jaxqn._loop.carry import Carry, Phase
 from jaxqn._loop.driver import Stage, Strategy
 from jaxqn._loop.problem import Problem
 from jaxqn._strategies.attempts import Attempt, Attempts
+from jaxqn._strategies.progress import STEP_CAP
 from jaxqn._strategies.recovery import Recover
-from jaxqn._strategies.search import STEP_CAP
 
 
 class TrustRegion(Strategy):
@@ -23,7 +23,7 @@ class TrustRegion(Strategy):
             the steepest-descent step.
     """
 
-    initial_radius: ArrayLike = float(STEP_CAP)
+    initial_radius: ArrayLike = STEP_CAP
 
     def __post_init__(self) -> None:
         require_positive("initial_radius", self.initial_radius)
