@@ -5,7 +5,7 @@ from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxqn._kernels.control import count_up
-from jaxqn._kernels.vectors import nonzero
+from jaxqn._kernels.vectors import fold, nonzero
 
 # Up to this size, elimination in array code beats a LAPACK call and can join one CPU kernel.
 SMALL_SIZE = 32
@@ -18,7 +18,7 @@ def invert(matrix: Array) -> Array:
     singular matrix is very large along its null space. Cost: O(n^3).
     """
     rows = jnp.max(jnp.abs(matrix), axis=1)
-    rows = jnp.where(rows > 0, rows, nonzero(jnp.max(rows)))
+    rows = jnp.where(rows > 0, rows, nonzero(fold(jnp.maximum, rows)))
     scaled = matrix / rows[:, None]
     columns = nonzero(jnp.max(jnp.abs(scaled), axis=0))
     eliminate = _gauss_jordan if len(matrix) <= SMALL_SIZE else _lu_inverse
@@ -43,7 +43,7 @@ def _gauss_jordan(matrix: Array) -> Array:
 
     def eliminate(k: Array, table: Array) -> Array:
         sizes = jnp.where(index >= k, jnp.abs(table[:, k]), -1)
-        chosen = jnp.max(jnp.where(sizes == jnp.max(sizes), index, 0))
+        chosen = fold(jnp.maximum, jnp.where(sizes == fold(jnp.maximum, sizes), index, 0))
         pivot_row = table[chosen] / _raised(table[chosen, k])
         table = jnp.where((index == chosen)[:, None], table[k][None], table)
         reduced = table - table[:, k, None] * pivot_row[None]

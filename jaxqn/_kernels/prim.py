@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxqn._kernels.control import count_up
 from jaxqn._kernels.pytree import Record
+from jaxqn._kernels.vectors import fold
 
 
 class _Tree(Record):
@@ -23,8 +24,8 @@ def spanning_tree_weight(costs: Array, count: Array) -> Array:
 
     def join_nearest(_: Array, tree: _Tree) -> _Tree:
         offers = jnp.where(tree.outside, tree.cheapest, jnp.inf)
-        cost = jnp.min(offers)
-        node = jnp.max(jnp.where(tree.outside & (offers == cost), nodes, 0))
+        cost = fold(jnp.minimum, offers)
+        node = fold(jnp.maximum, jnp.where(tree.outside & (offers == cost), nodes, 0))
         return _Tree(
             outside=tree.outside & (nodes != node),
             cheapest=jnp.minimum(tree.cheapest, costs[node]),

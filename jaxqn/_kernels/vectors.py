@@ -1,15 +1,34 @@
 """Vector arithmetic that keeps full precision on accelerators and cannot overflow early."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 # Up to this many entries a fused multiply and sum beats a call of the matrix library.
 _FUSED_ENTRIES = 1024
+# Writing out longer reductions would cost too much compile time.
+_WRITTEN_OUT = 12
+
+
+def fold(operation: Any, v: Array) -> Array:
+    """Reduce the last axis with `jnp.add`, `jnp.maximum`, `jnp.minimum` or a logical operation.
+
+    Short vectors are written out pairwise. On a CPU, each reduction in a program costs about half
+    a microsecond at every launch, even one in a fallback that never runs.
+    """
+    if v.ndim > 1 or not 0 < v.size <= _WRITTEN_OUT:
+        return operation.reduce(v, axis=-1)
+    terms = [lax.index_in_dim(v, i, keepdims=False) for i in range(v.size)]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [operation(a, b) for a, b in pairs] + terms[len(terms) // 2 * 2 :]
+    return terms[0]
 
 
 def dot(a: Array, b: Array) -> Array:
     """Contract the last axes. Unlike `jnp.dot`, this is never done at reduced precision."""
-    return jnp.sum(a * b, axis=-1)
+    return fold(jnp.add, a * b)
 
 
 def matvec(matrix: Array, v: Array) -> Array:
@@ -39,7 +58,7 @@ def norm(v: Array) -> Array:
         return jnp.sqrt(dot(v, v))
     limits = jnp.finfo(v.dtype)
     # The clip keeps the reciprocal a normal number: XLA flushes subnormal ones to zero.
-    scale = jnp.clip(jnp.max(jnp.abs(v), axis=-1), limits.tiny, 1 / limits.tiny)
+    scale = jnp.clip(fold(jnp.maximum, jnp.abs(v)), limits.tiny, 1 / limits.tiny)
     scaled = v * (1 / scale)[..., None]
     return scale * jnp.sqrt(dot(scaled, scaled))
 
@@ -49,7 +68,7 @@ def safe_norm(v: Array) -> Array:
     size = norm(v)
     if v.dtype != jnp.float64:
         return size
-    return jnp.where((size > 1e-145) & (size < jnp.inf), size, jnp.sum(jnp.abs(v)))
+    return jnp.where((size > 1e-145) & (size < jnp.inf), size, fold(jnp.add, jnp.abs(v)))
 
 
 def zero_rows(count: int, like: Array) -> Array:

@@ -7,7 +7,7 @@ from jaxqn._kernels import autodiff
 from jaxqn._kernels.control import repeat
 from jaxqn._kernels.pytree import Record
 from jaxqn._kernels.staging import Staged
-from jaxqn._kernels.vectors import nonzero
+from jaxqn._kernels.vectors import fold, nonzero
 from jaxqn._loop.carry import Carry
 from jaxqn._loop.problem import Ledger, Problem
 from jaxqn._loop.status import Status
@@ -52,11 +52,11 @@ def true_jacobian(problem: Problem, carry: Carry) -> tuple[Carry, Array]:
     missing = ~((sizes > 0) & (sizes < jnp.inf))
     start = _Differences(columns=matrix.T, missing=missing, tries=jnp.int32(0), ledger=ledger)
     done = repeat(
-        lambda d: jnp.any(d.missing) & problem.affords(d.ledger),
+        lambda d: fold(jnp.logical_or, d.missing) & problem.affords(d.ledger),
         lambda d: _difference(problem, carry, d),
         start,
     )
-    carry = carry.replace(ledger=done.ledger).ending(Status.MAX_EVALS, jnp.any(done.missing))
+    carry = carry.replace(ledger=done.ledger).ending(Status.MAX_EVALS, fold(jnp.logical_or, done.missing))
     return carry, jnp.where(jnp.isfinite(done.columns), done.columns, 0).T
 
 
@@ -72,7 +72,7 @@ def _difference(problem: Problem, carry: Carry, state: _Differences) -> _Differe
     """Try a forward difference for the first missing column."""
     x, f, eps = carry.point.x, carry.point.f, problem.plan.eps
     index = jnp.arange(x.size, dtype=jnp.int32)
-    j = jnp.min(jnp.where(state.missing, index, x.size - 1))
+    j = fold(jnp.minimum, jnp.where(state.missing, index, x.size - 1))
     h = eps**0.5 * _typical_size(x, carry.start.x, j, eps)
     # A step may fail by leaving the domain of F or by being too short, so retries go the other
     # way and then further.
@@ -80,7 +80,7 @@ def _difference(problem: Problem, carry: Carry, state: _Differences) -> _Differe
     h = jnp.where(state.tries == 0, h, growth * longer_step(h, eps**0.5, eps))
     ledger, trial = problem.evaluate(state.ledger, problem.nudge(x, jnp.where(index == j, h, 0)))
     change, taken = trial.f - f, trial.x[j] - x[j]
-    seen = (trial.norm < jnp.inf) & jnp.any(jnp.abs(change) > eps**0.75 * jnp.abs(f))
+    seen = (trial.norm < jnp.inf) & fold(jnp.logical_or, jnp.abs(change) > eps**0.75 * jnp.abs(f))
     settled = seen | (taken == 0) | (state.tries == _TRIES - 1)
     return _Differences(
         columns=jnp.where((index == j)[:, None], (change / nonzero(taken))[None], state.columns),
@@ -92,7 +92,7 @@ def _difference(problem: Problem, carry: Carry, state: _Differences) -> _Differe
 
 def _typical_size(x: Array, x0: Array, j: Array, eps: float) -> Array:
     """Return |x_j|, unless it is so near zero that its start or the other entries say more."""
-    largest = jnp.max(jnp.abs(x))
-    largest = jnp.where(largest > 0, largest, nonzero(jnp.max(jnp.abs(x0))))
+    largest = fold(jnp.maximum, jnp.abs(x))
+    largest = jnp.where(largest > 0, largest, nonzero(fold(jnp.maximum, jnp.abs(x0))))
     reference = jnp.where(x0[j] == 0, largest, jnp.minimum(jnp.abs(x0[j]), largest))
     return jnp.where(x[j] == 0, reference, jnp.maximum(jnp.abs(x[j]), eps**0.25 * reference))
