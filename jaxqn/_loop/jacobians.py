@@ -56,7 +56,9 @@ def true_jacobian(problem: Problem, carry: Carry) -> tuple[Carry, Array]:
         lambda d: _difference(problem, carry, d),
         start,
     )
-    carry = carry.replace(ledger=done.ledger).ending(Status.MAX_EVALS, fold(jnp.logical_or, done.missing))
+    carry = carry.replace(ledger=done.ledger).ending(
+        Status.MAX_EVALS, fold(jnp.logical_or, done.missing)
+    )
     return carry, jnp.where(jnp.isfinite(done.columns), done.columns, 0).T
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._kernels.control import count_up, repeat, when
-from jaxqn._kernels.pytree import Record, select
+from jaxqn._kernels.pytree import Record
 from jaxqn._kernels.vectors import scatter_pattern
 from jaxqn._loop.carry import Carry
 from jaxqn._loop.problem import Ledger, Point, Problem
@@ -17,7 +17,9 @@ from jaxqn._loop.problem import Ledger, Point, Problem
 # or a jump cannot do that.
 _MARGIN = 16
 # The reaches of the probes, in the order in which they are tried.
-_TIGHT, _NOISE, _FAR = 0, 1, 2
+_TIGHT, _NOISE, _WIDE, _FAR = range(4)
+# Noise never excuses a relative error in x above this, even in float32.
+_MOST_NOISE = 1e-4
 
 
 class _Evidence(Record):
@@ -45,7 +47,7 @@ def tolerance(problem: Problem) -> float:
 def noise_distance(problem: Problem, x: Array, x0: Array) -> Array:
     """Return, for each entry, the change in x that may explain the residual of a noisy F."""
     eps = problem.plan.eps
-    return jnp.maximum(eps**0.5 * jnp.abs(x), _MARGIN * eps * _outer_size(x, x0))
+    return jnp.maximum(min(eps**0.5, _MOST_NOISE) * jnp.abs(x), _MARGIN * eps * _outer_size(x, x0))
 
 
 def examine(
@@ -92,10 +94,11 @@ def _probe(problem: Problem, carry: Carry, evidence: _Evidence) -> _Evidence:
     x, f, eps = carry.point.x, carry.point.f, problem.plan.eps
     outer, relative = _outer_size(x, carry.start.x), _MARGIN * tolerance(problem)
     tight = evidence.reach == _TIGHT
-    wide = select(
-        evidence.reach == _NOISE, _MARGIN * noise_distance(problem, x, carry.start.x), outer
-    )
-    d = jnp.where(tight, relative * jnp.maximum(jnp.abs(x), eps * outer), wide)
+    # Rounding flattens a root of multiplicity up to four over less than the wide reach.
+    own = jnp.maximum(jnp.abs(x), jnp.abs(carry.start.x))
+    d = jnp.where(evidence.reach == _WIDE, 4 * eps**0.25 * own, outer)
+    d = jnp.where(evidence.reach == _NOISE, _MARGIN * noise_distance(problem, x, carry.start.x), d)
+    d = jnp.where(tight, relative * jnp.maximum(jnp.abs(x), eps * outer), d)
     d = d * scatter_pattern(x, evidence.ledger.num_evals)
 
     def look(i: Array, seen: tuple[Ledger, Array, Array]) -> tuple[Ledger, Array, Array]:
@@ -108,14 +111,15 @@ def _probe(problem: Problem, carry: Carry, evidence: _Evidence) -> _Evidence:
     # An equation that only touches zero must do so to within 4 eps in x, if it is a parabola.
     touching = jnp.where(tight, (4 * eps / relative) ** 2, 0)
     allowance = least * jnp.where(crosses, 1 / _MARGIN, touching)
-    changed = least != 0
+    allowance = jnp.where(evidence.reach <= _NOISE, allowance, 0)
+    changed = crosses | ((least > 0) & (tight | (evidence.reach == _WIDE)))
 
     # At a bound or the edge of the domain of F, one side has to do.
     blocked = jnp.any((problem.clip(x + d) != x + d) | (problem.clip(x - d) != x - d))
     one_sided = blocked | ~jnp.isfinite(ahead) | ~jnp.isfinite(behind)
     most = jnp.maximum(_finite_size(ahead), _finite_size(behind))
     allowance = jnp.where(one_sided & tight, most / _MARGIN, _finite_size(allowance))
-    changed |= one_sided & (most > 0)
+    changed |= (most > 0) & one_sided & (tight | (blocked & (evidence.reach == _NOISE)))
 
     after = evidence.replace(
         allowance=jnp.maximum(evidence.allowance, allowance), flat=evidence.flat & ~changed

@@ -11,8 +11,8 @@ from jaxqn._loop.carry import Carry
 from jaxqn._loop.problem import Point, Problem
 from jaxqn._loop.status import Status
 
-# A point this many times further out than where |F| last halved has run away: out there, any
-# residual is small next to the terms of F.
+# An entry this many times larger than at the start and where |F| last halved has run away: out
+# there, any residual is small next to the terms of F.
 _RUNAWAY = 100
 
 
@@ -24,7 +24,7 @@ class Audit(Record):
         noisy: Whether a stall with a tiny Newton step has shown F to be noisy.
         step: The length of the step that led to the request.
         milestone: |F| when it last halved.
-        reach: |x| at that time.
+        reach: The size of each entry of x at that time.
     """
 
     due: Array
@@ -40,7 +40,7 @@ def new_audit(start: Point) -> Audit:
         noisy=jnp.bool_(False),
         step=jnp.full_like(start.norm, jnp.inf),
         milestone=start.norm,
-        reach=norm(start.x),
+        reach=jnp.abs(start.x),
     )
 
 
@@ -56,7 +56,7 @@ def note(carry: Carry) -> Carry:
     audit, point = carry.audit, carry.point
     if audit is None:
         return carry
-    marked = audit.replace(milestone=point.norm, reach=norm(point.x))
+    marked = audit.replace(milestone=point.norm, reach=jnp.abs(point.x))
     return carry.replace(audit=select(point.norm < 0.5 * audit.milestone, marked, audit))
 
 
@@ -129,7 +129,11 @@ def conclude(problem: Problem, carry: Carry) -> Carry:
 def _audit(problem: Problem, carry: Carry) -> Carry:
     audit = carry.audit
     ledger, root, passed = root_test.examine(problem, carry, audit.step, audit.noisy)
-    passed &= norm(root.x) <= _RUNAWAY * audit.reach
+    reach = jnp.maximum(audit.reach, jnp.abs(carry.start.x))
+    # An entry that started at zero has no scale but that of the others.
+    reach = jnp.where(carry.start.x == 0, jnp.max(reach), reach)
+    reach = jnp.maximum(reach, problem.plan.eps * jnp.max(reach))
+    passed &= jnp.all(jnp.abs(root.x) <= _RUNAWAY * reach)
     return carry.replace(
         ledger=ledger.replace(best=select(passed, root, ledger.best)),
         audit=audit.replace(due=jnp.zeros_like(audit.due)),

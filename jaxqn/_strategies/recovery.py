@@ -162,7 +162,9 @@ class Recover(Stage):
         merit = jnp.where(accepted, merit, recovery.merit)
         region = region.after(length, quality, merit, accepted=accepted, overshot=overshot)
         stale = region.is_stale(s.size) | (accepted & (undamped if local.learns else True))
-        recovery = recovery.replace(local=local, region=region, merit=merit, opening=jnp.bool_(False))
+        recovery = recovery.replace(
+            local=local, region=region, merit=merit, opening=jnp.bool_(False)
+        )
         carry = carry.replace(recovery=recovery)
         carry = stopping.observe(problem, carry) if local.learns else stopping.note(carry)
         return select(stale, self.review(problem, carry), carry)

@@ -1,0 +1,89 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import RECORDER, compilations, quiet, shifted_tridiagonal
+
+import jaxqn
+
+SIZE = 37
+# Three lanes have no root, one is not finite, and the far starts need the fallback.
+OFFSETS = np.linspace(-0.3, 0.3, SIZE)
+OFFSETS[[2, 3, 30]], OFFSETS[9] = -10, np.nan
+
+
+@pytest.mark.parametrize(
+    "n, options",
+    [(3, {}), (40, {}), (40, {"limited_memory": True})],
+    ids=["small", "dense", "limited"],
+)
+def test_the_answers_are_those_of_vmap(n, options):
+    options = {"atol": 1e-10, **options}
+    x0 = -np.ones((SIZE, n))
+    x0[[5, 36]] = -300
+    with pytest.warns(jaxqn.ConvergenceWarning, match="3 of 37: The solver stalled"):
+        batch = jaxqn.solve_batch(shifted_tridiagonal, x0, OFFSETS, chunk_size=16, **options)
+    mapped = jax.vmap(lambda x, a: jaxqn.solve(shifted_tridiagonal, x, a, **options))(x0, OFFSETS)
+    assert jax.tree.structure(batch) == jax.tree.structure(mapped)
+    np.testing.assert_array_equal(batch.status, mapped.status)
+    np.testing.assert_array_equal(batch.num_evals[mapped.success], mapped.num_evals[mapped.success])
+    np.testing.assert_allclose(batch.x[mapped.success], mapped.x[mapped.success], rtol=1e-9)
+
+
+def test_axes_pytrees_aux_and_warm_starts():
+    def f(x, own, shared, name):
+        return {name: x["u"] ** 2 - own["a"] * shared}, x["u"].sum()
+
+    def solve(shared, **options):
+        args = ({"a": jnp.arange(1.0, 7).reshape(2, 3) ** 2}, shared, "gap")
+        options |= {"in_axes": (None, (1, None, None)), "strategy": jaxqn.LiFukushima()}
+        return jaxqn.solve_batch(f, {"u": jnp.ones(2)}, args, has_aux=True, **options)
+
+    sol = solve(1.0)
+    np.testing.assert_allclose(sol.x["u"], [[1, 4], [2, 5], [3, 6]])
+    np.testing.assert_allclose(sol.aux, [5, 7, 9])
+    with compilations() as compiled:
+        solve(4.0)
+    assert not compiled
+    assert solve(1.0, warm_start=sol).num_jacobians.tolist() == [0, 0, 0]
+
+
+def test_jit_and_derivatives_with_failed_lanes():
+    def loss(w, a):
+        sol = jaxqn.solve_batch(
+            lambda x, a: x**2 - jnp.sqrt(w * a), 1.0, a, in_axes=(None, 0), chunk_size=2, atol=1e-12
+        )
+        return jnp.where(sol.success, sol.x, 0).sum()
+
+    a = jnp.array([1.0, -1.0, -1.0, -1.0, 16.0])
+    by_w, by_a = jax.jit(jax.grad(loss, (0, 1)))(1.0, a)
+    assert by_w == pytest.approx(3 / 4)
+    np.testing.assert_allclose(by_a, [1 / 4, 0, 0, 0, 1 / 32])
+    assert jax.hessian(loss)(1.0, a) == pytest.approx(-9 / 16)
+
+
+def test_a_blackbox_is_called_only_for_unfinished_systems():
+    box = RECORDER.use(lambda x, a: x**2 - a)
+    sol = quiet(jaxqn.solve_batch, box, np.ones(3), np.array([1.0, 2.0, -1.0]), atol=1e-9)
+    assert len(RECORDER.points) == sol.num_evals.sum()
+
+
+def test_progress_bar_and_empty_batch(capsys):
+    options = {"strategy": jaxqn.LiFukushima(), "atol": 1e-9}
+    jaxqn.solve_batch(jnp.log, jnp.full(10, 2.0), chunk_size=4, progress=True, **options)
+    jax.effects_barrier()
+    assert "10/10" in capsys.readouterr().err
+    assert jaxqn.solve_batch(jnp.log, jnp.ones((0, 3)), **options).x.shape == (0, 3)
+
+
+def test_working_memory_does_not_grow_with_the_batch():
+    def temporary_bytes(size):
+        def solve(x0):
+            sol = jaxqn.solve_batch(jnp.log, x0, strategy=jaxqn.LiFukushima(), atol=1e-9)
+            return sol.x, sol.residual
+
+        compiled = jax.jit(solve).lower(jax.ShapeDtypeStruct((size, 50), float)).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    size = 100_000
+    assert temporary_bytes(size) < size * 50 * 50 * 8 / 10

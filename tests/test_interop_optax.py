@@ -1,0 +1,60 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from support import freudenstein, tridiagonal
+
+import jaxqn
+from jaxqn.interop.optax import quasi_newton
+
+
+def drive(optimiser, f, params, updates):
+    def advance(carry, k):
+        params, state = carry
+        change, state = optimiser.update(f(params, k), state, params, value=0.0)
+        return (optax.apply_updates(params, change), state), None
+
+    return jax.lax.scan(advance, (params, optimiser.init(params)), jnp.arange(updates))[0]
+
+
+def test_a_plain_loop_gets_the_fallbacks_too():
+    optimiser, x = quasi_newton(), jnp.array([0.5, -2.0])
+    assert isinstance(optimiser, optax.GradientTransformationExtraArgs)
+    state = optimiser.init(x)
+    for _ in range(400):
+        change, state = optimiser.update(freudenstein(x), state, x)
+        x = optax.apply_updates(x, change)
+    assert state.done
+    np.testing.assert_allclose(x, [5, 4], rtol=1e-12)
+    with pytest.raises(ValueError, match="needs the parameters"):
+        optimiser.update(x, state)
+    with pytest.raises(ValueError, match="1 entries for 2"):
+        optimiser.update(x[0], state, x)
+
+
+def test_pytrees_clipping_and_a_target_that_moves():
+    def f(params, k):
+        return jax.tree.map(lambda a: a**3 - jnp.where(k < 150, 8, 27), params)
+
+    optimiser = optax.chain(quasi_newton("interpolation"), optax.clip_by_global_norm(0.2))
+    params, _ = drive(optimiser, f, {"a": jnp.ones(2, jnp.float32), "b": jnp.float32(1.5)}, 300)
+    np.testing.assert_allclose(np.hstack(jax.tree.leaves(params)), 3, rtol=1e-5)
+
+
+def test_many_parameters():
+    x, state = drive(quasi_newton(atol=1e-9), lambda x, k: tridiagonal(x), -jnp.ones(3000), 60)
+    assert state.done and np.linalg.norm(tridiagonal(x)) < 2e-9
+
+
+def test_adam_fits_parameters_through_a_solve():
+    inputs = jnp.linspace(0.5, 3, 8)
+
+    def predict(p):
+        return jax.vmap(lambda u: jaxqn.solve(lambda x: x + p[0] * x**3 - p[1] * u, 0.0).x)(inputs)
+
+    def gradient(p, k):
+        return jax.grad(lambda p: jnp.mean((predict(p) - predict(jnp.array([0.5, 2.0]))) ** 2))(p)
+
+    fitted, _ = drive(optax.adam(0.03), gradient, jnp.array([1.0, 1.0]), 4000)
+    np.testing.assert_allclose(fitted, [0.5, 2.0], rtol=1e-2)

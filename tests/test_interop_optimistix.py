@@ -1,0 +1,59 @@
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+import pytest
+
+from jaxqn.interop.optimistix import QuasiNewton
+
+SOLVER = QuasiNewton(rtol=1e-9, atol=1e-9)
+
+
+def test_root_find_with_pytrees_aux_and_bounds():
+    def f(y, a):
+        return [y[0] ** 2 - a, y[0] * y[1] - 1], y[0] + y[1]
+
+    options = {"upper": [-0.1, 0.0]}
+    sol = optx.root_find(f, SOLVER, [-1.0, -1.0], jnp.array(4.0), options, has_aux=True)
+    assert (*sol.value, sol.aux) == pytest.approx((-2, -0.5, -2.5))
+
+
+def test_fixed_point_and_its_gradient():
+    def value(a):
+        return optx.fixed_point(lambda y, a: a * jnp.cos(y), SOLVER, 1.0, a).value
+
+    y, slope = jax.value_and_grad(value)(1.0)
+    assert y == pytest.approx(np.cos(y))
+    assert slope == pytest.approx(np.cos(y) / (1 + np.sin(y)))
+
+
+def test_each_outcome_has_its_result():
+    def result(a):
+        return optx.root_find(
+            lambda y, a: y**2 - a, SOLVER, 1.0, a, throw=False, max_steps=999
+        ).result
+
+    solve, results = jax.jit(result), optx.RESULTS
+    assert solve(1.0) == results.successful
+    assert solve(-1.0) == results.nonlinear_divergence
+    assert solve(np.nan) == results.nonfinite
+
+
+def test_kvaerno5_on_robertson_takes_as_many_steps_as_with_newton():
+    def robertson(t, y, args):
+        slow, fast = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+        return jnp.stack([-slow, slow - fast, fast])
+
+    def integrate(root_finder):
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(robertson),
+            diffrax.Kvaerno5(root_finder=root_finder),
+            *(0.0, 100.0, 2e-4, jnp.array([1.0, 0.0, 0.0])),
+            stepsize_controller=diffrax.PIDController(rtol=1e-8, atol=1e-8),
+        )
+
+    ours = integrate(diffrax.with_stepsize_controller_tols(QuasiNewton)())
+    newton = integrate(optx.Newton(1e-8, 1e-8))
+    np.testing.assert_allclose(ours.ys, newton.ys, rtol=1e-6)
+    assert ours.stats["num_steps"] <= 1.2 * newton.stats["num_steps"]
