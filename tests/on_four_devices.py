@@ -29,7 +29,7 @@ def test_a_batch_of_any_size_is_split(kind, shape, size, n):
         return jaxqn.solve_batch(lambda x, a, w: x**2 - w * a, jnp.ones(n), (a, w), **options).x
 
     if size == 8:
-        assert len({shard.index for shard in roots(1.0).addressable_shards}) == 4
+        assert len({shard.index[0].start for shard in roots(1.0).addressable_shards}) == 4
     total, slope = jax.jit(jax.value_and_grad(lambda w: roots(w).sum()))(1.0)
     assert total == pytest.approx(n * size * (size + 1) / 2)
     assert slope == pytest.approx(total / 2)

@@ -134,7 +134,7 @@ def test_the_preconditioner_serves_the_gradient():
         return jaxqn.solve(bratu, jnp.zeros(5000), load, preconditioner=poisson).x.max()
 
     slope = (peak(1.001) - peak(0.999)) / 0.002
-    assert jax.grad(peak)(1.0) == pytest.approx(slope, rel=1e-4)
+    assert jax.grad(peak)(1.0) == pytest.approx(float(slope), rel=1e-4)
 
 
 def test_the_backward_pass_stores_nothing_per_step():

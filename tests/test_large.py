@@ -21,8 +21,8 @@ def test_every_method_solves_a_large_system_through_restarts(method):
 
 @pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
 def test_a_preconditioner_makes_the_work_independent_of_size(strategy):
-    options = {"strategy": strategy, "preconditioner": poisson, "atol": 0, "rtol": 1e-6}
-    sol = jaxqn.solve(bratu, jnp.zeros(10_000), 3.0, **options)
+    options = {"strategy": strategy, "preconditioner": lambda v: poisson(v) / 1e8, "atol": 1e-4}
+    sol = jaxqn.solve(lambda u: 1e8 * bratu(u, 3.0), jnp.zeros(10_000), **options)
     assert sol.num_evals < 25
     assert sol.x.max() == pytest.approx(0.6401, rel=1e-3)
 

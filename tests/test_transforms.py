@@ -9,6 +9,9 @@ from support import METHODS, STRATEGIES, compilations, quiet, shifted_tridiagona
 import jaxqn
 
 X0 = -np.ones(3)
+SMOOTHING = np.random.default_rng(0).uniform(0, 0.02, (32, 32)).astype(np.float32)
+sorted_slope = jax.custom_jvp(lambda x: x**2)
+sorted_slope.defjvp(lambda x, t: (x[0] ** 2, 2 * jnp.sort(x[0]) * t[0]))
 
 
 def test_vmap_over_starts_args_tolerances_and_sigma():
@@ -34,7 +37,7 @@ def test_vmap_over_starts_args_tolerances_and_sigma():
 )
 def test_a_lane_does_not_depend_on_its_neighbours(options):
     solve = jax.jit(jax.vmap(lambda x, a: jaxqn.solve(shifted_tridiagonal, x, a, **options)))
-    starts = jnp.array([X0, -5 * X0, X0, X0])
+    starts = jnp.array([X0, 50 * X0, X0, X0])
     calm = solve(starts, jnp.array([0.1, 0.2, 0.0, 0.0]))
     wild = solve(starts, jnp.array([0.1, 0.2, jnp.nan, -10.0]))
     assert wild.success.tolist() == [True, True, False, False]
@@ -66,9 +69,12 @@ def test_nested_vmap_inside_scan_and_cond():
         lambda x: jax.lax.fori_loop(0, 20, lambda _, y: y + 0.05 * jnp.sin(y), x),
         lambda x: jnp.cumsum(jnp.eye(32) @ x) + x.at[3].set(0.0) + jnp.sort(x),
         lambda x: jnp.real((x + 1j) ** 2) / 9 + jnp.outer(x, x).mean(0) / 9 + jax.nn.softplus(x),
-        lambda x: x + jnp.cumsum(x) / 50 + jnp.tanh(jnp.outer(x, x) @ jnp.eye(32) @ x) / 99,
+        lambda x: x + jnp.cumsum(x) / 50 + jnp.tanh(jnp.outer(x, x) @ SMOOTHING @ x) / 99,
+        lambda x: x + SMOOTHING @ x + SMOOTHING @ x**2 + x @ SMOOTHING + x @ x / 99,
+        lambda x: x + jax.lax.dynamic_update_slice(x, x[:2], (jnp.int32(x[0]),)) / 9,
+        sorted_slope,
     ],
-    ids=["loop", "library calls", "complex", "products"],
+    ids=["loop", "library calls", "complex", "matrices", "vectors", "update", "custom rule"],
 )
 def test_jit_and_vmap_with_all_kinds_of_operations(inner):
     root = jnp.linspace(1, 2, 32, dtype=jnp.float32)
@@ -164,9 +170,11 @@ def test_strict_promotion_rules_are_met(method, strategy, limited_memory):
 
 
 def test_a_paper_step_factorises_nothing():
-    options = {"strategy": STRATEGIES[2], "jacobian": "identity", "atol": 1e-9}
-    for method in METHODS:
-        jaxpr = jax.make_jaxpr(lambda x, m=method: jaxqn.solve(jnp.sin, x, method=m, **options))
-        assert not {"lu", "qr", "triangular_solve"} & set(
-            str(jaxpr(jnp.ones(40))).replace("[", " ").split()
-        )
+    options = {"strategy": STRATEGIES[2], "atol": 1e-9}
+
+    def program(jacobian, method):
+        settings = options | {"jacobian": jacobian, "method": method}
+        return jax.jit(lambda x: jaxqn.solve(jnp.sin, x, **settings)).lower(jnp.ones(40)).as_text()
+
+    assert "lapack" in program("autodiff", "auto")
+    assert not any("lapack" in program("identity", method) for method in METHODS)

@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxqn._derivative.lanes import borrow_success
 from jaxqn._derivative.linear import solve_linear
 from jaxqn._kernels.autodiff import supported_mode
+from jaxqn._kernels.control import varying_axes
 from jaxqn._kernels.pytree import Record, take_leaves
 from jaxqn._kernels.staging import Staged
 
@@ -48,7 +49,11 @@ def _differentiable_jvp(linear_solver: str, primals: Any, tangents: Any) -> tupl
             "jax.lax.stop_gradient to its parameters."
         )
     rebuild, values, changes = perturbed(function, tangents[0])
-    changes = [jnp.where(any_success, change, 0) for change in changes]
+    # A value that all devices of a `shard_map` share cannot take a mask of one device.
+    changes = [
+        jnp.where(any_success, t, 0) if varying_axes(any_success) <= varying_axes(t) else t
+        for t in changes
+    ]
     forcing = jax.jvp(lambda v: rebuild(v)(x)[0], (values,), (changes,))[1]
     forcing = jnp.where(root.success, forcing, 0)
     dx = -solve_linear(lambda x: function(x)[0], x, forcing, linear_solver, mode, preconditioner)
@@ -57,7 +62,9 @@ def _differentiable_jvp(linear_solver: str, primals: Any, tangents: Any) -> tupl
         daux = jax.jvp(lambda v, x: rebuild(v)(x)[1], (values, x), (changes, dx))[1]
 
     def masked(tangent: Array) -> Array:
-        return tangent if tangent.dtype == jax.float0 else jnp.where(root.success, tangent, 0)
+        if jax.typeof(tangent).dtype == jax.float0:
+            return tangent
+        return jnp.where(root.success, tangent, 0)
 
     return root, Root(x=masked(dx), aux=jax.tree.map(masked, daux), success=tangents[1].success)
 
@@ -71,6 +78,6 @@ def perturbed(tree: T, tangents: T) -> tuple[Callable[[list[Array]], T], list[Ar
     Differentiating with respect to the other leaves could give 0 * inf.
     """
     changes = jax.tree.leaves(tangents)
-    active = [not isinstance(t, SymbolicZero) and t.dtype != jax.float0 for t in changes]
+    active = [not isinstance(t, SymbolicZero) and jax.typeof(t).dtype != jax.float0 for t in changes]
     values, rebuild = take_leaves(tree, active)
     return rebuild, values, list(itertools.compress(changes, active))

@@ -129,6 +129,7 @@ class _Batch:
             starts = task.x0
         leaves = jax.tree.leaves(args)
         arrays = [jnp.asarray(leaves[i]) for i in system.arguments.positions]
+        arrays = vary(arrays, varying_axes(task.x0))
         function, jacobian = task.problem.function.replace(arguments=arrays), task.problem.jacobian
         if isinstance(jacobian, Staged):
             jacobian = jacobian.replace(arguments=arrays)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxqn._derivative.implicit import Root, perturbed
 from jaxqn._entry import progress
 from jaxqn._entry.task import Outcome, Task, is_opaque, run
-from jaxqn._kernels.control import count_up, vary, varying_axes
+from jaxqn._kernels.control import count_up, lane_sum, vary, varying_axes
 from jaxqn._kernels.pytree import take_leaves
 from jaxqn._loop.status import Status
 
@@ -21,7 +21,6 @@ _CPU_BYTES, _ACCELERATOR_BYTES = 2**24, 2**29
 # A chunk stops once no more than one lane in this many is busy. Those lanes start again, in
 # chunks that are smaller by the same factor.
 _STRAGGLER_SHARE = 8
-_LANES = "jaxqn_lanes"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,18 +64,19 @@ def _solve(schedule: Schedule, batch: Task) -> Outcome:
     size, chunk = schedule.size, schedule.chunk
     few = max(1, chunk // _STRAGGLER_SHARE)
     # One CPU kernel takes the systems in turn, so none waits for another.
-    in_turn = jax.default_backend() == "cpu" and _one_lane(schedule, batch).small
+    example = assemble([jnp.zeros_like(a, shape=a.shape[1:]) for a in lanes])
+    in_turn = jax.default_backend() == "cpu" and example.problem.is_one_kernel(example.x0)
     defer = not in_turn and chunk >= _STRAGGLER_SHARE
 
     def crowded(busy: Array) -> Array:
-        return lax.psum(busy.astype(jnp.int32), _LANES) > few
+        return lane_sum(busy.astype(jnp.int32)) > few
 
     def solve_lane(early: bool, lane: list[Array]) -> Outcome:
         outcome = assemble(lane).run(crowded) if early else run(assemble(lane))
         return outcome if schedule.keep_models else outcome.replace(warm=None)
 
     # Both functions are jitted so that they are traced once, although used twice.
-    first = jax.jit(jax.vmap(functools.partial(solve_lane, defer), axis_name=_LANES))
+    first = jax.jit(jax.vmap(functools.partial(solve_lane, defer)))
     shapes = jax.eval_shape(first, [jnp.zeros_like(a, shape=(chunk, *a.shape[1:])) for a in lanes])
     results = jax.tree.map(lambda s: jnp.zeros((size, *s.shape[1:]), s.dtype), shapes)
     results = vary(results, varying_axes(batch))
@@ -109,11 +109,6 @@ def _solve(schedule: Schedule, batch: Task) -> Outcome:
         return jax.tree.map(lambda whole, new: whole.at[chosen].set(new), results, part)
 
     return count_up(-(-count // few), second_pass, results)
-
-
-def _one_lane(schedule: Schedule, batch: Task) -> Task:
-    lanes, assemble = take_leaves(batch, schedule.mapped)
-    return assemble([jnp.zeros_like(a, shape=a.shape[1:]) for a in lanes])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -125,7 +125,7 @@ class Options:
         """Return the most steps and the most evaluations."""
         steps, evals = self.max_steps, self.max_evals
         if steps is None and evals is None and self._paper:
-            steps = max(_PAPER_STEPS, 2 * min(n, _DENSE_LIMIT))
+            steps = max(_PAPER_STEPS, 2 * min(n, _DENSE_SIZE))
         elif steps is None and evals is None:
             # MINPACK's budget, with room for the fallbacks at small n and a ceiling at large n.
             evals = max(1000, 200 * (min(n, _DENSE_SIZE) + 1))

@@ -45,15 +45,18 @@ class System:
 
     def _stage(self, args: Any, *, integers: bool) -> None:
         self.arguments, arrays = Arguments.split(args, integers=integers)
-        self.function = stage(self._residual, self.x0, *map(jnp.asarray, arrays))
+        self._trace([jnp.asarray(array) for array in arrays])
         self.vary_with(self.function)
+
+    def _trace(self, arrays: list[Array]) -> None:
+        self.function = stage(self._residual, self.x0, *vary(arrays, varying_axes(self.x0)))
 
     def vary_with(self, tree: Any) -> None:
         """Under `shard_map`, let x differ between devices wherever anything in `tree` does."""
         axes = varying_axes(tree)
         if not axes <= varying_axes(self.x0):
             self.x0 = vary(self.x0, axes)
-            self.function = stage(self._residual, self.x0, *self.function.arguments)
+            self._trace(self.function.arguments)
 
     def _residual(self, x: Array, *arrays: Array) -> tuple[Array, Any]:
         value, aux = self._f(self.unknowns.unflatten(x), *self.arguments.join(arrays)), None
@@ -65,6 +68,7 @@ class System:
         self.equations = Layout.of(value)
         if self.equations.size != x.size:
             raise ValueError(self._not_square())
+        aux = jax.tree.map(jnp.asarray, aux)
         return vary((self.equations.flatten(value, x.dtype), aux), varying_axes(x))
 
     def _not_square(self) -> str:

@@ -16,7 +16,6 @@ from jaxqn._entry.results import Solution, State
 from jaxqn._entry.system import System
 from jaxqn._kernels import single_kernel
 from jaxqn._kernels.control import vary, varying_axes
-from jaxqn._kernels.inverse import SMALL_SIZE
 from jaxqn._kernels.pytree import Record, static
 from jaxqn._kernels.staging import Staged, stage, staged_equations
 from jaxqn._loop import driver
@@ -69,15 +68,6 @@ class Task(Record):
     equations: Layout = static()
     linear_solver: str = static()
 
-    @property
-    def small(self) -> bool:
-        """Whether the solve can be one CPU kernel."""
-        plan = self.problem.plan
-        plain = self.x0.size <= SMALL_SIZE and plan.storage == "dense" and not plan.trace_rows
-        return (
-            plain and single_kernel.fits(self.problem) and not single_kernel.has_loop(self.problem)
-        )
-
     def start(self) -> Carry:
         return driver.start(self.problem, self.strategy, self.x0, self.warm)
 
@@ -118,7 +108,8 @@ def run(task: Task) -> Outcome:
 
 @jax.jit
 def _run_whole(task: Task) -> Outcome:
-    return single_kernel.single_kernel(Task.run)(task) if task.small else task.run()
+    small = task.problem.is_one_kernel(task.x0)
+    return single_kernel.single_kernel(Task.run)(task) if small else task.run()
 
 
 @functools.partial(jax.jit, static_argnums=2)

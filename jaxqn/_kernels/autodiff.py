@@ -1,5 +1,6 @@
 """Jacobians by whichever mode of automatic differentiation a function allows."""
 
+import functools
 from collections.abc import Callable
 from typing import Literal
 
@@ -11,12 +12,19 @@ Mode = Literal["forward", "reverse"]
 VectorFunction = Callable[[Array], Array]
 
 
-def jacobian(function: VectorFunction, x: Array, mode: Mode) -> Array:
-    """Return the Jacobian of a square system."""
+def jacobian(function: VectorFunction, x: Array, mode: Mode, in_turn: bool = False) -> Array:
+    """Return the Jacobian of a square system. `in_turn`, a CPU computes one column at a time."""
     basis = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x)[None]  # Typed like x in shard_map.
-    if mode == "forward":
-        return jax.vmap(lambda v: jax.jvp(function, (x,), (v,))[1], out_axes=1)(basis)
-    return jax.vmap(jax.vjp(function, x)[1])(basis)[0]
+    if mode == "reverse":
+        return jax.vmap(jax.vjp(function, x)[1])(basis)[0]
+
+    def column(v: Array) -> Array:
+        return jax.jvp(function, (x,), (v,))[1]
+
+    if not in_turn:
+        return jax.vmap(column)(basis).T
+    one_by_one = functools.partial(jax.lax.map, column)
+    return jax.lax.platform_dependent(basis, cpu=one_by_one, default=jax.vmap(column)).T
 
 
 def supported_mode(function: VectorFunction, x: Array) -> Mode | None:

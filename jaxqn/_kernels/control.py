@@ -35,22 +35,26 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
     return jax.tree.map(cast, tree) if axes else tree
 
 
-@custom_vmap
-def lane_max(value: Array) -> Array:
-    """Return `value`, or under `vmap` its maximum over the lanes, as one unbatched scalar."""
-    return value
+def _across_lanes(reduction: Callable[..., Array]) -> Callable[[Array], Array]:
+    """Return a function that is the identity on a scalar but, under `vmap`, reduces its lanes."""
+    function = custom_vmap(lambda value: value)
+
+    @function.def_vmap
+    def batched(size: int, is_batched: list[bool], value: Array) -> tuple[Array, bool]:
+        return function(reduction(value, initial=value.dtype.type(0)).astype(value.dtype)), False
+
+    return function
 
 
-@lane_max.def_vmap
-def _lane_max_batched(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return lane_max(jnp.max(value, initial=value.dtype.type(0))), False
+# Their results are unbatched, so a loop or branch on them stays a real loop or branch.
+lane_max, lane_sum = _across_lanes(jnp.max), _across_lanes(jnp.sum)
 
 
 def repeat(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
     """Run `lax.while_loop`. Some leaf of `carry` must come from the data."""
     axes = varying_axes(carry)
     result = lax.while_loop(condition, lambda c: vary(body(c), axes), vary(carry, axes))
-    if all(max(leaf.shape, default=0) <= _LONG_AXIS for leaf in jax.tree.leaves(result)):
+    if all(max(jnp.shape(leaf), default=0) <= _LONG_AXIS for leaf in jax.tree.leaves(result)):
         return result
     # JAX 0.12 compiles almost any CPU loop as one kernel, where large products get one thread.
     return set_xla_metadata(result, xla_cpu_small_call="false")

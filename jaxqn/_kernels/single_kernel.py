@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxqn._kernels.pytree import take_leaves
-from jaxqn._kernels.staging import staged_equations
+from jaxqn._kernels.staging import Staged, stage, staged_equations
 
 Function = Callable[[Any], Any]
 
@@ -42,7 +42,10 @@ def has_loop(tree: Any) -> bool:
 
 
 def fits(tree: Any) -> bool:
-    """Return whether every staged function in `tree` can be part of a single kernel."""
+    """Return whether every staged function in `tree` can be part of a single kernel.
+
+    That holds for the functions as they are, not once they are batched.
+    """
     mesh = jax.sharding.get_abstract_mesh()
     per_device = not mesh.empty and set(mesh.manual_axes) == set(mesh.axis_names)
     if jax.__version_info__[:2] > _NEWEST_TESTED or (jax.device_count() > 1 and not per_device):
@@ -50,9 +53,22 @@ def fits(tree: Any) -> bool:
     return all(map(_is_plain, staged_equations(tree)))
 
 
+def derivative_fits(function: Staged, x: jax.Array) -> bool:
+    """Return whether the custom derivative rules in a function that `fits` do so too."""
+    if all(eqn.primitive.name != "custom_jvp_call" for eqn in staged_equations(function)):
+        return True
+    try:
+        return fits(stage(lambda x: jax.jvp(function, (x,), (x,))[1][0], x))
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+
+
 def _is_plain(eqn: Any) -> bool:
-    sizes = (math.prod(atom.aval.shape) for atom in [*eqn.invars, *eqn.outvars])
-    return eqn.primitive.name in _PLAIN_PRIMITIVES and all(s <= _LARGEST_ARRAY for s in sizes)
+    shapes = [atom.aval.shape for atom in [*eqn.invars, *eqn.outvars]]
+    if eqn.primitive.name == "dot_general" and min(len(shapes[0]), len(shapes[1])) > 1:
+        return False  # Even small matrix products go to a library.
+    small = all(math.prod(shape) <= _LARGEST_ARRAY for shape in shapes)
+    return small and eqn.primitive.name in _PLAIN_PRIMITIVES
 
 
 def single_kernel(function: Function) -> Function:

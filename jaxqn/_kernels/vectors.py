@@ -88,6 +88,7 @@ def scatter_pattern(like: Array, seed: Array) -> Array:
     than the rest of a step.
     """
     bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + seed.astype(jnp.uint32) * 40503
+    bits += jnp.isnan(like).astype(jnp.uint32)  # Only so that a sharded `like` shards the hash.
     for multiplier in (0x9E3779B1, 0x85EBCA6B):
         bits = bits * jnp.uint32(multiplier)
         bits = bits ^ (bits >> 15)

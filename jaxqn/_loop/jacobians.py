@@ -43,7 +43,7 @@ def true_jacobian(problem: Problem, carry: Carry) -> tuple[Carry, Array]:
     if isinstance(problem.jacobian, Staged):
         matrix = problem.jacobian(x)
     elif mode := autodiff_mode(problem, x):
-        matrix = autodiff.jacobian(problem.residual, x, mode)
+        matrix = autodiff.jacobian(problem.residual, x, mode, in_turn=problem.is_one_kernel(x))
         ledger = ledger.replace(num_evals=ledger.num_evals + 1)
     else:
         matrix = jnp.zeros((x.size, x.size), x.dtype)

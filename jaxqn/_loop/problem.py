@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._kernels import single_kernel
+from jaxqn._kernels.inverse import SMALL_SIZE
 from jaxqn._kernels.pytree import Record, select, static
 from jaxqn._kernels.staging import Staged
 from jaxqn._kernels.vectors import safe_norm
@@ -73,6 +74,13 @@ class Problem(Record):
 
     def residual(self, x: Array) -> Array:
         return self.function(x)[0]
+
+    def is_one_kernel(self, x: Array) -> bool:
+        """Return whether a whole solve can be one CPU kernel."""
+        if x.size > SMALL_SIZE or self.plan.storage != "dense" or self.plan.trace_rows:
+            return False
+        plain = single_kernel.fits(self) and not single_kernel.has_loop(self)
+        return plain and single_kernel.derivative_fits(self.function, x)
 
     def point_at(self, x: Array) -> Point:
         if single_kernel.has_loop(self.function) and single_kernel.fits(self.function):
