@@ -78,6 +78,8 @@ def perturbed(tree: T, tangents: T) -> tuple[Callable[[list[Array]], T], list[Ar
     Differentiating with respect to the other leaves could give 0 * inf.
     """
     changes = jax.tree.leaves(tangents)
-    active = [not isinstance(t, SymbolicZero) and jax.typeof(t).dtype != jax.float0 for t in changes]
+    active = [
+        not isinstance(t, SymbolicZero) and jax.typeof(t).dtype != jax.float0 for t in changes
+    ]
     values, rebuild = take_leaves(tree, active)
     return rebuild, values, list(itertools.compress(changes, active))

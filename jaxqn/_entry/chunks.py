@@ -66,7 +66,7 @@ def _solve(schedule: Schedule, batch: Task) -> Outcome:
     # One CPU kernel takes the systems in turn, so none waits for another.
     example = assemble([jnp.zeros_like(a, shape=a.shape[1:]) for a in lanes])
     in_turn = jax.default_backend() == "cpu" and example.problem.is_one_kernel(example.x0)
-    defer = not in_turn and chunk >= _STRAGGLER_SHARE
+    defer = not (in_turn or is_opaque(example.problem.function)) and chunk >= _STRAGGLER_SHARE
 
     def crowded(busy: Array) -> Array:
         return lane_sum(busy.astype(jnp.int32)) > few

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -87,8 +88,12 @@ def scatter_pattern(like: Array, seed: Array) -> Array:
     They come from an integer hash of the index and `seed`: `jax.random` costs more to compile
     than the rest of a step.
     """
-    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + seed.astype(jnp.uint32) * 40503
-    bits += jnp.isnan(like).astype(jnp.uint32)  # Only so that a sharded `like` shards the hash.
+    # Explicit meshes take the sharding of `like` from its type, and automatic ones from its use.
+    sharding = jax.typeof(like).sharding
+    index = lax.broadcasted_iota(
+        jnp.uint32, like.shape, 0, out_sharding=sharding if any(sharding.spec) else None
+    )
+    bits = index + 1 + seed.astype(jnp.uint32) * 40503 + jnp.isnan(like).astype(jnp.uint32)
     for multiplier in (0x9E3779B1, 0x85EBCA6B):
         bits = bits * jnp.uint32(multiplier)
         bits = bits ^ (bits >> 15)

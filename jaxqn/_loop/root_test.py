@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._kernels.control import count_up, repeat, when
-from jaxqn._kernels.pytree import Record
+from jaxqn._kernels.pytree import Record, select
 from jaxqn._kernels.vectors import scatter_pattern
 from jaxqn._loop.carry import Carry
 from jaxqn._loop.problem import Ledger, Point, Problem
@@ -53,7 +53,7 @@ def noise_distance(problem: Problem, x: Array, x0: Array) -> Array:
 def examine(
     problem: Problem, carry: Carry, step: Array, noisy: Array
 ) -> tuple[Ledger, Point, Array]:
-    """Return the ledger, the candidate root and whether it passed. Usual cost: 2 evaluations."""
+    """Return the ledger, the candidate root and whether it passed. Usual cost: 3 evaluations."""
     point = carry.point
 
     def worth_probing(evidence: _Evidence) -> Array:
@@ -70,19 +70,33 @@ def examine(
     )
     evidence = repeat(worth_probing, lambda e: _probe(problem, carry, e), nothing)
 
-    # No relative change explains the residual of an entry on its way to zero. Zero itself may.
-    x, eps = point.x, problem.plan.eps
-    doubt = jnp.maximum(_MARGIN * step, eps * jnp.max(jnp.abs(x)))
-    vanishing = jnp.abs(x) <= jnp.minimum(doubt, eps**0.25 * _outer_size(x, carry.start.x))
-    rounded = problem.clip(jnp.where(vanishing, 0, x))
-    failed = jnp.any(jnp.abs(point.f) > evidence.allowance)
-    ledger, point = when(
-        failed & jnp.any(rounded != x) & problem.affords(evidence.ledger),
-        lambda pair: problem.evaluate(pair[0], rounded),
+    def explained(candidate: Point) -> Array:
+        return jnp.all(jnp.abs(candidate.f) <= evidence.allowance)
+
+    # A point that passed gets the step that was due, which usually gains the last digits.
+    passed = explained(point)
+    x = problem.clip(jnp.where(passed, _polished(problem, carry), _rounded(problem, carry, step)))
+    ledger, other = when(
+        jnp.any(x != point.x) & problem.affords(evidence.ledger),
+        lambda pair: problem.evaluate(pair[0], x),
         (evidence.ledger, point),
     )
-    explained = jnp.all(jnp.abs(point.f) <= evidence.allowance)
-    return ledger, point, explained & ~jnp.any(evidence.flat)
+    better = explained(other) & (~passed | (other.norm < point.norm))
+    return ledger, select(better, other, point), (passed | better) & ~jnp.any(evidence.flat)
+
+
+def _polished(problem: Problem, carry: Carry) -> Array:
+    x, step = carry.point.x, carry.direction
+    return jnp.where(jnp.abs(step) <= tolerance(problem) * jnp.abs(x), x + step, x)
+
+
+def _rounded(problem: Problem, carry: Carry, step: Array) -> Array:
+    """Set to zero the entries on their way there, whose residual no relative change explains."""
+    x, eps = carry.point.x, problem.plan.eps
+    doubt = jnp.maximum(_MARGIN * step, eps * jnp.max(jnp.abs(x)))
+    return jnp.where(
+        jnp.abs(x) <= jnp.minimum(doubt, eps**0.25 * _outer_size(x, carry.start.x)), 0, x
+    )
 
 
 def _outer_size(x: Array, x0: Array) -> Array:

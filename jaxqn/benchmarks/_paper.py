@@ -24,31 +24,20 @@ _STARTS = {"identity": "B₀ = I", "finite-difference": "B₀ by finite differen
 
 def run(suite: list[problems.Problem], method: str, jacobian: str) -> np.ndarray:
     """Return for each problem the steps and evaluations (infinite if it fails) and damped steps."""
+    # One black box for all problems, so that those of one size share a compilation.
+    f = jaxqn.blackbox(np.errstate(all="ignore")(lambda x, which: suite[which].f(x)))
+    settings: dict[str, Any] = {"strategy": jaxqn.LiFukushima(), "atol": 1e-10, "rtol": 1e-10}
+    solve = jax.jit(
+        lambda x0, which: jaxqn.solve(
+            f, x0, which, method=method, jacobian=jacobian, max_steps=500, trace=True, **settings
+        )
+    )
     rows = []
-    for n in sorted({p.n for p in suite}):
-        group = [i for i, p in enumerate(suite) if p.n == n]
-        # Problems of one size share a compilation.
-        branches = [suite[i].f for i in group]
-
-        @jax.jit
-        def solve(x0: jax.Array, which: int, branches: Any = tuple(branches)) -> jaxqn.Solution:
-            return jaxqn.solve(
-                lambda x: jax.lax.switch(which, branches, x),
-                x0,
-                method=method,
-                strategy=jaxqn.LiFukushima(),
-                jacobian=jacobian,
-                atol=1e-10,
-                rtol=1e-10,
-                max_steps=500,
-                trace=True,
-            )
-
-        for which, i in enumerate(group):
-            sol = solve(suite[i].x0, which)
-            costs = (sol.num_steps, sol.num_evals) if sol.success else (np.inf, np.inf)
-            rows.append((i, *costs, np.sum(np.asarray(sol.trace.theta) < 1)))
-    return np.array(sorted(rows), float)[:, 1:]
+    for which, problem in enumerate(suite):
+        sol = solve(problem.x0, which)
+        costs = (sol.num_steps, sol.num_evals) if sol.success else (np.inf, np.inf)
+        rows.append((*costs, np.sum(np.asarray(sol.trace.theta) < 1)))
+    return np.array(rows, float)
 
 
 def report(title: str, suite: list[problems.Problem], results: dict[str, np.ndarray]) -> None:

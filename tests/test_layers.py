@@ -1,0 +1,31 @@
+"""A lower layer never imports a higher one, and the top layer uses only public names."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxqn
+
+PACKAGE = Path(jaxqn.__file__).parent
+MAY_IMPORT = {
+    "_kernels": set(),
+    "_methods": {"_kernels"},
+    "_models": {"_kernels"},
+    "_loop": {"_kernels", "_methods", "_models"},
+    "_strategies": {"_kernels", "_models", "_loop"},
+    "_derivative": {"_kernels"},
+    "_entry": {"_kernels", "_methods", "_models", "_loop", "_strategies", "_derivative"},
+}
+
+
+@pytest.mark.parametrize("layer", [*MAY_IMPORT, "benchmarks", "interop", "problems", "plot.py"])
+def test_imports(layer):
+    path = PACKAGE / layer
+    text = "\n".join(
+        p.read_text("utf-8") for p in ([path] if path.is_file() else path.glob("*.py"))
+    )
+    assert set(re.findall(r"\bjaxqn\.(_[a-z]\w*)", text)) <= MAY_IMPORT.get(layer, set()) | {layer}
+    assert "jax._src" not in text and "config.update" not in text
+    if layer in MAY_IMPORT:
+        assert not re.search(r"^(import jaxqn|from jaxqn(\.[a-z]| ))", text, re.M)
