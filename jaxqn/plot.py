@@ -33,7 +33,7 @@ def convergence(results: Any, *, ax: Axes | None = None) -> Axes:
         labelled = list(results.items())
     else:
         labelled = [(None, r) for r in (results if isinstance(results, Sequence) else [results])]
-    traces = [getattr(result, "trace", result) for _, result in labelled]
+    traces: list[Any] = [getattr(result, "trace", result) for _, result in labelled]
     if not traces or not all(isinstance(trace, jaxqn.Trace) for trace in traces):
         raise ValueError("convergence needs one or more traces. Solve with trace=True.")
     ax = ax or plt.subplots(layout="constrained")[1]

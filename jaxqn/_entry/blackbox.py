@@ -138,7 +138,7 @@ def _shaped(result: Any, layout: Layout, name: str) -> list[np.ndarray]:
 
 
 def original_errors(tree: Any, compute: Callable[[], T]) -> T:
-    """Return `compute()`. Outside `jit`, an exception in a blackbox of `tree` is raised as it was."""
+    """Return `compute()`. Outside `jit`, raise what a blackbox in `tree` raised, as it was."""
     callbacks = [eqn.params.get("callback") for eqn in staged_equations(tree)]
     hosts = [getattr(callback, "callback_func", None) for callback in callbacks]
     if not any(isinstance(host, _Host) for host in hosts):

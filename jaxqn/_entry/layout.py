@@ -44,6 +44,7 @@ def as_arrays(tree: Any, name: str) -> Any:
 
 def broadcast_prefix(prefix: Any, tree: Any, complaint: str) -> list[Any]:
     """Return, for each leaf of `tree`, the leaf of `prefix` above it. None counts as a leaf."""
+    structure: Any
     try:
         leaves, structure = jax.tree.flatten(prefix, is_leaf=lambda node: node is None)
         subtrees = structure.flatten_up_to(tree)

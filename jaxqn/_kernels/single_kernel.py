@@ -23,9 +23,16 @@ Function = Callable[[Any], Any]
 _NEWEST_TESTED = (0, 12)
 # Larger arrays may be handed to library routines, which a single kernel cannot call.
 _LARGEST_ARRAY = 1024
-_PLAIN_PRIMITIVES = frozenset(
-    ["abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh", "broadcast_in_dim", "cbrt", "ceil", "clamp", "complex", "concatenate", "cond", "conj", "convert_element_type", "copy", "cos", "cosh", "cumsum", "custom_jvp_call", "div", "dot_general", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "imag", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "pvary", "real", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum", "rem", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "transpose", "unstack", "while"]
-)
+_PLAIN_NAMES = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
+    complex concatenate cond conj convert_element_type copy cos cosh cumsum custom_jvp_call div
+    dot_general dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor ge gt imag
+    integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow
+    pvary real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
+    round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient
+    sub tan tanh transpose unstack while
+"""
+_PLAIN_PRIMITIVES = frozenset(_PLAIN_NAMES.split())
 
 
 def has_loop(tree: Any) -> bool:

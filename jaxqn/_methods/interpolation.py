@@ -5,8 +5,9 @@ from jax import Array
 
 from jaxqn._kernels.control import repeat
 from jaxqn._kernels.prim import spanning_tree_weight
-from jaxqn._kernels.qr import prepend
-from jaxqn._kernels.vectors import norm, push, zero_rows
+from jaxqn._kernels.pytree import select
+from jaxqn._kernels.qr import prepend, running_sum
+from jaxqn._kernels.vectors import fold, norm, push, zero_rows
 from jaxqn._methods.base import History, MultipointMethod
 
 
@@ -72,12 +73,33 @@ class Interpolation(MultipointMethod):
         allowed = log_volumes - jnp.log(jnp.asarray(self.sigma, log_volumes.dtype))
         # A repeated point gives the volume 0 / 0, which rounding can turn into anything.
         resolved = sines > 64 * jnp.finfo(sines.dtype).eps
+        least, most = _tree_bounds(log_distances, longest)
+        runs = jnp.arange(1, len(sines) + 1, dtype=longest.dtype)
+        possible = resolved & (least <= allowed) & (runs <= longest)
+        certain = (most <= allowed) | (runs == 1)
 
-        def unstable(steps: Array) -> Array:
-            weight = spanning_tree_weight(log_distances, steps + 1)
-            return (steps > 1) & ~(resolved[steps - 1] & (weight <= allowed[steps - 1]))
+        def longest_below(limit: Array) -> tuple[Array, Array]:
+            steps = fold(jnp.maximum, jnp.where(possible & (runs < limit), runs, 1))
+            return steps, certain[steps - 1]
 
-        return repeat(unstable, lambda steps: steps - 1, longest)
+        def examine(run: tuple[Array, Array]) -> tuple[Array, Array]:
+            stable = spanning_tree_weight(log_distances, run[0] + 1) <= allowed[run[0] - 1]
+            return select(stable, (run[0], stable), longest_below(run[0]))
+
+        return repeat(lambda run: ~run[1], examine, longest_below(longest + 1))[0]
+
+
+def _tree_bounds(costs: Array, last: Array) -> tuple[Array, Array]:
+    """Bound the minimum tree on points 0 to j, for j >= 1. They seldom leave work for Prim.
+
+    Every point but 0 has an edge of its own, no shorter than the way to its nearest neighbour up
+    to point `last`. Joining each to the nearest newer point gives a tree, perhaps not the best.
+    """
+    points = jnp.arange(len(costs), dtype=last.dtype)
+    other, own = points[:, None], points[None, 1:]
+    nearest = jnp.min(jnp.where((other != own) & (other <= last), costs[:, 1:], jnp.inf), axis=0)
+    newer = jnp.min(jnp.where(other < own, costs[:, 1:], jnp.inf), axis=0)
+    return running_sum(nearest[0], nearest[1:]), running_sum(newer[0], newer[1:])
 
 
 def _with_first_point(table: Array, row: Array) -> Array:

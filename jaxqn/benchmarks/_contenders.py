@@ -73,7 +73,7 @@ def _newton_krylov(work: Workload, preconditioner: Callable[[Any], Any]) -> Solv
     )
 
     def solver(x0: Any, *args: Any) -> tuple[Any, Any]:
-        steps = []
+        steps: list[None] = []
         x = scipy.optimize.newton_krylov(
             lambda x: work.f(x, *args),
             np.asarray(x0),
