@@ -18,7 +18,8 @@ from jaxqn._entry.options import Options
 from jaxqn._entry.progress import require_tqdm
 from jaxqn._entry.results import Solution, State
 from jaxqn._entry.solve import warn_of_failure
-from jaxqn._entry.task import make_task
+from jaxqn._entry.system import System
+from jaxqn._entry.task import Task, make_task
 from jaxqn._kernels.checks import require_size
 from jaxqn._kernels.control import vary, varying_axes
 from jaxqn._kernels.pytree import take_leaves
@@ -85,7 +86,7 @@ def _batch_first(x0: Any, args: Any, warm: Any, in_axes: Any) -> tuple[Any, list
         "in_axes does not fit the structure of (x0, args).",
     )
     leaves, structure = jax.tree.flatten(inputs)
-    mapped = [axis is not None and not _is_opaque(a) for a, axis in zip(leaves, axes, strict=True)]
+    mapped = [axis is not None and not _is_static(a) for a, axis in zip(leaves, axes, strict=True)]
     for i in np.flatnonzero(mapped):
         if not -np.ndim(leaves[i]) <= axes[i] < np.ndim(leaves[i]):
             raise ValueError(
@@ -99,7 +100,7 @@ def _batch_first(x0: Any, args: Any, warm: Any, in_axes: Any) -> tuple[Any, list
     return jax.tree.unflatten(structure, leaves), mapped, sizes.pop()
 
 
-def _is_opaque(leaf: Any) -> bool:
+def _is_static(leaf: Any) -> bool:
     return not (is_numeric(leaf) or isinstance(leaf, int))
 
 
@@ -121,7 +122,22 @@ class _Batch:
             self.f, x0, args, dataclasses.replace(self.options, warm_start=warm)
         )
 
-        x0, args, warm = inputs
+        whole = self._with_lanes(task, system, inputs)
+        pairs = zip(jax.tree.leaves(whole), jax.tree.leaves(task), strict=True)
+        schedule = chunks.Schedule(
+            mapped=tuple(jnp.ndim(a) > jnp.ndim(b) for a, b in pairs),
+            size=size,
+            chunk=min(self.chunk_size or chunks.default_size(task), max(size, 1)),
+            keep_models=self.size * chunks.model_bytes(task) <= _MODEL_BYTES,
+            progress=self.size if self.progress else None,
+        )
+        outcome = original_errors(task.problem, lambda: chunks.solve(schedule, whole))
+        return task.solution(outcome)
+
+    def _with_lanes(self, task: Task, system: System, inputs: Any) -> Task:
+        """Put the batch's own arrays into a task that was traced for one system."""
+        lanes, assemble = take_leaves(inputs, self.mapped)
+        _, args, warm = inputs
         if any(self.mapped[: len(task.unknowns.shapes)]):
             starts = jax.vmap(lambda lane: task.unknowns.flatten(assemble(lane)[0]))(lanes)
             starts = vary(starts, varying_axes(task.x0))
@@ -137,31 +153,20 @@ class _Batch:
             warm = jax.tree.map(
                 lambda a, like: jnp.asarray(a, like.dtype), warm._learned(), task.warm
             )
-        whole = task.replace(
+        return task.replace(
             problem=task.problem.replace(function=function, jacobian=jacobian),
             x0=starts,
             warm=None if task.warm is None else warm,
         )
-        pairs = zip(jax.tree.leaves(whole), jax.tree.leaves(task), strict=True)
-        schedule = chunks.Schedule(
-            mapped=tuple(jnp.ndim(a) > jnp.ndim(b) for a, b in pairs),
-            size=size,
-            chunk=min(self.chunk_size or chunks.default_size(task), max(size, 1)),
-            keep_models=self.size * chunks.model_bytes(task) <= _MODEL_BYTES,
-            progress=self.size if self.progress else None,
-        )
-        outcome = original_errors(task.problem, lambda: chunks.solve(schedule, whole))
-        return task.solution(outcome)
 
     def split(self, inputs: Any, mesh: Mesh) -> Solution:
         """Give each device an equal share, padded with copies of the last system."""
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
-        explicit = (
-            not jax.sharding.get_abstract_mesh().empty and AxisType.Explicit in mesh.axis_types
-        )
         if jax.sharding.get_abstract_mesh().empty:
+            # Outside `jax.set_mesh`, the caller's arrays carry no explicit sharding.
             mesh = Mesh(mesh.devices, mesh.axis_names)
+        explicit = AxisType.Explicit in mesh.axis_types
         lanes, assemble = take_leaves(inputs, self.mapped)
         padded = math.ceil(self.size / mesh.size) * mesh.size
         spec = PartitionSpec(mesh.axis_names)

@@ -21,7 +21,7 @@ from jaxqn._strategies.auto import Auto
 from jaxqn._strategies.li_fukushima import LiFukushima
 
 METHODS: dict[str, Callable[[], Method]] = {
-    # Within 2% of the fewest evaluations, at the least cost per step. Far from a root, the early
+    # As few evaluations as any multipoint method, at the least cost. Far from a root, the early
     # restarts of a large sigma pay: old chords are poor slopes there.
     "auto": lambda: GaySchnabel(sigma=0.3),
     "broyden": Broyden,

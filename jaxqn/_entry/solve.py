@@ -54,8 +54,8 @@ def solve(
             "multipoint-secant", "interpolation", or an instance of one of their classes.
         strategy: How steps are made safe: `Auto()`, `TrustRegion()` or `LiFukushima()`.
         jacobian: The first approximation: "auto", "identity", "finite-difference", "autodiff", a
-            matrix, or a function jac(x, *args). The last three kinds but the matrix also serve
-            for later Jacobians.
+            matrix, or a function jac(x, *args). A way to compute it also serves for later
+            Jacobians.
         atol: Success means |F(x)| <= max(atol, rtol |F(x0)|) in the Euclidean norm. None selects
             a test that suits the dtype and does not depend on the units of F or x.
         rtol: See `atol`.

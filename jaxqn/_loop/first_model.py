@@ -44,7 +44,10 @@ def identity(problem: Problem, x: Array) -> Dense | Limited:
 
 
 def first_model(problem: Problem, carry: Carry, choice: str, warm: Warm | None) -> Carry:
-    """Install B_0 and the first direction. `choice` is a `Plan.jacobian`, "probe" or "none"."""
+    """Install B_0 and the first direction.
+
+    `choice` is "probe", "none" or a `Plan.jacobian`, where "auto" asks for the true Jacobian.
+    """
     if warm is not None:
         carry = carry.replace(
             model=select(warm.usable, warm.model, carry.model), informed=warm.usable

@@ -38,7 +38,7 @@ class Plan:
     depth: int
     trace_rows: int
     eps: float
-    warm: bool = False
+    warm: bool
 
 
 class Point(Record):

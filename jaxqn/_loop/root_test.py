@@ -94,9 +94,8 @@ def _rounded(problem: Problem, carry: Carry, step: Array) -> Array:
     """Set to zero the entries on their way there, whose residual no relative change explains."""
     x, eps = carry.point.x, problem.plan.eps
     doubt = jnp.maximum(_MARGIN * step, eps * jnp.max(jnp.abs(x)))
-    return jnp.where(
-        jnp.abs(x) <= jnp.minimum(doubt, eps**0.25 * _outer_size(x, carry.start.x)), 0, x
-    )
+    shrunk = eps**0.25 * _outer_size(x, carry.start.x)
+    return jnp.where(jnp.abs(x) <= jnp.minimum(doubt, shrunk), 0, x)
 
 
 def _outer_size(x: Array, x0: Array) -> Array:
