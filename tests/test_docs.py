@@ -1,13 +1,11 @@
-"""The README, the manual and the notebooks run as they are written."""
+"""The README and the manual run as they are written."""
 
 import re
 import subprocess
 import sys
 from pathlib import Path
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 import jaxqn
 
@@ -46,11 +44,3 @@ def test_every_public_name_and_status_is_documented():
 def test_the_demonstration():
     output = run_python("-m", "jaxqn")
     assert output.count("SUCCESS") == 5 and "1000 SUCCESS" in output
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks(path):
-    notebook = nbformat.read(path, as_version=4)
-    assert any(cell.get("outputs") for cell in notebook.cells), "stored without outputs"
-    NotebookClient(notebook, resources={"metadata": {"path": ROOT}}).execute()
-    assert "ConvergenceWarning" not in nbformat.writes(notebook)

@@ -66,7 +66,7 @@ def enter(work: Workload, solver: Any) -> Entry:
     f = jax.vmap(work.f, (0, 0, None)) if work.batched else work.f
     residuals = np.reshape(f(x, work.own, work.shared), (np.size(counts), -1))
     # The slack is for the rounding of this second evaluation.
-    solved = np.mean(np.linalg.norm(residuals, axis=1) <= 1.001 * contenders.ATOL)
+    solved = np.mean(np.hypot.reduce(residuals, axis=1) <= 1.001 * contenders.ATOL)
 
     def call() -> Any:
         return solver(*inputs)
