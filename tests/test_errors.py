@@ -53,6 +53,7 @@ BAD_CALLS = {
     "x0 must hold numbers": lambda: jaxqn.solve(square, "one"),
     "float32 or float64": lambda: jaxqn.solve(square, jnp.ones(2, jnp.bfloat16)),
     "f must be a function": lambda: jaxqn.solve(1.0, square),
+    "wrap it in jaxqn.blackbox": lambda: jaxqn.solve(lambda x: np.sin(x), 1.0),
     "0 equation": lambda: jaxqn.solve(lambda x: None, 1.0),
     "pass has_aux=True": lambda: jaxqn.solve(lambda x: (x, 2 * x), 1.0),
     "complex x0": lambda: jaxqn.solve(lambda x: x - 1j, 1.0),

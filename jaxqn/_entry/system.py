@@ -49,7 +49,11 @@ class System:
         self.vary_with(self.function)
 
     def _trace(self, arrays: list[Array]) -> None:
-        self.function = stage(self._residual, self.x0, *vary(arrays, varying_axes(self.x0)))
+        try:
+            self.function = stage(self._residual, self.x0, *vary(arrays, varying_axes(self.x0)))
+        except jax.errors.JAXTypeError as error:
+            error.add_note("jaxqn traces f. Write it with jax.numpy, or wrap it in jaxqn.blackbox.")
+            raise
 
     def vary_with(self, tree: Any) -> None:
         """Under `shard_map`, let x differ between devices wherever anything in `tree` does."""
