@@ -47,7 +47,7 @@ def test_a_batch_under_an_explicit_mesh(size):
 
 @pytest.mark.parametrize("limited_memory", [False, True])
 @pytest.mark.parametrize(
-    "method, strategy", zip(METHODS[1:], STRATEGIES, strict=True), ids=type_name
+    "method, strategy", list(zip(METHODS[1:], STRATEGIES, strict=True)), ids=type_name
 )
 def test_solve_under_shard_map(method, strategy, limited_memory):
     options = {"method": method, "strategy": strategy, "limited_memory": limited_memory}

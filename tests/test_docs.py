@@ -24,7 +24,9 @@ def run_python(*arguments):
     return result.stdout
 
 
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+)
 def test_python_blocks(page):
     run_python("-c", code_of(page))
 

@@ -94,7 +94,7 @@ def test_convergence_is_superlinear(name):
     options = {"strategy": jaxqn.LiFukushima(), "jacobian": "identity", "atol": 1e-60}
     run = states(lambda x: matrix @ x + x[::-1] ** 2, [0.3, 0.2], steps=40, method=name, **options)
     errors = np.linalg.norm(run.x[: run.num_steps[-1] + 1], axis=1)
-    rates = np.diff(np.log10(errors))
+    rates = np.diff(np.log10(errors[errors > 0]))
     third = len(rates) // 3
     assert run.success[-1]
     assert rates[-third:].mean() < 2 * rates[:third].mean() < 0

@@ -15,7 +15,7 @@ import jaxqn
 from jaxqn import problems
 
 
-@pytest.mark.parametrize("column, method", enumerate(METHODS, 1))
+@pytest.mark.parametrize("column, method", list(enumerate(METHODS, 1)))
 def test_evaluation_counts_match_an_independent_transcription(column, method):
     rows = csv.DictReader((Path(__file__).parent / "data/paper22.csv").read_text().splitlines())
     for row, p in zip(rows, problems.paper22(), strict=True):

@@ -159,7 +159,7 @@ def test_a_batch_lowers_for_accelerators(platform):
 
 
 @pytest.mark.parametrize("limited_memory", [False, True])
-@pytest.mark.parametrize("method, strategy", zip(METHODS, STRATEGIES * 2, strict=False))
+@pytest.mark.parametrize("method, strategy", list(zip(METHODS, STRATEGIES * 2, strict=False)))
 def test_strict_promotion_rules_are_met(method, strategy, limited_memory):
     def root(a):
         options = {"method": method, "strategy": strategy, "limited_memory": limited_memory}

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxqn._kernels.autodiff import Mode, VectorFunction, jacobian, supported_mode
-from jaxqn._kernels.control import when
+from jaxqn._kernels.control import lapack_safe, when
 from jaxqn._kernels.gmres import gmres
 from jaxqn._kernels.vectors import nonzero, norm
 
@@ -35,10 +35,13 @@ def solve_linear(
     def factorise() -> Callable[[Array, int], Array]:
         matrix = lax.stop_gradient(jacobian(residual, x, mode))
         rows = nonzero(jnp.max(jnp.abs(matrix), axis=1))
-        factors = lu_factor(matrix / rows[:, None])
-        return lambda b, trans: (
-            lu_solve(factors, b, 1) / rows if trans else lu_solve(factors, b / rows)
-        )
+        factors = lapack_safe(lu_factor)(matrix / rows[:, None])
+
+        def solve(b: Array, trans: int) -> Array:
+            substitute = lapack_safe(lambda factors, b: lu_solve(factors, b, trans))
+            return substitute(factors, b) / rows if trans else substitute(factors, b / rows)
+
+        return solve
 
     dense = factorise() if solver == "dense" else None
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxqn._kernels.pytree import select
@@ -48,6 +48,15 @@ def _across_lanes(reduction: Callable[..., Array]) -> Callable[[Array], Array]:
 
 # Their results are unbatched, so a loop or branch on them stays a real loop or branch.
 lane_max, lane_sum = _across_lanes(jnp.max), _across_lanes(jnp.sum)
+
+
+def lapack_safe(function: Callable[..., T]) -> Callable[..., T]:
+    """Wrap a function that calls LAPACK, so that with several CPU devices lanes take turns.
+
+    In JAX 0.10, batched LAPACK calls on several CPU devices at once can hang for good.
+    """
+    shared = jax.default_backend() == "cpu" and jax.local_device_count() > 1
+    return sequential_vmap(lambda *args: function(*args)) if shared else function
 
 
 def repeat(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxqn._kernels.control import count_up, lane_max, repeat
+from jaxqn._kernels.control import count_up, lane_max, lapack_safe, repeat
 from jaxqn._kernels.pytree import Record
 from jaxqn._kernels.vectors import dot, matvec, nonzero, norm, zero_rows
 
@@ -81,7 +81,7 @@ def _cycle(product: Product, run: Krylov, target: Array, restart: int, limit: Ar
         ),
     )
     right = size * space.rotations[:, 0]
-    weights = solve_triangular(space.triangle, jnp.where(index < space.size, right, 0))
+    weights = lapack_safe(solve_triangular)(space.triangle, jnp.where(index < space.size, right, 0))
     leftover = right[space.size] * space.rotations[space.size]
     residual = jnp.sum(leftover[:, None] * space.basis, axis=0)
     return Krylov(

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxqn._kernels.control import count_up
+from jaxqn._kernels.control import count_up, lapack_safe
 from jaxqn._kernels.vectors import fold, nonzero
 
 # Up to this size, elimination in array code beats a LAPACK call and can join one CPU kernel.
@@ -21,7 +21,7 @@ def invert(matrix: Array) -> Array:
     rows = jnp.where(rows > 0, rows, nonzero(fold(jnp.maximum, rows)))
     scaled = matrix / rows[:, None]
     columns = nonzero(jnp.max(jnp.abs(scaled), axis=0))
-    eliminate = _gauss_jordan if len(matrix) <= SMALL_SIZE else _lu_inverse
+    eliminate = _gauss_jordan if len(matrix) <= SMALL_SIZE else lapack_safe(_lu_inverse)
     return eliminate(scaled / columns[None]) / columns[:, None] / rows[None]
 
 
