@@ -75,7 +75,7 @@ def _solve(schedule: Schedule, batch: Task) -> Outcome:
         outcome = assemble(lane).run(crowded) if early else run(assemble(lane))
         return outcome if schedule.keep_models else outcome.replace(warm=None)
 
-    # Both functions are jitted so that they are traced once, although used twice.
+    # Jitted so that finding its shapes and running it share one trace.
     first = jax.jit(jax.vmap(functools.partial(solve_lane, defer)))
     shapes = jax.eval_shape(first, [jnp.zeros_like(a, shape=(chunk, *a.shape[1:])) for a in lanes])
     results = jax.tree.map(lambda s: jnp.zeros((size, *s.shape[1:]), s.dtype), shapes)
