@@ -1,19 +1,22 @@
 """Quasi-Newton root finding for JAX, with as few evaluations of F as possible."""
 
+from jaxqn._core.status import ConvergenceWarning, Status
+from jaxqn._core.trace import Trace
+from jaxqn._entry.asking import ask, begin, tell
 from jaxqn._entry.batch import solve_batch
 from jaxqn._entry.blackbox import blackbox
 from jaxqn._entry.results import Solution, State
 from jaxqn._entry.solve import fixed_point, solve
 from jaxqn._entry.stepping import init, step
-from jaxqn._loop.carry import Trace
-from jaxqn._loop.status import ConvergenceWarning, Status
 from jaxqn._methods.broyden import Broyden
 from jaxqn._methods.gay_schnabel import GaySchnabel
 from jaxqn._methods.interpolation import Interpolation
 from jaxqn._methods.multipoint_secant import MultipointSecant
-from jaxqn._strategies.auto import Auto
-from jaxqn._strategies.li_fukushima import LiFukushima
-from jaxqn._strategies.trust_region import TrustRegion
+from jaxqn._solver.strategies import Auto, LiFukushima, TrustRegion
+from jaxqn._stored.format1 import register_pickled_names as _register_pickled_names
+from jaxqn._stored.restore import restore
+
+_register_pickled_names()
 
 __all__ = [
     "Auto",
@@ -28,12 +31,16 @@ __all__ = [
     "Status",
     "Trace",
     "TrustRegion",
+    "ask",
+    "begin",
     "blackbox",
     "fixed_point",
     "init",
+    "restore",
     "solve",
     "solve_batch",
     "step",
+    "tell",
 ]
 
 _SUBMODULES = ("benchmarks", "interop", "plot", "problems")

@@ -1,14 +1,13 @@
 """Shared by the tests."""
 
-import contextlib
 import warnings
 
 import jax
-import jax.monitoring
 import jax.numpy as jnp
 import numpy as np
 
 import jaxqn
+from jaxqn.benchmarks._overheads import compilations as compilations
 
 METHODS = ["broyden", "gay-schnabel", "multipoint-secant", "interpolation"]
 STRATEGIES = [jaxqn.Auto(), jaxqn.TrustRegion(), jaxqn.LiFukushima()]
@@ -55,22 +54,6 @@ class Recorder:
 
 
 RECORDER = Recorder()
-
-
-@contextlib.contextmanager
-def compilations():
-    """Collect an entry for each program that XLA compiles."""
-    events = []
-
-    def listen(name, seconds, **details):
-        if name.endswith("backend_compile_duration"):
-            events.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def states(f, x0, args=(), *, steps, **options):

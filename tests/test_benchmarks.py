@@ -5,7 +5,7 @@ import pytest
 
 import jaxqn
 from jaxqn import problems
-from jaxqn.benchmarks import _contenders, _continuation, _paper, _robustness, _speed, _workloads
+from jaxqn.benchmarks import _contenders, _continuation, _paper, _robustness, _speed, _timing, _workloads
 from jaxqn.benchmarks.__main__ import main
 
 
@@ -53,4 +53,4 @@ def test_the_poisson_solve_is_the_same_for_jax_and_scipy():
 
 def test_a_solver_is_credited_only_with_what_it_solves():
     work = _workloads.ragged(100)
-    assert _speed.enter(work, _contenders.optimistix(work, "Newton")).solved == 0.99
+    assert _timing.enter(work, _contenders.optimistix(work, "Newton")).solved == 0.99

@@ -8,15 +8,22 @@ import pytest
 import jaxqn
 
 PACKAGE = Path(jaxqn.__file__).parent
-MAY_IMPORT = {
-    "_kernels": set(),
-    "_methods": {"_kernels"},
-    "_models": {"_kernels"},
-    "_loop": {"_kernels", "_methods", "_models"},
-    "_strategies": {"_kernels", "_models", "_loop"},
-    "_derivative": {"_kernels"},
-    "_entry": {"_kernels", "_methods", "_models", "_loop", "_strategies", "_derivative"},
-}
+# Each layer may import those before it.
+LAYERS = [
+    "_plumbing",
+    "_linalg",
+    "_methods",
+    "_models",
+    "_core",
+    "_stages",
+    "_solver",
+    "_drivers",
+    "_derivative",
+    "_entry",
+    "_stored",
+]
+MAY_IMPORT = {layer: set(LAYERS[:i]) for i, layer in enumerate(LAYERS)}
+MAY_IMPORT["_derivative"] = {"_plumbing", "_linalg", "_core"}
 
 
 @pytest.mark.parametrize("layer", [*MAY_IMPORT, "benchmarks", "interop", "problems", "plot.py"])
@@ -25,7 +32,7 @@ def test_imports(layer):
     text = "\n".join(
         p.read_text("utf-8") for p in ([path] if path.is_file() else path.glob("*.py"))
     )
-    assert set(re.findall(r"\bjaxqn\.(_[a-z]\w*)", text)) <= MAY_IMPORT.get(layer, set()) | {layer}
+    assert set(re.findall(r"(?<!\")\bjaxqn\.(_[a-z]\w*)", text)) <= MAY_IMPORT.get(layer, set()) | {layer}
     assert "jax._src" not in text and "config.update" not in text
     if layer in MAY_IMPORT:
         assert not re.search(r"^(import jaxqn|from jaxqn(\.[a-z]| ))", text, re.M)

@@ -40,10 +40,11 @@ def path(kind, seed):
 def learn(method, depth, steps, changes):
     def update(carry, pair):
         (history, dense, limited), (s, y) = carry, pair
-        c, history = method._select(history, s)
-        rank_one = secant_update(s, dense.apply(y), c, True)
-        dense, limited = (m.updated(rank_one.u, rank_one.c) for m in (dense, limited))
-        return (history, dense, limited), (c, history, dense.inverse, limited.apply(y))
+        c, history = method._select_in_lanes(history, s, jnp.linalg.norm(s))
+        rank_one = secant_update(s, dense.apply(y), c, (c @ s, c @ dense.apply(y)), True)
+        dense, limited = (m.updated(rank_one.u, rank_one.c, True) for m in (dense, limited))
+        products = jnp.stack([limited.in_turn(y), limited.at_once(y)])
+        return (history, dense, limited), (c, history, dense.inverse, products)
 
     start = method._init(steps[0], depth), Dense(jnp.eye(N)), Limited.identity(steps[0], STEPS)
     return jax.lax.scan(update, start, (steps, changes))[1]
@@ -75,7 +76,7 @@ def test_kept_sets_are_safe_and_their_equations_hold(name, depth, kind):
             assert kept[0] == k and kept[-1] > k - depth
             assert c @ steps[k] == pytest.approx(c @ c, rel=1e-8)
             np.testing.assert_allclose(changes[kept] @ inverses[k].T, steps[kept], atol=1e-8)
-            np.testing.assert_allclose(products[k], steps[k], atol=1e-8)
+            np.testing.assert_allclose(products[k], [steps[k]] * 2, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", METHODS[1:])

@@ -1,8 +1,6 @@
 """Warm starts, and the solver one step at a time."""
 
 import io
-import json
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -88,15 +86,3 @@ def test_a_stale_or_failed_warm_start_does_no_harm(limited_memory):
         assert solve(1.0, warm_start=solve(scale)).num_evals <= cold.num_evals + 3
     with pytest.raises(ValueError, match="same size"):
         jaxqn.solve(tridiagonal, -np.ones(5), warm_start=cold)
-
-
-def test_a_checkpoint_from_release_0_1_resumes():
-    stored = json.loads((Path(__file__).parent / "data/checkpoint.json").read_text())
-    paths, structure = jax.tree.flatten_with_path(jaxqn.init(freudenstein, [0.5, -2]))
-    assert [jax.tree_util.keystr(path) for path, _ in paths] == list(stored)
-    leaves = [np.array(v, like.dtype) for v, (_, like) in zip(stored.values(), paths, strict=True)]
-    state = jax.tree.unflatten(structure, leaves)
-    assert state.num_steps == 20
-    while not state.done:
-        state = jaxqn.step(freudenstein, state)
-    np.testing.assert_allclose(state.x, [5, 4])

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxqn._core.status import Status
 from jaxqn._derivative.lanes import borrow_success
-from jaxqn._derivative.linear import solve_linear
-from jaxqn._kernels.autodiff import supported_mode
-from jaxqn._kernels.control import varying_axes
-from jaxqn._kernels.pytree import Record, take_leaves
-from jaxqn._kernels.staging import Staged
+from jaxqn._derivative.linear import Linearised
+from jaxqn._plumbing.autodiff import supported_mode
+from jaxqn._plumbing.pytree import Record, take_leaves
+from jaxqn._plumbing.sharding import varying_axes
+from jaxqn._plumbing.staging import Staged
 
 T = TypeVar("T")
 
@@ -25,7 +26,11 @@ class Root(Record):
 
     x: Array
     aux: Any
-    success: Array
+    status: Array
+
+    @property
+    def success(self) -> Array:
+        return self.status == int(Status.SUCCESS)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -41,14 +46,14 @@ def _differentiable_jvp(linear_solver: str, primals: Any, tangents: Any) -> tupl
     root = differentiable(linear_solver, *primals)
     lane = (primals[0], root.x, jax.lax.stop_gradient(primals[2]))
     (function, x, preconditioner), any_success = borrow_success(root.success, lane)
-    mode = supported_mode(lambda x: function(x)[0], x)
+    mode = supported_mode(function, x)
     if mode is None:
         raise TypeError(
             "The solve cannot be differentiated, because JAX cannot differentiate f, as with "
             "blackbox or a callback. Write f in JAX, give it a jax.custom_jvp, or apply "
             "jax.lax.stop_gradient to its parameters."
         )
-    rebuild, values, changes = perturbed(function, tangents[0])
+    rebuild, values, changes = _perturbed(function, tangents[0])
     # A value that all devices of a `shard_map` share cannot take a mask of one device.
     changes = [
         jnp.where(any_success, t, 0) if varying_axes(any_success) <= varying_axes(t) else t
@@ -56,7 +61,7 @@ def _differentiable_jvp(linear_solver: str, primals: Any, tangents: Any) -> tupl
     ]
     forcing = jax.jvp(lambda v: rebuild(v)(x)[0], (values,), (changes,))[1]
     forcing = jnp.where(root.success, forcing, 0)
-    dx = -solve_linear(lambda x: function(x)[0], x, forcing, linear_solver, mode, preconditioner)
+    dx = -Linearised(function, x, preconditioner, mode).solve(forcing, linear_solver)
     daux = root.aux
     if jax.tree.leaves(daux):
         daux = jax.jvp(lambda v, x: rebuild(v)(x)[1], (values, x), (changes, dx))[1]
@@ -66,13 +71,13 @@ def _differentiable_jvp(linear_solver: str, primals: Any, tangents: Any) -> tupl
             return tangent
         return jnp.where(root.success, tangent, 0)
 
-    return root, Root(x=masked(dx), aux=jax.tree.map(masked, daux), success=tangents[1].success)
+    return root, Root(x=masked(dx), aux=jax.tree.map(masked, daux), status=tangents[1].status)
 
 
 differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)
 
 
-def perturbed(tree: T, tangents: T) -> tuple[Callable[[list[Array]], T], list[Array], list[Array]]:
+def _perturbed(tree: T, tangents: T) -> tuple[Callable[[list[Array]], T], list[Array], list[Array]]:
     """Return the leaves that have a tangent, those tangents, and a way to put the leaves back.
 
     Differentiating with respect to the other leaves could give 0 * inf.

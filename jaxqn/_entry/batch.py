@@ -10,20 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxqn._entry import chunks
+from jaxqn._drivers.batch import model_bytes
+from jaxqn._drivers.progress import progress_bar, require_tqdm
+from jaxqn._drivers.task import Schedule
 from jaxqn._entry.arguments import as_tuple, is_numeric
-from jaxqn._entry.blackbox import original_errors
-from jaxqn._entry.layout import as_arrays, broadcast_prefix
+from jaxqn._entry.blackbox import Blackbox
 from jaxqn._entry.options import Options
-from jaxqn._entry.progress import require_tqdm
 from jaxqn._entry.results import Solution, State
 from jaxqn._entry.solve import warn_of_failure
 from jaxqn._entry.system import System
-from jaxqn._entry.task import Task, make_task
-from jaxqn._kernels.checks import require_size
-from jaxqn._kernels.control import vary, varying_axes
-from jaxqn._kernels.pytree import take_leaves
-from jaxqn._kernels.staging import Staged
+from jaxqn._plumbing.checks import require_size
+from jaxqn._plumbing.layout import as_arrays, broadcast_prefix
+from jaxqn._plumbing.pytree import take_leaves
+from jaxqn._plumbing.staging import inside_jit, is_traced
 
 # A batch returns its learned Jacobians, for warm starts, if together they take no more than this.
 _MODEL_BYTES = 2**28
@@ -40,10 +39,10 @@ def solve_batch(
     progress: bool = False,
     **options: Any,
 ) -> Solution:
-    """Solve many systems, with the answers of `jax.vmap(solve)` in bounded memory.
+    """Solve many systems, as `jax.vmap(solve)` does.
 
-    Systems are solved in chunks. When only a few of a chunk are unfinished, they are set aside
-    and solved together later. It can be jitted and differentiated.
+    It adds to `vmap` a choice of the chunk size, a split between devices and a progress bar, and
+    drops the learned Jacobians if they are too large. It can be jitted and differentiated.
 
     Args:
         f: The residual of one system.
@@ -116,48 +115,23 @@ class _Batch:
     def solve(self, inputs: Any) -> Solution:
         """Solve on one device."""
         lanes, assemble = take_leaves(inputs, self.mapped)
-        size, axes = len(lanes[0]), varying_axes(lanes)
-        x0, args, warm = assemble([vary(jnp.zeros(a.shape[1:], a.dtype), axes) for a in lanes])
-        task, system = make_task(
-            self.f, x0, args, dataclasses.replace(self.options, warm_start=warm)
-        )
+        known = not (is_traced((inputs, vars(self.options))) or inside_jit())
+        if not (known and self.size and isinstance(self.f, Blackbox)):
+            return jax.vmap(lambda lane: self._solve_one(*assemble(lane)))(lanes)
+        lanes, systems = jax.tree.map(np.asarray, lanes), range(self.size)
+        solutions = [
+            self._solve_one(*assemble([np.asarray(array[i]) for array in lanes]))
+            for i in (progress_bar(self.size, systems) if self.progress else systems)
+        ]
+        return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *solutions)
 
-        whole = self._with_lanes(task, system, inputs)
-        pairs = zip(jax.tree.leaves(whole), jax.tree.leaves(task), strict=True)
-        schedule = chunks.Schedule(
-            mapped=tuple(jnp.ndim(a) > jnp.ndim(b) for a, b in pairs),
-            size=size,
-            chunk=min(self.chunk_size or chunks.default_size(task), max(size, 1)),
-            keep_models=self.size * chunks.model_bytes(task) <= _MODEL_BYTES,
-            progress=self.size if self.progress else None,
+    def _solve_one(self, x0: Any, args: Any, warm: Any) -> Solution:
+        system = System(self.f, x0, args, dataclasses.replace(self.options, warm_start=warm))
+        keep = self.size * model_bytes(system.task, system.task.x0.size) <= _MODEL_BYTES
+        solution = system.solve(
+            Schedule(self.chunk_size, keep, self.size if self.progress else None)
         )
-        outcome = original_errors(task.problem, lambda: chunks.solve(schedule, whole))
-        return task.solution(outcome)
-
-    def _with_lanes(self, task: Task, system: System, inputs: Any) -> Task:
-        """Put the batch's own arrays into a task that was traced for one system."""
-        lanes, assemble = take_leaves(inputs, self.mapped)
-        _, args, warm = inputs
-        if any(self.mapped[: len(task.unknowns.shapes)]):
-            starts = jax.vmap(lambda lane: task.unknowns.flatten(assemble(lane)[0]))(lanes)
-            starts = vary(starts, varying_axes(task.x0))
-        else:
-            starts = task.x0
-        leaves = jax.tree.leaves(args)
-        arrays = [jnp.asarray(leaves[i]) for i in system.arguments.positions]
-        arrays = vary(arrays, varying_axes(task.x0))
-        function, jacobian = task.problem.function.replace(arguments=arrays), task.problem.jacobian
-        if isinstance(jacobian, Staged):
-            jacobian = jacobian.replace(arguments=arrays)
-        if task.warm is not None:
-            warm = jax.tree.map(
-                lambda a, like: jnp.asarray(a, like.dtype), warm._learned(), task.warm
-            )
-        return task.replace(
-            problem=task.problem.replace(function=function, jacobian=jacobian),
-            x0=starts,
-            warm=None if task.warm is None else warm,
-        )
+        return solution if keep else dataclasses.replace(solution, _warm=None)
 
     def split(self, inputs: Any, mesh: Mesh) -> Solution:
         """Give each device an equal share, padded with copies of the last system."""

@@ -1,27 +1,25 @@
 """NumPy and external functions as residuals."""
 
-import weakref
+import types
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxqn._entry.arguments import Arguments
-from jaxqn._entry.layout import Layout, as_arrays
-from jaxqn._kernels.staging import staged_equations
-
-T = TypeVar("T")
+from jaxqn._entry.callback import Callback
+from jaxqn._plumbing.layout import Layout, as_array, as_arrays
+from jaxqn._plumbing.staging import inside_jit, is_traced
 
 
 def blackbox(f: Callable[..., Any], *, aux: Any = None) -> Callable[..., Any]:
-    """Make a function of NumPy arrays usable as `f`, also under `jit` and `vmap`.
+    """Make a function of NumPy arrays usable as `f` or `jacobian`, also under `jit` and `vmap`.
 
-    An unbatched solve calls it exactly `num_evals` times. It is not called to learn its shapes:
-    it must return as many numbers as x has, and they are given the structure of x. The solve
-    cannot be differentiated.
+    A solve calls it exactly `num_evals` times. It is not called to learn its shapes: it must
+    return as many numbers as x has, and they are given the structure of x. The solve cannot be
+    differentiated.
 
     Args:
         f: A function f(x, *args). It gets its own copies of the arrays.
@@ -29,124 +27,68 @@ def blackbox(f: Callable[..., Any], *, aux: Any = None) -> Callable[..., Any]:
     """
     if not callable(f):
         raise TypeError(f"blackbox needs a function, got {f!r}.")
+    return Blackbox(f, aux)
 
-    def residual(x: Any, *args: Any) -> Any:
+
+class Blackbox:
+    """A function of NumPy arrays. It is called directly if its inputs are known."""
+
+    def __init__(self, f: Callable[..., Any], aux: Any) -> None:
+        self.f, self.has_aux = f, aux is not None
+        self.aux = Layout.of(jax.tree.map(as_array, aux))
+
+    def __call__(self, x: Any, *args: Any) -> Any:
         x = as_arrays(x, "x")
+        value = jax.tree.map(jnp.asarray, self.shaped(Layout.of(x), "residual", x, args))
+        return value if self.has_aux else value[0]
+
+    def shaped(self, layout: Layout, name: str, x: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
+        """Return the result at x, called `name`, in the given `layout`, and aux."""
         holes, arrays = Arguments.split(args, integers=False)
-        inputs = (x, [jnp.asarray(array) for array in arrays])
-        outputs = (x, jax.tree.map(jnp.asarray, aux))
-        host = _Host(f, holes, Layout.of(inputs), Layout.of(x), Layout.of(outputs[1]))
-        value = _call(host, inputs, outputs)
-        return value[0] if aux is None else value
-
-    return residual
-
-
-def _call(host: "_Host", inputs: Any, outputs: Any) -> Any:
-    templates, structure = jax.tree.flatten(outputs)
-
-    @jax.custom_jvp
-    def call(leaves: list[Array]) -> list[Array]:
-        shapes = jax.eval_shape(lambda: [_to_words(jnp.zeros(t.shape, t.dtype)) for t in templates])
-        words = jax.pure_callback(host, shapes, *map(_to_words, leaves), vmap_method="sequential")
-        return [_from_words(w, t.shape, t.dtype) for w, t in zip(words, templates, strict=True)]
-
-    @call.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise TypeError("A blackbox cannot be differentiated: JAX cannot see inside it.")
-
-    templates = [jax.ShapeDtypeStruct(t.shape, t.dtype) for t in templates]
-    return jax.tree.unflatten(structure, call(jax.tree.leaves(inputs)))
+        inputs = x, [as_array(array) for array in arrays]
+        call = Call(self, holes, layout, name)
+        if is_traced(inputs) or inside_jit():
+            outputs = Layout.of((layout.zeros(), self.aux.zeros()))
+            return Callback(call, Layout.of(inputs), outputs).staged(inputs)
+        return call(*inputs)
 
 
-# Values cross to the host as bytes. A callback may run on another thread, where the caller's
-# `jax.enable_x64` does not hold and float64 would be cut to float32.
-def _to_words(array: Array) -> Array:
-    if jnp.iscomplexobj(array):
-        array = jnp.stack([array.real, array.imag], axis=-1)
-    if array.dtype == bool:
-        array = array.astype(jnp.uint8)
-    return jax.lax.bitcast_convert_type(array, jnp.uint8).reshape(-1)
+class Call:
+    """A blackbox with its static arguments and the layout of its result.
 
+    Equal calls share a compilation.
+    """
 
-def _from_words(words: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    if dtype.kind == "c":
-        parts = _from_words(words, (*shape, 2), np.finfo(dtype).dtype)
-        return jax.lax.complex(parts[..., 0], parts[..., 1])
-    if dtype.itemsize == 1:
-        return words.reshape(shape).astype(dtype)
-    return jax.lax.bitcast_convert_type(words.reshape(*shape, dtype.itemsize), dtype)
-
-
-# The exception that each host raised last. JAX passes on only its text.
-_RAISED: "weakref.WeakKeyDictionary[_Host, BaseException]" = weakref.WeakKeyDictionary()
-
-
-class _Host:
-    """The host side of a call. Equal hosts share a compilation."""
-
-    def __init__(
-        self, f: Callable[..., Any], holes: Arguments, inputs: Layout, value: Layout, aux: Layout
-    ) -> None:
-        self.f, self.holes, self.inputs, self.value, self.aux = f, holes, inputs, value, aux
-        function = (id(f.__self__), f.__name__) if hasattr(f, "__self__") else id(f)
-        self._key = (function, holes.structure, tuple(map(id, holes.others)), inputs, value, aux)
+    def __init__(self, box: Blackbox, holes: Arguments, layout: Layout, name: str) -> None:
+        self._box, self._holes, self._layout, self._name = box, holes, layout, name
+        f = box.f
+        function = (id(f.__self__), id(f.__func__)) if isinstance(f, types.MethodType) else id(f)
+        self._key = (function, holes.structure, tuple(map(id, holes.others)), layout, box.aux)
 
     def __hash__(self) -> int:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Host) and self._key == other._key
+        return isinstance(other, Call) and self._key == other._key
 
-    def __call__(self, *words: Any) -> list[np.ndarray]:
-        try:
-            return [array.reshape(-1).view(np.uint8) for array in self._evaluate(words)]
-        except BaseException as error:
-            _RAISED[self] = error
-            raise
-
-    def _evaluate(self, words: tuple[Any, ...]) -> list[np.ndarray]:
-        layout = self.inputs
-        leaves = [
-            np.array(part).view(dtype).reshape(shape)
-            for part, dtype, shape in zip(words, layout.dtypes, layout.shapes, strict=True)
-        ]
-        x, arrays = jax.tree.unflatten(layout.structure, leaves)
-        result = self.f(x, *self.holes.join(arrays))
-        if not self.aux.shapes:
-            return _shaped(result, self.value, "residual")
-        value, aux = result
-        return _shaped(value, self.value, "residual") + _shaped(aux, self.aux, "aux")
+    def __call__(self, x: Any, arrays: list[Any]) -> tuple[Any, Any]:
+        x, arrays = jax.tree.map(np.array, (x, arrays))
+        value, aux = self._box.f(x, *self._holes.join(arrays)), None
+        if self._box.has_aux:
+            if not (isinstance(value, tuple | list) and len(value) == 2):
+                raise TypeError("A blackbox with aux must return a pair (residual, aux).")
+            value, aux = value[0], _dealt(value[1], self._box.aux, "aux")
+        return _dealt(value, self._layout, self._name), aux
 
 
-def _shaped(result: Any, layout: Layout, name: str) -> list[np.ndarray]:
+def _dealt(result: Any, layout: Layout, name: str) -> Any:
     """Deal the numbers in `result` out to arrays with the given layout."""
-    flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result)] or [np.zeros(0)])
-    if flat.size != sum(layout.sizes):
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(result)]
+    size, needed = sum(leaf.size for leaf in leaves), sum(layout.sizes)
+    if size != needed:
         raise ValueError(
-            f"The blackbox returned {flat.size} numbers as its {name}, "
-            f"but {sum(layout.sizes)} are needed."
+            f"The blackbox returned {size} numbers as its {name}, but {needed} are needed."
         )
-    if np.iscomplexobj(flat) and not layout.is_complex:
+    if any(map(np.iscomplexobj, leaves)) and not layout.is_complex:
         raise TypeError(f"The blackbox returned a complex {name} where a real one is needed.")
-    parts = np.split(flat, np.cumsum(layout.sizes)[:-1])
-    with np.errstate(over="ignore"):
-        return [
-            (part if dtype.kind == "c" else part.real).astype(dtype)
-            for part, dtype in zip(parts, layout.dtypes, strict=True)
-        ]
-
-
-def original_errors(tree: Any, compute: Callable[[], T]) -> T:
-    """Return `compute()`. Outside `jit`, raise what a blackbox in `tree` raised, as it was."""
-    callbacks = [eqn.params.get("callback") for eqn in staged_equations(tree)]
-    hosts = [getattr(callback, "callback_func", None) for callback in callbacks]
-    if not any(isinstance(host, _Host) for host in hosts):
-        return compute()
-    try:
-        return jax.block_until_ready(compute())
-    except Exception:
-        for host in hosts:
-            if isinstance(host, _Host) and host in _RAISED:
-                raise _RAISED.pop(host) from None
-        raise
+    return layout.deal(leaves)

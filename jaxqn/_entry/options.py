@@ -9,16 +9,14 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxqn._kernels.checks import require, require_size
-from jaxqn._loop.driver import Strategy
-from jaxqn._loop.problem import Plan
+from jaxqn._core.problem import Plan
 from jaxqn._methods.base import Method
 from jaxqn._methods.broyden import Broyden
 from jaxqn._methods.gay_schnabel import GaySchnabel
 from jaxqn._methods.interpolation import Interpolation
 from jaxqn._methods.multipoint_secant import MultipointSecant
-from jaxqn._strategies.auto import Auto
-from jaxqn._strategies.li_fukushima import LiFukushima
+from jaxqn._plumbing.checks import require, require_size
+from jaxqn._solver.strategies import Auto, LiFukushima, Strategy
 
 METHODS: dict[str, Callable[[], Method]] = {
     # As few evaluations as any multipoint method, at the least cost. Far from a root, the early
@@ -145,6 +143,7 @@ class Options:
             rows = min(int(_capped(self.max_steps)), 100 * _TRACE_STEPS)
         return Plan(
             jacobian=self._jacobian_kind,
+            first_model=self._first_model(storage),
             storage=storage,
             capacity=capacity,
             depth=depth if storage == "dense" else min(depth, capacity),
@@ -152,6 +151,16 @@ class Options:
             eps=eps,
             warm=self.warm_start is not None,
         )
+
+    def _first_model(self, storage: str) -> Any:
+        kind = self._jacobian_kind
+        if kind != "auto":
+            return kind if kind in ("identity", "matrix") else "jacobian"
+        if isinstance(self.strategy, Auto):
+            return "probe" if self.preconditioner is None else "identity"
+        if self._paper:
+            return "jacobian" if storage == "dense" else "identity"
+        return "none"
 
     def _storage(self, n: int, opaque: bool) -> Any:
         needs_matrix = self._jacobian_kind not in ("auto", "identity")

@@ -1,17 +1,42 @@
-"""What `solve`, `init` and `step` return."""
+"""What the public functions return."""
 
 import collections
+import dataclasses
+import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._kernels.pytree import Frozen, static
-from jaxqn._loop import driver
-from jaxqn._loop.carry import Carry, Trace
-from jaxqn._loop.first_model import Warm
-from jaxqn._loop.status import Status
+from jaxqn._core.problem import Problem
+from jaxqn._core.secant import Warm
+from jaxqn._core.status import Status
+from jaxqn._core.trace import Trace
+from jaxqn._derivative.implicit import Root, differentiable
+from jaxqn._drivers.task import Outcome, Task
+from jaxqn._plumbing.layout import Layout
+from jaxqn._plumbing.pytree import Frozen, Record, static
+from jaxqn._plumbing.staging import Staged
+from jaxqn._solver.solver import Solver
+from jaxqn._solver.strategies import Strategy
+
+# The version of the leaves of a `State`. Any change in them needs a new one, and a migration.
+FORMAT = 2
+
+
+class Settings(Record):
+    """What a state from `begin` holds in place of the options."""
+
+    problem: Problem
+    strategy: Strategy
+    layout: Layout = static()
+
+    def solver(self, x0: Array, aux: Any, warm: Warm | None = None) -> Solver:
+        task = Task(self.problem, self.strategy, None, x0, warm)
+        solver = task.solver(jax.tree.map(jnp.zeros_like, aux))
+        return solver.with_fallback(self.problem, self.strategy)
 
 
 class _Result(Frozen):
@@ -95,16 +120,31 @@ def _brief(tree: Any) -> str:
 class State(_Result):
     """A solve between steps. It has the fields of `Solution`, for the current iterate."""
 
-    _carry: Carry | None = None
+    _format: Array | None = None
+    _solver: Solver | None = None
+    _settings: Settings | None = None
     _signature: Any = static(default=None)
+
+    @staticmethod
+    def _of(
+        solution: "Solution", solver: Solver, signature: Any, settings: Settings | None = None
+    ) -> "State":
+        version = jnp.full_like(solution.status, FORMAT)
+        private = {"_solver": solver, "_settings": settings, "_signature": signature}
+        return State(**vars(solution), _format=version, **private)
 
     @property
     def done(self) -> Array:
-        """Whether the solve has ended, so that `step` changes nothing."""
+        """Whether the solve has ended, so that `step` or `tell` changes nothing."""
         return self.status != int(Status.RUNNING)
 
     def _learned(self) -> Warm | None:
-        return self._warm if self._carry is None else driver.learned(self._carry)
+        if self._solver is None:
+            return self._warm
+        learned = Solver.learned
+        for _ in np.shape(self.status):
+            learned = jax.vmap(learned)
+        return learned(self._solver)
 
 
 class Solution(_Result):
@@ -125,3 +165,63 @@ class Solution(_Result):
     def state(self) -> State:
         """The finished state, which holds the learned Jacobian."""
         return State(**vars(self))
+
+
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """The layouts of x and F, and the linear solver for derivatives of x."""
+
+    unknowns: Layout
+    equations: Layout
+    linear_solver: str = "auto"
+
+    def solution(
+        self, outcome: Outcome, function: Staged | None = None, preconditioner: Staged | None = None
+    ) -> Solution:
+        """Give `outcome` the user's structure and, if F is given, its derivative."""
+        # A cached derivative would belong to an earlier function's rules.
+        fresh = any(s is not None and s.program.has_rules for s in (function, preconditioner))
+        build = _unflattened.__wrapped__ if fresh else _unflattened
+        root = Root(x=outcome.point.x, aux=outcome.point.aux, status=outcome.status)
+        x, residual, aux = build(self, root, outcome.point.f, function, preconditioner)
+        return Solution(
+            x=x,
+            residual=residual,
+            aux=aux,
+            status=outcome.status,
+            num_steps=outcome.num_steps,
+            num_evals=outcome.num_evals,
+            num_jacobians=outcome.num_jacobians,
+            trace=outcome.trace,
+            _warm=outcome.warm,
+        )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _unflattened(
+    frame: Frame, root: Root, f: Array, function: Staged | None, preconditioner: Staged | None
+) -> tuple[Any, Any, Any]:
+    if function is not None:
+        root = differentiable(frame.linear_solver, function, root, preconditioner)
+    return frame.unknowns.unflatten(root.x), frame.equations.unflatten(f), root.aux
+
+
+@jax.jit
+def outcome_of(solver: Solver) -> Outcome:
+    """Return the public fields of a `State`."""
+    return Outcome.of(solver.iterate, warm=None)
+
+
+def signature(task: Task | Settings) -> tuple[tuple[str, Any], ...]:
+    """Return the options that shape a state, by the names that a user knows."""
+    problem = task.problem
+    return (
+        ("method", type(problem.method).__name__),
+        ("strategy", type(task.strategy).__name__),
+        ("atol", problem.atol is None),
+        ("bounds", problem.bounds is None),
+        ("preconditioner", problem.preconditioner is None),
+        ("warm_start", problem.plan.warm),
+        ("jacobian", problem.plan.jacobian),
+        ("memory, limited_memory, trace or dtype", problem.plan),
+    )

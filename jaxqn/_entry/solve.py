@@ -8,15 +8,13 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxqn._entry.blackbox import original_errors
-from jaxqn._entry.layout import Layout, as_arrays
+from jaxqn._core.status import ConvergenceWarning
 from jaxqn._entry.options import Options
 from jaxqn._entry.results import Solution, State
-from jaxqn._entry.task import make_task, run
-from jaxqn._loop.driver import Strategy
-from jaxqn._loop.status import ConvergenceWarning
+from jaxqn._entry.system import System
 from jaxqn._methods.base import Method
-from jaxqn._strategies.auto import Auto
+from jaxqn._plumbing.layout import Layout, as_arrays
+from jaxqn._solver.strategies import Auto, Strategy
 
 _AUTO = Auto()
 
@@ -91,7 +89,7 @@ def solve(
         limited_memory=limited_memory,
         linear_solver=linear_solver,
     )
-    return warn_of_failure(_solve(f, x0, args, options))
+    return warn_of_failure(System(f, x0, args, options).solve())
 
 
 def fixed_point(g: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Solution:
@@ -112,13 +110,7 @@ def fixed_point(g: Callable[..., Any], x0: Any, args: Any = (), **options: Any) 
         gap = unknowns.unflatten(unknowns.flatten(x) - layout.flatten(image, unknowns.dtype))
         return (gap, value[1]) if checked.has_aux else gap
 
-    return warn_of_failure(_solve(residual, x0, args, checked))
-
-
-def _solve(f: Callable[..., Any], x0: Any, args: Any, options: Options) -> Solution:
-    task, _ = make_task(f, x0, args, options)
-    outcome = original_errors(task.problem, lambda: run(jax.lax.stop_gradient(task)))
-    return task.solution(outcome.replace(root=task.differentiable(outcome.root)))
+    return warn_of_failure(System(residual, x0, args, checked).solve())
 
 
 def warn_of_failure(solution: Solution) -> Solution:

@@ -1,23 +1,26 @@
 """`init` and `step`: the solver one iteration at a time."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
+from jax import Array
 
-from jaxqn._entry.blackbox import original_errors
+from jaxqn._drivers import loop
+from jaxqn._drivers.task import Task
 from jaxqn._entry.options import Options
-from jaxqn._entry.results import State
-from jaxqn._entry.task import Outcome, Task, make_task
-from jaxqn._loop import driver
-from jaxqn._loop.carry import Carry
+from jaxqn._entry.results import State, outcome_of, signature
+from jaxqn._entry.system import System
+from jaxqn._solver.solver import Solver
 
 
 def init(f: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> State:
     """Evaluate f at x0 and build the first Jacobian approximation. See `solve` for arguments."""
-    task, _ = make_task(f, x0, args, Options.of(options))
-    return _state(task, original_errors(task.problem, lambda: _init(jax.lax.stop_gradient(task))))
+    system = System(f, x0, args, Options.of(options))
+    if system.host is None:
+        return _advanced(system, system.run(_new, system.task, None), 0)
+    return _advanced(system, _new(system.task.replace(function=None), system.host.aux), 0)
 
 
 def step(f: Callable[..., Any], state: State, args: Any = (), **options: Any) -> State:
@@ -31,41 +34,30 @@ def step(f: Callable[..., Any], state: State, args: Any = (), **options: Any) ->
     """
     if not isinstance(state, State):
         raise TypeError(f"step needs the State that init returns, got {type(state).__name__}.")
-    if state._carry is None:
+    if state._solver is None:
         return state
-    task, _ = make_task(f, state.x, args, Options.of(options))
-    for name, value in _signature(task):
+    if state._settings is not None:
+        raise TypeError("step needs the State that init returns. One from begin goes to tell.")
+    system = System(f, state.x, args, Options.of(options))
+    for name, value in signature(system.task):
         if value != dict(state._signature)[name]:
             raise ValueError(f"step needs the same options as init, but they differ in {name}.")
-    inputs = jax.lax.stop_gradient((task, state._carry))
-    return _state(task, original_errors(task.problem, lambda: _step(*inputs)))
+    return _advanced(system, state._solver, 1)
+
+
+def _advanced(system: System, solver: Solver, steps: int) -> State:
+    if system.host is None:
+        solver = system.run(_drive, system.task, solver, np.int32(steps))
+    else:
+        solver = system.host.drive(system.task, solver, solver.iterate.num_steps + steps)
+    return State._of(system.solution(outcome_of(solver)), solver, signature(system.task))
 
 
 @jax.jit
-def _init(task: Task) -> Carry:
-    return driver.equip(task.problem, task.strategy, task.start())
+def _new(task: Task, aux: Any) -> Solver:
+    return task.solver(aux).with_fallback(task.problem, task.strategy)
 
 
 @jax.jit
-def _step(task: Task, carry: Carry) -> Carry:
-    return driver.step(task.problem, task.strategy, carry)
-
-
-def _signature(task: Task) -> tuple[tuple[str, Any], ...]:
-    problem = task.problem
-    return (
-        ("method", type(problem.method).__name__),
-        ("strategy", type(task.strategy).__name__),
-        ("atol", problem.atol is None),
-        ("bounds", problem.bounds is None),
-        ("preconditioner", problem.preconditioner is None),
-        ("warm_start", problem.plan.warm),
-        ("jacobian", problem.plan.jacobian),
-        ("memory, limited_memory, trace or dtype", dataclasses.astuple(problem.plan)),
-    )
-
-
-def _state(task: Task, carry: Carry) -> State:
-    outcome = Outcome.of(carry.replace(recovery=None)).replace(warm=None)
-    solution = task.solution(outcome.replace(root=task.differentiable(outcome.root)))
-    return State(**vars(solution), _carry=carry, _signature=_signature(task))
+def _drive(task: Task, solver: Solver, steps: Array) -> Solver:
+    return loop.drive(task, solver, solver.iterate.num_steps + steps)

@@ -1,174 +1,185 @@
-"""The user's functions, matrix and bounds, checked and restated for flat real vectors."""
+"""A call with an f: the system on flat real vectors, and the choice of its driver."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxqn._drivers import batch, loop
+from jaxqn._drivers.host import Host
+from jaxqn._drivers.task import Outcome, Schedule, Task
 from jaxqn._entry.arguments import Arguments, is_python_integer
-from jaxqn._entry.layout import Layout, as_arrays, broadcast_prefix
-from jaxqn._kernels.control import vary, varying_axes
-from jaxqn._kernels.staging import Staged, stage
+from jaxqn._entry.blackbox import Blackbox, Call
+from jaxqn._entry.callback import Callback, original_errors
+from jaxqn._entry.options import Options
+from jaxqn._entry.results import Frame, Solution
+from jaxqn._entry.settings import flat_matrix, make_task
+from jaxqn._plumbing.layout import Layout, as_array, as_arrays
+from jaxqn._plumbing.sharding import Axes, settle_axes, vary
+from jaxqn._plumbing.staging import Staged, inside_jit, is_traced, stage
+
+T = TypeVar("T")
+
+
+def flat_start(x0: Any) -> tuple[Array, Layout]:
+    x0 = as_arrays(x0, "x0")
+    layout = Layout.of(x0)
+    if layout.size == 0:
+        raise ValueError("x0 is empty. A system needs at least one unknown.")
+    return layout.flatten(x0), layout
 
 
 class System:
-    """F traced once.
+    """F, traced at most once, with the settings of its solve.
 
     Attributes:
-        unknowns: The layout of x.
-        equations: The layout of F(x).
-        x0: The flat start.
-        function: Maps a flat x to the flat F(x) and aux.
+        eager: Whether all values are known, so that Python can look at results.
+        host: F for the Python driver, if it is or calls a blackbox and all values are known.
     """
 
-    equations: Layout
+    _equations: Layout
 
-    def __init__(self, f: Callable[..., Any], x0: Any, args: Any, has_aux: bool) -> None:
+    def __init__(self, f: Callable[..., Any], x0: Any, args: Any, options: Options) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function f(x, *args), got {f!r}.")
-        x0 = as_arrays(x0, "x0")
-        self.unknowns = Layout.of(x0)
-        if self.unknowns.size == 0:
-            raise ValueError("x0 is empty. A system needs at least one unknown.")
-        self._f, self._has_aux = f, has_aux
-        self.x0 = vary(self.unknowns.flatten(x0), varying_axes((x0, args)))
+        self._f, self._options = f, options
+        x0, self._unknowns = flat_start(x0)
+        known = not (is_traced((x0, args, vars(options))) or inside_jit())
+        self.host: Host | None = None
+        if known and isinstance(f, Blackbox) and f.has_aux == options.has_aux:
+            self._use_blackbox(f, x0, args)
+        else:
+            self.task = settle_axes(functools.partial(self._trace, x0, args), (x0, args))
+        self.eager = known and not is_traced(self.task)
+        if self.eager and self.host is None and self._on_host:
+            self._use_python()
+        solver = options.chosen_linear_solver(x0.size, self.task.problem.plan)
+        self.frame = Frame(self._unknowns, self._equations, solver)
+
+    def solve(self, schedule: Schedule | None = None) -> Solution:
+        if self.host is not None:
+            return self.solution(self.host.solve(self.task))
+        task = self.task if schedule is None else self.task.replace(schedule=schedule)
+        return self.solution(self.run(_solve, task))
+
+    def run(self, driver: Callable[..., T], *inputs: Any) -> T:
+        """Call a compiled driver. Nothing is differentiated through its loop."""
+        if not self.eager:
+            inputs = jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, inputs)
+        return original_errors(self._callbacks, lambda: driver(*inputs))
+
+    def solution(self, outcome: Outcome) -> Solution:
+        """Give `outcome` the user's structure, and its derivative."""
+        if self.eager:
+            return self.frame.solution(outcome)
+        return self.frame.solution(outcome, self.task.function, self.task.problem.preconditioner)
+
+    @property
+    def _callbacks(self) -> list[Any]:
+        staged = (self.task.function, self.task.problem.jacobian, self.task.problem.preconditioner)
+        return [c for s in staged if isinstance(s, Staged) for c in s.program.callbacks]
+
+    @property
+    def _on_host(self) -> bool:
+        callbacks = self.task.function.program.callbacks if self.task.function else []
+        return any(isinstance(callback, Callback) for callback in callbacks)
+
+    def _use_blackbox(self, box: Blackbox, x0: Array, args: Any) -> None:
+        """Set up a blackbox without tracing anything, so that a new one costs no time."""
+        layout = self._equations = self._unknowns
+        self._arguments, arrays = Arguments.split(args, integers=False)
+        self._arrays = [as_array(array) for array in arrays]
+        call = Call(box, self._arguments, layout, "residual")
+
+        def evaluate(x: np.ndarray) -> tuple[Any, Any]:
+            value, aux = call(layout.unflatten(x), self._arrays)
+            return layout.flatten(value), aux
+
+        boxed = isinstance(self._options.jacobian, Blackbox)
+        self.task = self._task(x0, None, None if boxed else self._staged_jacobian(x0))
+        loop.derivative_of(self.task, None)  # Refuses jacobian="autodiff".
+
+        def derivative(it: Any) -> Array:
+            return self._jacobian(np.array(it.point.x), *self._arrays)
+
+        self.host = Host(evaluate, box.aux.zeros(), derivative if boxed else None)
+
+    def _use_python(self) -> None:
+        """Call an f that wraps a blackbox as the user would, operation by operation."""
+        function = self.task.function
+        assert function is not None
+
+        def evaluate(x: np.ndarray) -> tuple[Any, Any]:
+            return self._residual(jnp.asarray(x), *map(jnp.asarray, self._arrays))
+
+        derivative = loop.derivative_of(self.task, function)
+        self.host = Host(evaluate, function.blank_output()[1], derivative)
+
+    def _trace(self, x0: Array, args: Any, axes: Axes) -> Task:
+        x0 = vary(x0, axes)
         try:
-            self._stage(args, integers=True)
-        except (TypeError, IndexError):
             # Traced integers spare a compilation for each value, but f may need one as a shape.
+            function = self._stage(x0, args, axes, integers=True)
+        except (TypeError, IndexError):
             if not any(map(is_python_integer, jax.tree.leaves(args))):
                 raise
-            self._stage(args, integers=False)
+            function = self._stage(x0, args, axes, integers=False)
+        return self._task(x0, function, self._staged_jacobian(x0))
 
-    def _stage(self, args: Any, *, integers: bool) -> None:
-        self.arguments, arrays = Arguments.split(args, integers=integers)
-        self._trace([jnp.asarray(array) for array in arrays])
-        self.vary_with(self.function)
+    def _task(self, x0: Array, function: Staged | None, jacobian: Staged | None) -> Task:
+        layouts = self._unknowns, self._equations
+        return make_task(self._options, x0, layouts, function, jacobian)
 
-    def _trace(self, arrays: list[Array]) -> None:
+    def _stage(self, x0: Array, args: Any, axes: Axes, *, integers: bool) -> Staged:
+        self._arguments, arrays = Arguments.split(args, integers=integers)
+        self._arrays = vary(arrays, axes)
         try:
-            self.function = stage(self._residual, self.x0, *vary(arrays, varying_axes(self.x0)))
+            return stage(lambda *inputs: vary(self._residual(*inputs), axes), x0, *self._arrays)
         except jax.errors.JAXTypeError as error:
             error.add_note("jaxqn traces f. Write it with jax.numpy, or wrap it in jaxqn.blackbox.")
             raise
 
-    def vary_with(self, tree: Any) -> None:
-        """Under `shard_map`, let x differ between devices wherever anything in `tree` does."""
-        axes = varying_axes(tree)
-        if not axes <= varying_axes(self.x0):
-            self.x0 = vary(self.x0, axes)
-            self._trace(self.function.arguments)
+    def _staged_jacobian(self, x0: Array) -> Staged | None:
+        wanted = callable(self._options.jacobian)
+        return stage(self._jacobian, x0, *self._arrays) if wanted else None
+
+    def _jacobian(self, x: Array, *arrays: Array) -> Array:
+        function, layouts = self._options.jacobian, (self._unknowns, self._equations)
+        x, args = self._unknowns.unflatten(x), self._arguments.join(arrays)
+        if not isinstance(function, Blackbox):
+            return flat_matrix(function(x, *args), layouts)
+        size, dtype = sum(layouts[0].sizes), np.result_type(*layouts[0].dtypes)
+        square = Layout(jax.tree.structure(0), ((size, size),), (dtype,))
+        return flat_matrix(function.shaped(square, "Jacobian", x, args)[0], layouts)
 
     def _residual(self, x: Array, *arrays: Array) -> tuple[Array, Any]:
-        value, aux = self._f(self.unknowns.unflatten(x), *self.arguments.join(arrays)), None
-        if self._has_aux:
+        value, aux = self._f(self._unknowns.unflatten(x), *self._arguments.join(arrays)), None
+        if self._options.has_aux:
             if not (isinstance(value, tuple | list) and len(value) == 2):
                 raise TypeError("With has_aux=True, f must return a pair (residual, aux).")
             value, aux = value
         value = as_arrays(value, "The result of f")
-        self.equations = Layout.of(value)
-        if self.equations.size != x.size:
+        self._equations = Layout.of(value)
+        if self._equations.size != x.size:
             raise ValueError(self._not_square())
-        aux = jax.tree.map(jnp.asarray, aux)
-        return vary((self.equations.flatten(value, x.dtype), aux), varying_axes(x))
+        return self._equations.flatten(value, x.dtype), jax.tree.map(jnp.asarray, aux)
 
     def _not_square(self) -> str:
+        unknowns, equations = self._unknowns, self._equations
         hint = " If f also returns auxiliary data, pass has_aux=True." * (
-            len(self.equations.shapes) > len(self.unknowns.shapes) and not self._has_aux
+            len(equations.shapes) > len(unknowns.shapes) and not self._options.has_aux
         )
-        if self.equations.is_complex or self.unknowns.is_complex:
+        if equations.is_complex or unknowns.is_complex:
             hint = " A complex entry counts twice; complex equations need a complex x0."
         return (
-            f"The system is not square: f returns {self.equations.size} equation(s) for "
-            f"{self.unknowns.size} unknown(s).{hint}"
+            f"The system is not square: f returns {equations.size} equation(s) for "
+            f"{unknowns.size} unknown(s).{hint}"
         )
 
-    def jacobian(self, choice: Any) -> Staged | Array | None:
-        if isinstance(choice, str):
-            return None
-        if not callable(choice):
-            return self._matrix(choice)
 
-        def flat(x: Array, *arrays: Array) -> Array:
-            return self._matrix(choice(self.unknowns.unflatten(x), *self.arguments.join(arrays)))
-
-        return stage(flat, self.x0, *self.function.arguments)
-
-    def _matrix(self, given: Any) -> Array:
-        """Accept a matrix, or the blocks that `jax.jacobian(f)` returns."""
-        rows, columns = self.equations, self.unknowns
-        blocks = jax.tree.leaves(as_arrays(given, "jacobian"))
-        shapes = [a + b for a in rows.shapes for b in columns.shapes]
-        if [block.shape for block in blocks] == shapes:
-            grid = iter(blocks)
-            blocks = [
-                jnp.block([[next(grid).reshape(m, n) for n in columns.sizes] for m in rows.sizes])
-            ]
-        elif len(blocks) != 1 and len({block.shape for block in blocks}) == 1:
-            blocks = [jnp.stack(blocks).reshape(len(given), -1)]
-        n = columns.size
-        matrix = jnp.atleast_2d(blocks[0])
-        if len(blocks) == 1 and n == 2 * sum(columns.sizes) and matrix.shape == (n // 2, n // 2):
-            matrix = jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
-        if len(blocks) != 1 or matrix.shape != (n, n) or jnp.iscomplexobj(matrix):
-            size = sum(columns.sizes)
-            raise ValueError(
-                f"jacobian must be a matrix of shape ({size}, {size}), real unless x is complex, "
-                f"but has shape {', '.join(str(block.shape) for block in blocks)}."
-            )
-        return matrix.astype(columns.dtype)
-
-    def preconditioner(self, function: Callable[[Any], Any] | None) -> Staged | None:
-        if function is None:
-            return None
-
-        def flat(v: Array) -> Array:
-            value = as_arrays(function(self.equations.unflatten(v)), "The preconditioner's result")
-            layout = Layout.of(value)
-            if layout.size != v.size:
-                raise ValueError(
-                    f"preconditioner returns {layout.size} entries for {v.size} unknowns."
-                )
-            return layout.flatten(value, v.dtype)
-
-        return stage(flat, self.x0)
-
-    def bounds(self, pair: Any) -> tuple[Array, Array] | None:
-        if pair is None:
-            return None
-        if not (isinstance(pair, tuple | list) and len(pair) == 2):
-            raise TypeError(f"bounds must be a pair (lower, upper), got {pair!r}.")
-        if self.unknowns.is_complex:
-            raise ValueError("bounds need real unknowns. Solve for real and imaginary parts.")
-        lower, upper = self._bound(pair[0], -np.inf), self._bound(pair[1], np.inf)
-        for low, high in zip(lower, upper, strict=True):
-            known = isinstance(low, np.ndarray) and isinstance(high, np.ndarray)
-            if known and not np.all(low <= high):
-                raise ValueError("bounds must have lower <= upper, and no NaN, in every entry.")
-        return self.unknowns.flatten(lower), self.unknowns.flatten(upper)
-
-    def _bound(self, side: Any, default: float) -> list[Any]:
-        """Return one array for each leaf of x: a NumPy array where the values are known."""
-        layout = self.unknowns
-        if jax.tree_util.treedef_is_leaf(layout.structure):
-            values = [side]
-        else:
-            template = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
-            values = broadcast_prefix(side, template, "bounds must be scalars or pytrees like x0.")
-        arrays = []
-        for value, shape in zip(values, layout.shapes, strict=True):
-            traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(value))
-            xp: Any = jnp if traced else np
-            if isinstance(value, list | tuple):
-                value = [default if entry is None else entry for entry in value]
-            array = xp.asarray(default if value is None else value, layout.dtype)
-            try:
-                arrays.append(xp.broadcast_to(array, shape))
-            except ValueError as error:
-                raise ValueError(
-                    f"bounds of shape {array.shape} do not fit x0 of shape {shape}."
-                ) from error
-        return arrays
+def _solve(task: Task) -> Outcome:
+    return batch.solve(task) if is_traced(task) or inside_jit() else loop.solve_lazily(task)

@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._core.status import Status
 from jaxqn._derivative.implicit import Root, differentiable
-from jaxqn._entry.layout import Layout
 from jaxqn._entry.options import Options
 from jaxqn._entry.results import Solution, State
 from jaxqn._entry.system import System
 from jaxqn._kernels import single_kernel
-from jaxqn._kernels.control import vary, varying_axes
-from jaxqn._kernels.pytree import Record, static
-from jaxqn._kernels.staging import Staged, stage, staged_equations
 from jaxqn._loop import driver
 from jaxqn._loop.carry import Carry, Trace
 from jaxqn._loop.first_model import Warm, identity
 from jaxqn._loop.problem import Problem
-from jaxqn._loop.status import Status
+from jaxqn._plumbing.control import vary, varying_axes
+from jaxqn._plumbing.layout import Layout
+from jaxqn._plumbing.pytree import Record, static
+from jaxqn._plumbing.staging import Staged, stage, staged_equations
 from jaxqn._strategies.li_fukushima import LiFukushima
 
 

@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn._kernels.checks import require_fraction, require_size
-from jaxqn._kernels.pytree import Frozen, Record, static
+from jaxqn._plumbing.checks import require_fraction, require_size
+from jaxqn._plumbing.lanes import per_lane
+from jaxqn._plumbing.pytree import Frozen, Record, static
 
 
 class History(Record):
@@ -33,6 +36,12 @@ class Method(Frozen):
     def _select(self, history: Any, s: Array) -> tuple[Array, History]:
         """Return c_k for the nonzero step `s`, with c^T s = |c|^2, and the history with `s`."""
         raise NotImplementedError
+
+    def _select_in_lanes(self, history: Any, s: Array, length: Array) -> tuple[Array, History]:
+        """Do as `_select` for each lane, given |s|. A method is faster if it does this itself."""
+        lanes = length.shape
+        method = jax.tree.map(lambda setting: jnp.broadcast_to(setting, lanes), self)
+        return per_lane(type(self)._select, lanes)(method, history, s)
 
 
 class MultipointMethod(Method):

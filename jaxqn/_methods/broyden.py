@@ -12,5 +12,5 @@ class Broyden(Method):
     def _init(self, x: Array, depth: int) -> History:
         return History(count=jnp.int32(0))
 
-    def _select(self, history: History, s: Array) -> tuple[Array, History]:
+    def _select_in_lanes(self, history: History, s: Array, length: Array) -> tuple[Array, History]:
         return s, History(count=jnp.ones_like(history.count))

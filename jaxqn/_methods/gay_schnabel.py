@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._kernels.qr import prepend
-from jaxqn._kernels.vectors import norm, zero_rows
+from jaxqn._linalg.qr import prepend
+from jaxqn._linalg.vectors import zero_rows
 from jaxqn._methods.base import History, MultipointMethod
 
 
@@ -28,10 +28,9 @@ class GaySchnabel(MultipointMethod):
     def _init(self, x: Array, depth: int) -> _Span:
         return _Span(count=jnp.int32(0), basis=zero_rows(depth - 1, x))
 
-    def _select(self, history: _Span, s: Array) -> tuple[Array, _Span]:
-        length = norm(s)
+    def _select_in_lanes(self, history: _Span, s: Array, length: Array) -> tuple[Array, _Span]:
         older = jnp.minimum(history.count, len(history.basis))
-        update = prepend(history.basis, older, s / length)
+        update = prepend(history.basis, older, s * (1 / length))
         restart = ~(update.sines[-1] > self.sigma)
         c = jnp.where(restart, s, length * update.remainders[-1])
         return c, _Span(count=jnp.where(restart, 0, older) + 1, basis=update.basis)

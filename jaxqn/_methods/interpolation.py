@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._kernels.control import repeat
-from jaxqn._kernels.prim import spanning_tree_weight
-from jaxqn._kernels.pytree import select
-from jaxqn._kernels.qr import prepend, running_sum
-from jaxqn._kernels.vectors import fold, norm, push, zero_rows
+from jaxqn._linalg.prim import spanning_tree_weight
+from jaxqn._linalg.qr import prepend, running_sum
+from jaxqn._linalg.vectors import norm, push, zero_rows
 from jaxqn._methods.base import History, MultipointMethod
+from jaxqn._plumbing.control import repeat
+from jaxqn._plumbing.pytree import select
 
 
 class _Points(History):
@@ -55,7 +55,7 @@ class Interpolation(MultipointMethod):
         update = prepend(history.basis, older, s / length)
         offsets = jnp.concatenate([s[None], history.offsets + s[None]])
         log_volumes = history.log_volumes + jnp.log(length * update.sines)
-        log_distances = _with_first_point(history.log_distances, jnp.log(norm(offsets)))
+        log_distances = _with_first_point(history.log_distances, jnp.log(norm(offsets.T)))
         count = self._longest_stable_run(log_volumes, log_distances, update.sines, older + 1)
         return length * update.remainders[count - 1], _Points(
             count=count,
@@ -79,7 +79,7 @@ class Interpolation(MultipointMethod):
         certain = (most <= allowed) | (runs == 1)
 
         def longest_below(limit: Array) -> tuple[Array, Array]:
-            steps = fold(jnp.maximum, jnp.where(possible & (runs < limit), runs, 1))
+            steps = jnp.max(jnp.where(possible & (runs < limit), runs, 1))
             return steps, certain[steps - 1]
 
         def examine(run: tuple[Array, Array]) -> tuple[Array, Array]:

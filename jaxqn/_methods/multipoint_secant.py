@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._kernels.control import repeat
-from jaxqn._kernels.qr import orthogonalise
-from jaxqn._kernels.vectors import dot, norm, push, zero_rows
+from jaxqn._linalg.qr import orthogonalise
+from jaxqn._linalg.vectors import dot, norm, push, zero_rows
 from jaxqn._methods.base import History, MultipointMethod
+from jaxqn._plumbing.control import repeat
 
 
 class _Steps(History):
@@ -38,7 +38,7 @@ class MultipointSecant(MultipointMethod):
         unit = s / length
         candidates = push(jnp.bool_(True), history.kept & (history.count > 0))
         remainders = orthogonalise(jnp.concatenate([unit[None], history.steps]), candidates)
-        kept = self._prune(dot(remainders, remainders), candidates)
+        kept = self._prune(dot(remainders, remainders, axis=1), candidates)
         newest_last = jnp.concatenate([history.steps, unit[None]])
         c = length * orthogonalise(newest_last, jnp.roll(kept, -1))[-1]
         count = jnp.sum(kept, dtype=jnp.int32)

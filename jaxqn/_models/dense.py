@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from jaxqn._kernels.pytree import Record
-from jaxqn._kernels.vectors import matvec, vecmat
+from jaxqn._linalg.vectors import matvec, vecmat
+from jaxqn._plumbing.pytree import Record
 
 
 class Dense(Record):
@@ -19,6 +19,6 @@ class Dense(Record):
         """Return factor * H."""
         return Dense(inverse=factor * self.inverse)
 
-    def updated(self, u: Array, c: Array) -> "Dense":
-        """Return (I + u c^T) H."""
+    def updated(self, u: Array, c: Array, active: Array | None = None) -> "Dense":
+        """Return (I + u c^T) H. The result is used only in the lanes that are `active`."""
         return Dense(inverse=self.inverse + u[:, None] * vecmat(c, self.inverse)[None])

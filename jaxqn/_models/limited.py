@@ -1,11 +1,13 @@
 """H = B^-1 as a product of a few rank-one factors."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
-from jaxqn._kernels.control import count_up, lane_max
-from jaxqn._kernels.pytree import Record
-from jaxqn._kernels.vectors import dot, zero_rows
+from jaxqn._linalg.vectors import dot, zero_rows
+from jaxqn._plumbing.control import count_up
+from jaxqn._plumbing.lanes import lane_max
+from jaxqn._plumbing.pytree import Record
 
 
 class Limited(Record):
@@ -13,7 +15,7 @@ class Limited(Record):
 
     It acts on preconditioned residuals. It equals the dense model until the rows are full, and
     must then be emptied: dropping the oldest factor would break every later secant equation.
-    Products cost O(nk).
+    Products cost O(nk). Its lanes come from `jax.vmap` alone.
     """
 
     scale: Array
@@ -32,20 +34,48 @@ class Limited(Record):
 
     def apply(self, v: Array) -> Array:
         """Return H v."""
+        return lax.platform_dependent(self, v, cpu=Limited.in_turn, default=Limited.at_once)
+
+    def in_turn(self, v: Array) -> Array:
+        """Apply the factors one by one, which reads only the rows in use."""
 
         def factor(i: Array, z: Array) -> Array:
             return z + jnp.where(i < self.count, dot(self.c[i], z), 0) * self.u[i]
 
         return count_up(lane_max(self.count), factor, self.scale * v)
 
+    def at_once(self, v: Array) -> Array:
+        """Apply them in compact form, with no loop: on a GPU each pass would wait for the host.
+
+        H v = scale (v + U^T w), where w_i = c_i^T v + the sum over j < i of (c_i^T u_j) w_j.
+        """
+        used = (jnp.arange(len(self.u), dtype=jnp.int32) < self.count)[:, None]
+        u, c = jnp.where(used, self.u, 0), jnp.where(used, self.c, 0)
+        coupling = dot(c[:, None], u[None], axis=2)
+        w = solve_triangular(-coupling, dot(c, v[None], axis=1), lower=True, unit_diagonal=True)
+        return self.scale * (v + dot(w[:, None], u))
+
     def scaled(self, factor: Array) -> "Limited":
         """Return factor * H."""
         return self.replace(scale=factor * self.scale)
 
-    def updated(self, u: Array, c: Array) -> "Limited":
-        """Return (I + u c^T) H. The model must not be full. A negative count stores nothing."""
+    def in_step(self, waiting: Array) -> Array:
+        """Return those of the `waiting` lanes whose next factor goes into the lowest row.
 
-        def stored(rows: Array, row: Array) -> Array:
-            return rows.at[self.count].set(row, mode="drop", wrap_negative_indices=False)
+        They then write to one row together, which is much cheaper than each to its own. The
+        others are joined when their row comes up.
+        """
+        free = len(self.u) - self.count % len(self.u)
+        return waiting & (free == lane_max(jnp.where(waiting, free, 0)))
+
+    def updated(self, u: Array, c: Array, active: Array) -> "Limited":
+        """Return (I + u c^T) H in the `active` lanes, which must be in step and not full.
+
+        The rows of the other lanes stay as they are, so they need no selection afterwards.
+        """
+        row = lane_max(jnp.where(active, self.count, 0))
+
+        def stored(rows: Array, new: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(rows, jnp.where(active, new, rows[row]), row, 0)
 
         return self.replace(u=stored(self.u, u), c=stored(self.c, c), count=self.count + 1)

@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn._kernels.pytree import Record
-from jaxqn._kernels.vectors import dot, norm
+from jaxqn._plumbing.pytree import Record
 
 # Li and Fukushima allow any value in (0, 1). A small one keeps most of the secant equation.
 THETA_BAR = 0.1
@@ -23,26 +22,27 @@ class Update(Record):
     theta: Array
     valid: Array
 
-    def __call__(self, z: Array) -> Array:
-        """Turn H_k v into H_{k+1} v."""
-        return z + dot(self.c, z) * self.u
-
 
 def secant_update(
-    s: Array, hy: Array, c: Array, wanted: Array, theta_bar: ArrayLike = THETA_BAR
+    s: Array,
+    hy: Array,
+    c: Array,
+    products: tuple[Array, Array],
+    wanted: Array,
+    theta_bar: ArrayLike = THETA_BAR,
 ) -> Update:
     """Return the update B + theta (y - B s) c^T / (c^T s), given hy = B^-1 y.
 
-    det B_{k+1} / det B_k = 1 - theta + theta gamma, with gamma = c^T hy / c^T s. So theta is 1
-    unless gamma is lost in rounding, and then 1 - `theta_bar`.
+    `products` are c^T s and c^T hy. det B_{k+1} / det B_k = 1 - theta + theta gamma, with
+    gamma = c^T hy / c^T s. So theta is 1 unless gamma is lost in rounding, and then
+    1 - `theta_bar`.
     """
-    c = c / norm(s)
-    cs = dot(c, s)
-    gamma = dot(c, hy) / cs
-    singular = jnp.abs(gamma) <= 4 * jnp.finfo(s.dtype).eps
+    cs, chy = products
+    singular = jnp.abs(chy) <= 4 * jnp.finfo(s.dtype).eps * jnp.abs(cs)
     theta = jnp.where(singular, 1 - theta_bar, 1).astype(s.dtype)
-    gain = theta / (cs * (1 - theta + theta * gamma))
-    valid = wanted & jnp.isfinite(gamma) & jnp.isfinite(gain)
+    denominator = (1 - theta) * cs + theta * chy
+    gain = theta / denominator
+    valid = wanted & jnp.isfinite(gain * denominator) & (cs != 0)
     return Update(
         u=jnp.where(valid, gain * (s - hy), 0),
         c=jnp.where(valid, c, 0),

@@ -17,9 +17,8 @@ def _parser() -> argparse.ArgumentParser:
     robustness.add_argument("--seeds", type=int, default=5, help="suites of moved starts")
     robustness.add_argument("--methods", action="store_true", help="add jaxqn's other settings")
     speed = commands.add_parser("speed", help="time and memory, beside other solvers")
-    speed.add_argument(
-        "--only", nargs="+", choices=[*WORKLOADS, "scaling", "overheads"], help="parts to run"
-    )
+    parts = [*WORKLOADS, "scaling", "sweep", "methods", "overheads"]
+    speed.add_argument("--only", nargs="+", choices=parts, help="parts to run")
     paper = commands.add_parser("paper", help="the experiment of Burdakov and Kamandi")
     paper.add_argument("--output", type=Path, default=Path(), help="the folder for the figures")
     commands.add_parser("continuation", help="evaluations saved by warm starts")

@@ -18,6 +18,7 @@ with warnings.catch_warnings():
     import jaxopt
 
 ATOL = 1e-9
+PLAIN = "jaxopt plain iteration"
 # Several times what any peer that converges needs.
 _MAX_STEPS = 200
 
@@ -38,9 +39,9 @@ def solve(work: Workload, **options: Any) -> Solver:
     return _compiled(work, solver)
 
 
-def solve_batch(work: Workload) -> Solver:
+def solve_batch(work: Workload, atol: float | None = ATOL) -> Solver:
     def solver(x0: Any, own: Any, shared: Any) -> tuple[Any, Any]:
-        sol = jaxqn.solve_batch(work.f, x0, (own, shared), in_axes=(0, (0, None)), atol=ATOL)
+        sol = jaxqn.solve_batch(work.f, x0, (own, shared), in_axes=(0, (0, None)), atol=atol)
         return sol.x, sol.num_evals
 
     return jax.jit(solver)
@@ -95,9 +96,14 @@ def peers(work: Workload) -> dict[str, Solver]:
     }
     limits = {"tol": ATOL, "maxiter": _MAX_STEPS}
     solvers["jaxopt Broyden"] = _jaxopt(work, jaxopt.Broyden(work.f, history_size=50, **limits))
+
+    def iteration(x: Any, *args: Any) -> Any:
+        return x - work.sign * work.f(x, *args)
+
+    solvers[PLAIN] = _jaxopt(work, jaxopt.FixedPointIteration(iteration, **limits))
     for history in (5, 10):
         method = jaxopt.AndersonAcceleration(
-            lambda x, *args: x - work.sign * work.f(x, *args),
+            iteration,
             history_size=history,
             ridge=1e-30,  # The default of 1e-5 takes up to 20 times the steps to this tolerance.
             **limits,

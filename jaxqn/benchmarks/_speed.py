@@ -1,27 +1,25 @@
 """Time and memory on the workloads, beside the peers."""
 
 import concurrent.futures
-import dataclasses
 import multiprocessing
 import platform
+import re
 import sys
-import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 import jaxqn
 from jaxqn.benchmarks import _contenders as contenders
 from jaxqn.benchmarks._contenders import Solver
+from jaxqn.benchmarks._overheads import overheads
 from jaxqn.benchmarks._table import show
+from jaxqn.benchmarks._timing import duration, enter, race
 from jaxqn.benchmarks._workloads import WORKLOADS, Workload
 
-# Solvers take turns, so that a busy machine slows all alike. A turn lasts this long, or one call.
-_ROUNDS, _TURN_SECONDS = 9, 0.1
-# A peer this many times slower than the fastest solver is timed only once.
-_HOPELESS = 20
+# The unknowns of all systems together, at each size of the sweep.
+_SWEEP_ENTRIES = 80_000
 _SCALED: tuple[tuple[str, dict[str, int]], ...] = (
     ("small", {"n": 100}),
     ("batch", {"size": 100_000}),
@@ -33,53 +31,6 @@ _SCALED: tuple[tuple[str, dict[str, int]], ...] = (
     ("ragged", {"size": 100_000}),
     ("large", {"side": 3199}),
 )
-
-
-@dataclasses.dataclass
-class Entry:
-    """A solver on a workload, after one call to warm up."""
-
-    call: Callable[[], Any]
-    compile_seconds: float
-    solved: float
-    work: float
-    times: list[float]
-
-    @property
-    def seconds(self) -> float:
-        return float(np.median(self.times))
-
-
-def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    result = jax.block_until_ready(call())
-    return result, time.perf_counter() - start
-
-
-def enter(work: Workload, solver: Any) -> Entry:
-    """Compile, warm up, and check the answers against F itself."""
-    inputs = (work.x0, work.own, work.shared)
-    compiling = (
-        _timed(lambda: solver.lower(*inputs).compile())[1] if hasattr(solver, "lower") else 0
-    )
-    x, counts = jax.block_until_ready(solver(*inputs))
-    f = jax.vmap(work.f, (0, 0, None)) if work.batched else work.f
-    residuals = np.reshape(f(x, work.own, work.shared), (np.size(counts), -1))
-    # The slack is for the rounding of this second evaluation.
-    solved = np.mean(np.hypot.reduce(residuals, axis=1) <= 1.001 * contenders.ATOL)
-
-    def call() -> Any:
-        return solver(*inputs)
-
-    return Entry(call, compiling, float(solved), float(np.mean(counts)), [_timed(call)[1]])
-
-
-def race(entries: list[Entry], rounds: int = _ROUNDS) -> None:
-    fastest = min(entry.seconds for entry in entries)
-    for _ in range(rounds):
-        for entry in (entry for entry in entries if entry.seconds < _HOPELESS * fastest):
-            calls = max(1, int(_TURN_SECONDS / entry.seconds))
-            entry.times += [_timed(entry.call)[1] for _ in range(calls)]
 
 
 def _peak_memory() -> str:
@@ -94,14 +45,27 @@ def _peak_memory() -> str:
     return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2f} GB"
 
 
+def kernels_per_step(program: str) -> int:
+    """Count the kernels of the search's loop in a compiled program, those of F included."""
+    computations = re.findall(r"^\S.*? \{\n(.*?)^\}", program, re.M | re.S)
+    headers = re.findall(r"^(?:ENTRY )?%?([\w.-]+) .* \{$", program, re.M)
+    inlined = set(re.findall(r" fusion\(.*calls=%?([\w.-]+)", program))
+    launch = (
+        r" (?:fusion|custom-call|dot|reduce|triangular-solve)\(.*op_name=\"[^\"]*/search/while/"
+    )
+    bodies = (body for name, body in zip(headers, computations, strict=True) if name not in inlined)
+    return sum(len(re.findall(launch, body)) for body in bodies)
+
+
 def _ours(work: Workload) -> dict[str, Solver]:
     if not work.batched:
         return {"jaxqn solve": contenders.solve(work)}
-    return {"jaxqn solve_batch": contenders.solve_batch(work), "jaxqn vmap": contenders.solve(work)}
-
-
-def _milliseconds(seconds: float) -> str:
-    return f"{1000 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+    return {
+        "jaxqn solve_batch": contenders.solve_batch(work),
+        "jaxqn vmap": contenders.solve(work),
+        "jaxqn solve_batch, default test": contenders.solve_batch(work, atol=None),
+        "jaxqn vmap, default test": contenders.solve(work, atol=None),
+    }
 
 
 def compare(name: str) -> None:
@@ -113,22 +77,37 @@ def compare(name: str) -> None:
         rivals = {"solve_batch on batch": enter(easy, contenders.solve_batch(easy))}
     else:
         rivals = {label: enter(work, solver) for label, solver in contenders.peers(work).items()}
-    counted = [entry for entry in rivals.values() if entry.solved == 1]
-    race([*ours.values(), *counted])
-    best = min((entry.seconds for entry in counted), default=np.nan)
+    counted = {label: entry for label, entry in rivals.items() if entry.solved == 1}
+    race([*ours.values(), *counted.values()])
+    peer = min(counted, key=lambda label: counted[label].seconds)
     rows = [
         [
             label,
-            _milliseconds(entry.seconds),
-            f"{best / entry.seconds:.2f}" if entry.solved == 1 or label in ours else "",
+            duration(entry.seconds),
+            f"{counted[peer].seconds / entry.seconds:.2f}" if label in ours | counted else "",
             f"{entry.solved:.0%}",
             f"{entry.work:.1f} {'evaluations' if label in ours or name == 'ragged' else 'steps'}",
             f"{entry.compile_seconds:.1f} s",
+            kernels_per_step(entry.program) or "",
         ]
         for label, entry in (ours | rivals).items()
     ]
-    header = ["solver", "time", "speed against fastest peer", "solved", "work", "compile"]
-    show(f"{name} (peak memory with jaxqn: {memory})", header, rows)
+    header = ["solver", "time", f"speed against {peer}", "solved", "work", "compile"]
+    show(f"{name} (peak memory with jaxqn: {memory})", [*header, "kernels per step"], rows)
+
+
+def sweep() -> None:
+    rows = []
+    for n in (1, 2, 4, 8, 16, 32, 64):
+        work = WORKLOADS["batch"](_SWEEP_ENTRIES // n, n)
+        solvers = contenders.solve(work), contenders.solve(work, atol=None)
+        entries = [enter(work, s) for s in (contenders.optimistix(work, "Newton"), *solvers)]
+        race(entries, rounds=5)
+        speeds = (f"{entries[0].seconds / entry.seconds:.2f}" for entry in entries[1:])
+        solved = f"{min(entry.solved for entry in entries):.0%}"
+        rows.append([n, f"{len(work.x0):,}", duration(entries[0].seconds), *speeds, solved])
+    header = ["n", "systems", "Newton", "speed of vmap", "with the default test", "solved by all"]
+    show("The systems of batch at other sizes", header, rows)
 
 
 def scaled(name: str, sizes: dict[str, int]) -> list[str]:
@@ -136,36 +115,22 @@ def scaled(name: str, sizes: dict[str, int]) -> list[str]:
     entry = enter(work, next(iter(_ours(work).values())))
     race([entry], rounds=2)
     size = ", ".join(f"{key} = {value:,}" for key, value in sizes.items())
-    times = _milliseconds(entry.seconds)
+    times = duration(entry.seconds)
     return [name, size, times, f"{entry.solved:.0%}", f"{entry.work:.1f}", _peak_memory()]
 
 
-def overheads() -> None:
-    work = WORKLOADS["small"]()
-    makers: dict[str, Callable[[], Solver]] = {
-        "optimistix Dogleg": lambda: contenders.optimistix(work, "Dogleg"),
-        "jaxqn, atol = 1e-9": lambda: contenders.solve(work),
-        "jaxqn, default test": lambda: contenders.solve(work, atol=None),
-    }
-    times: dict[str, list[float]] = {label: [] for label in (*makers, "jaxqn without jit")}
-    for _ in range(3):
-        for label, make in makers.items():
-            jax.clear_caches()
-            times[label].append(enter(work, make()).compile_seconds)
-        jax.clear_caches()
-        times["jaxqn without jit"].append(_timed(lambda: jaxqn.solve(work.f, work.x0, (0, 0)))[1])
-    base = np.median(times["optimistix Dogleg"])
-    rows = [[k, f"{np.median(v):.2f} s", f"{np.median(v) / base:.1f}"] for k, v in times.items()]
-    show("Tracing and compiling on small", ["solver", "time", "ratio"], rows)
-
-    work, rows = WORKLOADS["batch"](), []
+def methods() -> None:
+    work = WORKLOADS["batch"]()
+    choices: list[Any] = ["auto", jaxqn.Broyden()]
     for memory in (4, 8):
-        methods = (jaxqn.GaySchnabel(memory=memory), jaxqn.Interpolation(memory=memory))
-        pair = [enter(work, contenders.solve(work, method=method)) for method in methods]
-        race(pair)
-        ratio = f"{pair[1].seconds / pair[0].seconds:.2f}"
-        rows.append([str(memory), *(_milliseconds(entry.seconds) for entry in pair), ratio])
-    show("Methods on batch", ["memory", "Gay-Schnabel", "interpolation", "ratio"], rows)
+        kinds = jaxqn.GaySchnabel, jaxqn.MultipointSecant, jaxqn.Interpolation
+        choices += [kind(memory=memory) for kind in kinds]
+    entries = [enter(work, contenders.solve(work, method=method)) for method in choices]
+    race(entries, rounds=5)
+    rows = [
+        [m, duration(e.seconds), f"{e.work:.1f}"] for m, e in zip(choices, entries, strict=True)
+    ]
+    show("Methods on batch", ["method", "time", "evaluations"], rows)
 
 
 def _in_float64(function: Callable[..., Any], *args: Any) -> Any:
@@ -186,12 +151,13 @@ def _machine() -> str:
 
 def main(only: list[str] | None) -> None:
     print(f"{_in_new_process(_machine)}, float64, atol = {contenders.ATOL:g}", flush=True)
-    for part in only or [*WORKLOADS, "scaling", "overheads"]:
+    others = {"sweep": sweep, "methods": methods, "overheads": overheads}
+    for part in only or [*WORKLOADS, "scaling", *others]:
         if part == "scaling":
             rows = [_in_new_process(scaled, *case) for case in _SCALED]
             header = ["workload", "size", "time", "solved", "evaluations", "peak memory"]
             show("jaxqn at larger sizes", header, rows)
-        elif part == "overheads":
-            _in_new_process(overheads)
+        elif part in others:
+            _in_new_process(others[part])
         else:
             _in_new_process(compare, part)

@@ -39,14 +39,44 @@ def small(n: int = 10) -> Workload:
     return Workload(lambda x, own, shared: _TRIDIAGONAL(x), -jnp.ones(n))
 
 
-def batch(size: int = 10_000) -> Workload:
-    offsets = jnp.asarray(np.random.default_rng(0).uniform(-0.3, 0.3, (size, 8)))
+def scalar(size: int = 100_000) -> Workload:
+    """Kepler's equation, for a mean anomaly and an eccentricity."""
+    orbits = jnp.asarray(np.random.default_rng(0).uniform(0, [6.28, 0.8], (size, 2)))
+    return Workload(
+        lambda e, own, shared: e - own[1] * jnp.sin(e) - own[0], orbits[:, 0], orbits, batched=True
+    )
+
+
+def circle_and_hyperbola(x: Any, radius: Any) -> Any:
+    return jnp.array([x[0] ** 2 + x[1] ** 2 - radius**2, x[0] * x[1] - 1])
+
+
+def pair(size: int = 100_000) -> Workload:
+    return Workload(
+        lambda x, radius, shared: circle_and_hyperbola(x, radius),
+        jnp.tile(jnp.array([2.0, 0.3]), (size, 1)),
+        jnp.asarray(np.random.default_rng(0).uniform(2, 3, size)),
+        batched=True,
+    )
+
+
+def batch(size: int = 10_000, n: int = 8) -> Workload:
+    offsets = jnp.asarray(np.random.default_rng(0).uniform(-0.3, 0.3, (size, n)))
     return Workload(
         lambda x, offset, shared: _TRIDIAGONAL(x) + offset,
-        -jnp.ones((size, 8)),
+        -jnp.ones((size, n)),
         offsets,
         batched=True,
     )
+
+
+def indexed(size: int = 10_000) -> Workload:
+    """The systems of `batch`, assembled by indexed updates."""
+
+    def assembled(x: Array, offset: Array, shared: None) -> Array:
+        return ((3 - 2 * x) * x + 1 + offset).at[1:].add(-x[:-1]).at[:-1].add(-2 * x[1:])
+
+    return dataclasses.replace(batch(size), f=assembled)
 
 
 def ragged(size: int = 10_000) -> Workload:
@@ -95,6 +125,22 @@ def equilibrium(size: int = 128, n: int = 256) -> Workload:
     )
 
 
+def network(layers: int = 24, n: int = 64) -> Workload:
+    """A fixed point of dense layers, each with a layer norm and GELU. It is slow to compile."""
+    random = np.random.default_rng(0)
+    weights = [jnp.asarray(random.normal(0, n**-0.5, (n, n))) for _ in range(layers)]
+    biases = [jnp.asarray(random.normal(size=n)) for _ in range(layers)]
+
+    def gap(x: Array, own: None, shared: Any) -> Array:
+        h = x
+        for w, b in zip(*shared, strict=True):
+            h = w @ h + b
+            h = jax.nn.gelu((h - h.mean()) / jnp.sqrt(h.var() + 1e-5))
+        return x - h
+
+    return Workload(gap, jnp.zeros(n), shared=(weights, biases))
+
+
 def large(side: int = 1000) -> Workload:
     """2-D Bratu with a fast Poisson solve. Both functions take NumPy arrays too, for SciPy."""
     modes = 2 - 2 * np.cos(np.pi * np.arange(1, side + 1) / (side + 1))
@@ -120,6 +166,6 @@ def _sine_transform(v: Array) -> Array:
     return -jnp.fft.rfft(jnp.pad(v, ((0, 0), (1, n + 1))))[:, 1 : n + 1].imag.T
 
 
-WORKLOADS: dict[str, Callable[..., Workload]] = {
-    build.__name__: build for build in (small, batch, dense, expensive, equilibrium, ragged, large)
-}
+_TIMED: tuple[Callable[..., Workload], ...] = (small, dense, expensive, large)
+_TIMED += (scalar, pair, batch, indexed, ragged, equilibrium)
+WORKLOADS = {build.__name__: build for build in _TIMED}

@@ -1,9 +1,7 @@
 """A stand-in for `scipy.optimize.root`."""
 
-import contextlib
-import itertools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -65,12 +63,12 @@ def root(
         method = method.lower()
     x0 = x0.ravel() if method in _FLAT_METHODS else np.atleast_1d(x0)
     settings = _settings(method, tol, options or {})
-    if jac:
-        settings["jacobian"] = _jacobian
     calls = _Calls(fun, jac, args if isinstance(args, tuple) else (args,))
-    with _registered(calls) as ticket, jax.enable_x64(True), warnings.catch_warnings():
+    if jac:
+        settings["jacobian"] = jaxqn.blackbox(calls.jacobian)
+    with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxqn.ConvergenceWarning)
-        result = _solve(x0, ticket, settings, callback)
+        result = _solve(jaxqn.blackbox(calls.residual), x0, settings, callback)
         return OptimizeResult(
             x=np.array(result.x),
             success=bool(result.success),
@@ -98,12 +96,12 @@ def _settings(method: Any, tol: float | None, options: dict[str, Any]) -> dict[s
     return settings
 
 
-def _solve(x0: np.ndarray, ticket: Any, settings: dict[str, Any], callback: Any) -> Any:
+def _solve(f: Any, x0: np.ndarray, settings: dict[str, Any], callback: Any) -> Any:
     if callback is None:
-        return jaxqn.solve(_residual, x0, ticket, **settings)
-    state = jaxqn.init(_residual, x0, ticket, **settings)
+        return jaxqn.solve(f, x0, **settings)
+    state = jaxqn.init(f, x0, **settings)
     while not state.done:
-        before, state = state.num_steps, jaxqn.step(_residual, state, ticket, **settings)
+        before, state = state.num_steps, jaxqn.step(f, state, **settings)
         if state.num_steps > before:
             callback(np.array(state.x), np.array(state.residual))
     return state
@@ -132,30 +130,3 @@ class _Calls:
         if matrix.shape != (x.size, x.size):
             raise ValueError(f"jac must have shape ({x.size}, {x.size}), got {matrix.shape}.")
         return matrix
-
-
-# The compiled solver finds the user's functions by a number, so one compilation serves them all.
-_ACTIVE: dict[int, _Calls] = {}
-_TICKETS = itertools.count()
-
-
-@contextlib.contextmanager
-def _registered(calls: _Calls) -> Iterator[np.int64]:
-    ticket = next(_TICKETS)
-    _ACTIVE[ticket] = calls
-    try:
-        yield np.int64(ticket)
-    finally:
-        del _ACTIVE[ticket]
-
-
-_residual = jaxqn.blackbox(lambda x, ticket: _ACTIVE[int(ticket)].residual(x))
-
-
-def _host_jacobian(x: np.ndarray, ticket: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return x, _ACTIVE[int(ticket)].jacobian(x)
-
-
-def _jacobian(x: jax.Array, ticket: jax.Array) -> jax.Array:
-    example = np.zeros((x.size, x.size), x.dtype)
-    return jaxqn.blackbox(_host_jacobian, aux=example)(x, ticket)[1]

@@ -1,0 +1,104 @@
+"""The settings of a solve on flat real vectors. F itself is no part of them."""
+
+import dataclasses
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._linalg.vectors import safe_norm
+from jaxqn._methods.base import Method
+from jaxqn._plumbing.pytree import Record, static
+from jaxqn._plumbing.staging import Staged
+
+# A step that would cross a bound covers this share of the way. Landing on the bound is riskier:
+# that is where logarithms are infinite and products lose their derivatives.
+_TO_BOUND = 0.99
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The choices that fix shapes and control flow.
+
+    Attributes:
+        jacobian: A name that `solve` accepts, or "matrix" or "function".
+        first_model: Where B_0 comes from, unless an earlier solve supplies it.
+        storage: "mixed" searches with limited memory and falls back on dense matrices.
+        capacity: The rank-one factors that a limited-memory model holds.
+        depth: The steps that the method may keep.
+        trace_rows: The rows of the trace, or 0 for none.
+        eps: The coarsest machine epsilon among the leaves of x and F.
+        warm: Whether the solve starts from an earlier model.
+        derivatives: Whether the driver answers requests for derivatives of F.
+    """
+
+    jacobian: str
+    first_model: Literal["probe", "identity", "matrix", "jacobian", "none"]
+    storage: Literal["dense", "mixed", "limited"]
+    capacity: int
+    depth: int
+    trace_rows: int
+    eps: float
+    warm: bool
+    derivatives: bool = False
+
+
+class Point(Record):
+    """An evaluation of F. `norm` is infinite if `f` is not finite."""
+
+    x: Array
+    f: Array
+    norm: Array
+    aux: Any
+
+    @staticmethod
+    def at(x: Array, f: Array, aux: Any) -> "Point":
+        size = safe_norm(f)
+        return Point(x=x, f=f, norm=jnp.where(size < jnp.inf, size, jnp.inf), aux=aux)
+
+
+class Problem(Record):
+    """All that the solver knows before the first value of F.
+
+    Attributes:
+        jacobian: The user's B_0, or function for the Jacobian.
+        eta: The schedule of the paper's line search, if the user gave one.
+    """
+
+    method: Method
+    jacobian: Staged | Array | None
+    preconditioner: Staged | None
+    eta: Staged | None
+    bounds: tuple[Array, Array] | None
+    atol: Array | None
+    rtol: Array
+    max_steps: Array
+    max_evals: Array
+    plan: Plan = static()
+
+    def with_derivatives(self, available: bool) -> "Problem":
+        return self.replace(plan=dataclasses.replace(self.plan, derivatives=available))
+
+    def precondition(self, v: Array) -> Array:
+        return v if self.preconditioner is None else self.preconditioner(v)
+
+    def clip(self, x: Array) -> Array:
+        return x if self.bounds is None else jnp.clip(x, *self.bounds)
+
+    def move(self, x: Array, step: Array) -> Array:
+        """Return x + step, finite and within the bounds."""
+        target = x + step
+        target = jnp.where(jnp.isfinite(target), target, x)
+        if self.bounds is None:
+            return target
+        inside = self.clip(target)
+        return jnp.where(inside == target, target, self.clip(x + _TO_BOUND * (inside - x)))
+
+    def nudge(self, x: Array, step: Array) -> Array:
+        """Return x + step or, in entries where the bounds leave more room there, x - step."""
+        step = jnp.where(jnp.isfinite(step), step, 0)
+        if self.bounds is None:
+            return x + step
+        ahead, behind = self.clip(x + step), self.clip(x - step)
+        blocked = (ahead != x + step) & (jnp.abs(behind - x) > jnp.abs(ahead - x))
+        return jnp.where(blocked, behind, ahead)

@@ -1,0 +1,145 @@
+"""The Jacobian approximation, and what one evaluation teaches it."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqn._core.problem import Point, Problem
+from jaxqn._linalg.vectors import nonzero, norms, sums
+from jaxqn._methods.base import History
+from jaxqn._models.dense import Dense
+from jaxqn._models.limited import Limited
+from jaxqn._models.secant import THETA_BAR, Update, secant_update
+from jaxqn._plumbing.pytree import Record
+
+# A chord to a point where |F| is this many times larger says nothing about the slope here, and
+# its size would swamp what B has learned.
+BLOW_UP = 1e3
+# A partial step passes the natural monotonicity test if it takes this share of its own length off
+# the way that remains.
+_NATURAL_GAIN = 0.8
+
+
+class Warm(Record):
+    """The model of an earlier solve, and whether it is worth using."""
+
+    model: Dense | Limited
+    usable: Array
+
+
+class Approximation(Record):
+    """H = B^-1, and the quasi-Newton step that it gives.
+
+    Attributes:
+        informed: Whether `model` holds knowledge of F and not just its placeholder.
+        direction: -H F at the iterate.
+        preconditioned: The preconditioner applied to F at the iterate, if there is one.
+    """
+
+    model: Dense | Limited
+    informed: Array
+    history: History
+    direction: Array
+    preconditioned: Array | None
+
+    def residual(self, point: Point) -> Array:
+        """Return what `model` acts on at the iterate."""
+        return point.f if self.preconditioned is None else self.preconditioned
+
+    def forgetting(self, condition: Array | bool = True) -> "Approximation":
+        """Clear the history, so that later updates need not keep the earlier secant equations."""
+        count = jnp.where(condition, 0, self.history.count)
+        return self.replace(history=self.history.replace(count=count))
+
+    def with_room(self, point: Point) -> "Approximation":
+        """Empty a full limited-memory model. The step being learned is then its first."""
+        model = self.model
+        if not isinstance(model, Limited):
+            return self
+        return self.forgetting(model.full).replace(
+            model=model.replace(count=jnp.where(model.full, 0, model.count)),
+            direction=jnp.where(model.full, -model.scale * self.residual(point), self.direction),
+        )
+
+
+class SecantPair:
+    """The step s to a trial point and the change y in F, as H sees them.
+
+    Attributes:
+        correction: H F at the trial.
+        length: |s|.
+        full_length: The length of the full quasi-Newton step.
+        size_before: |x| at the iterate.
+        size_after: |x| at the trial.
+    """
+
+    def __init__(self, problem: Problem, known: Approximation, point: Point, trial: Point) -> None:
+        self._problem, self._point, self._trial = problem, point, trial
+        self._known = known = known.with_room(point)
+        self._preconditioned = problem.precondition(trial.f)
+        self.s = trial.x - point.x
+        self.correction = known.model.apply(self._preconditioned)
+        self._hy = self.correction + known.direction
+        sizes = norms(self.s, known.direction, point.x, trial.x, self.correction, self._hy)
+        self.length, self.full_length, self.size_before, self.size_after = sizes[:4]
+        self._remaining, self._image_length = sizes[4:]
+
+    def contracts(self, full: Array | bool) -> Array:
+        """Deuflhard's natural monotonicity test: is the root nearer from the trial, judged by B?
+
+        Unlike |F|, this does not depend on how the equations are weighted, so it lets steps cut
+        across narrow curved valleys.
+        """
+        gain = 0 if full is True else jnp.where(full, 0, _NATURAL_GAIN * self.length)
+        return self._remaining < self.full_length - gain
+
+    def learn(
+        self,
+        accepted: Array,
+        *,
+        active: Array | None = None,
+        inward: Array | None = None,
+        theta_bar: ArrayLike = THETA_BAR,
+    ) -> tuple[Approximation, Update]:
+        """Update H, and give the direction from the trial if it is `accepted`.
+
+        A rejected trial is no part of the path that the history describes. It gets Broyden's
+        update and clears the history. After a step `inward` from far out, H may be rescaled.
+        A limited-memory model needs to know which lanes are `active`.
+        """
+        known, before, after = self._known.forgetting(~accepted), self._point, self._trial
+        moved, length = self.length > 0, nonzero(self.length)
+        s, hy, model = jnp.where(moved, self.s, length / len(self.s) ** 0.5), self._hy, known.model
+        c, history = self._problem.method._select_in_lanes(known.history, s, length)
+        c = c * (1 / length)
+        direction = jnp.where(accepted, -self.correction, known.direction)
+        cs, chy, c_direction = sums(c * s, c * hy, c * direction)
+        if inward is not None:
+            # With a single step in the history, c is the unit vector along s.
+            applies = inward & (history.count == 1) & (after.norm < before.norm)
+            factor = self._flattening(chy, applies)
+            model, hy, direction = model.scaled(factor), factor * hy, factor * direction
+            chy, c_direction = factor * chy, factor * c_direction
+        wanted = moved & (accepted | (after.norm < BLOW_UP * before.norm))
+        update = secant_update(s, hy, c, (cs, chy), wanted, theta_bar)
+        learned = known.replace(
+            model=model.updated(update.u, update.c, active),  # type: ignore[arg-type]
+            history=history,
+            direction=direction + jnp.where(update.valid, c_direction, 0) * update.u,
+        )
+        if known.preconditioned is not None:
+            latest = jnp.where(accepted, self._preconditioned, known.preconditioned)
+            learned = learned.replace(preconditioned=latest)
+        # A damped update does not meet its secant equation, so later steps must not rely on it.
+        return learned.forgetting(~(accepted & update.valid & (update.theta == 1))), update
+
+    def _flattening(self, along: Array, applies: Array) -> Array:
+        """Return the factor by which F has become flatter than B along s, or 1.
+
+        On the way in from far out, the whole Jacobian shrinks, but an update corrects one
+        direction. Scaling all of H, as Oren and Luenberger do, brings the others along. It is done
+        only when Hy, which reaches `along` s, is within 25 degrees of s and at least 20% short, so
+        that size is clearly what is wrong, and by at most 5, so that one odd step cannot ruin H.
+        """
+        clear = (along > 0.9 * self._image_length) & (along < 0.8 * self.length)
+        return jnp.where(applies & clear, jnp.minimum(self.length / along, 5), 1)

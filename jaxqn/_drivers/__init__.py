@@ -1,0 +1,1 @@
+"""The loops that evaluate F for the solver: compiled, batched, and in Python."""

@@ -1,0 +1,117 @@
+"""The compiled driver: a `lax.while_loop` that holds F once, and its derivative once."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.iterate import Iterate
+from jaxqn._core.phase import Phase, wants_derivative, wants_value
+from jaxqn._drivers.task import Outcome, Task
+from jaxqn._plumbing import autodiff
+from jaxqn._plumbing.control import if_any, when, while_any
+from jaxqn._plumbing.lanes import lane_max
+from jaxqn._plumbing.pytree import Record
+from jaxqn._plumbing.staging import Staged
+from jaxqn._solver.solver import Solver
+
+Derivative = Callable[[Iterate], Array]
+
+
+class _Evaluated(Record):
+    """A solver, the latest value of F, and whether a stage other than the search needs one."""
+
+    solver: Solver
+    f: Array
+    aux: Any
+    owed: Array
+
+
+def derivative_of(task: Task, function: Staged | None) -> Derivative | None:
+    """Return the answer to the solver's requests for derivatives, if `function` allows one."""
+    plan = task.problem.plan
+    if plan.jacobian in ("finite-difference", "function"):
+        return None
+    mode = None if function is None else autodiff.supported_mode(function, task.x0)
+    if mode is None and plan.jacobian == "autodiff":
+        raise ValueError(
+            'jacobian="autodiff" needs an f that JAX can differentiate, and this one is not, as '
+            'with blackbox. Use jacobian="finite-difference" or "auto".'
+        )
+    if function is None or mode is None or (plan.storage == "limited" and mode == "reverse"):
+        return None
+    if plan.storage == "limited":
+        return lambda it: autodiff.product(function, it.point.x, it.query)
+    return lambda it: function.apply(functools.partial(autodiff.jacobian, mode=mode), it.point.x)
+
+
+def drive(task: Task, solver: Solver, pause: Array | None = None) -> Solver:
+    """Answer the solver's requests until its stages are through, or it has taken `pause` steps."""
+    needs_jacobians = solver.jacobian is not None or solver.hybrid is not None
+    derivative = derivative_of(task, task.function) if needs_jacobians else None
+    problem, strategy = task.problem.with_derivatives(derivative is not None), task.strategy
+
+    def evaluate(carry: _Evaluated) -> _Evaluated:
+        solver, it = carry.solver, carry.solver.iterate
+        x = it.query
+        if solver.hybrid is not None and solver.jacobian is None:
+            # In a batch, a lane that waits for a product must not send F its vector.
+            x = jnp.where(wants_value(it.phase), x, it.point.x)
+        f, aux = task.function(x)  # type: ignore[misc]
+        solver = solver.searched(problem, strategy, f, aux, solver.searching(pause))
+        return _Evaluated(solver=solver, f=f, aux=aux, owed=jnp.zeros_like(carry.owed))
+
+    def answer(solver: Solver) -> Solver:
+        it = solver.iterate
+        owed = lane_max(wants_value(it.phase) & ~it.at(Phase.SEARCH_TRIAL))
+        if derivative is not None:
+            # Lanes wait for each other, so that they share the cost of a Jacobian.
+            due = wants_derivative(it.phase) & ~(owed & it.at(Phase.JACOBIAN))
+            solver = when(due, lambda s: s.given(problem, derivative(s.iterate)), solver)
+        carry = _Evaluated(solver=solver, f=it.point.f, aux=it.point.aux, owed=owed)
+        if solver.search is None:
+            carry = if_any(owed, evaluate, carry)
+        else:
+            with jax.named_scope("search"):
+                carry = while_any(lambda c: c.owed | c.solver.searching(pause), evaluate, carry)
+        return carry.solver.advanced(problem, strategy, carry.f, carry.aux, pause)
+
+    # A scalar of each lane meets that lane's vectors by broadcasting.
+    with jax.numpy_rank_promotion("allow"):
+        return while_any(lambda solver: solver.busy(pause), answer, solver)
+
+
+def solve(task: Task) -> Outcome:
+    """Solve one system."""
+    problem, solver = task.problem, task.solver()
+    if problem.plan.storage == "dense":
+        return Outcome.final(drive(task, solver.with_fallback(problem, task.strategy)))
+    # A fallback whose storage is far larger than the search's must not fill it for nothing.
+    solver = drive(task, solver)
+    outcome = Outcome.final(solver)
+    if solver.hybrid is not None or not task.strategy._attempts:
+        return outcome
+    return when(solver.iterate.running, lambda _: fall_back(task, solver), outcome)
+
+
+def fall_back(task: Task, solver: Solver) -> Outcome:
+    """Finish a solve whose search is stuck."""
+    return Outcome.final(drive(task, solver.fallback_only(task.problem, task.strategy)))
+
+
+def solve_lazily(task: Task) -> Outcome:
+    """Solve one system outside `jit`. The fallback is not compiled until it is reached."""
+    solver, outcome = _search(task)
+    return _fall_back(task, solver) if int(outcome.status) < 0 else outcome
+
+
+@jax.jit
+def _search(task: Task) -> tuple[Solver, Outcome]:
+    solver = drive(task, task.solver())
+    return solver, Outcome.final(solver)
+
+
+_fall_back = jax.jit(fall_back)

@@ -1,0 +1,83 @@
+"""A checked call as one pytree, and what a driver makes of it."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.iterate import Iterate
+from jaxqn._core.problem import Point, Problem
+from jaxqn._core.secant import Warm
+from jaxqn._core.status import Status
+from jaxqn._core.trace import Trace
+from jaxqn._plumbing.pytree import Record, select, static
+from jaxqn._plumbing.sharding import vary, varying_axes
+from jaxqn._plumbing.staging import Staged
+from jaxqn._solver.solver import Solver
+from jaxqn._solver.strategies import Strategy
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """How a batch is run.
+
+    Attributes:
+        chunk: The systems that search side by side. None chooses by device and size.
+        keep_models: Whether the results hold the learned Jacobians.
+        progress: The total that a progress bar shows, or None for no bar.
+    """
+
+    chunk: int | None = None
+    keep_models: bool = True
+    progress: int | None = None
+
+
+class Task(Record):
+    """One system on flat vectors, its start and its settings.
+
+    Attributes:
+        function: Maps x to F(x) and aux. It is None if F is evaluated in Python.
+    """
+
+    problem: Problem
+    strategy: Strategy
+    function: Staged | None
+    x0: Array
+    warm: Warm | None
+    schedule: Schedule = static(default=Schedule())
+
+    def solver(self, aux: Any = None) -> Solver:
+        """Return the solver before the first evaluation. Without a `function`, it needs `aux`."""
+        aux = aux if self.function is None else self.function.blank_output()[1]
+        solver = Solver.new(self.problem, self.strategy, self.x0, aux, self.warm)
+        return vary(solver, varying_axes(self.x0))
+
+
+class Outcome(Record):
+    """What a solve returns, on flat vectors."""
+
+    point: Point
+    status: Array
+    num_steps: Array
+    num_evals: Array
+    num_jacobians: Array
+    trace: Trace | None
+    warm: Warm | None
+
+    @staticmethod
+    def of(it: Iterate, warm: Warm | None) -> "Outcome":
+        """Report the best point of a solve that has ended, and the iterate of one that has not."""
+        return Outcome(
+            point=select(it.running, it.point, it.best),
+            status=jnp.maximum(it.phase, int(Status.RUNNING)),
+            num_steps=it.num_steps,
+            num_evals=it.num_evals,
+            num_jacobians=it.num_jacobians,
+            trace=it.trace,
+            warm=warm,
+        )
+
+    @staticmethod
+    def final(solver: Solver) -> "Outcome":
+        return Outcome.of(solver.iterate.replace(point=solver.iterate.best), solver.learned())

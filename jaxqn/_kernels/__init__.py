@@ -1,1 +1,0 @@
-"""Fixed-shape numerical building blocks. They know nothing of root finding."""

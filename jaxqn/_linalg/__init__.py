@@ -1,0 +1,1 @@
+"""Fixed-shape linear algebra. It knows nothing of root finding."""

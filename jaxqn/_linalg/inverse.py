@@ -1,0 +1,59 @@
+"""A matrix inverse that stays finite for singular and badly scaled matrices."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from jaxqn._linalg.vectors import indices, nonzero
+from jaxqn._plumbing.control import count_up
+from jaxqn._plumbing.sharding import lapack_safe
+
+# Up to this size, elimination in array code beats a LAPACK call.
+_SMALL_SIZE = 32
+
+
+def invert(matrix: Array) -> Array:
+    """Return the inverse, after raising pivots that are lost in rounding to the rounding level.
+
+    Rows and columns are equilibrated first, so their units do not matter. The inverse of a
+    singular matrix is very large along its null space. Cost: O(n^3).
+    """
+    rows = jnp.max(jnp.abs(matrix), axis=1)
+    rows = jnp.where(rows > 0, rows, nonzero(jnp.max(rows, axis=0)))
+    scaled = matrix / rows[:, None]
+    columns = nonzero(jnp.max(jnp.abs(scaled), axis=0))
+    small = len(matrix) <= _SMALL_SIZE or matrix.ndim > 2
+    eliminate = _gauss_jordan if small else lapack_safe(_lu_inverse)
+    return eliminate(scaled / columns[None]) / columns[:, None] / rows[None]
+
+
+def _raised(pivot: Array) -> Array:
+    eps = jnp.finfo(pivot.dtype).eps
+    return jnp.where(jnp.abs(pivot) < eps, eps, pivot)
+
+
+def _lu_inverse(matrix: Array) -> Array:
+    factors, pivots = lu_factor(matrix)
+    diagonal = jnp.eye(len(matrix), dtype=bool)
+    factors = jnp.where(diagonal, _raised(factors), factors)
+    return lu_solve((factors, pivots), diagonal.astype(matrix.dtype))
+
+
+def _gauss_jordan(matrix: Array) -> Array:
+    n = len(matrix)
+
+    def at(array: Array, k: Array, axis: int) -> Array:
+        return lax.dynamic_index_in_dim(array, k, axis, allow_negative_indices=False)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        column = at(table, k, 1)
+        index = indices(column)
+        chosen = index == lax.argmax(jnp.where(index >= k, jnp.abs(column), -1), 0, jnp.int32)[None]
+        pivot_row = jnp.sum(jnp.where(chosen, table, 0), axis=0, keepdims=True)
+        pivot_row = pivot_row / _raised(at(pivot_row, k, 1))
+        table = jnp.where(chosen, at(table, k, 0), table)
+        return jnp.where(index == k, pivot_row, table - at(table, k, 1) * pivot_row)
+
+    identity = indices(matrix) == indices(matrix).swapaxes(0, 1)
+    table = jnp.concatenate([matrix, identity.astype(matrix.dtype)], axis=1)
+    return count_up(n, eliminate, table)[:, n:]

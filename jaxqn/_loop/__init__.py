@@ -1,1 +1,0 @@
-"""The iteration on flat real vectors: state, evaluations, Jacobians and stopping."""

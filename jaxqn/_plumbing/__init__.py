@@ -1,0 +1,1 @@
+"""Pytrees, control flow, tracing and sharding. It knows no mathematics."""

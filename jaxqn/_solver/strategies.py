@@ -1,0 +1,107 @@
+"""The strategies: which stages a solve has, and their constants."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqn._models.secant import THETA_BAR
+from jaxqn._plumbing.checks import require_fraction, require_positive
+from jaxqn._plumbing.pytree import Frozen, static
+from jaxqn._stages.attempts import Attempt, Attempts
+from jaxqn._stages.li_fukushima import LineSearch
+from jaxqn._stages.progress import STEP_CAP
+from jaxqn._stages.search import Search
+
+_RESTARTS = (
+    # Most often the search only lacked a Jacobian.
+    Attempt("best"),
+    # Its bold steps may have left the basin of x0, so descend from there with care.
+    Attempt("start"),
+    # The start itself may be the trouble: on a line of symmetry, or in a closed basin.
+    Attempt("shifted"),
+    # A descent method cannot leave a local minimum of |F|. Newton's method ignores |F|.
+    Attempt("best", undamped=True),
+    # At such a minimum J is singular. Along its null vector the system is one equation with a
+    # fold, and if that has a root, it is usually the first thing met coming in from one side.
+    Attempt("ahead"),
+    Attempt("behind"),
+    # Local minima depend on the weights of the equations. Roots do not.
+    Attempt("shifted", equilibrate=True),
+)
+
+
+class Strategy(Frozen):
+    """A way to make quasi-Newton steps safe: a line search, a trust region, or both in turn."""
+
+    _search: ClassVar[type[Search] | type[LineSearch] | None] = None
+    _attempts: ClassVar[Attempts | None] = None
+
+
+class Auto(Strategy):
+    """A cheap quasi-Newton search, backed by a trust region and restarts.
+
+    One probe along -F gives B_0, and a unit-free nonmonotone line search runs on the method's
+    updates. If that stalls, a trust region takes over with true Jacobians. If that stalls too,
+    it is tried from other starts, with other weights and without damping. Fallbacks take no time
+    unless some system needs them.
+    """
+
+    _search = Search
+    _attempts = Attempts(_RESTARTS)
+
+
+class TrustRegion(Strategy):
+    """Dogleg steps on the method's updates, in the manner of MINPACK's `hybrd`.
+
+    It starts from the true Jacobian, learns from rejected steps too, and takes a new Jacobian
+    after two poor steps in a row. It makes one attempt, so it stays near x0 and fails quickly.
+    With limited memory its steps are inexact Newton steps from GMRES.
+
+    Args:
+        initial_radius: The longest first step, as a multiple of |x0| or, if that is longer, of
+            the steepest-descent step.
+    """
+
+    _attempts = Attempts((Attempt("start"),))
+
+    initial_radius: ArrayLike = STEP_CAP
+
+    def __post_init__(self) -> None:
+        require_positive("initial_radius", self.initial_radius)
+
+
+class LiFukushima(Strategy):
+    """The paper's nonmonotone line search, with no restarts and no safeguards of jaxqn's own.
+
+    The full step p is taken if |F(x + p)| <= rho |F| - sigma2 |p|^2. Otherwise the step length is
+    the first of 1, beta, beta^2, ... with |F(x + l p)| <= (1 + eta_k) |F| - sigma1 |l p|^2. These
+    tests depend on the units of F and x.
+
+    Args:
+        sigma1: The weight of the step in the line search test.
+        sigma2: The weight of the step in the test of the full step.
+        rho: The reduction that accepts the full step at once.
+        beta: The backtracking factor.
+        eta: A summable positive function of the step number k, such as an optax schedule.
+            The default is |F(x0)| / (k + 1)^2.
+        theta_bar: An update that would make B singular is damped by theta = 1 - theta_bar.
+    """
+
+    _search = LineSearch
+
+    sigma1: ArrayLike = 1e-3
+    sigma2: ArrayLike = 1e-3
+    rho: ArrayLike = 0.9
+    beta: ArrayLike = 0.1
+    eta: Callable[[Array], ArrayLike] | None = static(default=None)
+    theta_bar: ArrayLike = THETA_BAR
+
+    def __post_init__(self) -> None:
+        for name in ("sigma1", "sigma2"):
+            require_positive(name, getattr(self, name))
+        for name in ("rho", "beta", "theta_bar"):
+            require_fraction(name, getattr(self, name))
+        if self.eta is not None and not callable(self.eta):
+            raise TypeError(f"eta must be a function of the step number k, got {self.eta!r}.")

@@ -1,0 +1,61 @@
+"""The radius of the trust region, and when its model needs a new Jacobian."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._plumbing.pytree import Record, select
+from jaxqn._stages.progress import Progress
+
+# MINPACK's thresholds for the ratio of actual to predicted reduction, and its rule that two poor
+# steps in a row call for a new Jacobian.
+_POOR, GOOD, _POOR_STEPS = 0.1, 0.5, 2
+# So do this many steps without progress, plus half the price of a Jacobian.
+_IDLE_STEPS = 5
+
+
+class Region(Record):
+    """The radius, and the record of the steps since the last Jacobian.
+
+    Attributes:
+        radius: Infinite until a step sets it.
+        poor: Poor steps in a row.
+        good: Other steps in a row.
+        moved: Whether x has left the point of the Jacobian.
+    """
+
+    radius: Array
+    poor: Array
+    good: Array
+    progress: Progress
+    moved: Array
+
+    @staticmethod
+    def new(radius: Array, merit: Array) -> "Region":
+        zero, no = jnp.zeros(merit.shape, jnp.int32), jnp.zeros(merit.shape, bool)
+        return Region(radius=radius, poor=zero, good=zero, progress=Progress.new(merit), moved=no)
+
+    @property
+    def fresh(self) -> Array:
+        """Whether B is still the true Jacobian."""
+        return (self.poor == 0) & ~self.moved
+
+    def is_stale(self, n: int) -> Array:
+        return (self.poor >= _POOR_STEPS) | (self.progress.idle >= _IDLE_STEPS + n // 2)
+
+    def after(
+        self, length: Array, quality: Array, merit: Array, *, accepted: Array, overshot: Array
+    ) -> "Region":
+        """Apply MINPACK's rules. A step that `overshot` is cut short and not counted."""
+        radius = jnp.where(self.radius < jnp.inf, self.radius, length)
+        poor = quality < _POOR
+        good = jnp.where(poor, 0, self.good + 1)
+        grown = jnp.where((quality >= GOOD) | (good > 1), jnp.maximum(radius, 2 * length), radius)
+        grown = jnp.where(jnp.abs(quality - 1) < _POOR, 2 * length, grown)
+        counted = Region(
+            radius=jnp.where(poor, 0.5 * radius, grown),
+            poor=jnp.where(poor, self.poor + 1, 0),
+            good=good,
+            progress=self.progress.after(merit),
+            moved=self.moved | accepted,
+        )
+        return select(overshot, self.replace(radius=0.25 * length), counted)

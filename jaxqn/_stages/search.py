@@ -1,0 +1,94 @@
+"""The first stage of `Auto`: a unit-free nonmonotone line search that needs no Jacobian.
+
+A step is one evaluation. The stage ends as soon as it looks dearer than a Jacobian.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core import stopping
+from jaxqn._core.iterate import Iterate, transition
+from jaxqn._core.phase import Phase
+from jaxqn._core.problem import Point, Problem
+from jaxqn._core.secant import SecantPair
+from jaxqn._linalg.vectors import norm
+from jaxqn._plumbing.pytree import Record, select
+from jaxqn._stages.progress import STEP_CAP, SUFFICIENT, Progress
+
+# Rejected trials, and steps in a row without progress, that show B to be beyond cheap repair.
+# Both grow with n, as the price of a Jacobian does.
+_REJECTIONS, _IDLE_STEPS = 3, 5
+_UNKNOWNS_PER_EXTRA_TRY = 32
+_MOST_EXTRA_TRIES = 10
+# A step that shrinks |x| to this fraction is on the way in from far out.
+_INWARD = 0.97
+
+
+class Search(Record):
+    """The next step as a fraction of the full one, and the record of progress."""
+
+    step_length: Array
+    progress: Progress
+    rejections: Array
+
+    @staticmethod
+    def blank(x: Array) -> "Search":
+        one = jnp.ones((), x.dtype)
+        return Search(step_length=one, progress=Progress.new(one), rejections=jnp.int32(0))
+
+    def opened(self, problem: Problem, it: Iterate) -> tuple[Iterate, "Search"]:
+        """Limit the first step to |x0|, since B_0 may be a guess.
+
+        The limit is void where x0 is so near the origin that it says nothing of the scale.
+        """
+        size, full = it.start_size, norm(it.approximation.direction)
+        radius = jnp.where(full < STEP_CAP * size, size, jnp.inf)
+        if not _is_guess(problem):
+            radius = STEP_CAP * radius
+        it = it.entering(Phase.SEARCH_STEP).entering(Phase.STUCK, ~it.approximation.informed)
+        return stopping.observe(problem, it, size, full), self.replace(
+            step_length=jnp.minimum(1, radius / full), progress=Progress.new(it.point.norm)
+        )
+
+    def next_step(self, problem: Problem, it: Iterate, allowed: Array) -> tuple[Iterate, "Search"]:
+        return transition(allowed & it.at(Phase.SEARCH_STEP), Search._propose, problem, (it, self))
+
+    def _propose(self, problem: Problem, it: Iterate) -> tuple[Iterate, "Search"]:
+        x = problem.move(it.point.x, self.step_length * it.approximation.direction)
+        return it.asking(Phase.SEARCH_TRIAL, x), self
+
+    def judged(
+        self, problem: Problem, it: Iterate, trial: Point, active: Array
+    ) -> tuple[Iterate, "Search"]:
+        """Accept or reject a trial, learn from it either way, and ask for the next."""
+        pair = SecantPair(problem, it.approximation, it.point, trial)
+        length, ratio = self.step_length, trial.norm / it.point.norm
+        # Li and Fukushima's test, with a pure number for eta and Armijo's term for sigma |l p|^2.
+        eta = 1 / (it.num_steps - self.rejections + 1).astype(ratio.dtype) ** 2
+        accepted = (ratio <= 1 + eta - SUFFICIENT * length) | ((length == 1) & pair.contracts(True))
+        accepted &= pair.length > 0
+        size = jnp.where(accepted, pair.size_after, pair.size_before)
+        inward = size < _INWARD * pair.size_before if _is_guess(problem) else None
+        learned, update = pair.learn(accepted, active=active, inward=inward)
+        it = it.replace(point=select(accepted, trial, it.point), approximation=learned)
+        it = it.stepped(jnp.where(accepted, length, 0), update.theta)
+
+        # The minimum of the parabola through |F|^2, within the usual safeguards. A value that is
+        # not finite only shows that the domain ends somewhere before the trial.
+        shrink = jnp.clip(length / (ratio**2 - 1 + 2 * length), 0.1, 0.5)
+        shrink = jnp.where(trial.norm < jnp.inf, shrink, 0.25)
+        cap, full = STEP_CAP * jnp.maximum(size, it.start_size), norm(learned.direction)
+        it, search = Search(
+            step_length=jnp.minimum(1, jnp.where(accepted, cap, shrink * pair.length) / full),
+            progress=self.progress.after(it.point.norm),
+            rejections=jnp.where(accepted, self.rejections, self.rejections + 1),
+        )._propose(problem, it)
+        extra = min(len(trial.x) // _UNKNOWNS_PER_EXTRA_TRY, _MOST_EXTRA_TRIES)
+        failing = search.rejections >= _REJECTIONS + extra
+        failing |= (search.progress.idle >= _IDLE_STEPS + extra) | ~(pair.length > 0)
+        return stopping.observe(problem, it.entering(Phase.STUCK, failing), size, full), search
+
+
+def _is_guess(problem: Problem) -> bool:
+    told = problem.plan.warm or problem.preconditioner is not None
+    return problem.plan.jacobian in ("auto", "identity") and not told

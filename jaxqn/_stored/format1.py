@@ -1,0 +1,220 @@
+"""Version 1 of the stored format, that of release 0.1.
+
+A `Solution` has the same leaves as now. The dictionaries here list those of a `State` and of an
+optax state, in their order.
+"""
+
+import sys
+import types
+from collections import OrderedDict as Fields
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxqn._core.iterate import Iterate, Monitor
+from jaxqn._core.phase import Phase
+from jaxqn._core.problem import Point
+from jaxqn._core.secant import Approximation, Warm
+from jaxqn._core.trace import Trace
+from jaxqn._entry.asking import ask, state_of, tell
+from jaxqn._entry.results import Solution, State
+from jaxqn._linalg.vectors import norm
+from jaxqn._models.dense import Dense
+from jaxqn._models.limited import Limited
+from jaxqn._plumbing.pytree import select
+from jaxqn._solver.solver import Solver
+from jaxqn._stages.dogleg import Dogleg
+from jaxqn._stages.hybrid import Hybrid
+from jaxqn._stages.search import Search
+
+# The phases by their stored numbers.
+_PHASES = (Phase.SEARCH_STEP, Phase.STUCK, Phase.REBUILD, Phase.REGION_STEP)
+_PUBLIC = ("x", "residual", "aux", "status", "num_steps", "num_evals", "num_jacobians", "trace")
+_HYBRID = (
+    "region",
+    "attempt",
+    "opening",
+    "merit",
+    "progress",
+    "newton_length",
+    "at_noise",
+    "valley",
+)
+# The optax adapter had limited memory above this size, and this many rows in its table beyond
+# those for a Jacobian.
+_OPTAX_DENSE_SIZE, _OPTAX_SPARE_ROWS, _OPTAX_CAPACITY = 128, 16, 16
+
+
+def register_pickled_names() -> None:
+    """Let `pickle` find classes under the names of the modules that held them."""
+    moved: dict[str, dict[str, type]] = {
+        "jaxqn._loop": {},
+        "jaxqn._loop.carry": {"Trace": Trace},
+        "jaxqn._loop.first_model": {"Warm": Warm},
+    }
+    for name, classes in moved.items():
+        vars(sys.modules.setdefault(name, types.ModuleType(name))).update(classes)
+
+
+def _is_optax(node: Any) -> bool:
+    # The adapter is loaded on first use, and without it no such state can exist.
+    adapter = sys.modules.get("jaxqn.interop.optax")
+    return adapter is not None and isinstance(node, adapter.QuasiNewtonState)
+
+
+def _has_changed(node: Any) -> bool:
+    if isinstance(node, State):
+        return node._solver is not None and node._settings is None
+    return _is_optax(node)
+
+
+def _for_each_system(function: Callable[..., Any], node: Any) -> Callable[..., Any]:
+    for _ in (node.done if _is_optax(node) else node.status).shape:
+        function = jax.vmap(function)
+    return function
+
+
+def template(like: Any) -> Any:
+    """Return a pytree whose leaves have the shapes and order that `like` had in version 1."""
+
+    def earlier(node: Any) -> Any:
+        if not _has_changed(node):
+            return node
+        fields = _optax_fields if _is_optax(node) else _state_fields
+        return jax.eval_shape(_for_each_system(fields, node), node)
+
+    return jax.tree.map(earlier, like, is_leaf=_has_changed)
+
+
+def upgraded(like: Any, stored: Any) -> Any:
+    """Turn a filled `template(like)` into the structure of `like`."""
+
+    def present(node: Any, fields: Any) -> Any:
+        if not _has_changed(node):
+            return fields
+        upgrade = _optax_state if _is_optax(node) else _state
+        node = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jnp.zeros_like(a), node)
+        return jax.jit(_for_each_system(upgrade, node))(node, fields)
+
+    return jax.tree.map(present, like, stored, is_leaf=_has_changed)
+
+
+def _state_fields(state: Any) -> Any:
+    solver, it = state._solver, state._solver.iterate
+    known, search, hybrid = it.approximation, solver.search, solver.hybrid
+    real, count, flag = it.target, it.phase, known.informed
+    carry: Any = Fields(point=it.point, start=it.start, best=it.best, num_evals=count, target=real)
+    carry.update(status=count, phase=count, num_steps=count, num_jacobians=count)
+    carry.update(vars(known), watch=None, recovery=None, audit=None, trace=it.trace)
+    if isinstance(search, Search):
+        carry["watch"] = Fields(size=real, radius=real, progress=search.progress, rejections=count)
+    if hybrid is not None:
+        local = (solver.jacobian.matrix, hybrid.local) if solver.jacobian else it.query
+        carry["recovery"] = Fields(local=local, **{name: getattr(hybrid, name) for name in _HYBRID})
+    if it.monitor is not None:
+        carry["audit"] = Fields(due=flag, noisy=flag, step=real, milestone=real, reach=it.query)
+    return Fields(**{name: getattr(state, name) for name in _PUBLIC}, carry=carry)
+
+
+def _state(like: Any, fields: Any) -> State:
+    solution = Solution(**{name: fields[name] for name in _PUBLIC}, _warm=None)
+    return State._of(solution, _solver(like._solver, fields["carry"]), like._signature)
+
+
+def _solver(like: Solver, carry: Any) -> Solver:
+    """Resume between two steps, where the stages hold nothing else."""
+    phase = jnp.asarray(_PHASES, jnp.int32)[carry["phase"]]
+    if like.hybrid is None:
+        phase = jnp.where(phase == int(Phase.STUCK), int(Phase.DEAD_END), phase)
+    monitor, search = None, like.search
+    if audit := carry["audit"]:
+        due = audit.pop("due")
+        monitor, phase = Monitor(resume=phase, **audit), jnp.where(due, int(Phase.TEST), phase)
+    same = ("point", "best", "start", "target", "num_steps", "num_evals", "num_jacobians", "trace")
+    it = Iterate(
+        phase=jnp.where(carry["status"] < 0, phase, carry["status"]),
+        query=carry["point"].x,
+        approximation=Approximation(**{k: carry[k] for k in vars(like.iterate.approximation)}),
+        start_size=norm(carry["start"].x),
+        monitor=monitor,
+        **{name: carry[name] for name in same},
+    )
+    x, jacobian, hybrid = it.point.x, like.jacobian, like.hybrid
+    search = None if search is None else search.blank(x)
+    if watch := carry["watch"]:
+        length = jnp.minimum(1, watch["radius"] / norm(carry["direction"]))
+        search = Search(length, watch["progress"], watch["rejections"])
+    jacobian = None if jacobian is None else jacobian.blank(x)
+    if hybrid is not None:
+        hybrid = _hybrid(hybrid, carry["recovery"], it.point)
+    if jacobian is not None and hybrid is not None:
+        jacobian = jacobian.replace(matrix=carry["recovery"]["local"][0])
+    test = None if like.test is None else like.test.blank(x)
+    return like.replace(iterate=it, search=search, jacobian=jacobian, hybrid=hybrid, test=test)
+
+
+def _hybrid(like: Hybrid, recovery: Any, point: Point) -> Hybrid:
+    local = like.local
+    if isinstance(local, Dogleg):
+        local = recovery["local"][1]
+    else:
+        # The Newton step p was stored with J p.
+        local = local.replace(gmres=local.gmres.replace(residual=-point.f - recovery["local"]))
+    return like.replace(local=local, **{name: recovery[name] for name in _HYBRID})
+
+
+def _optax_fields(node: Any) -> Any:
+    """It held a `State` whose aux was a flag, and a table of the values told since that step."""
+    state, size = node.internal
+    x, flag = state.x, node.done
+    fields = _state_fields(state)
+    carry, dense = fields["carry"], x.size <= _OPTAX_DENSE_SIZE
+    fields["aux"] = flag
+    carry.update({name: carry[name].replace(aux=flag) for name in ("point", "start", "best")})
+    if not dense:
+        problem = state._settings.problem
+        depth = min(x.size, problem.method._depth(3))
+        carry["model"] = Limited.identity(x, max(_OPTAX_CAPACITY, depth))
+        carry["history"] = problem.method._init(x, depth)
+        if carry["recovery"]:
+            carry["recovery"]["local"] = x
+    rows = jnp.zeros((_OPTAX_SPARE_ROWS + dense * x.size, x.size), x.dtype)
+    table = Fields(points=rows, values=rows, size=state.status)
+    return Fields(done=flag, state=fields, started=flag, table=table, asked=x, first_size=size)
+
+
+def _optax_state(like: Any, fields: Any) -> Any:
+    state, carry, table = like.internal.state, fields["state"]["carry"], fields["table"]
+    blank, settings = state._solver, state._settings
+    carry.update({name: carry[name].replace(aux=None) for name in ("point", "start", "best")})
+    if isinstance(carry["model"], Limited) and isinstance(blank.iterate.approximation.model, Dense):
+        _make_dense(carry, blank)
+    solver = _solver(blank, carry)
+    # Like any state from `begin`, it must stand at a request. No stage waits for this value.
+    resumed = tell(state_of(settings, solver), solver.iterate.point.f)
+    x0 = jnp.where(table["size"] > 0, table["points"][0], fields["asked"])
+    state = select(fields["started"], resumed, state_of(settings, settings.solver(x0, None)))
+
+    def replay(row: jax.Array, state: State) -> State:
+        x = table["points"][row]
+        same = norm(ask(state) - x) <= 16 * jnp.finfo(x.dtype).eps * norm(x)
+        return select(same, tell(state, table["values"][row]), state)
+
+    state = jax.lax.fori_loop(0, table["size"], replay, state)
+    return type(like)(state.done, type(like.internal)(state, fields["first_size"]))
+
+
+def _make_dense(carry: Any, blank: Solver) -> None:
+    """Multiply out a limited-memory model. A fallback without matrices starts its step again."""
+    identity = jnp.eye(len(carry["direction"]), dtype=carry["direction"].dtype)
+    carry["model"] = Dense(jax.vmap(carry["model"].in_turn, 1, 1)(identity))
+    history = blank.iterate.approximation.history
+    if jax.tree.map(jnp.shape, history) != jax.tree.map(jnp.shape, carry["history"]):
+        carry["history"] = jax.tree.map(jnp.zeros_like, history)
+    if (recovery := carry["recovery"]) and blank.hybrid is not None:
+        weights = jnp.ones_like(identity[0])
+        recovery["local"] = identity, Dogleg(identity, Dense(identity), weights)
+        recovery["region"] = recovery["region"].replace(moved=jnp.bool_(True))
+        carry["phase"] = jnp.minimum(carry["phase"], _PHASES.index(Phase.REBUILD))

@@ -1,1 +1,0 @@
-"""Ways to make quasi-Newton steps safe."""

@@ -1,0 +1,157 @@
+"""What users stored with any release opens whole."""
+
+import json
+import pickle
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import optax
+import pytest
+from format1_cases import (
+    BATCH_STARTS,
+    FOLDER,
+    OPTAX,
+    SOLUTIONS,
+    STATES,
+    freudenstein,
+    quasi_newton,
+)
+from support import quiet
+
+import jaxqn
+
+PUBLIC = ("x", "residual", "aux", "status", "num_steps", "num_evals", "num_jacobians", "trace")
+
+
+def load(name):
+    return list(np.load(FOLDER / f"{name}.npz").values())
+
+
+def assert_leads(leaves, stored):
+    for leaf, expected in zip(leaves, stored, strict=False):
+        np.testing.assert_array_equal(leaf, expected, strict=True)
+
+
+def assert_holds(stored, tree):
+    """The leaves of `tree` stand in `stored`, one after another."""
+    leaves = jax.tree.leaves(tree)
+    assert any(all(map(np.array_equal, leaves, stored[i:])) for i in range(len(stored) - 1))
+
+
+def finish(f, state, options):
+    while not state.done:
+        state = jaxqn.step(f, state, **options)
+    return state
+
+
+@pytest.mark.parametrize("name", STATES)
+def test_a_state_of_version_1_opens_and_goes_on_to_its_root(name):
+    (f, x0, _, options), stored = STATES[name], load(f"state_{name}")
+    state = jaxqn.restore(jax.eval_shape(lambda: jaxqn.init(f, x0, **options)), stored)
+    assert_leads(jax.tree.leaves([getattr(state, field) for field in PUBLIC]), stored)
+    assert_holds(stored, state._learned().model)
+    assert state.done == (name == "finished")
+    end = finish(f, state, options)
+    assert end.success and np.linalg.norm(np.hstack(jax.tree.leaves(end.residual))) < 1e-9
+    if name in ("trace_and_bounds", "paper", "trust_region", "limited", "mixed"):
+        # Nothing that the solver knew is lost, so it needs what an unbroken solve does.
+        whole = finish(f, jaxqn.init(f, x0, **options), options)
+        assert (end.num_evals, end.num_steps) == (whole.num_evals, whole.num_steps)
+
+
+def test_leaves_that_went_through_json():
+    stored = json.loads((FOLDER / "state_fallback.json").read_text())
+    state = jaxqn.restore(jaxqn.init(freudenstein, [0.5, -2]), stored)
+    assert (state.num_steps, state.x.tolist()) == (20, stored[".x"])
+    np.testing.assert_allclose(finish(freudenstein, state, {}).x, [5, 4])
+
+
+def test_a_batch_of_states():
+    like = jax.eval_shape(jax.vmap(lambda x0: jaxqn.init(freudenstein, x0)), BATCH_STARTS)
+    states = jaxqn.restore(like, load("state_batch"))
+    assert_leads([states.x, states.residual, states.status], load("state_batch"))
+    for lane in range(3):
+        state = jax.tree.map(lambda a, lane=lane: a[lane], states)
+        np.testing.assert_allclose(finish(freudenstein, state, {}).x, [5, 4])
+
+
+@pytest.mark.parametrize("name", SOLUTIONS)
+def test_a_solution_of_version_1_as_leaves_and_pickled(name):
+    (f, x0, options), stored = SOLUTIONS[name], load(f"solution_{name}")
+    like = jax.eval_shape(lambda: jaxqn.solve(f, x0, **options))
+    pickled = pickle.loads((FOLDER / f"solution_{name}.pickle").read_bytes())
+    for sol in (jaxqn.restore(like, stored), pickled, jaxqn.restore(like.state, stored)):
+        assert len(jax.tree.leaves(sol)) == len(stored) and "SUCCESS" in repr(sol)
+        assert_leads(jax.tree.leaves(sol), stored)
+    near = jax.tree.map(lambda a: 1.001 * a, pickled.x)
+    warm, cold = (jaxqn.solve(f, near, warm_start=w, **options) for w in (pickled, None))
+    assert warm.num_evals < cold.num_evals
+
+
+def test_the_pickle_loads_before_jaxqn_is_imported():
+    code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).trace.num_evals[0])"
+    command = [sys.executable, "-c", code, FOLDER / "solution_dense.pickle"]
+    assert subprocess.run(command, capture_output=True, text=True).stdout == "2\n"
+
+
+OPTIMISER = quasi_newton(atol=1e-10)
+
+
+@pytest.mark.parametrize("name", OPTAX)
+def test_an_optax_state_of_version_1(name):
+    f, x0, updates = OPTAX[name]
+    x, state = jaxqn.restore((x0, OPTIMISER.init(x0)), np.load(FOLDER / f"optax_{name}.npz"))
+    solver = state.internal.state
+    assert state.done == (name == "done") and (state.done or solver.num_evals == updates)
+    np.testing.assert_allclose(jaxqn.ask(solver), x, rtol=1e-13)
+    for _ in range(400):
+        change, state = OPTIMISER.update(f(np.asarray(x)), state, x)
+        x = optax.apply_updates(x, change)
+    assert state.done and np.linalg.norm(f(x)) < 2e-10
+
+
+def test_present_leaves_come_back_as_they_were():
+    state = jaxqn.step(freudenstein, jaxqn.init(freudenstein, [0.5, -2]))
+    tree = {"state": state, "result": quiet(jaxqn.solve, freudenstein, [6, 3.9]), "epoch": 3}
+    leaves = jax.tree.leaves(tree)
+    restored = jaxqn.restore(tree, [np.asarray(leaf) for leaf in leaves])
+    assert jax.tree.structure(restored) == jax.tree.structure(tree)
+    assert_leads(jax.tree.leaves(restored), leaves)
+
+
+def test_the_present_format_is_the_pinned_one():
+    """If this fails, the leaves of a state have changed, and need a new version."""
+    pinned = json.loads((FOLDER.parent / "format2.json").read_text())
+    assert present_format() == pinned
+
+
+def present_format():
+    def paths(state):
+        leaves = jax.tree.leaves_with_path(state)
+        return " ".join(f"{jax.tree_util.keystr(p)}{list(a.shape)}" for p, a in leaves).split(" .")
+
+    paper = {"strategy": jaxqn.LiFukushima(), "method": "interpolation", "trace": True}
+    return {
+        "phases": {phase.name: int(phase) for phase in jaxqn._core.phase.Phase},
+        "default": paths(jaxqn.begin([0.5, -2.0])),
+        "limited": paths(jaxqn.begin([0.5, -2.0], limited_memory=True)),
+        "paper": paths(jaxqn.begin([0.5, -2.0], **paper)),
+    }
+
+
+def test_leaves_that_fit_no_format_are_refused():
+    like = jaxqn.init(freudenstein, [0.5, -2])
+    old, new = load("state_search"), jax.tree.leaves(like)
+    later = [np.int32(3) if leaf is like._format else leaf for leaf in new]
+    for leaves, message in [
+        (old[:-1], f"version 2, {len(new)} leaves are needed.*version 1, {len(old)} leaves"),
+        ([np.zeros(3), *old[1:]], r"leaf 0 must be float64\[2\] and not float64\[3\]"),
+        ([old[0].astype(np.float32), *old[1:]], "not float32"),
+        (new[::-1], "fit no stored format"),
+        (load("state_paper"), "fit no stored format"),
+        (later, "marked as version 3"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            jaxqn.restore(like, leaves)
