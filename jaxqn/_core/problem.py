@@ -76,8 +76,8 @@ class Problem(Record):
     max_evals: Array
     plan: Plan = static()
 
-    def with_derivatives(self, available: bool) -> "Problem":
-        return self.replace(plan=dataclasses.replace(self.plan, derivatives=available))
+    def planned(self, **changes: Any) -> "Problem":
+        return self.replace(plan=dataclasses.replace(self.plan, **changes))
 
     def precondition(self, v: Array) -> Array:
         return v if self.preconditioner is None else self.preconditioner(v)

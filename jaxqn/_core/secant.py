@@ -10,6 +10,7 @@ from jaxqn._methods.base import History
 from jaxqn._models.dense import Dense
 from jaxqn._models.limited import Limited
 from jaxqn._models.secant import THETA_BAR, Update, secant_update
+from jaxqn._plumbing.fusion import once
 from jaxqn._plumbing.pytree import Record
 
 # A chord to a point where |F| is this many times larger says nothing about the slope here, and
@@ -109,9 +110,9 @@ class SecantPair:
         """
         known, before, after = self._known.forgetting(~accepted), self._point, self._trial
         moved, length = self.length > 0, nonzero(self.length)
-        s, hy, model = jnp.where(moved, self.s, length / len(self.s) ** 0.5), self._hy, known.model
+        s, hy, model = self.s, self._hy, known.model
         c, history = self._problem.method._select_in_lanes(known.history, s, length)
-        c = c * (1 / length)
+        c = once(c * (1 / length))
         direction = jnp.where(accepted, -self.correction, known.direction)
         cs, chy, c_direction = sums(c * s, c * hy, c * direction)
         if inward is not None:
@@ -122,10 +123,11 @@ class SecantPair:
             chy, c_direction = factor * chy, factor * c_direction
         wanted = moved & (accepted | (after.norm < BLOW_UP * before.norm))
         update = secant_update(s, hy, c, (cs, chy), wanted, theta_bar)
+        update = update.replace(u=once(update.u))
         learned = known.replace(
             model=model.updated(update.u, update.c, active),  # type: ignore[arg-type]
             history=history,
-            direction=direction + jnp.where(update.valid, c_direction, 0) * update.u,
+            direction=once(direction + jnp.where(update.valid, c_direction, 0) * update.u),
         )
         if known.preconditioned is not None:
             latest = jnp.where(accepted, self._preconditioned, known.preconditioned)
@@ -141,5 +143,6 @@ class SecantPair:
         only when Hy, which reaches `along` s, is within 25 degrees of s and at least 20% short, so
         that size is clearly what is wrong, and by at most 5, so that one odd step cannot ruin H.
         """
-        clear = (along > 0.9 * self._image_length) & (along < 0.8 * self.length)
-        return jnp.where(applies & clear, jnp.minimum(self.length / along, 5), 1)
+        length = nonzero(self.length)
+        clear = applies & (along > 0.9 * self._image_length) & (along < 0.8 * length)
+        return jnp.where(clear, length, 1) / jnp.where(clear, jnp.maximum(along, length / 5), 1)

@@ -7,7 +7,7 @@ from jaxqn._core.iterate import Iterate
 from jaxqn._core.phase import Phase, between_steps, judging
 from jaxqn._core.problem import Problem
 from jaxqn._core.status import Status
-from jaxqn._linalg.vectors import largest, norm
+from jaxqn._linalg.vectors import fold, largest, norm
 from jaxqn._plumbing.pytree import select
 
 # The root test probes this many times as far as its tolerance, and F must grow as many times. A
@@ -54,7 +54,7 @@ def noise_distance(problem: Problem, it: Iterate) -> Array:
 
 def at_noise_level(problem: Problem, it: Iterate) -> Array:
     """Whether every entry of the direction is small enough for noise in F to explain it."""
-    return jnp.all(jnp.abs(it.approximation.direction) <= noise_distance(problem, it), axis=0)
+    return fold(jnp.logical_and, jnp.abs(it.approximation.direction) <= noise_distance(problem, it))
 
 
 def observe(

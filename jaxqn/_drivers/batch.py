@@ -5,6 +5,7 @@ the fallback in groups. Blocks, chunks and groups all have bounded sizes.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -20,16 +21,18 @@ from jaxqn._drivers import loop, progress
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._plumbing import chunks
 from jaxqn._plumbing.control import count_up
+from jaxqn._plumbing.fusion import row_major
+from jaxqn._plumbing.one_kernel import one_kernel
 from jaxqn._plumbing.pytree import Record, take_leaves
 from jaxqn._plumbing.sharding import vary, varying_axes
 from jaxqn._plumbing.staging import Staged
 from jaxqn._solver.solver import Solver
 
-# Up to this size a vector is too short for the vector units, and the lanes go last instead.
-_LANES_LAST_SIZE = 32
-# The entries of all the matrices B in such a chunk on a CPU: few enough for its fastest cache. The
+# The entries of all the matrices B in a chunk of small systems on a CPU: few enough for its fastest cache. The
 # most lanes are enough to hide the launches of kernels, and the fewest fill its vector units.
-_CACHED_ENTRIES, _MOST_LANES, _FEWEST_LANES = 2048, 256, 8
+_CACHED_ENTRIES, _MOST_LANES, _FEWEST_LANES = 4096, 256, 16
+# A block of this many systems stays in the cache, and still gathers enough that need the fallback.
+_CPU_BLOCK = 16_384
 # Vectors in the state of a search, and matrices in that of a fallback with its working copies.
 _VECTORS, _MATRICES = 16, 8
 # A progress bar moves at least this often.
@@ -71,10 +74,6 @@ class _Batch:
     def n(self) -> int:
         return self.task.x0.shape[-1]
 
-    @property
-    def lanes_last(self) -> bool:
-        return self.task.problem.plan.storage == "dense" and self.n <= _LANES_LAST_SIZE
-
     def sizes(self, size: int) -> tuple[int, int, int]:
         """Return the systems in a block, in a chunk and in a group."""
         task, n, schedule = self.task, self.n, self.task.schedule
@@ -83,7 +82,7 @@ class _Batch:
         limited = task.problem.plan.storage == "limited"
         falling_back = searching + (2 * searching if limited else _MATRICES * n * vector)
         chunk = chunks.lanes_that_fit(searching if task.strategy._search else falling_back)
-        if self.lanes_last and chunks.on_cpu():
+        if self.task.is_small and chunks.on_cpu():
             chunk = 2 ** int(
                 math.log2(min(max(_CACHED_ENTRIES / n**2, _FEWEST_LANES), _MOST_LANES))
             )
@@ -93,6 +92,7 @@ class _Batch:
         if task.function is not None and task.function.program.callbacks:
             chunk = 1  # Callbacks run one by one anyway, and a finished lane must not call again.
         most = chunks.lanes_that_fit(searching if schedule.keep_models else _VECTORS * vector)
+        most = min(most, _CPU_BLOCK) if chunks.on_cpu() else most
         if schedule.progress is not None:
             most = min(most, size // _REPORTS)
         block = chunk * chunks.equal_parts(math.ceil(size / chunk), max(most // chunk, 1))
@@ -113,11 +113,17 @@ class _Batch:
         if len(rows[0]) == 1:
             result = alone(*jax.tree.map(lambda a: a[0], (rows, extras)))
             return jax.tree.map(lambda a: a[None], result)
-        if not self.lanes_last:
+        if not self.task.is_small:
             return jax.vmap(alone)(rows, extras)
-        solver = jax.vmap(started, out_axes=-1)(rows, extras)
-        solver = loop.drive(self._with_lanes_last(assemble(rows), len(rows[0])), solver)
-        return jax.vmap(lambda solver: _Handover.of(self.task, solver), -1)(solver)
+
+        def together(task: Task, extras: Any) -> _Handover:
+            rows = take_leaves(task, self.mapped)[0]
+            solver = jax.vmap(started, -1, -1)(*jax.tree.map(_lanes_last, (rows, extras)))
+            solver = loop.drive(self._with_lanes_last(task, len(rows[0])), solver)
+            kept = jax.vmap(functools.partial(_Handover.of, self.task), -1, -1)(solver)
+            return jax.tree.map(lambda a: jnp.moveaxis(row_major(a), -1, 0), kept)
+
+        return one_kernel(together, assemble(rows), extras)
 
     def _with_lanes_last(self, task: Task, lanes: int) -> Task:
         flags = iter(self.mapped)
@@ -125,16 +131,14 @@ class _Batch:
         def convert(node: Any) -> Any:
             if not isinstance(node, Staged):
                 if next(flags):
-                    return jnp.moveaxis(node, 0, -1)
+                    return _lanes_last(node)
                 return (
                     jnp.broadcast_to(node[..., None], (*node.shape, lanes)) if node.ndim else node
                 )
             leaves, structure = jax.tree.flatten(node)
             # A matrix of each system stays in one piece, as the library for products wants it.
             axes = tuple((-1 if a.ndim <= 2 else 0) if next(flags) else None for a in leaves)
-            leaves = [
-                jnp.moveaxis(a, 0, -1) if i == -1 else a for a, i in zip(leaves, axes, strict=True)
-            ]
+            leaves = [_lanes_last(a) if i == -1 else a for a, i in zip(leaves, axes, strict=True)]
             return jax.tree.unflatten(structure, leaves).replace(lane_axes=axes)
 
         return jax.tree.map(convert, task, is_leaf=lambda node: isinstance(node, Staged))
@@ -152,7 +156,7 @@ class _Batch:
             kept = chunks.map_chunks(
                 lambda part, _: self.side_by_side(begin, *part), (rows, index), chunk
             )
-            if self.task.strategy._search and self.task.strategy._attempts:
+            if self.task.has_fallback:
                 kept = self._fall_back(rows, kept, group)
             if total is not None:
                 progress.report(jnp.minimum(index[-1] + 1, size), size, total, kept.iterate.phase)
@@ -181,14 +185,18 @@ class _Batch:
         return count_up((stuck + group - 1) // group, solve_group, kept)
 
 
-def _alone(task: Task) -> Outcome:
-    outcome = loop.solve(task)
+def _lanes_last(array: Array) -> Array:
+    return row_major(jnp.moveaxis(array, 0, -1))
+
+
+def _alone(task: Task, vmapped: bool = False) -> Outcome:
+    outcome = loop.solve(task, vmapped=vmapped)
     return outcome if task.schedule.keep_models else outcome.replace(warm=None)
 
 
 def _together(task: Task, mapped: tuple[bool, ...]) -> Outcome:
     if chunks.is_sharded(task) or not len(take_leaves(task, mapped)[0][0]):
-        return chunks.plain_vmap(_alone)(task, mapped)
+        return chunks.plain_vmap(functools.partial(_alone, vmapped=True))(task, mapped)
     return _Batch(task, mapped).solve()
 
 

@@ -14,6 +14,7 @@ from jaxqn._core.problem import Problem
 from jaxqn._drivers.loop import Derivative
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._plumbing.control import repeat
+from jaxqn._plumbing.one_kernel import one_kernel
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.strategies import Strategy
 
@@ -60,7 +61,7 @@ class Host:
 
     def _run(self, task: Task, solver: Solver, pause: Array | None) -> Solver:
         """Do as `drive`, and reuse the solver's arrays."""
-        problem = task.problem.with_derivatives(self._derivative is not None)
+        problem = task.problem.planned(derivatives=self._derivative is not None)
         # Flattening these pytrees for every call would cost more than the call.
         settings, fixed = jax.tree.flatten((problem, task.strategy, pause))
         leaves, structure = jax.tree.flatten(solver)
@@ -82,7 +83,9 @@ def _exchange(
     fixed: Any, structure: Any, settings: list[Array], leaves: list[Array], f: Array, aux: Any
 ) -> tuple[list[Array], Array, tuple[Array, Array]]:
     problem, strategy, pause = jax.tree.unflatten(fixed, settings)
-    solver = tell(problem, strategy, jax.tree.unflatten(structure, leaves), f, aux, pause)
+    solver = one_kernel(
+        tell, problem, strategy, jax.tree.unflatten(structure, leaves), f, aux, pause
+    )
     return jax.tree.leaves(solver), solver.busy(pause), (solver.iterate.phase, solver.iterate.query)
 
 

@@ -14,6 +14,7 @@ from jaxqn._drivers.task import Outcome, Task
 from jaxqn._plumbing import autodiff
 from jaxqn._plumbing.control import if_any, when, while_any
 from jaxqn._plumbing.lanes import lane_max
+from jaxqn._plumbing.one_kernel import one_kernel
 from jaxqn._plumbing.pytree import Record
 from jaxqn._plumbing.staging import Staged
 from jaxqn._solver.solver import Solver
@@ -48,11 +49,16 @@ def derivative_of(task: Task, function: Staged | None) -> Derivative | None:
     return lambda it: function.apply(functools.partial(autodiff.jacobian, mode=mode), it.point.x)
 
 
-def drive(task: Task, solver: Solver, pause: Array | None = None) -> Solver:
-    """Answer the solver's requests until its stages are through, or it has taken `pause` steps."""
+def drive(
+    task: Task, solver: Solver, pause: Array | None = None, function: Callable | None = None
+) -> Solver:
+    """Answer the solver's requests until its stages are through, or it has taken `pause` steps.
+
+    `function` may be a faster way to call that of the task.
+    """
     needs_jacobians = solver.jacobian is not None or solver.hybrid is not None
     derivative = derivative_of(task, task.function) if needs_jacobians else None
-    problem, strategy = task.problem.with_derivatives(derivative is not None), task.strategy
+    problem, strategy = task.problem.planned(derivatives=derivative is not None), task.strategy
 
     def evaluate(carry: _Evaluated) -> _Evaluated:
         solver, it = carry.solver, carry.solver.iterate
@@ -60,7 +66,7 @@ def drive(task: Task, solver: Solver, pause: Array | None = None) -> Solver:
         if solver.hybrid is not None and solver.jacobian is None:
             # In a batch, a lane that waits for a product must not send F its vector.
             x = jnp.where(wants_value(it.phase), x, it.point.x)
-        f, aux = task.function(x)  # type: ignore[misc]
+        f, aux = (function or task.function)(x)  # type: ignore[misc]
         solver = solver.searched(problem, strategy, f, aux, solver.searching(pause))
         return _Evaluated(solver=solver, f=f, aux=aux, owed=jnp.zeros_like(carry.owed))
 
@@ -84,34 +90,49 @@ def drive(task: Task, solver: Solver, pause: Array | None = None) -> Solver:
         return while_any(lambda solver: solver.busy(pause), answer, solver)
 
 
-def solve(task: Task) -> Outcome:
+def solve(task: Task, *, vmapped: bool = False) -> Outcome:
     """Solve one system."""
-    problem, solver = task.problem, task.solver()
-    if problem.plan.storage == "dense":
-        return Outcome.final(drive(task, solver.with_fallback(problem, task.strategy)))
+    if task.problem.plan.storage == "dense":
+        return _run(_whole, task, None, vmapped)[1]
     # A fallback whose storage is far larger than the search's must not fill it for nothing.
-    solver = drive(task, solver)
-    outcome = Outcome.final(solver)
-    if solver.hybrid is not None or not task.strategy._attempts:
+    solver, outcome = _run(_search, task, None, vmapped)
+    if not task.has_fallback:
         return outcome
-    return when(solver.iterate.running, lambda _: fall_back(task, solver), outcome)
-
-
-def fall_back(task: Task, solver: Solver) -> Outcome:
-    """Finish a solve whose search is stuck."""
-    return Outcome.final(drive(task, solver.fallback_only(task.problem, task.strategy)))
+    return when(solver.iterate.running, lambda _: _run(_rest, task, solver, vmapped)[1], outcome)
 
 
 def solve_lazily(task: Task) -> Outcome:
     """Solve one system outside `jit`. The fallback is not compiled until it is reached."""
-    solver, outcome = _search(task)
-    return _fall_back(task, solver) if int(outcome.status) < 0 else outcome
+    solver, outcome = _compiled(_search, task, None, False)
+    return _compiled(_rest, task, solver, False)[1] if int(outcome.status) < 0 else outcome
 
 
-@jax.jit
-def _search(task: Task) -> tuple[Solver, Outcome]:
-    solver = drive(task, task.solver())
-    return solver, Outcome.final(solver)
+def _whole(task: Task, _: None) -> Solver:
+    return task.solver().with_fallback(task.problem, task.strategy)
 
 
-_fall_back = jax.jit(fall_back)
+def _search(task: Task, _: None) -> Solver:
+    return task.solver()
+
+
+def _rest(task: Task, stuck: Solver) -> Solver:
+    return stuck.fallback_only(task.problem, task.strategy)
+
+
+def _run(
+    begin: Callable[[Task, Any], Solver], task: Task, given: Solver | None, vmapped: bool
+) -> tuple[Solver | None, Outcome]:
+    """Drive the solver `begin(task, given)`, and return it if a fallback may need it."""
+    small = task.is_small and not vmapped
+
+    def run(task: Task, given: Solver | None) -> tuple[Solver | None, Outcome]:
+        looping = functools.partial(one_kernel, Staged.__call__, task.function, only_loops=True)
+        solver = drive(task, begin(task, given), None, None if small or vmapped else looping)
+        return solver if solver.hybrid is None and task.has_fallback else None, Outcome.final(
+            solver
+        )
+
+    return one_kernel(run, task, given) if small else run(task, given)
+
+
+_compiled = jax.jit(_run, static_argnums=(0, 3))

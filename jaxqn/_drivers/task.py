@@ -17,6 +17,9 @@ from jaxqn._plumbing.staging import Staged
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.strategies import Strategy
 
+# Up to this size a vector is too short for the vector units, and a kernel is too brief to launch.
+_SMALL_SIZE = 32
+
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
@@ -46,6 +49,15 @@ class Task(Record):
     x0: Array
     warm: Warm | None
     schedule: Schedule = static(default=Schedule())
+
+    @property
+    def is_small(self) -> bool:
+        return self.problem.plan.storage == "dense" and self.x0.shape[-1] <= _SMALL_SIZE
+
+    @property
+    def has_fallback(self) -> bool:
+        """Whether a trust region waits behind a search."""
+        return self.strategy._search is not None and self.strategy._attempts is not None
 
     def solver(self, aux: Any = None) -> Solver:
         """Return the solver before the first evaluation. Without a `function`, it needs `aux`."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._entry.arguments import Arguments
-from jaxqn._entry.callback import Callback
+from jaxqn._entry.bridge import Callback
 from jaxqn._plumbing.layout import Layout, as_array, as_arrays
 from jaxqn._plumbing.staging import inside_jit, is_traced
 

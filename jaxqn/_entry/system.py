@@ -14,7 +14,7 @@ from jaxqn._drivers.host import Host
 from jaxqn._drivers.task import Outcome, Schedule, Task
 from jaxqn._entry.arguments import Arguments, is_python_integer
 from jaxqn._entry.blackbox import Blackbox, Call
-from jaxqn._entry.callback import Callback, original_errors
+from jaxqn._entry.bridge import Callback, original_errors
 from jaxqn._entry.options import Options
 from jaxqn._entry.results import Frame, Solution
 from jaxqn._entry.settings import flat_matrix, make_task

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxqn._linalg.vectors import indices, nonzero
+from jaxqn._linalg.vectors import fold, indices, nonzero
 from jaxqn._plumbing.control import count_up
+from jaxqn._plumbing.fusion import once
 from jaxqn._plumbing.sharding import lapack_safe
 
 # Up to this size, elimination in array code beats a LAPACK call.
@@ -18,10 +19,10 @@ def invert(matrix: Array) -> Array:
     Rows and columns are equilibrated first, so their units do not matter. The inverse of a
     singular matrix is very large along its null space. Cost: O(n^3).
     """
-    rows = jnp.max(jnp.abs(matrix), axis=1)
-    rows = jnp.where(rows > 0, rows, nonzero(jnp.max(rows, axis=0)))
+    rows = fold(jnp.maximum, jnp.abs(matrix), axis=1)
+    rows = jnp.where(rows > 0, rows, nonzero(fold(jnp.maximum, rows)))
     scaled = matrix / rows[:, None]
-    columns = nonzero(jnp.max(jnp.abs(scaled), axis=0))
+    columns = nonzero(fold(jnp.maximum, jnp.abs(scaled)))
     small = len(matrix) <= _SMALL_SIZE or matrix.ndim > 2
     eliminate = _gauss_jordan if small else lapack_safe(_lu_inverse)
     return eliminate(scaled / columns[None]) / columns[:, None] / rows[None]
@@ -48,12 +49,14 @@ def _gauss_jordan(matrix: Array) -> Array:
     def eliminate(k: Array, table: Array) -> Array:
         column = at(table, k, 1)
         index = indices(column)
-        chosen = index == lax.argmax(jnp.where(index >= k, jnp.abs(column), -1), 0, jnp.int32)[None]
-        pivot_row = jnp.sum(jnp.where(chosen, table, 0), axis=0, keepdims=True)
-        pivot_row = pivot_row / _raised(at(pivot_row, k, 1))
+        chosen = once(
+            index == lax.argmax(jnp.where(index >= k, jnp.abs(column), -1), 0, jnp.int32)[None]
+        )
+        pivot_row = fold(jnp.add, jnp.where(chosen, table, 0))[None]
+        pivot_row = once(pivot_row * (1 / _raised(at(pivot_row, k, 1))))
         table = jnp.where(chosen, at(table, k, 0), table)
         return jnp.where(index == k, pivot_row, table - at(table, k, 1) * pivot_row)
 
-    identity = indices(matrix) == indices(matrix).swapaxes(0, 1)
+    identity = indices(matrix) == lax.broadcasted_iota(jnp.int32, matrix.shape, 1)
     table = jnp.concatenate([matrix, identity.astype(matrix.dtype)], axis=1)
     return count_up(n, eliminate, table)[:, n:]

@@ -3,26 +3,29 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxqn._linalg.vectors import dot, indices, nonzero, push
+from jaxqn._linalg.vectors import dot, indices, matvec, nonzero, sums
 from jaxqn._plumbing.control import count_up
+from jaxqn._plumbing.fusion import once
 
 # Up to this many rows a running sum is written out, which fuses; `jnp.cumsum` does not.
-_UNROLLED_ROWS = 8
+_UNROLLED_ROWS = 7
 
 
 class Prepended(NamedTuple):
     """The result of putting a unit vector v in front of a basis with m rows.
 
     Attributes:
-        remainders: Row j is v less its projection on the first j rows, for j = 0, ..., m.
-        sines: The norms of the remainders.
+        weights: The components of v along the rows.
+        remainder: v less its projection on all rows.
+        squares: Entry j is the squared sine between v and the first j rows, for j = 0, ..., m.
         basis: The new m rows. The first j + 1 span v and the first j old rows.
     """
 
-    remainders: Array
-    sines: Array
+    weights: Array
+    remainder: Array
+    squares: Array
     basis: Array
 
 
@@ -39,17 +42,22 @@ def running_sum(start: Array, terms: Array) -> Array:
 def prepend(basis: Array, count: Array, v: Array) -> Prepended:
     """Update the Q of a thin QR, of which `count` rows are in use, for a new first column v.
 
-    With w = Q v, remainders r_j and t_j = |r_j|, the new rows are q'_1 = v and
-    q'_{j+1} = (t_j^2 q_j - w_j r_j) / (t_j t_{j-1}). Cost: O(nm).
+    With w = Q v, r_j the remainder of v after j rows and t_j = |r_j|, the new rows are q'_1 = v
+    and q'_{j+1} = (t_{j-1}^2 q_j - w_j r_{j-1}) / (t_j t_{j-1}). Cost: O(nm).
     """
-    weights = dot(basis, v[None], axis=1)
-    weights = jnp.where(indices(weights) < count, weights, 0)
-    remainders = running_sum(v, -weights[:, None] * basis)
-    sines = jnp.sqrt(dot(remainders, remainders, axis=1))
-    after, before = nonzero(sines[1:]), nonzero(sines[:-1])
-    along_old, along_new = after / before, weights / after / before
-    rotated = along_old[:, None] * basis - along_new[:, None] * remainders[1:]
-    return Prepended(remainders, sines, push(v, rotated))
+    m, weights = len(basis), matvec(basis, v)
+    weights = once(jnp.where(indices(weights) < count, weights, 0))
+    remainder = once(v - dot(weights[:, None], basis)) if m else v
+    # Summing from the last row cancels nothing, so small sines stay accurate.
+    squares = once(running_sum(sums(remainder**2)[0], weights[::-1] ** 2)[::-1])
+    if m < 2:
+        return Prepended(weights, remainder, squares, v[None][:m])
+    remainders = running_sum(v, -weights[: m - 2, None] * basis[: m - 2])
+    scales = 1 / nonzero(lax.sqrt(squares[: m - 1] * squares[1:m]))
+    rows = squares[: m - 1, None] * basis[:-1] - weights[:-1, None] * remainders
+    return Prepended(
+        weights, remainder, squares, jnp.concatenate([v[None], scales[:, None] * rows])
+    )
 
 
 def orthogonalise(rows: Array, used: Array) -> Array:

@@ -3,35 +3,74 @@
 A vector's entries run along its first axis, and any further axis holds lanes.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Up to this many entries a fused multiply and sum beats a call of the matrix library.
-_FUSED_ENTRIES = 1024
+from jaxqn._plumbing.fusion import once
+
+# On a CPU, each reduction in a program costs about a microsecond at every launch, even one in a
+# fallback that never runs. One small system cannot afford that, so up to this size its reductions
+# are written out, or become a product with a matrix.
+_FEW_ENTRIES = 12
+# Up to this size a sum is cheapest written out, in any case.
+_TINY = 3
+# XLA gives a large reduction to a library, which is very slow across lanes, but leaves a reduction
+# of two arrays alone. An axis of up to this length is therefore reduced in two halves.
+_HALVED = 32
 
 
-def sums(*terms: Array, axis: int = 0) -> tuple[Array, ...]:
-    """Sum arrays of one shape in a single kernel, which reads what they share only once."""
-    zeros = tuple(np.zeros((), term.dtype) for term in terms)
-    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis,))
+def fold(operation: Any, v: Array, axis: int = 0) -> Array:
+    """Reduce an axis with `jnp.add`, `jnp.maximum`, `jnp.minimum` or a logical operation."""
+    n = v.shape[axis]
+    if 0 < n <= (_FEW_ENTRIES if v.ndim == 1 else _TINY):
+        terms = [lax.index_in_dim(v, i, axis, keepdims=False) for i in range(n)]
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            terms = [operation(a, b) for a, b in pairs] + terms[len(terms) // 2 * 2 :]
+        return terms[0]
+    if axis == v.ndim - 1 or not 0 < n <= _HALVED:
+        return operation.reduce(v, axis=axis)
+    halves = [lax.slice_in_dim(v, i, i + n // 2, axis=axis) for i in (0, n // 2)]
+    total = operation(*_reduce_together(operation, halves, axis))
+    return operation(total, lax.index_in_dim(v, n - 1, axis, keepdims=False)) if n % 2 else total
+
+
+def _reduce_together(operation: Any, arrays: Sequence[Array], axis: int = 0) -> tuple[Array, ...]:
+    """Reduce in one kernel. Maxima are of magnitudes, and minima of indices."""
+    start = {jnp.minimum: 2**31 - 1, jnp.logical_and: 1}.get(operation, 0)
+    starts = tuple(np.array(start, array.dtype) for array in arrays)
+    return lax.reduce(tuple(arrays), starts, lambda a, b: tuple(map(operation, a, b)), (axis,))
+
+
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """Sum vectors of one shape in a single kernel, which reads what they share only once."""
+    first = terms[0]
+    if len(terms) == 1 or len(first) <= _TINY:
+        return once(tuple(fold(jnp.add, term) for term in terms))
+    if first.ndim == 1 and len(first) <= _FEW_ENTRIES:
+        return tuple(jnp.unstack(matvec(jnp.stack(terms), jnp.ones(len(first), first.dtype))))
+    return _reduce_together(jnp.add, terms)
 
 
 def dot(a: Array, b: Array, axis: int = 0) -> Array:
     """Contract one axis. Unlike `jnp.dot`, this is never done at reduced precision."""
-    return jnp.sum(a * b, axis=axis)
+    return fold(jnp.add, a * b, axis)
 
 
 def matvec(matrix: Array, v: Array) -> Array:
-    if v.ndim > 1 or matrix.size <= _FUSED_ENTRIES:
-        return dot(matrix, v[None], axis=1)
+    if v.ndim > 1 or len(v) <= _TINY or len(matrix) < 2:
+        return once(dot(matrix, v[None], axis=1))
     return jnp.matmul(matrix, v, precision=lax.Precision.HIGHEST)
 
 
 def vecmat(v: Array, matrix: Array) -> Array:
-    if v.ndim > 1 or matrix.size <= _FUSED_ENTRIES:
-        return dot(v[:, None], matrix)
+    if v.ndim > 1 or len(v) <= _TINY:
+        return once(dot(v[:, None], matrix))
     return jnp.matmul(v, matrix, precision=lax.Precision.HIGHEST)
 
 
@@ -50,11 +89,13 @@ def norms(*vectors: Array) -> tuple[Array, ...]:
         return tuple(jnp.abs(v[0]) for v in vectors)
     if vectors[0].dtype == jnp.float64:
         return tuple(map(lax.sqrt, sums(*(v * v for v in vectors))))
-    # As the least scale, it keeps reciprocals normal numbers: XLA flushes subnormal ones to zero.
-    tiny = jnp.finfo(vectors[0].dtype).tiny
-    sizes, floors = tuple(map(lax.abs, vectors)), (tiny,) * len(vectors)
-    largest = lax.reduce(sizes, floors, lambda a, b: tuple(map(lax.max, a, b)), (0,))
-    scales = [jnp.minimum(size, 1 / tiny) for size in largest]
+    sizes, tiny = [jnp.abs(v) for v in vectors], jnp.finfo(vectors[0].dtype).tiny
+    if len(sizes) == 1 or len(sizes[0]) <= _TINY:
+        peaks = once([fold(jnp.maximum, size) for size in sizes])
+    else:
+        peaks = list(_reduce_together(jnp.maximum, sizes))
+    # The clip keeps the reciprocal a normal number: XLA flushes subnormal ones to zero.
+    scales = [jnp.clip(peak, tiny, 1 / tiny) for peak in peaks]
     squares = sums(*(lax.square(v * (1 / s)) for v, s in zip(vectors, scales, strict=True)))
     return tuple(s * lax.sqrt(square) for s, square in zip(scales, squares, strict=True))
 
@@ -73,7 +114,7 @@ def safe_norm(v: Array) -> Array:
 
 def largest(v: Array) -> Array:
     """Return the maximum norm."""
-    return jnp.max(jnp.abs(v), axis=0)
+    return fold(jnp.maximum, jnp.abs(v))
 
 
 def indices(like: Array) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqn._linalg.vectors import fold
 from jaxqn._plumbing.checks import require_fraction, require_size
 from jaxqn._plumbing.lanes import per_lane
 from jaxqn._plumbing.pytree import Frozen, Record, static
@@ -38,8 +39,11 @@ class Method(Frozen):
         raise NotImplementedError
 
     def _select_in_lanes(self, history: Any, s: Array, length: Array) -> tuple[Array, History]:
-        """Do as `_select` for each lane, given |s|. A method is faster if it does this itself."""
-        lanes = length.shape
+        """Do as `_select` for each lane, given |s| or 1 if s is zero.
+
+        A method is faster if it does this itself.
+        """
+        lanes, s = length.shape, jnp.where(fold(jnp.logical_or, s != 0), s, 1)
         method = jax.tree.map(lambda setting: jnp.broadcast_to(setting, lanes), self)
         return per_lane(type(self)._select, lanes)(method, history, s)
 

@@ -31,6 +31,6 @@ class GaySchnabel(MultipointMethod):
     def _select_in_lanes(self, history: _Span, s: Array, length: Array) -> tuple[Array, _Span]:
         older = jnp.minimum(history.count, len(history.basis))
         update = prepend(history.basis, older, s * (1 / length))
-        restart = ~(update.sines[-1] > self.sigma)
-        c = jnp.where(restart, s, length * update.remainders[-1])
+        restart = ~(update.squares[-1] > self.sigma**2)
+        c = jnp.where(restart, s, length * update.remainder)
         return c, _Span(count=jnp.where(restart, 0, older) + 1, basis=update.basis)

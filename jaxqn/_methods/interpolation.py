@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxqn._linalg.prim import spanning_tree_weight
 from jaxqn._linalg.qr import prepend, running_sum
-from jaxqn._linalg.vectors import norm, push, zero_rows
+from jaxqn._linalg.vectors import dot, indices, norm, push, zero_rows
 from jaxqn._methods.base import History, MultipointMethod
 from jaxqn._plumbing.control import repeat
 from jaxqn._plumbing.pytree import select
@@ -53,11 +53,13 @@ class Interpolation(MultipointMethod):
         length = norm(s)
         older = jnp.minimum(history.count, len(history.basis))
         update = prepend(history.basis, older, s / length)
+        sines = jnp.sqrt(update.squares)
         offsets = jnp.concatenate([s[None], history.offsets + s[None]])
-        log_volumes = history.log_volumes + jnp.log(length * update.sines)
+        log_volumes = history.log_volumes + jnp.log(length * sines)
         log_distances = _with_first_point(history.log_distances, jnp.log(norm(offsets.T)))
-        count = self._longest_stable_run(log_volumes, log_distances, update.sines, older + 1)
-        return length * update.remainders[count - 1], _Points(
+        count = self._longest_stable_run(log_volumes, log_distances, sines, older + 1)
+        dropped = jnp.where(indices(update.weights) >= count - 1, update.weights, 0)
+        return length * (update.remainder + dot(dropped[:, None], history.basis)), _Points(
             count=count,
             basis=update.basis,
             offsets=offsets[:-1],

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxqn._linalg.vectors import dot, zero_rows
+from jaxqn._linalg.vectors import dot, matvec, vecmat, zero_rows
 from jaxqn._plumbing.control import count_up
 from jaxqn._plumbing.lanes import lane_max
 from jaxqn._plumbing.pytree import Record
@@ -51,9 +51,9 @@ class Limited(Record):
         """
         used = (jnp.arange(len(self.u), dtype=jnp.int32) < self.count)[:, None]
         u, c = jnp.where(used, self.u, 0), jnp.where(used, self.c, 0)
-        coupling = dot(c[:, None], u[None], axis=2)
-        w = solve_triangular(-coupling, dot(c, v[None], axis=1), lower=True, unit_diagonal=True)
-        return self.scale * (v + dot(w[:, None], u))
+        coupling = jnp.matmul(c, u.T, precision=lax.Precision.HIGHEST)
+        w = solve_triangular(-coupling, matvec(c, v), lower=True, unit_diagonal=True)
+        return self.scale * (v + vecmat(w, u))
 
     def scaled(self, factor: Array) -> "Limited":
         """Return factor * H."""

@@ -37,12 +37,14 @@ def secant_update(
     gamma = c^T hy / c^T s. So theta is 1 unless gamma is lost in rounding, and then
     1 - `theta_bar`.
     """
-    cs, chy = products
-    singular = jnp.abs(chy) <= 4 * jnp.finfo(s.dtype).eps * jnp.abs(cs)
+    (cs, chy), eps, tiny = products, jnp.finfo(s.dtype).eps, jnp.finfo(s.dtype).tiny
+    singular = jnp.abs(chy) <= 4 * eps * jnp.abs(cs)
     theta = jnp.where(singular, 1 - theta_bar, 1).astype(s.dtype)
     denominator = (1 - theta) * cs + theta * chy
-    gain = theta / denominator
-    valid = wanted & jnp.isfinite(gain * denominator) & (cs != 0)
+    valid = wanted & jnp.isfinite(denominator) & (jnp.abs(denominator) >= tiny) & (cs != 0)
+    # XLA repeats cheap operations in every kernel that uses their result, but not a division.
+    gain = jnp.where(valid, theta, 0) / jnp.where(valid, denominator, 1)
+    valid = gain != 0
     return Update(
         u=jnp.where(valid, gain * (s - hy), 0),
         c=jnp.where(valid, c, 0),

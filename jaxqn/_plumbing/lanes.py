@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxqn._plumbing.pytree import select
@@ -30,7 +31,13 @@ def _(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
 
 def lane_max(value: Array) -> Array:
     """Return the largest value of any lane, or zero. A loop or branch on it is never batched."""
-    return _max_over_vmap(jnp.max(value) if value.ndim else value)
+    if value.ndim:
+        # XLA splits a long reduction of one array into slow kernels, but not that of a pair.
+        half, zero = (len(value) + 1) // 2, np.int32(0)
+        pair = value[:half].astype(jnp.int32), value[-half:].astype(jnp.int32)
+        both = lax.reduce(pair, (zero, zero), lambda a, b: tuple(map(lax.max, a, b)), (0,))
+        value = lax.max(*both).astype(value.dtype)
+    return _max_over_vmap(value)
 
 
 @custom_vmap

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxqn._plumbing.fusion import row_major
 from jaxqn._plumbing.pytree import Record, static
 
 
@@ -144,7 +145,8 @@ class Staged(Record):
             return operation(self, *arrays)
         single = self.replace(lane_axes=None)
         axes = jax.tree.unflatten(jax.tree.structure(single), self.lane_axes)
-        return jax.vmap(operation, (axes, *[-1] * len(arrays)), -1)(single, *arrays)
+        results = jax.vmap(operation, (axes, *[-1] * len(arrays)), -1)(single, *arrays)
+        return jax.tree.map(row_major, results)
 
     def blank_output(self) -> Any:
         """Return zeros with the types of one system's output."""

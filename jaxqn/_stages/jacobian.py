@@ -6,7 +6,7 @@ from jax import Array
 from jaxqn._core.iterate import Iterate, transition
 from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point, Problem
-from jaxqn._linalg.vectors import indices, largest, nonzero, sums
+from jaxqn._linalg.vectors import fold, indices, largest, nonzero, sums, vecmat
 from jaxqn._plumbing.pytree import Record
 from jaxqn._plumbing.staging import Staged
 
@@ -59,13 +59,13 @@ class Jacobian(Record):
         if problem.plan.jacobian != "function":
             it = it.replace(num_evals=it.num_evals + 1)
         # Exact derivatives are NaN at kinks and zero at stationary points. Differences are neither.
-        sizes = jnp.sum(jnp.abs(matrix), axis=0)
+        sizes = vecmat(jnp.ones_like(it.query), jnp.abs(matrix))
         return it, self.replace(matrix=_finite(matrix), missing=~((sizes > 0) & (sizes < jnp.inf)))
 
     def _next_column(self, problem: Problem, it: Iterate) -> tuple[Iterate, "Jacobian"]:
         """Ask for a forward difference in the first missing column, if there is one."""
         x, eps = it.point.x, problem.plan.eps
-        column = jnp.min(jnp.where(self.missing, indices(x), len(x)), axis=0)
+        column = fold(jnp.minimum, jnp.where(self.missing, indices(x), len(x)))
         h = eps**0.5 * _typical_sizes(x, it.start.x, eps)
         # A step may fail by leaving the domain of F or by being too short, so retries go the other
         # way and then further.

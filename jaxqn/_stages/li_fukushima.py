@@ -10,7 +10,7 @@ from jaxqn._core.iterate import Iterate, transition
 from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point, Problem
 from jaxqn._core.secant import SecantPair
-from jaxqn._linalg.vectors import norm
+from jaxqn._linalg.vectors import fold, norm
 from jaxqn._plumbing.control import if_any
 from jaxqn._plumbing.lanes import masked
 from jaxqn._plumbing.pytree import Record, select
@@ -74,7 +74,7 @@ class LineSearch(Record):
         at_once = trial.norm <= constants.rho * point.norm - constants.sigma2 * square
         enough = trial.norm <= point.norm - constants.sigma1 * square + eta * point.norm
         accepted = (((self.trials == 0) & at_once) | enough) & (trial.norm < jnp.inf)
-        moving = jnp.any(trial.x != point.x, axis=0)
+        moving = fold(jnp.logical_or, trial.x != point.x)
         over = accepted | ~moving | (self.trials == _MAX_TRIALS - 1)
 
         def finish(it: Iterate) -> Iterate:

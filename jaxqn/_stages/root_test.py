@@ -171,7 +171,7 @@ def _finite_size(values: Array) -> Array:
 
 
 def _counts(*flags: Array) -> tuple[Array, ...]:
-    return sums(*(flag.astype(jnp.int32) for flag in flags))
+    return sums(*(flag.astype(jnp.float32) for flag in flags))
 
 
 def _any_of(*flags: Array) -> list[Array]:

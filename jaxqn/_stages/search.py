@@ -11,7 +11,8 @@ from jaxqn._core.iterate import Iterate, transition
 from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point, Problem
 from jaxqn._core.secant import SecantPair
-from jaxqn._linalg.vectors import norm
+from jaxqn._linalg.vectors import nonzero, norm
+from jaxqn._plumbing.fusion import once
 from jaxqn._plumbing.pytree import Record, select
 from jaxqn._stages.progress import STEP_CAP, SUFFICIENT, Progress
 
@@ -47,7 +48,7 @@ class Search(Record):
             radius = STEP_CAP * radius
         it = it.entering(Phase.SEARCH_STEP).entering(Phase.STUCK, ~it.approximation.informed)
         return stopping.observe(problem, it, size, full), self.replace(
-            step_length=jnp.minimum(1, radius / full), progress=Progress.new(it.point.norm)
+            step_length=jnp.minimum(1, radius / nonzero(full)), progress=Progress.new(it.point.norm)
         )
 
     def next_step(self, problem: Problem, it: Iterate, allowed: Array) -> tuple[Iterate, "Search"]:
@@ -66,7 +67,7 @@ class Search(Record):
         # Li and Fukushima's test, with a pure number for eta and Armijo's term for sigma |l p|^2.
         eta = 1 / (it.num_steps - self.rejections + 1).astype(ratio.dtype) ** 2
         accepted = (ratio <= 1 + eta - SUFFICIENT * length) | ((length == 1) & pair.contracts(True))
-        accepted &= pair.length > 0
+        accepted = once(accepted & (pair.length > 0))
         size = jnp.where(accepted, pair.size_after, pair.size_before)
         inward = size < _INWARD * pair.size_before if _is_guess(problem) else None
         learned, update = pair.learn(accepted, active=active, inward=inward)
@@ -79,7 +80,9 @@ class Search(Record):
         shrink = jnp.where(trial.norm < jnp.inf, shrink, 0.25)
         cap, full = STEP_CAP * jnp.maximum(size, it.start_size), norm(learned.direction)
         it, search = Search(
-            step_length=jnp.minimum(1, jnp.where(accepted, cap, shrink * pair.length) / full),
+            step_length=jnp.minimum(
+                1, jnp.where(accepted, cap, shrink * pair.length) / nonzero(full)
+            ),
             progress=self.progress.after(it.point.norm),
             rejections=jnp.where(accepted, self.rejections, self.rejections + 1),
         )._propose(problem, it)

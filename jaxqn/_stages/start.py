@@ -12,7 +12,7 @@ from jaxqn._core.secant import Approximation, Warm
 from jaxqn._core.status import Status
 from jaxqn._core.trace import empty_trace
 from jaxqn._linalg.inverse import invert
-from jaxqn._linalg.vectors import nonzero, norm, norms, scatter_pattern, sums
+from jaxqn._linalg.vectors import fold, nonzero, norm, norms, scatter_pattern, sums
 from jaxqn._models.dense import Dense
 from jaxqn._models.limited import Limited
 from jaxqn._models.secant import secant_update
@@ -89,7 +89,7 @@ class Start(Record):
         return transition(it.at(Phase.START), Start._started, problem, pair, trial)
 
     def _started(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Start"]:
-        finite = (trial.norm < jnp.inf) & jnp.all(jnp.isfinite(trial.x), axis=0)
+        finite = (trial.norm < jnp.inf) & fold(jnp.logical_and, jnp.isfinite(trial.x))
         bounds = problem.bounds
         valid = jnp.bool_(True) if bounds is None else jnp.all(bounds[0] <= bounds[1], axis=0)
         target = problem.rtol * trial.norm
@@ -146,10 +146,12 @@ class Start(Record):
         long = (it.start_size == 0) & (change > 0.05) & (self.tries < _TRIES - 1)
         found = ~(outside | short | long)
 
-        unit = s * (1 / length)
+        unit = s * (1 / nonzero(length))
         run, along = sums(unit * s, unit * y)
         # Where F turns at right angles to the probe, its slope would give a huge first step.
-        rise = jnp.copysign(jnp.maximum(jnp.abs(along), 0.1 * height), along)
+        rise = jnp.where(
+            along < 0, jnp.minimum(along, -0.1 * height), jnp.maximum(along, 0.1 * height)
+        )
         scale = jnp.where(found, length / rise, 1)
         model = it.approximation.model.scaled(scale)
         if isinstance(model, Dense):

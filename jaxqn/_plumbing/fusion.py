@@ -1,0 +1,46 @@
+"""Steering XLA's CPU compiler, which otherwise repeats work and reorders arrays for the worse.
+
+Values are returned as they are, and other platforms see none of this.
+"""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+
+# XLA fuses a concatenation of up to this many arrays with what computes them.
+_FUSED_PARTS = 8
+
+
+def _on_cpu(tree: T) -> T:
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(tree)
+    # Earlier releases drop the barrier before they fuse, but do not fuse across a call.
+    return set_xla_metadata(_copy(tree), inlineable="false")
+
+
+_copy = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
+
+
+@jax.jit  # So that each shape is traced only once.
+def once(tree: T) -> T:
+    """Compute `tree` once, and not again in each kernel that uses it."""
+    return lax.platform_dependent(tree, cpu=_on_cpu, default=lambda tree: tree)
+
+
+@jax.jit
+def row_major(array: Array) -> Array:
+    """Keep the last axis contiguous in memory, here and in the loops that `array` enters.
+
+    XLA avoids a transposition by changing the layout of all that follows it. A flat array has
+    only one.
+    """
+    if sum(size > 1 for size in array.shape) < 2:
+        return array
+    few_rows = array.ndim == 2 and len(array) <= _FUSED_PARTS
+    flat = jnp.concatenate(jnp.unstack(array)) if few_rows else array.reshape(-1)
+    return once(flat).reshape(array.shape)

@@ -1,0 +1,73 @@
+"""Compile a small computation, loops and all, into one CPU kernel.
+
+XLA's CPU runtime launches each fused operation separately, and may wake other threads for them.
+For small arrays that costs far more than the arithmetic. XLA compiles tiny loops whole for this
+reason, by marking them as "small calls", and this module puts the same mark on more. The mark is
+not documented, but an XLA that does not know it just runs the operations one by one. Other
+platforms never see it.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+T = TypeVar("T")
+
+# Larger arrays are worth several threads, and larger sums and products go to a library, which a
+# kernel cannot call.
+_LARGEST_ARRAY, _LARGEST_SUM = 2**15, 2**11
+_PLAIN_NAMES = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
+    complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
+    custom_vmap_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor ge gt
+    imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
+    optimization_barrier or pad platform_index pow pvary real reduce rem reshape rev round rsqrt
+    scan select_n shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh transpose unstack while xla_metadata_value xor argmax
+"""
+_SUM_NAMES = "cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum"
+_PLAIN, _SUMS = frozenset(_PLAIN_NAMES.split()), frozenset(_SUM_NAMES.split())
+
+
+def one_kernel(function: Callable[..., T], *inputs: Any, only_loops: bool = False) -> T:
+    """Return `function(*inputs)`, from one kernel if all its operations allow that.
+
+    The call must not be vmapped. With `only_loops`, a function that has none is left as it is.
+    """
+    traced_once, mesh = jax.jit(lambda *a: function(*a)), jax.sharding.get_abstract_mesh()
+    # A kernel cannot hold the communication that splitting it between devices would need.
+    if jax.device_count() > 1 and (mesh.empty or not mesh.are_all_axes_manual):
+        return function(*inputs)
+    equations = list(_equations(traced_once.trace(*inputs).jaxpr.jaxpr))
+    loops = any(eqn.primitive.name in ("scan", "while") for eqn in equations)
+    if (only_loops and not loops) or not all(map(_is_plain, equations)):
+        return traced_once(*inputs)
+
+    def marked(*inputs: Any) -> T:
+        # JAX 0.10 aborts on a kernel with an input that XLA finds unused. Returning it is a use.
+        both = jax.jit(lambda *a: lax.optimization_barrier((traced_once(*a), a)))(*inputs)
+        both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(both)[0]
+
+    return lax.platform_dependent(*inputs, cpu=marked, default=traced_once)
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    """Yield the equations of `jaxpr` and of all that is nested in it."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from _equations(inner)
+
+
+def _is_plain(eqn: Any) -> bool:
+    name, shapes = eqn.primitive.name, [atom.aval.shape for atom in [*eqn.invars, *eqn.outvars]]
+    if name == "dot_general" and min(len(shapes[0]), len(shapes[1])) > 1:
+        return False  # Even small matrix products go to a library.
+    limit = _LARGEST_SUM if name in _SUMS else _LARGEST_ARRAY if name in _PLAIN else -1
+    return max(map(math.prod, shapes), default=0) <= limit
