@@ -118,7 +118,7 @@ class SecantPair:
         if inward is not None:
             # With a single step in the history, c is the unit vector along s.
             applies = inward & (history.count == 1) & (after.norm < before.norm)
-            factor = self._flattening(chy, applies)
+            factor = once(self._flattening(chy, applies))
             model, hy, direction = model.scaled(factor), factor * hy, factor * direction
             chy, c_direction = factor * chy, factor * c_direction
         wanted = moved & (accepted | (after.norm < BLOW_UP * before.norm))

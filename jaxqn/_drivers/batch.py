@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._core.iterate import Iterate
-from jaxqn._core.secant import Warm
+from jaxqn._core.iterate import Monitor
+from jaxqn._core.phase import Phase
+from jaxqn._core.problem import Point
 from jaxqn._core.status import Status
 from jaxqn._drivers import loop, progress
 from jaxqn._drivers.task import Outcome, Task
@@ -27,6 +28,7 @@ from jaxqn._plumbing.pytree import Record, take_leaves
 from jaxqn._plumbing.sharding import vary, varying_axes
 from jaxqn._plumbing.staging import Staged
 from jaxqn._solver.solver import Solver
+from jaxqn._stages.start import at_start
 
 # The entries of all the matrices B in a chunk of small systems on a CPU: few enough for its fastest cache. The
 # most lanes are enough to hide the launches of kernels, and the fewest fill its vector units.
@@ -40,21 +42,34 @@ _REPORTS = 50
 
 
 class _Handover(Record):
-    """What is kept of a solver between the search and the end."""
+    """The result so far, and what else the fallback cannot work out for itself."""
 
-    iterate: Iterate
-    warm: Warm | None
+    outcome: Outcome
+    start_f: Array
+    start_aux: Any
+    monitor: Monitor | None
 
     @staticmethod
     def of(task: Task, solver: Solver) -> "_Handover":
-        kept = solver.iterate.replace(query=None, point=None, approximation=None)
-        return _Handover(kept, solver.learned() if task.schedule.keep_models else None)
+        it, outcome = solver.iterate, Outcome.final(solver)
+        outcome = outcome if task.schedule.keep_models else outcome.replace(warm=None)
+        return _Handover(outcome, it.start.f, it.start.aux, it.monitor)
 
     def resumed(self, task: Task) -> Solver:
-        solver = task.replace(warm=self.warm).solver()
-        blank, it = solver.iterate, self.iterate
-        it = it.replace(query=it.best.x, point=it.best, approximation=blank.approximation)
-        return solver.replace(iterate=it).fallback_only(task.problem, task.strategy)
+        result, problem = self.outcome, task.problem
+        solver = task.replace(warm=result.warm).solver()
+        start = Point.at(solver.iterate.query, self.start_f, self.start_aux)
+        it = at_start(problem, solver.iterate, start).replace(
+            best=Point.at(result.x, result.f, result.aux),
+            num_steps=result.num_steps,
+            num_evals=result.num_evals,
+            num_jacobians=result.num_jacobians,
+            monitor=self.monitor,
+            trace=result.trace,
+        )
+        return solver.replace(iterate=it.entering(Phase.STUCK)).fallback_only(
+            problem, task.strategy
+        )
 
 
 def model_bytes(task: Task, n: int) -> int:
@@ -159,8 +174,8 @@ class _Batch:
             if self.task.has_fallback:
                 kept = self._fall_back(rows, kept, group)
             if total is not None:
-                progress.report(jnp.minimum(index[-1] + 1, size), size, total, kept.iterate.phase)
-            return Outcome.of(kept.iterate.replace(point=kept.iterate.best), kept.warm)
+                progress.report(jnp.minimum(index[-1] + 1, size), size, total, kept.outcome.status)
+            return kept.outcome
 
         return chunks.map_chunks(solve_block, rows, block)
 
@@ -174,14 +189,14 @@ class _Batch:
 
         def solve_group(_: Array, kept: _Handover) -> _Handover:
             # The first systems that still run, and then indices beyond the end.
-            running = kept.iterate.running
+            running = kept.outcome.running
             rank = jnp.where(running, jnp.cumsum(running, dtype=jnp.int32) - 1, group)
             chosen = (size + offsets).at[rank].set(position, mode="drop")
             part = jax.tree.map(lambda a: jnp.take(a, chosen, axis=0, mode="clip"), (rows, kept))
             done = self.side_by_side(resumed, part[0], (part[1], chosen))
             return jax.tree.map(lambda a, new: a.at[chosen].set(new, mode="drop"), kept, done)
 
-        stuck = jnp.sum(kept.iterate.running, dtype=jnp.int32)
+        stuck = jnp.sum(kept.outcome.running, dtype=jnp.int32)
         return count_up((stuck + group - 1) // group, solve_group, kept)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.iterate import Iterate
-from jaxqn._core.problem import Point, Problem
+from jaxqn._core.problem import Problem
 from jaxqn._core.secant import Warm
 from jaxqn._core.status import Status
 from jaxqn._core.trace import Trace
@@ -69,7 +69,9 @@ class Task(Record):
 class Outcome(Record):
     """What a solve returns, on flat vectors."""
 
-    point: Point
+    x: Array
+    f: Array
+    aux: Any
     status: Array
     num_steps: Array
     num_evals: Array
@@ -77,11 +79,18 @@ class Outcome(Record):
     trace: Trace | None
     warm: Warm | None
 
+    @property
+    def running(self) -> Array:
+        return self.status == int(Status.RUNNING)
+
     @staticmethod
     def of(it: Iterate, warm: Warm | None) -> "Outcome":
         """Report the best point of a solve that has ended, and the iterate of one that has not."""
+        point = select(it.running, it.point, it.best)
         return Outcome(
-            point=select(it.running, it.point, it.best),
+            x=point.x,
+            f=point.f,
+            aux=point.aux,
             status=jnp.maximum(it.phase, int(Status.RUNNING)),
             num_steps=it.num_steps,
             num_evals=it.num_evals,

@@ -182,8 +182,8 @@ class Frame:
         # A cached derivative would belong to an earlier function's rules.
         fresh = any(s is not None and s.program.has_rules for s in (function, preconditioner))
         build = _unflattened.__wrapped__ if fresh else _unflattened
-        root = Root(x=outcome.point.x, aux=outcome.point.aux, status=outcome.status)
-        x, residual, aux = build(self, root, outcome.point.f, function, preconditioner)
+        root = Root(x=outcome.x, aux=outcome.aux, status=outcome.status)
+        x, residual, aux = build(self, root, outcome.f, function, preconditioner)
         return Solution(
             x=x,
             residual=residual,

@@ -33,6 +33,10 @@ def fold(operation: Any, v: Array, axis: int = 0) -> Array:
             pairs = zip(terms[::2], terms[1::2], strict=False)
             terms = [operation(a, b) for a, b in pairs] + terms[len(terms) // 2 * 2 :]
         return terms[0]
+    if v.ndim == 1 and operation is jnp.add and n > _HALVED:
+        # Halves would mix the shards of v. Any second sum does as well, if it is used.
+        total, size = _reduce_together(operation, [v, jnp.abs(v)])
+        return jnp.where(size == 0, size, total)
     if axis == v.ndim - 1 or not 0 < n <= _HALVED:
         return operation.reduce(v, axis=axis)
     halves = [lax.slice_in_dim(v, i, i + n // 2, axis=axis) for i in (0, n // 2)]
@@ -63,6 +67,8 @@ def dot(a: Array, b: Array, axis: int = 0) -> Array:
 
 
 def matvec(matrix: Array, v: Array) -> Array:
+    if 0 < len(matrix) <= _TINY and len(v) > _FEW_ENTRIES:
+        return jnp.stack(sums(*(row * v for row in jnp.unstack(matrix))))
     if v.ndim > 1 or len(v) <= _TINY or len(matrix) < 2:
         return once(dot(matrix, v[None], axis=1))
     return jnp.matmul(matrix, v, precision=lax.Precision.HIGHEST)

@@ -40,7 +40,7 @@ class Limited(Record):
         """Apply the factors one by one, which reads only the rows in use."""
 
         def factor(i: Array, z: Array) -> Array:
-            return z + jnp.where(i < self.count, dot(self.c[i], z), 0) * self.u[i]
+            return z + jnp.where(i < self.count, dot(_row(self.c, i), z), 0) * _row(self.u, i)
 
         return count_up(lane_max(self.count), factor, self.scale * v)
 
@@ -76,6 +76,11 @@ class Limited(Record):
         row = lane_max(jnp.where(active, self.count, 0))
 
         def stored(rows: Array, new: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(rows, jnp.where(active, new, rows[row]), row, 0)
+            new = jnp.where(active, new, _row(rows, row))
+            return lax.dynamic_update_index_in_dim(rows, new, row, 0, allow_negative_indices=False)
 
         return self.replace(u=stored(self.u, u), c=stored(self.c, c), count=self.count + 1)
+
+
+def _row(rows: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)

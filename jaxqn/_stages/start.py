@@ -65,6 +65,29 @@ def before_start(problem: Problem, x0: Array, aux: Any, warm: Warm | None) -> It
     )
 
 
+def at_start(problem: Problem, it: Iterate, start: Point) -> Iterate:
+    """Take in the first evaluation, and end at once if it is of no use."""
+    finite = (start.norm < jnp.inf) & fold(jnp.logical_and, jnp.isfinite(start.x))
+    bounds = problem.bounds
+    valid = jnp.bool_(True) if bounds is None else fold(jnp.logical_and, bounds[0] <= bounds[1])
+    target = problem.rtol * start.norm
+    if problem.atol is None:
+        target = jnp.where((target > 0) | (start.norm == 0), target, -1)
+    else:
+        target = jnp.maximum(problem.atol, target)
+    it = it.replace(
+        point=start,
+        best=start,
+        start=start,
+        start_size=norm(start.x),
+        target=jnp.where(finite & valid & (target >= 0), target, -1),
+    )
+    if it.monitor is not None:
+        it = it.replace(monitor=it.monitor.replace(milestone=start.norm, reach=jnp.abs(start.x)))
+    it = it.entering(Phase.FIRST_DIRECTION).entering(Status.NONFINITE_START, ~finite)
+    return it.entering(Status.INVALID_BOUNDS, ~valid)
+
+
 def with_matrix(it: Iterate, matrix: Array) -> Iterate:
     """Make `matrix` B_0."""
     known = it.approximation
@@ -89,33 +112,15 @@ class Start(Record):
         return transition(it.at(Phase.START), Start._started, problem, pair, trial)
 
     def _started(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Start"]:
-        finite = (trial.norm < jnp.inf) & fold(jnp.logical_and, jnp.isfinite(trial.x))
-        bounds = problem.bounds
-        valid = jnp.bool_(True) if bounds is None else jnp.all(bounds[0] <= bounds[1], axis=0)
-        target = problem.rtol * trial.norm
-        if problem.atol is None:
-            target = jnp.where((target > 0) | (trial.norm == 0), target, -1)
-        else:
-            target = jnp.maximum(problem.atol, target)
-        it = it.replace(
-            point=trial,
-            best=trial,
-            start=trial,
-            start_size=norm(trial.x),
-            target=jnp.where(finite & valid & (target >= 0), target, -1),
-        )
-        if it.monitor is not None:
-            it = it.replace(monitor=it.monitor.replace(milestone=trial.norm, reach=abs(trial.x)))
+        it = at_start(problem, it, trial)
         if problem.preconditioner is not None:
             known = it.approximation.replace(preconditioned=problem.precondition(trial.f))
             it = it.replace(approximation=known)
         probe = self.replace(length=problem.plan.eps**0.25 * nonzero(it.start_size))
-        it = probe._first_model(problem, it.recorded().entering(Phase.FIRST_DIRECTION), finite)
-        it = it.entering(Status.NONFINITE_START, ~finite)
-        return it.entering(Status.INVALID_BOUNDS, ~valid), probe
+        return probe._first_model(problem, it.recorded()), probe
 
-    def _first_model(self, problem: Problem, it: Iterate, finite: Array) -> Iterate:
-        choice, wanted = problem.plan.first_model, finite & ~it.approximation.informed
+    def _first_model(self, problem: Problem, it: Iterate) -> Iterate:
+        choice, wanted = problem.plan.first_model, it.running & ~it.approximation.informed
         if isinstance(matrix := problem.jacobian, Array):
             return when(wanted, lambda it: with_matrix(it, matrix), it)
         if choice == "probe":
