@@ -109,7 +109,11 @@ def test_a_state_is_a_warm_start_and_takes_a_jacobian_function():
 
 def test_mistakes_are_named_and_leave_the_state_usable():
     state, _ = run(begin(X0), freudenstein, 3)
-    for residual, message in [([1.0] * 3, "3 entries for 2"), (1.0, "1 entries"), ([1j, 0], "complex")]:
+    for residual, message in [
+        ([1.0] * 3, "3 entries for 2"),
+        (1.0, "1 entries"),
+        ([1j, 0], "complex"),
+    ]:
         with pytest.raises((TypeError, ValueError), match=message):
             tell(state, residual)
     with pytest.raises(TypeError, match="goes to tell"):

@@ -5,7 +5,15 @@ import pytest
 
 import jaxqn
 from jaxqn import problems
-from jaxqn.benchmarks import _contenders, _continuation, _paper, _robustness, _speed, _timing, _workloads
+from jaxqn.benchmarks import (
+    _contenders,
+    _continuation,
+    _paper,
+    _robustness,
+    _speed,
+    _timing,
+    _workloads,
+)
 from jaxqn.benchmarks.__main__ import main
 
 

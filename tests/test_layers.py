@@ -32,7 +32,9 @@ def test_imports(layer):
     text = "\n".join(
         p.read_text("utf-8") for p in ([path] if path.is_file() else path.glob("*.py"))
     )
-    assert set(re.findall(r"(?<!\")\bjaxqn\.(_[a-z]\w*)", text)) <= MAY_IMPORT.get(layer, set()) | {layer}
+    assert set(re.findall(r"(?<!\")\bjaxqn\.(_[a-z]\w*)", text)) <= MAY_IMPORT.get(layer, set()) | {
+        layer
+    }
     assert "jax._src" not in text and "config.update" not in text
     if layer in MAY_IMPORT:
         assert not re.search(r"^(import jaxqn|from jaxqn(\.[a-z]| ))", text, re.M)

@@ -39,12 +39,14 @@ class Linearised(Record):
         `solver` is "dense", "matrix-free", or "mixed" for GMRES with a dense solve to fall back on.
         """
         fixed = lax.stop_gradient(self)
-        return lax.custom_linear_solve(
-            self._product(transposed=False),
-            b,
-            lambda _, b: fixed._solve(b, solver, transposed=False),
-            lambda _, b: fixed._solve(b, solver, transposed=True),
-        )
+
+        def solver_for(transposed: bool) -> Callable[[Linear, Array], Array]:
+            # `custom_linear_solve` changes the `shard_map` types of what a solver closes over. Only
+            # behind a `jit` does F keep those that it was traced with.
+            jitted = jax.jit(lambda system, b: system._solve(b, solver, transposed))
+            return lambda _, b: jitted(fixed, b)
+
+        return lax.custom_linear_solve(self._product(False), b, solver_for(False), solver_for(True))
 
     def _product(self, transposed: bool) -> Linear:
         if transposed:

@@ -15,6 +15,8 @@ from jaxqn._drivers.loop import Derivative
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._plumbing.control import repeat
 from jaxqn._plumbing.one_kernel import one_kernel
+from jaxqn._plumbing.packing import Packing, pack
+from jaxqn._plumbing.pytree import Record
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.strategies import Strategy
 
@@ -50,57 +52,75 @@ class Host:
 
     def solve(self, task: Task) -> Outcome:
         """Solve one system. The fallback is not compiled until it is reached."""
-        solver = self._run(task, _first(_bare(task), self.aux), None)
-        if int(solver.iterate.phase) < 0:
-            solver = self._run(task, _fallback_only(task.problem, task.strategy, solver), None)
-        return _final(solver)
+        packed, phase = self._run(*_opened(self._bare(task), self.aux, None, None))
+        if phase < 0:
+            packed, _ = self._run(*_fallen_back(*packed))
+        return _outcome(*packed)
 
     def drive(self, task: Task, solver: Solver, pause: Array) -> Solver:
         """Answer the solver's requests until it has ended, or has taken `pause` steps."""
-        return self._run(task, _copied(solver), pause)
+        return _solver(*self._run(*_opened(self._bare(task), None, solver, pause))[0])
 
-    def _run(self, task: Task, solver: Solver, pause: Array | None) -> Solver:
-        """Do as `drive`, and reuse the solver's arrays."""
+    def _bare(self, task: Task) -> Task:
+        """Drop F, so that all functions share the solver's compilation."""
         problem = task.problem.planned(derivatives=self._derivative is not None)
-        # Flattening these pytrees for every call would cost more than the call.
-        settings, fixed = jax.tree.flatten((problem, task.strategy, pause))
-        leaves, structure = jax.tree.flatten(solver)
-        settings, nothing = _copied(settings), (np.zeros(task.x0.shape, task.x0.dtype), self.aux)
-        request = np.array(solver.iterate.phase), np.array(solver.iterate.query)
-        busy = _busy(solver, pause)
-        while busy:
-            phase, x = map(np.array, request)
+        return task.replace(function=None, problem=problem)
+
+    def _run(self, packing: Packing, arrays: list[Array], request: Array) -> tuple[Any, int]:
+        """Answer requests while there are any. Also returns the last phase."""
+        while True:
+            numbers = np.asarray(request)
+            x, busy, phase = numbers[:-2], numbers[-2], int(numbers[-1])
+            if not busy:
+                return (packing, arrays), phase
             if self._derivative is not None and wants_derivative(phase):
-                solver = jax.tree.unflatten(structure, leaves)
-                leaves = jax.tree.leaves(_given(problem, solver, self._derivative(solver.iterate)))
-            value = self.evaluate(x) if wants_value(phase) else nothing
-            leaves, busy, request = _exchange(fixed, structure, settings, leaves, *value)
-        return jax.tree.unflatten(structure, leaves)
+                derivative = self._derivative(_solver(packing, arrays).iterate)
+                arrays = _given(packing, arrays, derivative)
+            value = self.evaluate(x) if wants_value(phase) else (x, self.aux)
+            arrays, request = _exchange(packing, arrays, *value)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
-def _exchange(
-    fixed: Any, structure: Any, settings: list[Array], leaves: list[Array], f: Array, aux: Any
-) -> tuple[list[Array], Array, tuple[Array, Array]]:
-    problem, strategy, pause = jax.tree.unflatten(fixed, settings)
-    solver = one_kernel(
-        tell, problem, strategy, jax.tree.unflatten(structure, leaves), f, aux, pause
-    )
-    return jax.tree.leaves(solver), solver.busy(pause), (solver.iterate.phase, solver.iterate.query)
+class _Running(Record):
+    """All that passes from one compiled call to the next."""
+
+    problem: Problem
+    strategy: Strategy
+    solver: Solver
+    pause: Array | None
+
+    def packed(self) -> tuple[Packing, list[Array], Array]:
+        """The last array holds the query, whether the solver is busy, and its phase."""
+        it = self.solver.iterate
+        flags = jnp.stack([self.solver.busy(self.pause).astype(jnp.int32), it.phase])
+        return *pack(self), jnp.concatenate([it.query, flags.astype(it.query.dtype)])
 
 
-def _bare(task: Task) -> Task:
-    """Drop F, so that all functions share the solver's compilation."""
-    return task.replace(function=None)
+@jax.jit
+def _opened(task: Task, aux: Any, solver: Solver | None, pause: Array | None) -> Any:
+    return _Running(task.problem, task.strategy, solver or task.solver(aux), pause).packed()
 
 
-def _copy(tree: Any) -> Any:
-    """Give each leaf a buffer of its own, which can then be donated."""
-    return jax.tree.map(jnp.copy, tree)
+@jax.jit
+def _fallen_back(packing: Packing, arrays: list[Array]) -> Any:
+    run = packing.unpack(arrays)
+    return run.replace(solver=run.solver.fallback_only(run.problem, run.strategy)).packed()
 
 
-_copied = jax.jit(_copy)
-_first = jax.jit(lambda task, aux: _copy(task.solver(aux)))
-_fallback_only = jax.jit(lambda problem, strategy, s: _copy(s.fallback_only(problem, strategy)))
-_given = jax.jit(lambda problem, solver, derivative: _copy(solver.given(problem, derivative)))
-_busy, _final = jax.jit(Solver.busy), jax.jit(Outcome.final)
+@functools.partial(jax.jit, donate_argnums=1)
+def _exchange(packing: Packing, arrays: list[Array], f: Array, aux: Any) -> Any:
+    def exchange(arrays: list[Array], f: Array, aux: Any) -> Any:
+        run = packing.unpack(arrays)
+        solver = tell(run.problem, run.strategy, run.solver, f, aux, run.pause)
+        return run.replace(solver=solver).packed()[1:]
+
+    return one_kernel(exchange, arrays, f, aux)
+
+
+@jax.jit
+def _given(packing: Packing, arrays: list[Array], derivative: Array) -> list[Array]:
+    run = packing.unpack(arrays)
+    return pack(run.replace(solver=run.solver.given(run.problem, derivative)))[1]
+
+
+_solver = jax.jit(lambda packing, arrays: packing.unpack(arrays).solver)
+_outcome = jax.jit(lambda packing, arrays: Outcome.final(packing.unpack(arrays).solver))

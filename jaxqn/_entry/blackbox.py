@@ -83,7 +83,9 @@ class Call:
 
 def _dealt(result: Any, layout: Layout, name: str) -> Any:
     """Deal the numbers in `result` out to arrays with the given layout."""
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(result)]
+    leaves = jax.tree.leaves(result)
+    numbers = leaves and all(isinstance(leaf, float) for leaf in leaves)
+    leaves = [np.array(leaves)] if numbers else [np.asarray(leaf) for leaf in leaves]
     size, needed = sum(leaf.size for leaf in leaves), sum(layout.sizes)
     if size != needed:
         raise ValueError(

@@ -19,6 +19,7 @@ from jaxqn._entry.options import Options
 from jaxqn._entry.results import Frame, Solution
 from jaxqn._entry.settings import flat_matrix, make_task
 from jaxqn._plumbing.layout import Layout, as_array, as_arrays
+from jaxqn._plumbing.purity import remembered
 from jaxqn._plumbing.sharding import Axes, settle_axes, vary
 from jaxqn._plumbing.staging import Staged, inside_jit, is_traced, stage
 
@@ -48,7 +49,8 @@ class System:
             raise TypeError(f"f must be a function f(x, *args), got {f!r}.")
         self._f, self._options = f, options
         x0, self._unknowns = flat_start(x0)
-        known = not (is_traced((x0, args, vars(options))) or inside_jit())
+        self._staging = inside_jit()
+        known = not (self._staging or is_traced((x0, args, vars(options))))
         self.host: Host | None = None
         if known and isinstance(f, Blackbox) and f.has_aux == options.has_aux:
             self._use_blackbox(f, x0, args)
@@ -64,7 +66,12 @@ class System:
         if self.host is not None:
             return self.solution(self.host.solve(self.task))
         task = self.task if schedule is None else self.task.replace(schedule=schedule)
-        return self.solution(self.run(_solve, task))
+        return self.solution(self.run(self._compiled_solve, task))
+
+    def _compiled_solve(self, task: Task) -> Outcome:
+        # Under `grad` alone, the values are known once their tangents are gone.
+        staged = self._staging or is_traced(task)
+        return batch.solve(task) if staged else loop.solve_lazily(task)
 
     def run(self, driver: Callable[..., T], *inputs: Any) -> T:
         """Call a compiled driver. Nothing is differentiated through its loop."""
@@ -121,27 +128,43 @@ class System:
 
     def _trace(self, x0: Array, args: Any, axes: Axes) -> Task:
         x0 = vary(x0, axes)
-        try:
-            # Traced integers spare a compilation for each value, but f may need one as a shape.
-            function = self._stage(x0, args, axes, integers=True)
-        except (TypeError, IndexError):
-            if not any(map(is_python_integer, jax.tree.leaves(args))):
-                raise
-            function = self._stage(x0, args, axes, integers=False)
-        return self._task(x0, function, self._staged_jacobian(x0))
+
+        def trace() -> tuple[Staged, Layout, bool]:
+            try:
+                # Traced integers spare a compilation for each value, but f may need one as a shape.
+                return self._stage(x0, args, axes, integers=True)
+            except (TypeError, IndexError):
+                if not any(map(is_python_integer, jax.tree.leaves(args))):
+                    raise
+                return self._stage(x0, args, axes, integers=False)
+
+        context = self._unknowns, self._options.has_aux
+        traced = (
+            trace() if self._staging or axes else remembered(trace, self._f, (x0, args), context)
+        )
+        function, self._equations, integers = traced
+        self._split(args, axes, integers)
+        return self._task(x0, function.with_arguments(self._arrays), self._staged_jacobian(x0))
+
+    def _split(self, args: Any, axes: Axes, integers: bool) -> None:
+        self._arguments, arrays = Arguments.split(args, integers=integers)
+        self._arrays = vary(arrays, axes)
 
     def _task(self, x0: Array, function: Staged | None, jacobian: Staged | None) -> Task:
         layouts = self._unknowns, self._equations
         return make_task(self._options, x0, layouts, function, jacobian)
 
-    def _stage(self, x0: Array, args: Any, axes: Axes, *, integers: bool) -> Staged:
-        self._arguments, arrays = Arguments.split(args, integers=integers)
-        self._arrays = vary(arrays, axes)
+    def _stage(
+        self, x0: Array, args: Any, axes: Axes, *, integers: bool
+    ) -> tuple[Staged, Layout, bool]:
+        """Return F without its arguments, the layout of its value, and `integers`."""
+        self._split(args, axes, integers)
         try:
-            return stage(lambda *inputs: vary(self._residual(*inputs), axes), x0, *self._arrays)
+            function = stage(lambda *inputs: vary(self._residual(*inputs), axes), x0, *self._arrays)
         except jax.errors.JAXTypeError as error:
             error.add_note("jaxqn traces f. Write it with jax.numpy, or wrap it in jaxqn.blackbox.")
             raise
+        return function.with_arguments([]), self._equations, integers
 
     def _staged_jacobian(self, x0: Array) -> Staged | None:
         wanted = callable(self._options.jacobian)
@@ -179,7 +202,3 @@ class System:
             f"The system is not square: f returns {equations.size} equation(s) for "
             f"{unknowns.size} unknown(s).{hint}"
         )
-
-
-def _solve(task: Task) -> Outcome:
-    return batch.solve(task) if is_traced(task) or inside_jit() else loop.solve_lazily(task)

@@ -1,6 +1,7 @@
 """Pytrees of real or complex arrays as one flat real vector."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any
@@ -27,6 +28,8 @@ def _is_number_list(value: Any) -> bool:
 
 def namespace(tree: Any) -> Any:
     """Return NumPy if `tree` holds no JAX array, since it is far quicker on small ones."""
+    if type(tree) is np.ndarray:
+        return np
     return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(tree)) else np
 
 
@@ -81,11 +84,11 @@ class Layout:
         leaves, structure = jax.tree.flatten(tree)
         return Layout(structure, tuple(a.shape for a in leaves), tuple(a.dtype for a in leaves))
 
-    @property
+    @functools.cached_property
     def sizes(self) -> list[int]:
         return [math.prod(shape) for shape in self.shapes]
 
-    @property
+    @functools.cached_property
     def _complex(self) -> list[int]:
         return [i for i, dtype in enumerate(self.dtypes) if dtype.kind == "c"]
 
@@ -98,7 +101,7 @@ class Layout:
         """The number of real entries."""
         return sum(self.sizes) + sum(self.sizes[i] for i in self._complex)
 
-    @property
+    @functools.cached_property
     def dtype(self) -> np.dtype:
         """The widest real dtype among the leaves."""
         return max((np.finfo(dtype).dtype for dtype in self.dtypes), key=lambda d: d.itemsize)

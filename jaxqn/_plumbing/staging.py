@@ -59,9 +59,8 @@ class Program:
             return atom
 
         eqns = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in source.eqns]
-        inputs = [*numbers, *source.constvars, *source.invars]
         names = source.debug_info.with_unknown_names()
-        return source.replace(constvars=[], invars=inputs, eqns=eqns, debug_info=names)
+        return source.replace(invars=[*numbers, *source.invars], eqns=eqns, debug_info=names)
 
     def _describe_jaxpr(self, jaxpr: Any, lift: bool = False) -> Hashable:
         order: dict[Any, int] = {}
@@ -148,6 +147,9 @@ class Staged(Record):
         results = jax.vmap(operation, (axes, *[-1] * len(arrays)), -1)(single, *arrays)
         return jax.tree.map(row_major, results)
 
+    def with_arguments(self, arguments: list[Any]) -> "Staged":
+        return self.replace(inputs=[*self.inputs[: self.num_captured], *arguments])
+
     def blank_output(self) -> Any:
         """Return zeros with the types of one system's output."""
 
@@ -166,7 +168,10 @@ def stage(function: Callable[..., Any], x: Any, *arguments: Any) -> Staged:
     """
     # The new wrapper keeps JAX from returning an earlier trace of the same function.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(x, *arguments)
-    program = Program(closed.jaxpr, lift_numbers=not inside_jit())
+    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    program = Program(
+        closed.jaxpr.replace(constvars=[], invars=inputs), lift_numbers=not inside_jit()
+    )
     numbers: dict[str, list[Any]] = {}
     for atom in program.numbers:
         numbers.setdefault(atom.aval.dtype.name, []).append(atom.val)
