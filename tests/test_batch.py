@@ -87,3 +87,61 @@ def test_working_memory_does_not_grow_with_the_batch():
 
     size = 100_000
     assert temporary_bytes(size) < size * 50 * 50 * 8 / 10
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    "method, dtype", [("auto", np.float32), ("multipoint-secant", np.float64)], ids=["f32", "f64"]
+)
+def test_lanes_on_the_last_axis_agree_with_single_solves(method, dtype):
+    def f(x, matrix, own):
+        return (matrix @ x + x**3).at[0].add(-own), {"sum": x.sum(), "x": x}
+
+    random, size = np.random.default_rng(0), 531  # Two chunks and a part of one.
+    matrices = (np.eye(3) + 0.2 * random.normal(size=(size, 3, 3))).astype(dtype)
+    own, uppers = random.uniform(1, 9, (2, size)).astype(dtype)
+
+    def solve(matrix, own, upper):
+        options = {"method": method, "has_aux": True, "bounds": (-4, upper), "atol": 1e-4}
+        return quiet(jaxqn.solve, f, np.ones(3, dtype), (matrix, own), **options)
+
+    batch = jax.vmap(solve)(matrices, own, uppers)
+    assert batch.x.dtype == dtype and 0.8 < batch.success.mean() < 1
+    assert np.all(batch.x <= uppers[:, None])
+    np.testing.assert_array_equal(batch.aux["x"], batch.x)
+    for i in np.flatnonzero(batch.num_jacobians == 0)[::20]:
+        alone = solve(matrices[i], own[i], uppers[i])
+        assert (batch.status[i], batch.num_evals[i]) == (alone.status, alone.num_evals)
+        np.testing.assert_allclose(batch.x[i], alone.x, atol=1e-5)
+
+
+def test_every_block_and_group_reaches_its_own_systems():
+    # More systems than a block holds, of which more than a group need the fallback.
+    a = np.where(np.arange(40_001) % 7 == 3, -1, np.linspace(1, 9, 40_001))
+    sol = jax.vmap(lambda a: jaxqn.solve(lambda x: x**2 - a, 1.0, atol=1e-9))(a)
+    np.testing.assert_array_equal(sol.success, a > 0)
+    np.testing.assert_array_equal(sol.num_jacobians > 0, a < 0)
+    np.testing.assert_allclose(sol.x[a > 0], np.sqrt(a[a > 0]), rtol=1e-9)
+    assert len(set(sol.num_evals[a < 0].tolist())) == 1
+
+
+def test_lanes_whose_limited_memories_are_not_equally_full():
+    def solve(offset, warm=None, steps=100):
+        options = {"limited_memory": 4, "atol": 1e-10, "warm_start": warm, "max_steps": steps}
+        return quiet(jaxqn.solve, shifted_tridiagonal, -np.ones(6), offset, **options)
+
+    offsets = np.array([0.0, 0.1, 0.2, 0.3])
+    firsts = [solve(offset, steps=steps) for steps, offset in enumerate(offsets, start=1)]
+    batch = jax.vmap(solve)(offsets, jax.tree.map(lambda *a: jnp.stack(a), *firsts))
+    alone = list(map(solve, offsets, firsts))
+    assert batch.num_evals.tolist() == [sol.num_evals for sol in alone] and batch.success.all()
+
+
+def test_nested_batches_with_a_large_argument_on_one_axis():
+    def root(table, a):
+        options = {"strategy": jaxqn.LiFukushima(), "atol": 1e-9}
+        return jaxqn.solve(lambda x: x**2 - a * table.mean(), 1.0, **options).x
+
+    tables, a = np.ones((2, 500)) * [[1], [4]], np.array([1.0, 4.0, 9.0])
+    roots = jax.vmap(jax.vmap(root, (None, 0)), (0, None))(tables, a)
+    np.testing.assert_allclose(roots, [[1, 2, 3], [2, 4, 6]])

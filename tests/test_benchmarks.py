@@ -10,13 +10,13 @@ from jaxqn.benchmarks import (
     _continuation,
     _paper,
     _robustness,
-    _speed,
     _timing,
     _workloads,
 )
 from jaxqn.benchmarks.__main__ import main
 
 
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore")
 def test_the_default_beats_hybr():
     counter, minpack = _robustness.Counter(), problems.minpack55()

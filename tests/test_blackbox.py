@@ -67,3 +67,23 @@ def test_a_second_solve_compiles_nothing_and_functions_are_not_confused():
         assert jaxqn.solve(jaxqn.blackbox(f), 1.0, 3.0, atol=1e-9).x == pytest.approx(3)
     assert not compiled
     assert jaxqn.solve(jaxqn.blackbox(np.add), 1.0, 3.0, atol=1e-9).x == pytest.approx(-3)
+
+
+def test_an_exception_reaches_the_caller_through_a_wrapper_and_vmap():
+    box = RECORDER.use(lambda x: {}["the mesh is tangled"])
+    options = {"strategy": jaxqn.LiFukushima(), "jacobian": "identity", "atol": 1e-9}
+    with pytest.raises(KeyError, match="tangled"):
+        jaxqn.solve(lambda x: 2 * box(x), [1.0], **options)
+    with pytest.raises(KeyError, match="tangled"):
+        jax.vmap(lambda x: jaxqn.solve(box, x, **options))(jnp.ones((2, 1)))
+
+
+def test_a_jacobian_in_numpy():
+    matrix = np.array([[2.0, 1.0], [-4.0, 3.0]])
+    box, jacobian = jaxqn.blackbox(lambda x: matrix @ x - 1), jaxqn.blackbox(lambda x: matrix)
+
+    def solve(x0):
+        return jaxqn.solve(box, x0, jacobian=jacobian, strategy=jaxqn.LiFukushima(), atol=1e-9)
+
+    for sol in (solve(np.ones(2)), jax.jit(solve)(np.ones(2))):
+        assert (sol.success, sol.num_evals, sol.num_jacobians) == (True, 2, 1)

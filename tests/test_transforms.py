@@ -32,6 +32,7 @@ def test_vmap_over_starts_args_tolerances_and_sigma():
         np.testing.assert_allclose(batch.x[i], alone.x, rtol=1e-11)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "options", [{}, {"trace": True}, {"limited_memory": 3}], ids=["one kernel", "dense", "limited"]
 )
