@@ -1,13 +1,15 @@
 """What the solver does next."""
 
 import enum
+from typing import Any
 
 from jax import Array
 
 
 class Phase(enum.IntEnum):
-    """Where a running solve stands. An ended one holds its `Status` instead, which is never
-    negative. The values are part of the stored format, and the groups below are ranges of them.
+    """Where a running solve stands. An ended one holds its `Status`, which is not negative.
+
+    The values are part of the stored format, and the groups below are ranges of them.
     """
 
     # The solver waits for F at `query`...
@@ -39,15 +41,15 @@ class Phase(enum.IntEnum):
     VERDICT = -23
 
 
-def _within(phase: Array, first: Phase, last: Phase) -> Array:
+def _within(phase: Any, first: Phase, last: Phase) -> Array:
     return (phase <= int(first)) & (phase >= int(last))
 
 
-def wants_value(phase: Array) -> Array:
+def wants_value(phase: Array | int) -> Array:
     return _within(phase, Phase.START, Phase.SEARCH_TRIAL)
 
 
-def wants_derivative(phase: Array) -> Array:
+def wants_derivative(phase: Array | int) -> Array:
     return _within(phase, Phase.JACOBIAN, Phase.PRODUCT)
 
 

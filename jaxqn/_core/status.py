@@ -27,7 +27,7 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 _MESSAGES = {
-    Status.RUNNING: "The solve has not finished. Call step again.",
+    Status.RUNNING: "The solve has not finished. Call step or tell again.",
     Status.SUCCESS: "A root was found.",
     Status.MAX_STEPS: "The budget of steps is spent. Raise max_steps, or start nearer a root.",
     Status.MAX_EVALS: (

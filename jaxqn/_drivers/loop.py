@@ -1,6 +1,7 @@
 """The compiled driver: a `lax.while_loop` that holds F once, and its derivative once."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -49,16 +50,23 @@ def derivative_of(task: Task, function: Staged | None) -> Derivative | None:
     return lambda it: function.apply(functools.partial(autodiff.jacobian, mode=mode), it.point.x)
 
 
-def drive(
-    task: Task, solver: Solver, pause: Array | None = None, function: Callable | None = None
-) -> Solver:
+def drive(task: Task, solver: Solver, pause: Array | None = None, kernels: bool = False) -> Solver:
     """Answer the solver's requests until its stages are through, or it has taken `pause` steps.
 
-    `function` may be a faster way to call that of the task.
+    A loop that is neither vmapped nor one CPU kernel itself may have `kernels` for its parts.
     """
     needs_jacobians = solver.jacobian is not None or solver.hybrid is not None
     derivative = derivative_of(task, task.function) if needs_jacobians else None
     problem, strategy = task.problem.planned(derivatives=derivative is not None), task.strategy
+
+    evaluated: Any = functools.partial(one_kernel, only_loops=True) if kernels else operator.call
+    solved: Any = one_kernel if kernels and task.x0.ndim > 1 else operator.call
+
+    def searched(solver: Solver, f: Array, aux: Any) -> Solver:
+        return solver.searched(problem, strategy, f, aux, solver.searching(pause))
+
+    def advanced(carry: _Evaluated) -> Solver:
+        return carry.solver.advanced(problem, strategy, carry.f, carry.aux, pause)
 
     def evaluate(carry: _Evaluated) -> _Evaluated:
         solver, it = carry.solver, carry.solver.iterate
@@ -66,8 +74,8 @@ def drive(
         if solver.hybrid is not None and solver.jacobian is None:
             # In a batch, a lane that waits for a product must not send F its vector.
             x = jnp.where(wants_value(it.phase), x, it.point.x)
-        f, aux = (function or task.function)(x)  # type: ignore[misc]
-        solver = solver.searched(problem, strategy, f, aux, solver.searching(pause))
+        f, aux = evaluated(Staged.__call__, task.function, x)
+        solver = solved(searched, solver, f, aux)
         return _Evaluated(solver=solver, f=f, aux=aux, owed=jnp.zeros_like(carry.owed))
 
     def answer(solver: Solver) -> Solver:
@@ -83,7 +91,7 @@ def drive(
         else:
             with jax.named_scope("search"):
                 carry = while_any(lambda c: c.owed | c.solver.searching(pause), evaluate, carry)
-        return carry.solver.advanced(problem, strategy, carry.f, carry.aux, pause)
+        return solved(advanced, carry)
 
     # A scalar of each lane meets that lane's vectors by broadcasting.
     with jax.numpy_rank_promotion("allow"):
@@ -96,7 +104,7 @@ def solve(task: Task, *, vmapped: bool = False) -> Outcome:
         return _run(_whole, task, None, vmapped)[1]
     # A fallback whose storage is far larger than the search's must not fill it for nothing.
     solver, outcome = _run(_search, task, None, vmapped)
-    if not task.has_fallback:
+    if solver is None:
         return outcome
     return when(solver.iterate.running, lambda _: _run(_rest, task, solver, vmapped)[1], outcome)
 
@@ -126,8 +134,7 @@ def _run(
     small = task.is_small and not vmapped
 
     def run(task: Task, given: Solver | None) -> tuple[Solver | None, Outcome]:
-        looping = functools.partial(one_kernel, Staged.__call__, task.function, only_loops=True)
-        solver = drive(task, begin(task, given), None, None if small or vmapped else looping)
+        solver = drive(task, begin(task, given), kernels=not (small or vmapped))
         return solver if solver.hybrid is None and task.has_fallback else None, Outcome.final(
             solver
         )

@@ -82,7 +82,7 @@ def tell(state: State, residual: Any, aux: Any = None) -> State:
     if aux is None and failed:
         aux = state.aux
     known, told = Layout.of(state.aux), Layout.of(aux)
-    first = state.aux is None and (is_traced(state.num_evals) or int(state.num_evals) <= 1)
+    first = state.aux is None and (is_traced(state.num_evals) or int(state.num_evals) == 0)
     if not first and (known.structure, known.shapes) != (told.structure, told.shapes):
         raise ValueError(
             f"aux must be alike in every call: the state holds {known.structure} with shapes "

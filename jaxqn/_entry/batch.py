@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxqn._drivers.batch import model_bytes
 from jaxqn._drivers.progress import progress_bar, require_tqdm
+from jaxqn._drivers.sizes import model_bytes
 from jaxqn._drivers.task import Schedule
 from jaxqn._entry.arguments import as_tuple, is_numeric
 from jaxqn._entry.blackbox import Blackbox
@@ -127,7 +127,7 @@ class _Batch:
 
     def _solve_one(self, x0: Any, args: Any, warm: Any) -> Solution:
         system = System(self.f, x0, args, dataclasses.replace(self.options, warm_start=warm))
-        keep = self.size * model_bytes(system.task, system.task.x0.size) <= _MODEL_BYTES
+        keep = self.size * model_bytes(system.task) <= _MODEL_BYTES
         solution = system.solve(
             Schedule(self.chunk_size, keep, self.size if self.progress else None)
         )

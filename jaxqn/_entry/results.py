@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -181,7 +180,7 @@ class Frame:
         """Give `outcome` the user's structure and, if F is given, its derivative."""
         # A cached derivative would belong to an earlier function's rules.
         fresh = any(s is not None and s.program.has_rules for s in (function, preconditioner))
-        build = _unflattened.__wrapped__ if fresh else _unflattened
+        build = _unflattened if fresh else _compiled_unflattened
         root = Root(x=outcome.x, aux=outcome.aux, status=outcome.status)
         x, residual, aux = build(self, root, outcome.f, function, preconditioner)
         return Solution(
@@ -197,13 +196,15 @@ class Frame:
         )
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _unflattened(
     frame: Frame, root: Root, f: Array, function: Staged | None, preconditioner: Staged | None
 ) -> tuple[Any, Any, Any]:
     if function is not None:
         root = differentiable(frame.linear_solver, function, root, preconditioner)
     return frame.unknowns.unflatten(root.x), frame.equations.unflatten(f), root.aux
+
+
+_compiled_unflattened = jax.jit(_unflattened, static_argnums=0)
 
 
 @jax.jit

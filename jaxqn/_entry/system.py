@@ -170,7 +170,7 @@ class System:
         wanted = callable(self._options.jacobian)
         return stage(self._jacobian, x0, *self._arrays) if wanted else None
 
-    def _jacobian(self, x: Array, *arrays: Array) -> Array:
+    def _jacobian(self, x: Any, *arrays: Array) -> Array:
         function, layouts = self._options.jacobian, (self._unknowns, self._equations)
         x, args = self._unknowns.unflatten(x), self._arguments.join(arrays)
         if not isinstance(function, Blackbox):

@@ -33,7 +33,7 @@ def namespace(tree: Any) -> Any:
     return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(tree)) else np
 
 
-def as_array(value: Any) -> Array:
+def as_array(value: Any) -> Any:
     """Do as `jnp.asarray`, but leave on the host what is there."""
     if isinstance(value, Array):
         return value
@@ -133,7 +133,7 @@ class Layout:
         parts = [_typed(part, (part.size,), dtype or self.dtype) for part in parts]
         return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts)
 
-    def unflatten(self, flat: Array) -> Any:
+    def unflatten(self, flat: Any) -> Any:
         """Invert `flatten`. Leading axes of `flat` lead in every leaf."""
         sizes, xp = self.sizes + [self.sizes[i] for i in self._complex], namespace(flat)
         ends = list(itertools.accumulate(sizes))
@@ -147,7 +147,7 @@ class Layout:
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def _complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+def _complex(real: Any, imaginary: Any) -> np.ndarray:
     return np.stack([real, imaginary], axis=-1).view(np.result_type(real, 1j))[..., 0]
 
 

@@ -34,16 +34,19 @@ _SUM_NAMES = "cumsum dot_general reduce_and reduce_max reduce_min reduce_or redu
 _PLAIN, _SUMS = frozenset(_PLAIN_NAMES.split()), frozenset(_SUM_NAMES.split())
 
 
+def fits(function: Callable[..., Any], *inputs: Any) -> bool:
+    """Return whether `function(*inputs)` can be one kernel."""
+    return _is_whole_device() and all(map(_is_plain, _traced(function, inputs)[1]))
+
+
 def one_kernel(function: Callable[..., T], *inputs: Any, only_loops: bool = False) -> T:
-    """Return `function(*inputs)`, from one kernel if all its operations allow that.
+    """Return `function(*inputs)`, from one kernel if it `fits`.
 
     The call must not be vmapped. With `only_loops`, a function that has none is left as it is.
     """
-    traced_once, mesh = jax.jit(lambda *a: function(*a)), jax.sharding.get_abstract_mesh()
-    # A kernel cannot hold the communication that splitting it between devices would need.
-    if jax.device_count() > 1 and (mesh.empty or not mesh.are_all_axes_manual):
+    if not _is_whole_device():
         return function(*inputs)
-    equations = list(_equations(traced_once.trace(*inputs).jaxpr.jaxpr))
+    traced_once, equations = _traced(function, inputs)
     loops = any(eqn.primitive.name in ("scan", "while") for eqn in equations)
     if (only_loops and not loops) or not all(map(_is_plain, equations)):
         return traced_once(*inputs)
@@ -55,6 +58,18 @@ def one_kernel(function: Callable[..., T], *inputs: Any, only_loops: bool = Fals
         return lax.optimization_barrier(both)[0]
 
     return lax.platform_dependent(*inputs, cpu=marked, default=traced_once)
+
+
+def _is_whole_device() -> bool:
+    """A kernel cannot hold the communication that splitting it between devices would need."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
+
+
+def _traced(function: Callable[..., T], inputs: Any) -> tuple[Callable[..., T], list[Any]]:
+    """Return a function that reuses the trace, and all equations in that."""
+    jitted = jax.jit(lambda *inputs: function(*inputs))
+    return jitted, list(_equations(jitted.trace(*inputs).jaxpr.jaxpr))
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

@@ -88,7 +88,7 @@ def _argument(node: Any) -> Hashable:
 
 def _value(value: Any, depth: int) -> Hashable:
     if type(value) in _SCALARS:
-        return type(value), repr(value)
+        return type(value).__name__, repr(value)
     if type(value) is tuple:
         return tuple(_value(entry, depth) for entry in value)
     if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
@@ -98,14 +98,14 @@ def _value(value: Any, depth: int) -> Hashable:
     if type(value) is not types.FunctionType or vars(value) or depth > _DEEPEST:
         raise _MayChange
     try:
-        read = [value.__defaults__, tuple((value.__kwdefaults__ or {}).items())]
+        read: list[Any] = [value.__defaults__, tuple((value.__kwdefaults__ or {}).items())]
         read += [cell.cell_contents for cell in value.__closure__ or ()]
     except ValueError as error:
         raise _MayChange from error
     for name in _globals_read(_Same(value.__code__)):
         if name in value.__globals__:
             read.append(value.__globals__[name])
-        elif name not in _PURE or value.__builtins__.get(name) is not _PURE[name]:
+        elif name not in _PURE or vars(builtins).get(name) is not _PURE[name]:
             raise _MayChange
         else:
             read.append(name)

@@ -110,7 +110,8 @@ class Program:
 
 
 def _is_number(atom: Any) -> bool:
-    return isinstance(atom, core.Literal) and not atom.aval.shape and atom.aval.dtype.kind in "fc"
+    aval: Any = atom.aval
+    return isinstance(atom, core.Literal) and not aval.shape and aval.dtype.kind in "fc"
 
 
 class Staged(Record):

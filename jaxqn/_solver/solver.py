@@ -121,7 +121,8 @@ class Solver(Record):
         self, problem: Problem, strategy: Strategy, f: Array, aux: Any, pause: Array | None
     ) -> "Solver":
         """Give F and aux at `query` to the stage that waits for them, and run each stage once."""
-        it, start, search, jacobian, hybrid, test = vars(self).values()
+        it, start, search = self.iterate, self.start, self.search
+        jacobian, hybrid, test = self.jacobian, self.hybrid, self.test
         trial = Point.at(it.query, f, aux)
         told = it.running & (it.phase > int(Phase.SEARCH_TRIAL))
         it = select(told, it.counted(trial), it)

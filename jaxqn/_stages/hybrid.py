@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxqn._core import stopping
 from jaxqn._core.iterate import Iterate, transition
@@ -90,7 +91,7 @@ class Hybrid(Record):
         return transition(it.at(Phase.FACTORISE), Hybrid._rebuilt, problem, pair, matrix, adopted)
 
     def next_step(
-        self, problem: Problem, it: Iterate, allowed: Array, cap: Array | float
+        self, problem: Problem, it: Iterate, allowed: Array, cap: ArrayLike
     ) -> tuple[Iterate, "Hybrid"]:
         """Begin the next step. `cap` limits the first of an attempt."""
         pair = transition(allowed & it.at(Phase.STUCK), Hybrid._next_attempt, problem, (it, self))

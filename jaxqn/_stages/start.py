@@ -36,7 +36,7 @@ def before_start(problem: Problem, x0: Array, aux: Any, warm: Warm | None) -> It
     """Return one system's request for F at x0. `aux` is a placeholder for F's own."""
     plan, x0, zero = problem.plan, problem.clip(x0), jnp.int32(0)
     unknown, blank = jnp.full((), jnp.inf, x0.dtype), jnp.zeros_like(x0)
-    point = Point(x=x0, f=jnp.full_like(x0, jnp.nan), norm=unknown, aux=aux)
+    point = Point(x=x0, f=jnp.full_like(x0, jnp.inf), norm=unknown, aux=aux)
     model = identity(problem, x0)
     monitor = Monitor(
         resume=zero, noisy=jnp.bool_(False), step=unknown, milestone=unknown, reach=blank

@@ -17,6 +17,7 @@ from jaxqn._core.iterate import Iterate, Monitor
 from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point
 from jaxqn._core.secant import Approximation, Warm
+from jaxqn._core.status import Status
 from jaxqn._core.trace import Trace
 from jaxqn._entry.asking import ask, state_of, tell
 from jaxqn._entry.results import Solution, State
@@ -53,6 +54,7 @@ def register_pickled_names() -> None:
         "jaxqn._loop": {},
         "jaxqn._loop.carry": {"Trace": Trace},
         "jaxqn._loop.first_model": {"Warm": Warm},
+        "jaxqn._loop.status": {"Status": Status},
     }
     for name, classes in moved.items():
         vars(sys.modules.setdefault(name, types.ModuleType(name))).update(classes)

@@ -28,9 +28,9 @@ def compilations() -> Iterator[list[Any]]:
     """Collect an entry for each program that XLA compiles."""
     events: list[Any] = []
 
-    def listen(name: str, seconds: float, **details: Any) -> None:
-        if name.endswith("backend_compile_duration"):
-            events.append(details)
+    def listen(event: str, duration_secs: float, **kwargs: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            events.append(kwargs)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
@@ -76,7 +76,8 @@ def _calling(ours: Callable[[float], Any], theirs: Callable[[Any], Any], radius:
 
 def overheads() -> None:
     small, network = workloads.small(), workloads.network()
-    x0, radius, newton = jnp.array([2.0, 0.3]), jnp.array(2.0), optx.Newton(1e-9, 1e-9)
+    x0, radius = jnp.array([2.0, 0.3]), jnp.array(2.0)
+    newton: Any = optx.Newton(1e-9, 1e-9)
 
     def ours(radius: Any) -> Any:
         return jaxqn.solve(circle_and_hyperbola, x0, radius).x

@@ -1,0 +1,83 @@
+"""The compiled loop on a chunk of systems, in the layout that suits their size."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._drivers.loop import drive
+from jaxqn._drivers.task import Task
+from jaxqn._plumbing.fusion import row_major
+from jaxqn._plumbing.one_kernel import fits, one_kernel
+from jaxqn._plumbing.pytree import take_leaves
+from jaxqn._plumbing.sharding import vary, varying_axes
+from jaxqn._plumbing.staging import Staged
+from jaxqn._solver.solver import Solver
+
+T = TypeVar("T")
+
+
+def side_by_side(
+    task: Task,
+    mapped: tuple[bool, ...],
+    extras: Any,
+    begin: Callable[[Task, Any], Solver],
+    end: Callable[[Solver], T],
+) -> T:
+    """Drive the solver `begin(task, extra)` of each system, and return `end` of it.
+
+    The `mapped` leaves of the task, the extras and the results lead with the systems. `begin` and
+    `end` see one system.
+    """
+    rows, assemble = take_leaves(task, mapped)
+    lanes = len(rows[0])
+
+    def begun(task: Task, extra: Any) -> Solver:
+        return vary(begin(task, extra), varying_axes(rows))
+
+    def alone(row: list[Array], extra: Any) -> T:
+        return end(drive(assemble(row), begun(assemble(row), extra)))
+
+    if lanes == 1:
+        return jax.tree.map(lambda a: a[None], alone(*jax.tree.map(lambda a: a[0], (rows, extras))))
+    if not task.is_small:
+        return jax.vmap(alone)(rows, extras)
+
+    def first_value(task: Task) -> Any:
+        task = _with_lanes_last(task, mapped, lanes)
+        return task.function(task.x0)  # type: ignore[misc]
+
+    def together(task: Task, extras: Any) -> T:
+        rows, assemble = take_leaves(task, mapped)
+        columns = jax.tree.map(_lanes_last, (rows, extras))
+        solver = jax.vmap(lambda row, extra: begun(assemble(row), extra), -1, -1)(*columns)
+        solver = drive(_with_lanes_last(task, mapped, lanes), solver, kernels=not whole)
+        results = jax.vmap(end, -1, -1)(solver)
+        return jax.tree.map(lambda a: jnp.moveaxis(row_major(a), -1, 0), results)
+
+    whole = fits(first_value, task)
+    return (one_kernel if whole else operator.call)(together, task, extras)
+
+
+def _lanes_last(array: Array) -> Array:
+    return row_major(jnp.moveaxis(array, 0, -1))
+
+
+def _with_lanes_last(task: Task, mapped: tuple[bool, ...], lanes: int) -> Task:
+    flags = iter(mapped)
+
+    def convert(node: Any) -> Any:
+        if isinstance(node, Staged):
+            leaves, structure = jax.tree.flatten(node)
+            # A matrix of each system stays in one piece, as the library for products wants it.
+            axes = tuple((-1 if a.ndim <= 2 else 0) if next(flags) else None for a in leaves)
+            leaves = [_lanes_last(a) if i == -1 else a for a, i in zip(leaves, axes, strict=True)]
+            return jax.tree.unflatten(structure, leaves).replace(lane_axes=axes)
+        if next(flags):
+            return _lanes_last(node)
+        return jnp.broadcast_to(node[..., None], (*node.shape, lanes)) if node.ndim else node
+
+    return jax.tree.map(convert, task, is_leaf=lambda node: isinstance(node, Staged))

@@ -1,0 +1,57 @@
+"""How many systems of a batch are at work at once."""
+
+import math
+from typing import NamedTuple
+
+from jaxqn._drivers.task import Task
+from jaxqn._plumbing.chunks import equal_parts, lanes_that_fit, on_cpu
+
+# On a CPU, the matrices B of a chunk of small systems have about this many entries in all, which
+# fit its fastest cache. The most lanes hide the launches of kernels, and the fewest fill its vector
+# units.
+_CACHED_ENTRIES, _MOST_LANES, _FEWEST_LANES = 4096, 256, 16
+# A block of this many systems stays in the cache, and still gathers enough that need the fallback.
+_CPU_BLOCK = 16_384
+# Vectors in the state of a search, and matrices in that of a fallback with its working copies.
+_VECTORS, _MATRICES = 16, 8
+# A progress bar moves at least this often.
+_REPORTS = 50
+
+
+class Sizes(NamedTuple):
+    """The systems in a block, in a chunk of its search and in a group of its fallback."""
+
+    block: int
+    chunk: int
+    group: int
+
+
+def model_bytes(task: Task) -> int:
+    """Return the size of one system's Jacobian approximation."""
+    n, plan = task.x0.shape[-1], task.problem.plan
+    return n * (n if plan.storage == "dense" else 2 * plan.capacity) * task.x0.dtype.itemsize
+
+
+def sizes_for(task: Task, size: int) -> Sizes:
+    n, schedule = task.x0.shape[-1], task.schedule
+    vector = n * task.x0.dtype.itemsize
+    searching = model_bytes(task) + _VECTORS * vector
+    limited = task.problem.plan.storage == "limited"
+    falling_back = searching + (2 * searching if limited else _MATRICES * n * vector)
+    if task.function is not None and task.function.program.callbacks:
+        chunk = 1  # Callbacks run one by one anyway, and a finished lane must not call again.
+    elif schedule.chunk is not None:
+        chunk = schedule.chunk
+    elif task.is_small and on_cpu():
+        chunk = min(max(2 ** int(math.log2(_CACHED_ENTRIES / n**2)), _FEWEST_LANES), _MOST_LANES)
+    else:
+        chunk = equal_parts(
+            size, lanes_that_fit(searching if task.strategy._search else falling_back)
+        )
+    chunk = min(chunk, size)
+    most = lanes_that_fit(searching if schedule.keep_models else _VECTORS * vector)
+    most = min(most, _CPU_BLOCK) if on_cpu() else most
+    if schedule.progress is not None:
+        most = min(most, size // _REPORTS)
+    block = chunk * equal_parts(math.ceil(size / chunk), max(most // chunk, 1))
+    return Sizes(block, chunk, group=min(chunk, lanes_that_fit(falling_back)))
