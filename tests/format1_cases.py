@@ -41,7 +41,7 @@ STATES = {
     "late_attempt": (freudenstein, [0.5, -2.0], 70, {}),
     "finished": (freudenstein, [6.0, 3.9], 100, {}),
     "trace_and_bounds": (with_aux, _TREE, 4, _FULL),
-    "paper": (tridiagonal, -np.ones(6), 5, _PAPER | {"method": "interpolation"}),
+    "paper": (tridiagonal, -np.ones(10), 5, _PAPER | {"method": "interpolation"}),
     "trust_region": (
         rosenbrock,
         [-1.2, 1.0],
@@ -50,10 +50,10 @@ STATES = {
     ),
     "limited": (tridiagonal, -np.ones(12), 6, {"limited_memory": True, "atol": 1e-10}),
     "krylov": (
-        rosenbrock,
-        [-12.0, 10.0],
-        9,
-        {"preconditioner": jnp.negative, "method": "broyden", "atol": 1e-10},
+        tridiagonal,
+        -np.ones(12),
+        2,
+        {"strategy": jaxqn.TrustRegion(), "preconditioner": jnp.negative, "atol": 1e-10},
     ),
     "mixed": (boundary_value.f, boundary_value.x0, 3, {"atol": 1e-12}),
 }

@@ -9,7 +9,15 @@ from nbclient import NotebookClient
 ROOT = Path(__file__).parent.parent
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+# These two spend their time running, and not compiling.
+MARKS = dict.fromkeys(("3", "4"), pytest.mark.optimised)
+NOTEBOOKS = [
+    pytest.param(path, id=path.stem, marks=MARKS.get(path.stem[0], ()))
+    for path in sorted(ROOT.glob("notebooks/*.ipynb"))
+]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS)
 def test_notebooks(path):
     notebook = nbformat.read(path, as_version=4)
     assert any(cell.get("outputs") for cell in notebook.cells), "stored without outputs"

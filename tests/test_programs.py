@@ -1,6 +1,7 @@
 """What the compiled programs hold, and when a call compiles or traces again."""
 
 import dataclasses
+import functools
 import re
 import threading
 
@@ -11,6 +12,7 @@ import pytest
 from support import compilations, shifted_tridiagonal
 
 import jaxqn
+from jaxqn._plumbing.one_kernel import one_kernel
 from jaxqn.benchmarks import _overheads, _speed, _workloads
 
 
@@ -22,16 +24,26 @@ def test_copies_of_f(n, lanes, copies):
     assert 1 <= _overheads.copies_of_f(work, atol=None) <= copies
 
 
-def operations_within(module, operation):
-    """Yield the names of all operations inside `operation`, following calls."""
+def loop_bodies(module):
+    """Return, for each loop, the names of the operations inside it and in all that it calls."""
     functions = {op.attributes["sym_name"].value: op for op in module.body.operations}
-    for region in operation.regions:
-        for op in (op for block in region.blocks for op in block.operations):
-            yield op
-            called = op.operation.name == "func.call"
-            yield from operations_within(
-                module, functions[op.attributes["callee"].value] if called else op
-            )
+    bodies = []
+
+    @functools.cache
+    def called(name):
+        return inside(functions[name])
+
+    def inside(operation):
+        names = set()
+        for op in (op for r in operation.regions for block in r.blocks for op in block.operations):
+            name = op.operation.name.split(".")[1]
+            inner = called(op.attributes["callee"].value) if name == "call" else inside(op)
+            names |= {name} | inner
+            bodies.extend([inner] * (name == "while"))
+        return names
+
+    called("main")
+    return bodies
 
 
 @pytest.mark.parametrize(
@@ -43,18 +55,10 @@ def test_a_search_step_for_a_gpu_holds_no_loop_or_branch(n, batched):
 
     a = jax.ShapeDtypeStruct((300, n) if batched else (n,), jnp.float32)
     function = jax.jit(jax.vmap(solve) if batched else solve)
-    module = function.trace(a).lower(lowering_platforms=["cuda"]).compiler_ir()
-    loops = [
-        op
-        for op in operations_within(module, module.operation)
-        if op.operation.name == "stablehlo.while"
-    ]
-    bodies = [
-        {op.operation.name.split(".")[1] for op in operations_within(module, loop)}
-        for loop in loops
-    ]
+    module = function.trace(a).lower(lowering_platforms=("cuda",)).compiler_ir()
     # The search's loop evaluates F and takes norms.
-    assert any({"sine", "sqrt"} <= body and not body & {"while", "case", "if"} for body in bodies)
+    searches = [body for body in loop_bodies(module) if {"sine", "sqrt"} <= body]
+    assert min(len(body & {"while", "case", "if"}) for body in searches) == 0
 
 
 def test_only_a_few_fallbacks_hold_memory_at_once():
@@ -144,3 +148,20 @@ def test_a_blackbox_outside_jit_runs_on_the_callers_thread_and_compiles_nothing(
     with compilations() as compiled:
         solves(0.2)
     assert not compiled
+
+
+def test_a_kernel_survives_operands_that_xla_finds_unused():
+    def doubled(count, value, *ignored):
+        state = jax.lax.while_loop(
+            lambda s: s[0] < 3, lambda s: (s[0] + 1, 2 * s[1], s[2]), (count, value, ignored)
+        )
+        return state[1]
+
+    def calls(x):
+        return [
+            one_kernel(doubled, x, x, x, x),
+            one_kernel(doubled, x, x, x + 2, jnp.zeros((0, 2)) * x, jax.random.key(x)),
+            one_kernel(lambda a: doubled(a, a, x + 2, np.arange(3)), x),
+        ]
+
+    assert jax.jit(calls)(1) == [4, 4, 4]

@@ -55,7 +55,7 @@ def test_a_state_of_version_1_opens_and_goes_on_to_its_root(name):
     assert state.done == (name == "finished")
     end = finish(f, state, options)
     assert end.success and np.linalg.norm(np.hstack(jax.tree.leaves(end.residual))) < 1e-9
-    if name in ("trace_and_bounds", "paper", "trust_region", "limited", "mixed"):
+    if name in ("trace_and_bounds", "paper", "trust_region", "limited", "krylov", "mixed"):
         # Nothing that the solver knew is lost, so it needs what an unbroken solve does.
         whole = finish(f, jaxqn.init(f, x0, **options), options)
         assert (end.num_evals, end.num_steps) == (whole.num_evals, whole.num_steps)
@@ -101,10 +101,11 @@ OPTIMISER = quasi_newton(atol=1e-10)
 
 @pytest.mark.parametrize("name", OPTAX)
 def test_an_optax_state_of_version_1(name):
-    f, x0, updates = OPTAX[name]
+    (f, x0, _), stored = OPTAX[name], load(f"optax_{name}")
     x, state = jaxqn.restore((x0, OPTIMISER.init(x0)), np.load(FOLDER / f"optax_{name}.npz"))
     solver = state.internal.state
-    assert state.done == (name == "done") and (state.done or solver.num_evals == updates)
+    # It held the evaluations up to the last step, and a table of those since.
+    assert (state.done, solver.num_evals) == (name == "done", stored[7] + stored[-3])
     np.testing.assert_allclose(jaxqn.ask(solver), x, rtol=1e-13)
     for _ in range(400):
         change, state = OPTIMISER.update(f(np.asarray(x)), state, x)

@@ -50,6 +50,7 @@ def scaled(x, p):
     return p["rows"] * unscaled(x / p["units"], p)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
 def test_no_false_success_on_random_systems(strategy, dtype):

@@ -12,7 +12,8 @@ from jax import Array
 from jaxqn._core.phase import wants_derivative, wants_value
 from jaxqn._core.problem import Problem
 from jaxqn._drivers.loop import Derivative
-from jaxqn._drivers.task import Outcome, Task
+from jaxqn._drivers.task import Outcome, Task, is_small
+from jaxqn._plumbing.chunks import plain_vmap, with_batch_rule
 from jaxqn._plumbing.control import repeat
 from jaxqn._plumbing.one_kernel import one_kernel
 from jaxqn._plumbing.packing import Packing, pack
@@ -21,14 +22,27 @@ from jaxqn._solver.solver import Solver
 from jaxqn._solver.strategies import Strategy
 
 
-def tell(
+def tell(problem: Problem, strategy: Strategy, solver: Solver, f: Array, aux: Any) -> Solver:
+    """Do as `_tell`, compiled as for a blackbox so that both round alike."""
+
+    def plain(inputs: Any) -> Solver:
+        return _tell(*inputs, pause=None)
+
+    inputs = problem, strategy, solver, f, aux
+    if not is_small(problem, f):
+        return plain(inputs)
+    return with_batch_rule(functools.partial(one_kernel, plain), plain_vmap(plain))(inputs)
+
+
+def _tell(
     problem: Problem, strategy: Strategy, solver: Solver, f: Array, aux: Any, pause: Array | None
 ) -> Solver:
     """Give the solver F and aux at its query, if it wants them, and go on to its next request."""
 
     def working(carry: tuple[Array, Solver]) -> Array:
         phase = carry[1].iterate.phase
-        return carry[0] | (carry[1].busy(pause) & ~wants_value(phase) & ~wants_derivative(phase))
+        waiting = wants_value(phase) | (wants_derivative(phase) & problem.plan.derivatives)
+        return carry[0] | (carry[1].busy(pause) & ~waiting)
 
     def advance(carry: tuple[Array, Solver]) -> tuple[Array, Solver]:
         return jnp.bool_(False), carry[1].advanced(problem, strategy, f, aux, pause)
@@ -110,10 +124,11 @@ def _fallen_back(packing: Packing, arrays: list[Array]) -> Any:
 def _exchange(packing: Packing, arrays: list[Array], f: Array, aux: Any) -> Any:
     def exchange(arrays: list[Array], f: Array, aux: Any) -> Any:
         run = packing.unpack(arrays)
-        solver = tell(run.problem, run.strategy, run.solver, f, aux, run.pause)
+        solver = _tell(run.problem, run.strategy, run.solver, f, aux, run.pause)
         return run.replace(solver=solver).packed()[1:]
 
-    return one_kernel(exchange, arrays, f, aux)
+    small = is_small(jax.eval_shape(packing.unpack, arrays).problem, f)
+    return one_kernel(exchange, arrays, f, aux) if small else exchange(arrays, f, aux)
 
 
 @jax.jit

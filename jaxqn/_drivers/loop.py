@@ -16,6 +16,7 @@ from jaxqn._plumbing import autodiff
 from jaxqn._plumbing.control import if_any, when, while_any
 from jaxqn._plumbing.lanes import lane_max
 from jaxqn._plumbing.one_kernel import one_kernel
+from jaxqn._plumbing.platforms import by_platform
 from jaxqn._plumbing.pytree import Record
 from jaxqn._plumbing.staging import Staged
 from jaxqn._solver.solver import Solver
@@ -78,6 +79,10 @@ def drive(task: Task, solver: Solver, pause: Array | None = None, kernels: bool 
         solver = solved(searched, solver, f, aux)
         return _Evaluated(solver=solver, f=f, aux=aux, owed=jnp.zeros_like(carry.owed))
 
+    def search(carry: _Evaluated) -> _Evaluated:
+        with jax.named_scope("search"):
+            return while_any(lambda c: c.owed | c.solver.searching(pause), evaluate, carry)
+
     def answer(solver: Solver) -> Solver:
         it = solver.iterate
         owed = lane_max(wants_value(it.phase) & ~it.at(Phase.SEARCH_TRIAL))
@@ -89,8 +94,7 @@ def drive(task: Task, solver: Solver, pause: Array | None = None, kernels: bool 
         if solver.search is None:
             carry = if_any(owed, evaluate, carry)
         else:
-            with jax.named_scope("search"):
-                carry = while_any(lambda c: c.owed | c.solver.searching(pause), evaluate, carry)
+            carry = by_platform(carry, cpu=search, default=search)
         return solved(advanced, carry)
 
     # A scalar of each lane meets that lane's vectors by broadcasting.

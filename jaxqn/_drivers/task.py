@@ -21,6 +21,10 @@ from jaxqn._solver.strategies import Strategy
 _SMALL_SIZE = 32
 
 
+def is_small(problem: Problem, x: Array) -> bool:
+    return problem.plan.storage == "dense" and x.shape[-1] <= _SMALL_SIZE
+
+
 @dataclasses.dataclass(frozen=True)
 class Schedule:
     """How a batch is run.
@@ -52,7 +56,7 @@ class Task(Record):
 
     @property
     def is_small(self) -> bool:
-        return self.problem.plan.storage == "dense" and self.x0.shape[-1] <= _SMALL_SIZE
+        return is_small(self.problem, self.x0)
 
     @property
     def has_fallback(self) -> bool:

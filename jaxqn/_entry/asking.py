@@ -117,7 +117,7 @@ def _tell(state: State, residual: Any, aux: Any) -> State:
         solver = _with_aux(solver, jax.tree.map(jnp.zeros_like, aux))
     aux = jax.tree.map(lambda new, old: new.astype(old.dtype), aux, solver.iterate.point.aux)
     f = settings.layout.flatten(settings.layout.deal(residual))
-    return state_of(settings, host.tell(settings.problem, settings.strategy, solver, f, aux, None))
+    return state_of(settings, host.tell(settings.problem, settings.strategy, solver, f, aux))
 
 
 def _with_aux(solver: Solver, aux: Any) -> Solver:

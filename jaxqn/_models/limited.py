@@ -1,12 +1,14 @@
 """H = B^-1 as a product of a few rank-one factors."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxqn._linalg.vectors import dot, matvec, vecmat, zero_rows
+from jaxqn._linalg.vectors import dot, zero_rows
 from jaxqn._plumbing.control import count_up
 from jaxqn._plumbing.lanes import lane_max
+from jaxqn._plumbing.platforms import by_platform
 from jaxqn._plumbing.pytree import Record
 
 
@@ -34,7 +36,7 @@ class Limited(Record):
 
     def apply(self, v: Array) -> Array:
         """Return H v."""
-        return lax.platform_dependent(self, v, cpu=Limited.in_turn, default=Limited.at_once)
+        return by_platform(self, v, cpu=Limited.in_turn, default=Limited.at_once)
 
     def in_turn(self, v: Array) -> Array:
         """Apply the factors one by one, which reads only the rows in use."""
@@ -51,9 +53,10 @@ class Limited(Record):
         """
         used = (jnp.arange(len(self.u), dtype=jnp.int32) < self.count)[:, None]
         u, c = jnp.where(used, self.u, 0), jnp.where(used, self.c, 0)
-        coupling = jnp.matmul(c, u.T, precision=lax.Precision.HIGHEST)
-        w = solve_triangular(-coupling, matvec(c, v), lower=True, unit_diagonal=True)
-        return self.scale * (v + vecmat(w, u))
+        whole = jax.P() if any(jax.typeof(v).sharding.spec) else None
+        coupling = jnp.matmul(c, u.T, precision=lax.Precision.HIGHEST, out_sharding=whole)
+        w = solve_triangular(-coupling, dot(c, v[None], axis=1), lower=True, unit_diagonal=True)
+        return self.scale * (v + dot(w[:, None], u))
 
     def scaled(self, factor: Array) -> "Limited":
         """Return factor * H."""

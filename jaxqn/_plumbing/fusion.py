@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxqn._plumbing.platforms import for_cpu
+
 T = TypeVar("T")
 
 # XLA fuses a concatenation of up to this many arrays with what computes them.
@@ -26,20 +28,25 @@ def _on_cpu(tree: T) -> T:
 _copy = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
 
 
-@jax.jit  # So that each shape is traced only once.
 def once(tree: T) -> T:
     """Compute `tree` once, and not again in each kernel that uses it."""
+    if (cpu := for_cpu()) is None:
+        return _once_anywhere(tree)
+    return _on_cpu(tree) if cpu else tree
+
+
+@jax.jit  # So that each shape is traced only once.
+def _once_anywhere(tree: T) -> T:
     return lax.platform_dependent(tree, cpu=_on_cpu, default=lambda tree: tree)
 
 
-@jax.jit
 def row_major(array: Array) -> Array:
     """Keep the last axis contiguous in memory, here and in the loops that `array` enters.
 
     XLA avoids a transposition by changing the layout of all that follows it. A flat array has
     only one.
     """
-    if sum(size > 1 for size in array.shape) < 2:
+    if for_cpu() is False or sum(size > 1 for size in array.shape) < 2:
         return array
     few_rows = array.ndim == 2 and len(array) <= _FUSED_PARTS
     flat = jnp.concatenate(jnp.unstack(array)) if few_rows else array.reshape(-1)

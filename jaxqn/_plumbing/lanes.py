@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxqn._plumbing.pytree import select
+from jaxqn._plumbing.sharding import vary, varying_axes
 
 T = TypeVar("T")
 
@@ -57,7 +58,9 @@ def masked(condition: Array, new: T, old: T) -> T:
         return select(condition, new, old)
     (news, structure), olds = jax.tree.flatten(new), jax.tree.leaves(old)
     changed = [i for i, leaf in enumerate(news) if leaf is not olds[i]]
-    chosen = _select_under_vmap(condition, [news[i] for i in changed], [olds[i] for i in changed])
+    pairs = [news[i] for i in changed], [olds[i] for i in changed]
+    # Under `shard_map`, the result must have one type whether or not it is selected.
+    chosen = _select_under_vmap(condition, *vary(pairs, varying_axes((condition, pairs))))
     for i, leaf in zip(changed, chosen, strict=True):
         news[i] = leaf
     return jax.tree.unflatten(structure, news)

@@ -12,9 +12,14 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
+
+from jaxqn._plumbing.platforms import by_platform, for_cpu
+from jaxqn._plumbing.pytree import take_leaves
 
 T = TypeVar("T")
 
@@ -36,7 +41,8 @@ _PLAIN, _SUMS = frozenset(_PLAIN_NAMES.split()), frozenset(_SUM_NAMES.split())
 
 def fits(function: Callable[..., Any], *inputs: Any) -> bool:
     """Return whether `function(*inputs)` can be one kernel."""
-    return _is_whole_device() and all(map(_is_plain, _traced(function, inputs)[1]))
+    equations = _equations(jax.make_jaxpr(function)(*inputs).jaxpr)
+    return _is_whole_device() and all(map(_is_plain, equations))
 
 
 def one_kernel(function: Callable[..., T], *inputs: Any, only_loops: bool = False) -> T:
@@ -44,32 +50,53 @@ def one_kernel(function: Callable[..., T], *inputs: Any, only_loops: bool = Fals
 
     The call must not be vmapped. With `only_loops`, a function that has none is left as it is.
     """
-    if not _is_whole_device():
+    if for_cpu() is False or not _is_whole_device():
         return function(*inputs)
-    traced_once, equations = _traced(function, inputs)
+    traced_once = jax.jit(lambda *inputs: function(*inputs))
+    equations = list(_equations(traced_once.trace(*inputs).jaxpr.jaxpr))
     loops = any(eqn.primitive.name in ("scan", "while") for eqn in equations)
     if (only_loops and not loops) or not all(map(_is_plain, equations)):
         return traced_once(*inputs)
 
     def marked(*inputs: Any) -> T:
-        # JAX 0.10 aborts on a kernel with an input that XLA finds unused. Returning it is a use.
-        both = jax.jit(lambda *a: lax.optimization_barrier((traced_once(*a), a)))(*inputs)
-        both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
-        return lax.optimization_barrier(both)[0]
+        if jax.__version_info__ >= (0, 12):
+            return _marked(traced_once(*inputs))
+        return _using_all(traced_once, inputs)
 
-    return lax.platform_dependent(*inputs, cpu=marked, default=traced_once)
+    return by_platform(*inputs, cpu=marked, default=traced_once)
+
+
+def _marked(results: T) -> T:
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def _using_all(function: Callable[..., T], inputs: Any) -> T:
+    """Call `function` as a kernel that also returns an entry of each array that it reads.
+
+    JAX 0.10 aborts the process on a kernel with an operand that XLA finds unused.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    arrays = [*closed.consts, *jax.tree.leaves(inputs)]
+    operands, assemble = take_leaves(arrays, [jnp.size(array) > 0 for array in arrays])
+
+    def kernel(operands: list[Any]) -> Any:
+        values = [a if jnp.size(a) else jnp.zeros_like(a) for a in assemble(operands)]
+        count = len(closed.consts)
+        results = jax.core.eval_jaxpr(closed.jaxpr, values[:count], *values[count:])
+        numeric = (a for a in operands if isinstance(a.dtype, np.dtype))
+        firsts = [(a.reshape(-1)[0] != 0).astype(jnp.int32) for a in numeric]
+        return results, sum(firsts, jnp.int32(0))
+
+    # XLA would copy a constant into the kernel, and leave its operand unused after all.
+    operands = list(map(lax.optimization_barrier, operands))
+    results, _ = lax.optimization_barrier(_marked(jax.jit(kernel)(operands)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _is_whole_device() -> bool:
     """A kernel cannot hold the communication that splitting it between devices would need."""
     mesh = jax.sharding.get_abstract_mesh()
     return jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
-
-
-def _traced(function: Callable[..., T], inputs: Any) -> tuple[Callable[..., T], list[Any]]:
-    """Return a function that reuses the trace, and all equations in that."""
-    jitted = jax.jit(lambda *inputs: function(*inputs))
-    return jitted, list(_equations(jitted.trace(*inputs).jaxpr.jaxpr))
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

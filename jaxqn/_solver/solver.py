@@ -2,8 +2,7 @@
 
 from typing import Any
 
-import jax
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._core import stopping
 from jaxqn._core.iterate import Iterate
@@ -16,6 +15,7 @@ from jaxqn._models.dense import Dense
 from jaxqn._models.limited import Limited
 from jaxqn._plumbing.control import if_any, when
 from jaxqn._plumbing.lanes import masked
+from jaxqn._plumbing.platforms import by_platform
 from jaxqn._plumbing.pytree import Record, select
 from jaxqn._solver.strategies import Strategy, TrustRegion
 from jaxqn._stages.dogleg import Dogleg
@@ -101,7 +101,7 @@ class Solver(Record):
 
         # A branch costs a CPU nothing, and keeps XLA from repeating F in each use of its value.
         # On a GPU it would wait for the host.
-        it, search = lax.platform_dependent(
+        it, search = by_platform(
             (self.iterate, self.search),
             cpu=lambda pair: if_any(active, lambda pair: step(masked, pair), pair),
             default=lambda pair: step(select, pair),
@@ -158,7 +158,6 @@ class Solver(Record):
         return warm.replace(usable=warm.usable & (it.phase <= int(Status.MAX_EVALS)))
 
 
-@jax.jit  # So that all platforms share one trace.
 def _search_step(
     problem: Problem,
     strategy: Strategy,

@@ -201,7 +201,7 @@ def _optax_state(like: Any, fields: Any) -> Any:
 
     def replay(row: jax.Array, state: State) -> State:
         x = table["points"][row]
-        same = norm(ask(state) - x) <= 16 * jnp.finfo(x.dtype).eps * norm(x)
+        same = norm(ask(state) - x) <= jnp.finfo(x.dtype).eps ** 0.75 * norm(x)
         return select(same, tell(state, table["values"][row]), state)
 
     state = jax.lax.fori_loop(0, table["size"], replay, state)
