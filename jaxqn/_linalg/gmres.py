@@ -43,7 +43,9 @@ class Gmres(Record):
     @staticmethod
     def start(b: Array, *, rtol: float, restart: int, limit: Array | int) -> "Gmres":
         """Aim for |b - A x| <= rtol |b| in `limit` products. Storage is `restart` + 1 vectors."""
-        remaining, identity = norm(b), jnp.eye(restart + 1, dtype=b.dtype)
+        # Without products b does not matter, and XLA is very slow at the norm of a constant.
+        remaining = jnp.zeros((), b.dtype) if isinstance(limit, int) and not limit else norm(b)
+        identity = jnp.eye(restart + 1, dtype=b.dtype)
         return Gmres(
             x=jnp.zeros_like(b),
             residual=b,
