@@ -26,9 +26,9 @@ def tell(problem: Problem, strategy: Strategy, solver: Solver, f: Array, aux: An
     """Do as `_tell`, compiled as for a blackbox so that both round alike."""
 
     def plain(inputs: Any) -> Solver:
-        return _tell(*inputs, pause=None)
+        return _tell(*inputs)
 
-    inputs = problem, strategy, solver, f, aux
+    inputs = problem, strategy, solver, f, aux, None
     if not is_small(problem, f):
         return plain(inputs)
     return with_batch_rule(functools.partial(one_kernel, plain), plain_vmap(plain))(inputs)

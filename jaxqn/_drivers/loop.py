@@ -139,9 +139,8 @@ def _run(
 
     def run(task: Task, given: Solver | None) -> tuple[Solver | None, Outcome]:
         solver = drive(task, begin(task, given), kernels=not (small or vmapped))
-        return solver if solver.hybrid is None and task.has_fallback else None, Outcome.final(
-            solver
-        )
+        unfinished = solver if solver.hybrid is None and task.has_fallback else None
+        return unfinished, Outcome.final(solver)
 
     return one_kernel(run, task, given) if small else run(task, given)
 

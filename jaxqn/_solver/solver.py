@@ -96,7 +96,7 @@ class Solver(Record):
         active = model.in_step(waiting) if isinstance(model, Limited) else waiting
 
         def step(choose: Any, pair: Any) -> Any:
-            new = _search_step(problem, strategy, *pair, f, aux, active)
+            new = _search_step(problem, strategy, pair[0], pair[1], f, aux, active)
             return choose(active, new, (pair[0].with_rows_of(new[0]), pair[1]))
 
         # A branch costs a CPU nothing, and keeps XLA from repeating F in each use of its value.
