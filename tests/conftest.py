@@ -1,5 +1,6 @@
 import gc
 import os
+import tempfile
 
 import jax
 import matplotlib
@@ -16,7 +17,7 @@ jax.config.update(_QUICK, True)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 _LONGEST = (
     "notebooks",
-    "verdicts",
+    "random_verdicts",
     "solve",
     "transforms",
     "benchmarks",
@@ -24,6 +25,15 @@ _LONGEST = (
     "docs",
     "devices",
 )
+
+
+def pytest_configure(config):
+    """Let the workers, and the processes that they start, share what they compile."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 
 
 def pytest_collection_modifyitems(items):

@@ -1,5 +1,6 @@
 """Inputs that trip other solvers, all with default options."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -31,14 +32,22 @@ ROOTS = {
 }
 
 
+def in_units(x, f_unit, x_unit, number):
+    """The case is data, so that all of one size share a compilation."""
+    cases = [f if np.size(x0) == x.size else jnp.zeros_like for f, x0, *_ in ROOTS.values()]
+    return f_unit * jax.lax.switch(number, cases, x / x_unit)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("case", ROOTS)
 def test_root_is_found_in_any_units(case, dtype):
-    f, x0, root, tolerance = ROOTS[case]
+    _, x0, root, tolerance = ROOTS[case]
     tolerance = max(tolerance, 100 * np.finfo(dtype).eps)
     for f_unit, x_unit in [(1, 1), (1e10, 1), (1e-10, 1), (1, 1e6), (1, 1e-6), (1e10, 1e-6)]:
         start = np.array(x0, dtype) * dtype(x_unit)
-        sol = jaxqn.solve(lambda x, a, b: a * f(x / b), start, (dtype(f_unit), dtype(x_unit)))
+        sol = jaxqn.solve(
+            in_units, start, (dtype(f_unit), dtype(x_unit), np.int32(list(ROOTS).index(case)))
+        )
         assert sol.x.dtype == dtype
         np.testing.assert_allclose(sol.x / x_unit, root, rtol=tolerance, atol=tolerance)
 

@@ -55,6 +55,9 @@ BAD_CALLS = {
     "f must be a function": lambda: jaxqn.solve(1.0, square),
     "wrap it in jaxqn.blackbox": lambda: jaxqn.solve(lambda x: np.sin(x), 1.0),
     "0 equation": lambda: jaxqn.solve(lambda x: None, 1.0),
+    "^(?!.*has_aux).*depends on the others, or use least squares": lambda: jaxqn.solve(
+        lambda x: [x[1] - x[0], x[2] - x[1], x[0] - x[2], x.sum() - 1], jnp.ones(3)
+    ),
     "pass has_aux=True": lambda: jaxqn.solve(lambda x: (x, 2 * x), 1.0),
     "complex x0": lambda: jaxqn.solve(lambda x: x - 1j, 1.0),
     "real unknowns": lambda: jaxqn.solve(square, 1j, bounds=(0, 1)),

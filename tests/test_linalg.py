@@ -11,7 +11,7 @@ from jaxqn._linalg.gmres import gmres
 from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.prim import spanning_tree_weight
 from jaxqn._linalg.qr import prepend
-from jaxqn._linalg.vectors import safe_norm
+from jaxqn._linalg.vectors import norm, safe_norm
 
 tree_weight = jax.jit(spanning_tree_weight)
 
@@ -91,3 +91,10 @@ def test_float32_norm_has_the_full_range(size):
 @pytest.mark.parametrize("size", [1e-250, 1e250])
 def test_extreme_float64_norms_are_bounded_above(size):
     assert 5 <= safe_norm(jnp.array([3 * size, -4 * size])) / size <= 7.001
+
+
+@pytest.mark.parametrize("n", [2, 8, 4096])
+@pytest.mark.parametrize("entry", [0, 1e-30, 1e30])
+def test_the_float32_norm_of_a_constant(entry, n):
+    size = jax.jit(lambda: norm(jnp.full(n, entry, jnp.float32)))()
+    assert size == pytest.approx(entry * n**0.5, rel=1e-5, abs=0)

@@ -165,3 +165,9 @@ def test_a_kernel_survives_operands_that_xla_finds_unused():
         ]
 
     assert jax.jit(calls)(1) == [4, 4, 4]
+
+
+@pytest.mark.parametrize("bounds", [None, (0, 9)])
+def test_a_small_default_solve_is_one_kernel(bounds):
+    solve = jax.jit(lambda x: jaxqn.solve(lambda x: x**2 - 2, x, bounds=bounds).x)
+    assert 'xla_cpu_small_call = "true"' in solve.lower(jnp.ones(10)).as_text()

@@ -87,7 +87,7 @@ def test_a_solution_of_version_1_as_leaves_and_pickled(name):
         assert_leads(jax.tree.leaves(sol), stored)
     near = jax.tree.map(lambda a: 1.001 * a, pickled.x)
     warm, cold = (jaxqn.solve(f, near, warm_start=w, **options) for w in (pickled, None))
-    assert warm.num_evals < cold.num_evals
+    assert warm.num_evals + warm.num_jacobians < cold.num_evals + cold.num_jacobians
 
 
 def test_the_pickle_loads_before_jaxqn_is_imported():

@@ -1,87 +1,20 @@
 """Success is never wrong, and a real root is recognised."""
 
-import functools
+import itertools
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import RECORDER, STRATEGIES, bratu, quiet, tridiagonal, type_name
+import scipy.fft
+from scipy.interpolate import interp1d
+from support import RECORDER, STRATEGIES, bratu, quiet, tridiagonal
 
 import jaxqn
 from jaxqn import Status
 
-N, SYSTEMS = 4, 400
 DTYPES = [np.float64, np.float32]
-
-
-def random_systems(seed, dtype):
-    random = np.random.default_rng(seed)
-    # A much smaller gap is lost in the rounding of terms of size 100.
-    least_gap = 100 * np.finfo(dtype).eps ** 0.5
-    spread = random.choice([0, 1, 3], (SYSTEMS, 1))
-    systems = {
-        "matrix": random.normal(size=(SYSTEMS, N, N)),
-        "root": random.normal(size=(SYSTEMS, N)),
-        "rows": 10
-        ** (spread * random.uniform(-1, 1, (SYSTEMS, N)) + random.uniform(-8, 8, (SYSTEMS, 1))),
-        "units": 10
-        ** (spread * random.uniform(-1, 1, (SYSTEMS, N)) + random.uniform(-4, 4, (SYSTEMS, 1))),
-        "gap": 10 ** random.uniform(np.log10(least_gap), 1, SYSTEMS),
-        "kind": np.arange(SYSTEMS) % 8,
-        "edge": random.choice([3.0, np.inf], SYSTEMS),
-    }
-    x0 = (systems["root"] + random.uniform(-1.5, 1.5, (SYSTEMS, N))) * systems["units"]
-    return x0.astype(dtype), jax.tree.map(lambda a: a.astype(dtype), systems)
-
-
-def unscaled(z, p):
-    """Kinds 0 to 2 have a root. In the others the last equation cannot be met."""
-    d = z - p["root"]
-    value = p["matrix"] @ d + 0.3 * d**3
-    last = value[-1]
-    rootless = [last**2 + p["gap"], jnp.exp(-(last**2)), jnp.sin(last) + 1 + p["gap"]]
-    rootless += [value[0] + p["gap"], jnp.sign(last) * p["gap"] + (last == 0) + last]
-    last = jnp.stack([last, last, jnp.tanh(last), *rootless])[p["kind"].astype(jnp.int32)]
-    return jnp.where(jnp.max(jnp.abs(d)) < p["edge"], jnp.append(value[:-1], last), jnp.nan)
-
-
-def scaled(x, p):
-    return p["rows"] * unscaled(x / p["units"], p)
-
-
-@pytest.mark.optimised
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
-def test_no_false_success_on_random_systems(strategy, dtype):
-    solve = jax.jit(jax.vmap(functools.partial(jaxqn.solve, scaled, strategy=strategy)))
-    for seed in range(3):
-        x0, p = random_systems(seed, dtype)
-        sol = solve(x0, p)
-        success, solvable = np.asarray(sol.success), p["kind"] < 3
-        assert not success[~solvable].any()
-        residuals = np.abs(jax.vmap(unscaled)(sol.x / p["units"], p))
-        assert residuals[success].max(initial=0) < 30 * np.finfo(dtype).eps ** 0.5
-        assert np.all(np.isfinite(sol.x)) and np.all(sol.status != Status.RUNNING)
-        if strategy == jaxqn.Auto():
-            assert success[solvable].mean() > 0.85
-
-
-def test_with_a_tolerance_success_is_exactly_that_tolerance():
-    x0, p = random_systems(0, np.float64)
-    first = np.linalg.norm(jax.vmap(scaled)(x0, p), axis=1)
-    random = np.random.default_rng(0)
-    atol, rtol = (
-        first * 10 ** random.uniform(-20, 0, SYSTEMS),
-        10 ** random.uniform(-20, 0, SYSTEMS),
-    )
-    sol = jax.vmap(lambda x, p, a, r: jaxqn.solve(scaled, x, p, atol=a, rtol=r))(x0, p, atol, rtol)
-    met = np.linalg.norm(sol.residual, axis=1) <= np.maximum(atol, rtol * first)
-    np.testing.assert_array_equal(sol.success, met)
-    assert 0.2 < met.mean() < 0.9
-    misfit = np.linalg.norm(sol.residual - jax.vmap(scaled)(sol.x, p), axis=1)
-    assert np.all(misfit <= 1e-9 * np.linalg.norm(p["rows"], axis=1))
-
 
 ROOTLESS = {
     "underflow": (lambda x: np.exp(-x), 0.0),
@@ -92,6 +25,7 @@ ROOTLESS = {
     "far start": (lambda x: x**2 + 1, 1e8),
     "kink": (lambda x: np.abs(x) + 1, 1e7),
     "near miss": (lambda x: (x - 1000) ** 2 + 1, 0.0),
+    "jump from far": (lambda x: np.where(x > 1, x, x - 2), 1e6),
     "tiny gap": (lambda x: x**2 + 1e-12, 1.0),
     "oscillation": (lambda x: np.sin(x) + 2, 1e7),
     "constant": (lambda x: 0 * x + 1e-30, 1.0),
@@ -102,11 +36,135 @@ ROOTLESS = {
 @pytest.mark.parametrize("case", ROOTLESS)
 def test_things_that_look_like_roots(case, dtype):
     f, x0 = ROOTLESS[case]
-    assert not quiet(jaxqn.solve, RECORDER.use(f), np.array([x0], dtype)).success
+    sol = quiet(jaxqn.solve, RECORDER.use(f), np.array([x0], dtype))
+    assert sol.status in (Status.STALLED, Status.PLATEAU)
 
 
-def test_underflow_has_its_own_status():
-    assert quiet(jaxqn.solve, lambda x: 1 - jnp.tanh(x), 0.5).status == Status.PLATEAU
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("case", ["underflow", "saturation", "slow decay"])
+def test_a_run_towards_an_asymptote_ends_early_and_says_so(case, dtype):
+    f, x0 = ROOTLESS[case]
+    sol = quiet(jaxqn.solve, RECORDER.use(f), np.array([x0], dtype))
+    assert sol.status == Status.PLATEAU and "asymptote" in sol.message
+    assert sol.num_evals < 200
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_an_inconsistent_system_is_no_root_however_far_out(dtype):
+    f = RECORDER.use(lambda v: v.sum() - np.array([1, 2], dtype))
+    for x0 in ([0, 0], [3, 1], [1e3, -1e3]):
+        assert quiet(jaxqn.solve, f, np.array(x0, dtype)).status in (Status.STALLED, Status.PLATEAU)
+
+
+def test_remedies_are_those_that_can_help():
+    def message(dtype):
+        f = RECORDER.use(lambda x: x**2 - 2)
+        sol = quiet(jaxqn.solve, f, np.ones(1, dtype), atol=1e-30)
+        assert sol.status == Status.PRECISION_LIMIT
+        return sol.message
+
+    assert "float64" in message(np.float32) and "float64" not in message(np.float64)
+    stalled = quiet(jaxqn.solve, RECORDER.use(lambda x: x**2 + 1), np.ones(1))
+    assert "another start" in stalled.message and "precondition" not in stalled.message
+
+
+@pytest.mark.parametrize("dtype, sizes", [(np.float32, (5, 10, 25)), (np.float64, (10, 26, 120))])
+def test_a_tiny_unknown_is_not_judged_by_a_large_one(dtype, sizes):
+    for a in (10.0**-size for size in sizes):
+        f = RECORDER.use(lambda v, a=a: np.array([v[0] - a, v[0] * v[1] - 2 * a]))
+        sol = jaxqn.solve(f, np.array([a / 10, 100], dtype))
+        np.testing.assert_allclose(sol.x, [a, 2], rtol=100 * np.finfo(dtype).eps)
+
+
+def symmetric_zeros(n, dtype):
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0].astype(dtype)
+    return lambda x: x - rotation.T @ (rotation @ ((np.arange(n) < n // 2) * np.cos(x)))
+
+
+def spectral(n, dtype):
+    """Its coefficients fall through every order of magnitude, down to the noise of a transform."""
+    source = (0.5 ** np.arange(n)).astype(dtype)
+    return lambda c: c + scipy.fft.dct(np.tanh(scipy.fft.idct(c) * n) ** 2) / (5 * n) - source
+
+
+def self_consistent_field(n, dtype):
+    sites = math.isqrt(n)
+    bonds = np.eye(sites, k=1, dtype=dtype) + np.eye(sites, k=-1, dtype=dtype)
+
+    def f(density):
+        matrix = density.reshape(sites, sites)
+        field = 2 * np.diag(np.diag(matrix)) - bonds * (1 + (matrix + matrix.T) / 4)
+        orbitals = np.linalg.eigh(field)[1][:, : sites // 2]
+        return density - (orbitals @ orbitals.T).ravel()
+
+    return f
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [64, 1296])
+@pytest.mark.parametrize("build", [symmetric_zeros, spectral, self_consistent_field])
+def test_a_root_is_accepted_promptly_at_the_level_of_rounding(build, n, dtype):
+    for start in (0, 1) if build is symmetric_zeros else (0,):
+        sol = jaxqn.solve(RECORDER.use(build(n, dtype)), np.full(n, start, dtype))
+        level = np.finfo(dtype).eps * np.linalg.norm(sol.x)
+        norms = np.linalg.norm(RECORDER.values, axis=1)
+        assert np.linalg.norm(sol.residual) < 1e4 * level
+        assert len(norms) <= np.argmax(norms <= max(level, 2 * norms.min())) + 11
+
+
+def test_noise_elsewhere_does_not_excuse_a_tiny_unknown():
+    noisy = symmetric_zeros(63, np.float64)
+    for last, solvable in [(lambda y: y * y - 4e-52, True), (lambda y: y * y + 1e-52, False)]:
+        f = RECORDER.use(lambda x, last=last: np.append(noisy(x[:-1]), last(x[-1])))
+        sol = quiet(jaxqn.solve, f, np.append(np.ones(63), 1e-25), max_evals=1500)
+        assert sol.success == solvable
+        assert not solvable or abs(sol.x[-1]) == pytest.approx(2e-26, rel=1e-9, abs=0)
+
+
+def test_float32_arithmetic_inside_a_float64_function():
+    def f(x):
+        x = x.astype(np.float32)
+        return x - np.cos(x[::-1]) / 2 - np.arange(64, dtype=np.float32) / 10
+
+    sol = jaxqn.solve(RECORDER.use(f), np.ones(64))
+    assert np.abs(sol.residual).max() < 2e-6
+
+
+TABLE = interp1d([0, 1, 2, 3, 4], [0, 1, 4, 9, 16])
+
+
+@pytest.mark.parametrize("x0, root", [(3.5, 4), (0.5, 0)])
+def test_a_root_at_the_end_of_the_domain_is_probed_from_inside(x0, root):
+    state = jaxqn.begin([x0])
+    while not state.done:
+        state = jaxqn.tell(state, TABLE(jaxqn.ask(state)) - root**2)
+    assert state.success and state.x == pytest.approx(root, abs=1e-12)
+
+
+def test_a_probe_beyond_the_domain_may_raise():
+    refused = []
+
+    def f(x):
+        if x[0] > 1:
+            refused.append(x)
+            raise ValueError("outside")
+        return np.where(x < 0.5, 1 - x, np.sqrt(1 - x))
+
+    # The first step lands on 1, where F is no straight line, so the test looks on both sides.
+    sol = jaxqn.solve(RECORDER.use(f), [0.0], jacobian=-np.eye(1))
+    assert sol.x == 1 and refused
+    with pytest.raises(ValueError, match="outside"):
+        jaxqn.solve(RECORDER.use(f), [0.0], jacobian=-np.eye(1) / 2)
+
+
+def test_a_constant_start_is_like_any_other():
+    u = jnp.asarray(np.random.default_rng(0).normal(size=4096), jnp.float32)
+
+    def solve(z):
+        return jaxqn.fixed_point(lambda z: jnp.tanh(0.9 * z[::-1] + u), z, atol=1e-4)
+
+    constant, passed = jax.jit(lambda: solve(jnp.zeros_like(u)))(), solve(jnp.zeros_like(u))
+    assert constant.success and constant.num_evals == passed.num_evals < 40
 
 
 SOLVABLE = {
@@ -140,6 +198,12 @@ def test_a_start_very_near_the_root_is_cheap(dtype):
         assert sol.num_evals <= 12
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_an_entry_may_leave_zero_when_the_start_is_all_but_a_root(dtype):
+    f = RECORDER.use(lambda v: np.array([v[0] - 1, v[1] + (v[0] - 1) - 1e-12]))
+    assert jaxqn.solve(f, np.array([1, 0], dtype)).success
+
+
 def test_a_noisy_function_is_solved_to_its_noise():
     f = RECORDER.use(lambda x: tridiagonal(x) + 1e-10 * np.sin(1e13 * x))
     assert np.linalg.norm(tridiagonal(jaxqn.solve(f, -np.ones(10)).x)) < 1e-8
@@ -159,3 +223,17 @@ def test_small_residuals_beyond_a_fold_are_no_root(n, dtype):
     below, beyond = (quiet(jaxqn.solve, bratu, np.zeros(n, dtype), load) for load in (3.0, 3.8))
     assert below.success and not beyond.success
     assert below.x.max() == pytest.approx(0.6401, rel=5e-3)
+
+
+@pytest.mark.parametrize("dtype, orders", [(np.float32, 30), (np.float64, 280)])
+@pytest.mark.parametrize("radius, solvable", [(2, True), (1, False)])
+def test_no_unit_of_an_unknown_or_equation_changes_the_verdict(radius, solvable, dtype, orders):
+    def plain(v):
+        return np.array([v @ v - radius**2, v[0] * v[1] - 1], dtype)
+
+    for place, power in itertools.product(range(4), np.linspace(-orders, orders, 6)):
+        units = np.where(np.arange(4) == place, 10**power, 1).astype(dtype)
+        f = RECORDER.use(lambda x, units=units: units[2:] * plain(x / units[:2]))
+        sol = quiet(jaxqn.solve, f, np.array([2, 0.3], dtype) * units[:2])
+        assert sol.success == solvable and sol.status != Status.PRECISION_LIMIT
+        assert not solvable or np.abs(plain(sol.x / units[:2])).max() < 1e3 * np.finfo(dtype).eps

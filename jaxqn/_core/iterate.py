@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._core.phase import Phase
+from jaxqn._core.phase import Cause, Phase
 from jaxqn._core.problem import Point, Problem
 from jaxqn._core.secant import Approximation
 from jaxqn._core.trace import Trace, with_row
@@ -22,17 +22,25 @@ class Monitor(Record):
 
     Attributes:
         resume: The phase in which to go on if the test fails.
-        noisy: Whether a stall with a tiny Newton step has shown F to be noisy.
-        step: The length of the step that led to the last test.
-        milestone: |F| when it last halved.
-        reach: The size of each entry of x at that time.
+        cause: The `Cause` of the test.
+        singular: Whether the last true Jacobian left x undetermined by rounding.
+        failures: The tests that have failed.
+        earliest: The number of steps before which only a stall brings another.
     """
 
     resume: Array
-    noisy: Array
-    step: Array
-    milestone: Array
-    reach: Array
+    cause: Array
+    singular: Array
+    failures: Array
+    earliest: Array
+
+    @staticmethod
+    def new() -> "Monitor":
+        zero = jnp.int32(0)
+        return Monitor(resume=zero, cause=zero, singular=zero != 0, failures=zero, earliest=zero)
+
+    def at(self, cause: Cause) -> Array:
+        return self.cause == int(cause)
 
 
 class Iterate(Record):
@@ -44,6 +52,7 @@ class Iterate(Record):
         best: The evaluation with the least |F|, or the root once the default test has passed.
         start_size: |x_0|.
         target: The norm of F that counts as success; negative if there is none.
+        barrier: For one unknown, the nearest point at which F has the other sign, or NaN.
     """
 
     phase: Array
@@ -57,6 +66,7 @@ class Iterate(Record):
     num_steps: Array
     num_evals: Array
     num_jacobians: Array
+    barrier: Array | None
     monitor: Monitor | None
     trace: Trace | None
 
@@ -82,6 +92,23 @@ class Iterate(Record):
         """Count an evaluation, and keep it if it is the best."""
         best = select(trial.norm < self.best.norm, trial, self.best)
         return self.replace(best=best, num_evals=self.num_evals + 1)
+
+    def moved(self, trial: Point, accepted: Array) -> "Iterate":
+        """Go to `trial` if it is `accepted`, and note a change of sign on the way."""
+        point, barrier = self.point, self.barrier
+        if barrier is not None:
+            crossed = jnp.sign(trial.f) == -jnp.sign(point.f)
+            barrier = jnp.where(crossed, jnp.where(accepted, point.x, trial.x), barrier)
+        return self.replace(point=select(accepted, trial, point), barrier=barrier)
+
+    def towards(self, problem: Problem, step: Array) -> Array:
+        """Return the trial for `step`. It stops short of a change of sign, which hides a root."""
+        x = self.point.x
+        if self.barrier is not None:
+            room = self.barrier - x
+            beyond = jnp.where(room > 0, step >= room, (room < 0) & (step <= room))
+            step = jnp.where(beyond, room / 2, step)
+        return problem.move(x, step)
 
     def with_rows_of(self, new: "Iterate") -> "Iterate":
         """Take over the rows of a limited-memory model, which spares selecting among them."""

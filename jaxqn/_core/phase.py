@@ -19,26 +19,36 @@ class Phase(enum.IntEnum):
     DIRECTIONAL_DIFFERENCE = -4
     RESTART = -5
     REGION_TRIAL = -6
-    TEST_AHEAD = -7
-    TEST_BEHIND = -8
-    TEST_POLISH = -9
-    SEARCH_TRIAL = -10
+    STRIDE = -7
+    TEST_CANDIDATE = -8
+    TEST_FIRST = -9
+    TEST_SECOND = -10
+    SEARCH_TRIAL = -11
     # ...stands between two steps, as it also does at a `SEARCH_TRIAL`...
-    SEARCH_STEP = -11
-    REGION_STEP = -12
-    REBUILD = -13
-    STUCK = -14
-    DEAD_END = -15
+    SEARCH_STEP = -12
+    REGION_STEP = -13
+    REBUILD = -14
+    STUCK = -15
+    DEAD_END = -16
     # ...waits for the Jacobian at the iterate, or for its product with `query`...
-    JACOBIAN = -16
-    PRODUCT = -17
+    JACOBIAN = -17
+    PRODUCT = -18
     # ...or has work to do that needs nothing from the driver.
-    FIRST_DIRECTION = -18
-    NEXT_COLUMN = -19
-    NEXT_PRODUCT = -20
-    FACTORISE = -21
-    TEST = -22
-    VERDICT = -23
+    FIRST_DIRECTION = -19
+    NEXT_COLUMN = -20
+    NEXT_PRODUCT = -21
+    FACTORISE = -22
+    TEST = -23
+    VERDICT = -24
+
+
+class Cause(enum.IntEnum):
+    """Why the default test is run."""
+
+    CONVERGING = 0  # The next step is tiny.
+    STAGNATING = 1  # It is short, and the last gained nothing.
+    STALLED = 2  # The last Jacobian gained nothing, and a new one gives the direction.
+    FLAT = 3  # The last test failed only because F is zero all around.
 
 
 def _within(phase: Any, first: Phase, last: Phase) -> Array:
@@ -47,6 +57,11 @@ def _within(phase: Any, first: Phase, last: Phase) -> Array:
 
 def wants_value(phase: Array | int) -> Array:
     return _within(phase, Phase.START, Phase.SEARCH_TRIAL)
+
+
+def is_probe(phase: Array | int) -> Array:
+    """Whether the root test waits for F."""
+    return _within(phase, Phase.TEST_CANDIDATE, Phase.TEST_SECOND)
 
 
 def wants_derivative(phase: Array | int) -> Array:

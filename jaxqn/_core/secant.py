@@ -66,6 +66,8 @@ class Approximation(Record):
 class SecantPair:
     """The step s to a trial point and the change y in F, as H sees them.
 
+    A `metric` multiplies each unknown wherever lengths and angles are taken.
+
     Attributes:
         correction: H F at the trial.
         length: |s|.
@@ -74,16 +76,27 @@ class SecantPair:
         size_after: |x| at the trial.
     """
 
-    def __init__(self, problem: Problem, known: Approximation, point: Point, trial: Point) -> None:
-        self._problem, self._point, self._trial = problem, point, trial
+    def __init__(
+        self,
+        problem: Problem,
+        known: Approximation,
+        point: Point,
+        trial: Point,
+        metric: Array | None = None,
+    ) -> None:
+        self._problem, self._point, self._trial, self._metric = problem, point, trial, metric
         self._known = known = known.with_room(point)
         self._preconditioned = problem.precondition(trial.f)
         self.s = trial.x - point.x
         self.correction = known.model.apply(self._preconditioned)
         self._hy = self.correction + known.direction
-        sizes = norms(self.s, known.direction, point.x, trial.x, self.correction, self._hy)
+        vectors = self.s, known.direction, point.x, trial.x, self.correction, self._hy
+        sizes = norms(*map(self._scaled, vectors))
         self.length, self.full_length, self.size_before, self.size_after = sizes[:4]
         self._remaining, self._image_length = sizes[4:]
+
+    def _scaled(self, v: Array) -> Array:
+        return v if self._metric is None else self._metric * v
 
     def contracts(self, full: Array | bool) -> Array:
         """Deuflhard's natural monotonicity test: is the root nearer from the trial, judged by B?
@@ -100,19 +113,20 @@ class SecantPair:
         *,
         active: Array | None = None,
         inward: Array | None = None,
+        near: Array | bool = True,
         theta_bar: ArrayLike = THETA_BAR,
     ) -> tuple[Approximation, Update]:
         """Update H, and give the direction from the trial if it is `accepted`.
 
         A rejected trial is no part of the path that the history describes. It gets Broyden's
-        update and clears the history. After a step `inward` from far out, H may be rescaled.
-        A limited-memory model needs to know which lanes are `active`.
+        update, if it is `near` enough, and clears the history. After a step `inward` from far out,
+        H may be rescaled. A limited-memory model needs to know which lanes are `active`.
         """
         known, before, after = self._known.forgetting(~accepted), self._point, self._trial
         moved, length = self.length > 0, nonzero(self.length)
         s, hy, model = self.s, self._hy, known.model
-        c, history = self._problem.method._select_in_lanes(known.history, s, length)
-        c = once(c * (1 / length))
+        c, history = self._problem.method._select_in_lanes(known.history, self._scaled(s), length)
+        c = once(self._scaled(c * (1 / length)))
         direction = jnp.where(accepted, -self.correction, known.direction)
         cs, chy, c_direction = sums(c * s, c * hy, c * direction)
         if inward is not None:
@@ -121,7 +135,7 @@ class SecantPair:
             factor = once(self._flattening(chy, applies))
             model, hy, direction = model.scaled(factor), factor * hy, factor * direction
             chy, c_direction = factor * chy, factor * c_direction
-        wanted = moved & (accepted | (after.norm < BLOW_UP * before.norm))
+        wanted = moved & (accepted | (near & (after.norm < BLOW_UP * before.norm)))
         update = secant_update(s, hy, c, (cs, chy), wanted, theta_bar)
         update = update.replace(u=once(update.u))
         learned = known.replace(

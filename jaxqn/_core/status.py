@@ -35,16 +35,17 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "The solver stalled, most likely at a local minimum of |F|, so there may be no root. "
-        "Check the equations and bounds, try another start, or precondition a large system."
+        "Check the equations and any bounds, or try another start."
     ),
     Status.PRECISION_LIMIT: (
         "The limit of precision was reached: x is as near a root as rounding or noise in F allows, "
-        "but the tolerance is not met. Give a larger atol, or compute in float64."
+        "but the tolerance is not met. Give an atol above |F| here, or compute F more exactly."
     ),
     Status.NONFINITE_START: "F is not finite at the start. Choose an x0 inside the domain of F.",
     Status.PLATEAU: (
-        "F is exactly zero over a whole region, as when it underflows far from any root. "
-        "Try another start or bounds, or give atol to accept such a point."
+        "The descent led onto a plateau or along an asymptote, where F is flat, fades or "
+        "underflows, and no root was found elsewhere. Try another start, or bounds that keep x "
+        "away from there."
     ),
     Status.INVALID_BOUNDS: "A lower bound is above its upper bound, or is NaN. Correct the bounds.",
 }

@@ -4,17 +4,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.iterate import Iterate
-from jaxqn._core.phase import Phase, between_steps, judging
+from jaxqn._core.phase import Cause, Phase, between_steps, judging
 from jaxqn._core.problem import Problem
 from jaxqn._core.status import Status
-from jaxqn._linalg.vectors import fold, largest, norm
+from jaxqn._linalg.vectors import fold, largest, norms
 from jaxqn._plumbing.pytree import select
 
-# The root test probes this many times as far as its tolerance, and F must grow as many times. A
-# bounded oscillation or a jump cannot do that.
-MARGIN = 16
 # Noise never excuses a relative error in x above this, even in float32.
 _MOST_NOISE = 1e-4
+# Near a root |F| is this many times less than at the start, unless that was near it too.
+_FALL = 100
 
 
 def conclude(problem: Problem, it: Iterate) -> Iterate:
@@ -25,11 +24,35 @@ def conclude(problem: Problem, it: Iterate) -> Iterate:
     return it.entering(Status.SUCCESS, it.best.norm <= it.target)
 
 
-def give_up(it: Iterate, condition: Array, at_noise: Array) -> Iterate:
-    """End a solve that cannot go on, if `condition`, with the status that says why."""
-    it = it.entering(Status.STALLED, condition)
-    it = it.entering(Status.PRECISION_LIMIT, condition & at_noise)
-    return it.entering(Status.PLATEAU, condition & (it.best.norm == 0))
+def give_up(
+    problem: Problem, it: Iterate, at_noise: Array, fading: Array | bool = False
+) -> Iterate:
+    """End a solve that cannot go on, with the status that says why.
+
+    A tiny Newton step is also found at a jump and on a steep wave, so F must have fallen too.
+    """
+    point, start = it.point, it.start
+    if it.monitor is None:
+        distance, size = norms(point.x - start.x, point.x)
+        near = (_FALL * point.norm <= start.norm) | (distance <= _FALL * jump_limit(problem) * size)
+    else:
+        # So it is where an equation is about to underflow, which no rounding comes near.
+        sunk = (point.f != 0) & (jnp.abs(point.f) < problem.plan.eps**3 * jnp.abs(start.f))
+        near = has_fallen(problem, it) & ~fold(jnp.logical_or, sunk) & ~it.monitor.singular
+        fading |= it.monitor.at(Cause.FLAT)
+    limit = at_noise & near & (it.best.norm > 0)
+    it = it.entering(Status.STALLED).entering(Status.PLATEAU, fading | (it.best.norm == 0))
+    if it.monitor is not None:
+        # |F| sees only the largest equations, so its least value may be far from the root.
+        it = it.replace(best=select(limit, point, it.best))
+    return it.entering(Status.PRECISION_LIMIT, limit)
+
+
+def has_fallen(problem: Problem, it: Iterate) -> Array:
+    """Whether every equation has all but vanished since the start."""
+    first = jnp.abs(it.start.f)
+    small = jnp.abs(it.point.f) <= jump_limit(problem) * first
+    return fold(jnp.logical_and, small | (first == 0))
 
 
 def tolerance(problem: Problem) -> float:
@@ -40,59 +63,59 @@ def tolerance(problem: Problem) -> float:
     return 2 * problem.plan.eps**0.75
 
 
-def outer_size(it: Iterate) -> Array:
-    """Return, for each entry, the larger of its size at the start and the largest entry of x."""
-    return jnp.maximum(jnp.abs(it.start.x), largest(it.point.x))
+def noise_limit(problem: Problem) -> float:
+    """Return the relative error in x that proven noise may excuse: 6e-6, or 1e-4 in float32."""
+    return min(problem.plan.eps ** (1 / 3), _MOST_NOISE)
 
 
-def noise_distance(problem: Problem, it: Iterate) -> Array:
-    """Return, for each entry, the change in x that may explain the residual of a noisy F."""
-    eps = problem.plan.eps
-    relative = min(eps**0.5, _MOST_NOISE) * jnp.abs(it.point.x)
-    return jnp.maximum(relative, MARGIN * eps * outer_size(it))
+def jump_limit(problem: Problem) -> float:
+    """Return the same for a single jump, which may be meant: 1.5e-8, or 1e-4 in float32."""
+    return min(problem.plan.eps**0.5, _MOST_NOISE)
 
 
 def at_noise_level(problem: Problem, it: Iterate) -> Array:
     """Whether every entry of the direction is small enough for noise in F to explain it."""
-    return fold(jnp.logical_and, jnp.abs(it.approximation.direction) <= noise_distance(problem, it))
+    distance = jump_limit(problem) * jnp.abs(it.point.x)
+    if it.monitor is None:
+        # |F| cannot see an entry that is lost in the rounding of the others.
+        outer = jnp.maximum(jnp.abs(it.start.x), largest(it.point.x))
+        distance = jnp.maximum(distance, 16 * problem.plan.eps * outer)
+    return fold(jnp.logical_and, jnp.abs(it.approximation.direction) <= distance)
 
 
 def observe(
-    problem: Problem, it: Iterate, size: Array, step: Array, fresh: bool = False
+    problem: Problem, it: Iterate, size: Array, step: Array, idle: Array | None = None
 ) -> Iterate:
     """Put the default test before the next phase, if the next `step` is tiny beside |x| = `size`.
 
-    After a failed test the step must shrink tenfold, or come from a `fresh` Jacobian.
+    A short one is enough if the last was `idle`, and one below rounding counts as idle itself.
     """
-    monitor, point = it.monitor, it.point
+    monitor = it.monitor
     if monitor is None:
         return it
-    # An eighth of the test's tolerance, so that the first test usually passes.
-    due = step <= tolerance(problem) / 8 * jnp.maximum(size, it.start_size)
-    if not fresh:
-        due &= step < 0.1 * monitor.step
+    # A quarter of the test's tolerance, so that the first test usually passes.
+    due = step <= tolerance(problem) / 4 * jnp.maximum(size, it.start_size)
+    cause = jnp.full_like(monitor.cause, int(Cause.CONVERGING))
+    if idle is not None:
+        stagnating = step <= jnp.where(idle, noise_limit(problem), problem.plan.eps) * size
+        due, cause = due | stagnating, jnp.where(stagnating, int(Cause.STAGNATING), cause)
+    due &= (it.num_steps >= monitor.earliest) | (step == 0)
     # The test will overwrite `query`, so the search must propose its trial again.
     resume = it.entering(Phase.SEARCH_STEP, it.at(Phase.SEARCH_TRIAL)).phase
-    monitor = monitor.replace(resume=resume, step=jnp.where(due, step, monitor.step))
-    marked = monitor.replace(milestone=point.norm, reach=jnp.abs(point.x))
-    monitor = select(point.norm < 0.5 * monitor.milestone, marked, monitor)
-    return it.replace(monitor=monitor).entering(Phase.TEST, due)
+    return it.replace(monitor=monitor.replace(resume=resume, cause=cause)).entering(Phase.TEST, due)
 
 
 def last_chance(
-    problem: Problem, it: Iterate, condition: Array, size: Array, step: Array
+    problem: Problem, it: Iterate, condition: Array, size: Array, step: Array, cause: Cause
 ) -> Iterate:
-    """After `observe`, ask for a last default test if `condition`: the iterate cannot be improved.
+    """After `observe`, ask for the default test if `condition`: the iterate cannot be improved.
 
     `step` is the length of the latest Newton step. A long one rules a root out, unless F has
     fallen to rounding level, as it does at roots that are not isolated.
     """
     if it.monitor is None:
         return it
-    near = step <= problem.plan.eps ** (1 / 3) * jnp.maximum(size, it.start_size)
-    due = near | (it.point.norm <= tolerance(problem) * it.start.norm)
-    monitor = it.monitor.replace(
-        noisy=due & (step <= norm(noise_distance(problem, it))), step=jnp.where(near, step, 0)
-    )
-    request = it.replace(monitor=monitor, phase=monitor.resume).entering(Phase.TEST, due)
-    return select(condition, request, it)
+    due = step <= problem.plan.eps ** (1 / 3) * jnp.maximum(size, it.start_size)
+    due |= it.point.norm <= jump_limit(problem) * it.start.norm
+    monitor = it.monitor.replace(cause=jnp.where(condition, int(cause), it.monitor.cause))
+    return it.replace(monitor=monitor).entering(Phase.TEST, condition & due)

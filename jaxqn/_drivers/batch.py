@@ -32,13 +32,15 @@ class _Handover(Record):
     outcome: Outcome
     start_f: Array
     start_aux: Any
+    barrier: Array | None
     monitor: Monitor | None
 
     @staticmethod
     def of(task: Task, solver: Solver) -> "_Handover":
         it, outcome = solver.iterate, Outcome.final(solver)
         outcome = outcome if task.schedule.keep_models else outcome.replace(warm=None)
-        return _Handover(outcome, it.start.f, it.start.aux, it.monitor)
+        barrier = it.moved(it.start, jnp.bool_(True)).barrier
+        return _Handover(outcome, it.start.f, it.start.aux, barrier, it.monitor)
 
     def resumed(self, task: Task) -> Solver:
         result, problem = self.outcome, task.problem
@@ -49,6 +51,7 @@ class _Handover(Record):
             num_steps=result.num_steps,
             num_evals=result.num_evals,
             num_jacobians=result.num_jacobians,
+            barrier=self.barrier,
             monitor=self.monitor,
             trace=result.trace,
         )

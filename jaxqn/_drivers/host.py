@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._core.phase import wants_derivative, wants_value
+from jaxqn._core.phase import is_probe, wants_derivative, wants_value
 from jaxqn._core.problem import Problem
 from jaxqn._drivers.loop import Derivative
 from jaxqn._drivers.task import Outcome, Task, is_small
@@ -90,8 +90,17 @@ class Host:
             if self._derivative is not None and wants_derivative(phase):
                 derivative = self._derivative(_solver(packing, arrays).iterate)
                 arrays = _given(packing, arrays, derivative)
-            value = self.evaluate(x) if wants_value(phase) else (x, self.aux)
+            value = self._value(x, phase) if wants_value(phase) else (x, self.aux)
             arrays, request = _exchange(packing, arrays, *value)
+
+    def _value(self, x: np.ndarray, phase: int) -> Any:
+        """The root test may look beyond the edge of the domain, which is no reason to fail."""
+        try:
+            return self.evaluate(x)
+        except (ValueError, ArithmeticError):
+            if not is_probe(phase):
+                raise
+            return np.full_like(x, np.nan), self.aux
 
 
 class _Running(Record):

@@ -123,7 +123,8 @@ def _tell(state: State, residual: Any, aux: Any) -> State:
 def _with_aux(solver: Solver, aux: Any) -> Solver:
     it = solver.iterate
     points = {name: getattr(it, name).replace(aux=aux) for name in ("point", "best", "start")}
-    return solver.replace(iterate=it.replace(**points))
+    test = solver.test and solver.test.replace(candidate=solver.test.candidate.replace(aux=aux))
+    return solver.replace(iterate=it.replace(**points), test=test)
 
 
 def state_of(settings: Settings, solver: Solver) -> State:

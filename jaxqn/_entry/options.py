@@ -33,7 +33,7 @@ _LINEAR_SOLVERS = ("auto", "dense", "matrix-free")
 # Above this size a dense step costs more than most evaluations of F.
 _DENSE_SEARCH_SIZE = 128
 # Above this size a factorisation takes seconds, and no matrix is formed unless it is asked for.
-_DENSE_SIZE = 1024
+DENSE_SIZE = 1024
 # Above this size a float64 matrix passes 800 MB, and a solve holds several.
 _DENSE_LIMIT = 10_000
 # Rank-one factors of the limited-memory model. Well-preconditioned systems finish within them.
@@ -123,10 +123,10 @@ class Options:
         """Return the most steps and the most evaluations."""
         steps, evals = self.max_steps, self.max_evals
         if steps is None and evals is None and self._paper:
-            steps = max(_PAPER_STEPS, 2 * min(n, _DENSE_SIZE))
+            steps = max(_PAPER_STEPS, 2 * min(n, DENSE_SIZE))
         elif steps is None and evals is None:
             # MINPACK's budget, with room for the fallbacks at small n and a ceiling at large n.
-            evals = max(1000, 200 * (min(n, _DENSE_SIZE) + 1))
+            evals = max(1000, 200 * (min(n, DENSE_SIZE) + 1))
         return _capped(steps), _capped(evals)
 
     def plan(self, n: int, eps: float, opaque: bool) -> Plan:
@@ -174,7 +174,7 @@ class Options:
         if needs_matrix or self.limited_memory is False:
             _require_dense_fits(n, 'jacobian="auto" and limited_memory=None, with a preconditioner')
             return "dense"
-        if n > _DENSE_SIZE:
+        if n > DENSE_SIZE:
             return "limited"
         # Beside a callback, the cost of dense algebra does not show.
         cheap_search = isinstance(self.strategy, Auto) and n > _DENSE_SEARCH_SIZE and not opaque

@@ -15,6 +15,7 @@ from jaxqn._core.status import Status
 from jaxqn._core.trace import Trace
 from jaxqn._derivative.implicit import Root, differentiable
 from jaxqn._drivers.task import Outcome, Task
+from jaxqn._entry.options import DENSE_SIZE
 from jaxqn._plumbing.layout import Layout
 from jaxqn._plumbing.pytree import Frozen, Record, static
 from jaxqn._plumbing.staging import Staged
@@ -60,9 +61,22 @@ class _Result(Frozen):
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message needs a known status. Read it outside jit and vmap.")
         if np.ndim(self.status) == 0:
-            return Status(int(self.status)).message
+            return self._explained(Status(int(self.status)))
         total = np.size(self.status)
-        return "\n".join(f"{n} of {total}: {status.message}" for status, n in self._tally())
+        return "\n".join(
+            f"{n} of {total}: {self._explained(status)}" for status, n in self._tally()
+        )
+
+    def _explained(self, status: Status) -> str:
+        """Add the remedies that help only some systems."""
+        leaves = jax.tree.leaves(self.x)
+        single = any(np.finfo(leaf.dtype).bits < 64 for leaf in leaves)
+        if status == Status.PRECISION_LIMIT and single:
+            return f"{status.message} Using float64 does that."
+        unknowns = sum(np.size(leaf) for leaf in leaves) // np.size(self.status)
+        if status == Status.STALLED and unknowns > DENSE_SIZE:
+            return f"{status.message} A system of this size may need a preconditioner."
+        return status.message
 
     def _tally(self) -> list[tuple[Status, int]]:
         counts = collections.Counter(np.ravel(self.status).tolist())

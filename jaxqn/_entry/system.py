@@ -185,17 +185,24 @@ class System:
             if not (isinstance(value, tuple | list) and len(value) == 2):
                 raise TypeError("With has_aux=True, f must return a pair (residual, aux).")
             value, aux = value
-        value = as_arrays(value, "The result of f")
+        returned, value = value, as_arrays(value, "The result of f")
         self._equations = Layout.of(value)
         if self._equations.size != x.size:
-            raise ValueError(self._not_square())
+            raise ValueError(self._not_square(returned))
         return self._equations.flatten(value, x.dtype), jax.tree.map(jnp.asarray, aux)
 
-    def _not_square(self) -> str:
+    def _not_square(self, value: Any) -> str:
         unknowns, equations = self._unknowns, self._equations
-        hint = " If f also returns auxiliary data, pass has_aux=True." * (
-            len(equations.shapes) > len(unknowns.shapes) and not self._options.has_aux
-        )
+        hint = " Fix an unknown, or add an equation."
+        if equations.size > unknowns.size:
+            hint = (
+                " Drop an equation that depends on the others, or use least squares, such as "
+                "optimistix.least_squares."
+            )
+        # Only a pair whose first part would do as the residual looks like one with aux.
+        pair = isinstance(value, tuple | list) and len(value) == 2 and not self._options.has_aux
+        if pair and Layout.of(as_arrays(value[0], "The result of f")).size == unknowns.size:
+            hint += " If the second result of f is auxiliary data, pass has_aux=True."
         if equations.is_complex or unknowns.is_complex:
             hint = " A complex entry counts twice; complex equations need a complex x0."
         return (

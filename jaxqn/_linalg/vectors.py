@@ -61,6 +61,13 @@ def sums(*terms: Array) -> tuple[Array, ...]:
     return _reduce_together(jnp.add, terms)
 
 
+def peaks(*sizes: Array) -> tuple[Array, ...]:
+    """Do as `sums` for the largest of magnitudes."""
+    if len(sizes) == 1 or len(sizes[0]) <= _TINY:
+        return once(tuple(fold(jnp.maximum, size) for size in sizes))
+    return _reduce_together(jnp.maximum, sizes)
+
+
 def dot(a: Array, b: Array, axis: int = 0) -> Array:
     """Contract one axis. Unlike `jnp.dot`, this is never done at reduced precision."""
     return fold(jnp.add, a * b, axis)
@@ -95,14 +102,12 @@ def norms(*vectors: Array) -> tuple[Array, ...]:
         return tuple(jnp.abs(v[0]) for v in vectors)
     if vectors[0].dtype == jnp.float64:
         return tuple(map(lax.sqrt, sums(*(v * v for v in vectors))))
-    sizes, tiny = [jnp.abs(v) for v in vectors], jnp.finfo(vectors[0].dtype).tiny
-    if len(sizes) == 1 or len(sizes[0]) <= _TINY:
-        peaks = once([fold(jnp.maximum, size) for size in sizes])
-    else:
-        peaks = list(_reduce_together(jnp.maximum, sizes))
+    tiny = jnp.finfo(vectors[0].dtype).tiny
     # The clip keeps the reciprocal a normal number: XLA flushes subnormal ones to zero.
-    scales = [jnp.clip(peak, tiny, 1 / tiny) for peak in peaks]
-    squares = sums(*(lax.square(v * (1 / s)) for v, s in zip(vectors, scales, strict=True)))
+    scales = [jnp.clip(peak, tiny, 1 / tiny) for peak in peaks(*map(jnp.abs, vectors))]
+    shares = [jnp.abs(v) * (1 / s) for v, s in zip(vectors, scales, strict=True)]
+    # No share exceeds 4. In a plain square, XLA would square a constant scale first, and overflow.
+    squares = sums(*(share * jnp.minimum(share, 4) for share in shares))
     return tuple(s * lax.sqrt(square) for s, square in zip(scales, squares, strict=True))
 
 

@@ -27,13 +27,14 @@ T = TypeVar("T")
 # kernel cannot call.
 _LARGEST_ARRAY, _LARGEST_SUM = 2**15, 2**11
 _PLAIN_NAMES = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
-    complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
+    abs acos acosh add add_any and argmax asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil
+    clamp complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
     custom_vmap_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor ge gt
     imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
     optimization_barrier or pad platform_index pow pvary real reduce rem reshape rev round rsqrt
-    scan select_n shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh transpose unstack while xla_metadata_value xor argmax
+    scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split
+    sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xla_metadata_value
+    xor
 """
 _SUM_NAMES = "cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum"
 _PLAIN, _SUMS = frozenset(_PLAIN_NAMES.split()), frozenset(_SUM_NAMES.split())

@@ -49,13 +49,14 @@ class Solver(Record):
         problem: Problem, strategy: Strategy, x0: Array, aux: Any, warm: Warm | None
     ) -> "Solver":
         """Return one system's solver, without the storage of a fallback behind its search."""
+        it = before_start(problem, x0, aux, warm)
         solver = Solver(
-            iterate=before_start(problem, x0, aux, warm),
+            iterate=it,
             start=Start.blank(x0),
             search=None if strategy._search is None else strategy._search.blank(x0),
             jacobian=Jacobian.blank(x0) if problem.plan.first_model == "jacobian" else None,
             hybrid=None,
-            test=RootTest.blank(x0) if problem.atol is None else None,
+            test=RootTest.blank(it.point) if problem.atol is None else None,
         )
         return solver.with_fallback(problem, strategy) if solver.search is None else solver
 
@@ -182,7 +183,7 @@ def _open(
 ) -> tuple[Iterate, Search | LineSearch | None]:
     """Once B_0 is known, compute the first direction and hand over to the first stage."""
     if jacobian is not None and problem.plan.first_model == "jacobian":
-        first = it.at(Phase.FACTORISE) & (True if hybrid is None else hybrid.attempt < 0)
+        first = it.at(Phase.FACTORISE) & (True if hybrid is None else hybrid.restarts.number < 0)
         it = when(first, lambda it: with_matrix(it, jacobian.matrix), it)
 
     def begin(pair: Any) -> Any:

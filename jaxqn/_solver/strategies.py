@@ -18,9 +18,11 @@ _RESTARTS = (
     # Most often the search only lacked a Jacobian.
     Attempt("best"),
     # Its bold steps may have left the basin of x0, so descend from there with care.
-    Attempt("start"),
+    Attempt("start", curved=True, equilibrate="readily"),
+    # For large arguments a saturating function is flat, and a polynomial shows only its top term.
+    Attempt("shrunk", curved=True),
     # The start itself may be the trouble: on a line of symmetry, or in a closed basin.
-    Attempt("shifted"),
+    Attempt("shifted", curved=True),
     # A descent method cannot leave a local minimum of |F|. Newton's method ignores |F|.
     Attempt("best", undamped=True),
     # At such a minimum J is singular. Along its null vector the system is one equation with a
@@ -28,7 +30,7 @@ _RESTARTS = (
     Attempt("ahead"),
     Attempt("behind"),
     # Local minima depend on the weights of the equations. Roots do not.
-    Attempt("shifted", equilibrate=True),
+    Attempt("shifted", curved=True, equilibrate="always"),
 )
 
 
@@ -44,7 +46,8 @@ class Auto(Strategy):
 
     One probe along -F gives B_0, and a unit-free nonmonotone line search runs on the method's
     updates. If that stalls, a trust region takes over with true Jacobians. If that stalls too,
-    it is tried from other starts, with other weights and without damping. Fallbacks take no time
+    it is tried from other starts, in other units, with Levenberg-Marquardt steps and without
+    damping. Fallbacks take no time
     unless some system needs them.
     """
 

@@ -1,4 +1,4 @@
-"""The trust region's local model with dense matrices: dogleg steps and secant updates."""
+"""The trust region's local model with dense matrices: B, its inverse, and their secant updates."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,89 +8,89 @@ from jaxqn._core.iterate import Iterate
 from jaxqn._core.problem import Point, Problem
 from jaxqn._core.secant import SecantPair
 from jaxqn._linalg.inverse import invert
-from jaxqn._linalg.vectors import dot, matvec, nonzero, norm, norms, scatter_pattern, vecmat
+from jaxqn._linalg.vectors import fold, largest, matvec
 from jaxqn._models.dense import Dense
-from jaxqn._plumbing.pytree import Record
+from jaxqn._plumbing.pytree import Record, select
+from jaxqn._stages.path import Path
+from jaxqn._stages.scales import Scales, terms_of
+
+# J is singular if the rounding of F leaves x open by so much as to change F's terms by this share.
+_UNDETERMINED = 0.25
 
 
 class Dogleg(Record):
-    """B and its inverse, and the `weights` of the equations in the norm that the steps reduce."""
+    """B and its inverse, and the scales in which steps are taken."""
 
     matrix: Array
     model: Dense
-    weights: Array
+    scales: Scales
 
     @staticmethod
     def blank(problem: Problem, x: Array) -> "Dogleg":
         zeros = jnp.zeros((len(x), len(x)), x.dtype)
-        return Dogleg(matrix=zeros, model=Dense(inverse=zeros), weights=jnp.ones_like(x))
+        return Dogleg(matrix=zeros, model=Dense(inverse=zeros), scales=Scales.plain(x))
 
     def rebuilt(
-        self, it: Iterate, matrix: Array, opening: Array, equilibrate: Array
-    ) -> tuple[Iterate, "Dogleg"]:
+        self,
+        problem: Problem,
+        it: Iterate,
+        matrix: Array,
+        opening: Array,
+        readily: Array,
+        always: Array,
+    ) -> tuple[Iterate, "Dogleg", Array]:
         """Reset B to `matrix`, and take its Newton step as the direction.
 
-        At the `opening` of an attempt, the equations are weighed equally or, to `equilibrate`
-        them, each by the inverse of the size of its terms.
+        An attempt is `opening` in the user's units, unless it `always` equilibrates. See
+        `Scales.reviewed` for the rest, and for the last result.
         """
-        model, x, f = Dense(inverse=invert(matrix)), it.point.x, it.point.f
-        known = it.approximation.forgetting().replace(direction=-model.apply(f))
-        terms = matvec(jnp.abs(matrix), jnp.abs(x)) + jnp.abs(f)
-        weights = jnp.where(opening, jnp.where(equilibrate, 1 / nonzero(terms), 1), self.weights)
-        return it.replace(approximation=known), Dogleg(matrix=matrix, model=model, weights=weights)
+        point, eps, terms = it.point, problem.plan.eps, terms_of(matrix, it.point)
+        even = Scales.equilibrated(matrix, terms)
+        scales = select(opening, Scales.plain(point.x), self.scales)
+        scales, rescaled = scales.reviewed(even, matrix, point.f, eps, readily, opening & always)
+        # Scaling the rows first would lose all but a huge column to rounding.
+        model = Dense(inverse=invert(matrix / scales.metric[None]) / scales.metric[:, None])
+        known = it.approximation.forgetting().replace(direction=-model.apply(point.f))
+        it = it.replace(approximation=known)
+        if it.monitor is not None:
+            doubt = largest(even.metric * matvec(jnp.abs(model.inverse), eps * terms))
+            it = it.replace(monitor=it.monitor.replace(singular=doubt > _UNDETERMINED))
+        return it, Dogleg(matrix=matrix, model=model, scales=scales), rescaled
+
+    @property
+    def has_flat_equation(self) -> Array:
+        return fold(jnp.logical_or, matvec(jnp.abs(self.matrix), self.scales.metric) == 0)
 
     def weighted(self, f: Array) -> Array:
-        return self.weights * f
+        return self.scales.weights * f
+
+    def scaled(self, v: Array) -> Array:
+        return self.scales.metric * v
 
     def step(
-        self, problem: Problem, it: Iterate, radius: Array, cap: ArrayLike, merit: Array
+        self,
+        problem: Problem,
+        it: Iterate,
+        radius: Array,
+        cap: ArrayLike,
+        merit: Array,
+        curved: Array | None,
     ) -> tuple[Array, Array, Array]:
-        """Return the point of the dogleg path at distance `radius`, or its end.
-
-        Its distance comes second, and the length of the Newton step third. An infinite radius
-        becomes `cap` times |x| or, which matters near the origin, times the length of the
-        steepest-descent step.
-        """
-        newton = it.approximation.direction
-        length, size = norms(newton, it.point.x)
-        size = jnp.maximum(size, it.start_size)
-        descent, distance = self._cauchy(problem, it, nonzero(merit), size)
-        radius = jnp.where(radius < jnp.inf, radius, cap * nonzero(jnp.maximum(size, distance)))
-        corner = jnp.minimum(distance / radius, 1)
-        # An overflowing Newton step still needs a way off a stationary point.
-        anywhere = scatter_pattern(newton, it.num_steps)
-        leg = jnp.where(length < jnp.inf, newton - distance * descent, anywhere)
-        leg = leg / nonzero(norm(leg))
-        along = corner * dot(descent, leg)
-        further = jnp.where(corner < 1, jnp.sqrt(along**2 + 1 - corner**2) - along, 0)
-        step = jnp.where(length <= radius, newton, radius * (corner * descent + further * leg))
-        return step, jnp.where(length <= radius, length, radius), length
-
-    def _cauchy(
-        self, problem: Problem, it: Iterate, merit: Array, size: Array
-    ) -> tuple[Array, Array]:
-        """Return the unit direction of steepest descent, and how far the model falls along it."""
-        x = it.point.x
-        descent = -vecmat(self.weights * (self.weights * it.point.f / merit), self.matrix)
-        if problem.bounds is not None:
-            room = jnp.where(descent < 0, x - problem.bounds[0], problem.bounds[1] - x)
-            descent = jnp.where(room > problem.plan.eps**0.5 * size, descent, 0)
-        slope = norm(descent)
-        descent = descent / nonzero(slope)
-        stretch = nonzero(norm(self.weighted(matvec(self.matrix, descent))))
-        return descent, (merit / stretch) * (slope / stretch)
+        """See `Path.step`."""
+        return Path(problem, it, self.matrix, self.scales, merit).step(radius, cap, curved)
 
     def predict(self, it: Iterate, s: Array) -> Array:
         return it.point.f + matvec(self.matrix, s)
 
     def secant_pair(self, problem: Problem, it: Iterate, trial: Point) -> SecantPair:
-        return SecantPair(problem, it.approximation.replace(model=self.model), it.point, trial)
+        known = it.approximation.replace(model=self.model)
+        return SecantPair(problem, known, it.point, trial, self.scales.metric)
 
     def learn(
-        self, it: Iterate, pair: SecantPair, accepted: Array, miss: Array
+        self, it: Iterate, pair: SecantPair, accepted: Array, near: Array, miss: Array
     ) -> tuple[Iterate, "Dogleg", Array]:
         """Update B and its inverse, given the `miss` of `predict`. Also returns theta."""
-        learned, update = pair.learn(accepted)
+        learned, update = pair.learn(accepted, near=near)
         change = jnp.where(update.valid, update.weight * miss, 0)[:, None] * update.c[None]
         local = self.replace(matrix=self.matrix + change, model=learned.model)
         learned = learned.replace(model=it.approximation.model)

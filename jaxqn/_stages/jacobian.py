@@ -66,7 +66,7 @@ class Jacobian(Record):
         """Ask for a forward difference in the first missing column, if there is one."""
         x, eps = it.point.x, problem.plan.eps
         column = fold(jnp.minimum, jnp.where(self.missing, indices(x), len(x)))
-        h = eps**0.5 * _typical_sizes(x, it.start.x, eps)
+        h = eps**0.5 * _typical_sizes(x, it.start.x, it.approximation.direction, eps)
         # A step may fail by leaving the domain of F or by being too short, so retries go the other
         # way and then further.
         longer = longer_step(h, eps**0.5, eps)
@@ -102,9 +102,14 @@ def _finite(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
-def _typical_sizes(x: Array, x0: Array, eps: float) -> Array:
-    """Return |x_j|, unless it is so near zero that its start or the other entries say more."""
+def _typical_sizes(x: Array, x0: Array, step: Array, eps: float) -> Array:
+    """Return |x_j|, unless it is so near zero that its start or the other entries say more.
+
+    They do not if the latest Newton `step` shows that the entry belongs where it is.
+    """
     outer = largest(x)
     outer = jnp.where(outer > 0, outer, nonzero(largest(x0)))
     reference = jnp.where(x0 == 0, outer, jnp.minimum(jnp.abs(x0), outer))
-    return jnp.where(x == 0, reference, jnp.maximum(jnp.abs(x), eps**0.25 * reference))
+    floor = eps**0.25 * reference
+    floor = jnp.where(jnp.abs(step) > 0, jnp.minimum(floor, eps**-0.25 * jnp.abs(step)), floor)
+    return jnp.where(x == 0, reference, jnp.maximum(jnp.abs(x), floor))

@@ -7,13 +7,14 @@ from jax import Array
 
 from jaxqn._core import stopping
 from jaxqn._core.iterate import Iterate, transition
-from jaxqn._core.phase import Phase
+from jaxqn._core.phase import Cause, Phase
 from jaxqn._core.problem import Point, Problem
 from jaxqn._core.secant import SecantPair
 from jaxqn._linalg.vectors import fold, norm
 from jaxqn._plumbing.control import if_any
 from jaxqn._plumbing.lanes import masked
 from jaxqn._plumbing.pytree import Record, select
+from jaxqn._stages.progress import Progress
 
 # A bound on Algorithm 1 for any beta. With beta = 0.1 the step underflows long before.
 _MAX_TRIALS = 1000
@@ -50,7 +51,9 @@ class LineSearch(Record):
         return transition(allowed & it.at(Phase.SEARCH_STEP), LineSearch._propose, problem, pair)
 
     def _give_up(self, problem: Problem, it: Iterate) -> tuple[Iterate, "LineSearch"]:
-        return stopping.give_up(it, it.running, stopping.at_noise_level(problem, it)), self
+        # The default test has looked for noise. A short secant step proves less than its failure.
+        at_noise = stopping.at_noise_level(problem, it) & (it.monitor is None)
+        return stopping.give_up(problem, it, at_noise), self
 
     def _propose(self, problem: Problem, it: Iterate) -> tuple[Iterate, "LineSearch"]:
         x = problem.move(it.point.x, self.step_length * it.approximation.direction)
@@ -100,9 +103,12 @@ class LineSearch(Record):
     ) -> Iterate:
         """The rest of an iteration of Algorithm 2: move, and update B."""
         point = select(taken, trial, it.point)
+        idle = Progress.new(it.point.norm).after(point.norm).idle > 0
         pair = SecantPair(problem, it.approximation, it.point, point)
         learned, update = pair.learn(taken, active=active, theta_bar=theta_bar)
         it = it.replace(point=point, approximation=learned).entering(Phase.DEAD_END, ~taken)
         it = it.stepped(jnp.where(taken, self.step_length, 0), update.theta)
-        it = stopping.observe(problem, it, pair.size_after, norm(learned.direction))
-        return stopping.last_chance(problem, it, ~taken, pair.size_after, pair.full_length)
+        it = stopping.observe(problem, it, pair.size_after, norm(learned.direction), idle)
+        return stopping.last_chance(
+            problem, it, ~taken, pair.size_after, pair.full_length, Cause.STAGNATING
+        )

@@ -83,10 +83,19 @@ class NewtonKrylov(Record):
     def weighted(self, f: Array) -> Array:
         return f
 
+    def scaled(self, v: Array) -> Array:
+        return v
+
     def step(
-        self, problem: Problem, it: Iterate, radius: Array, cap: ArrayLike, merit: Array
+        self,
+        problem: Problem,
+        it: Iterate,
+        radius: Array,
+        cap: ArrayLike,
+        merit: Array,
+        curved: Array | None,
     ) -> tuple[Array, Array, Array]:
-        """See `Dogleg.step`. The path is a straight line."""
+        """See `Path.step`. The path is a straight line."""
         newton = it.approximation.direction
         full, size = norms(newton, it.point.x)
         size = jnp.maximum(size, it.start_size)

@@ -11,6 +11,8 @@ from jaxqn._stages.progress import Progress
 _POOR, GOOD, _POOR_STEPS = 0.1, 0.5, 2
 # So do this many steps without progress, plus half the price of a Jacobian.
 _IDLE_STEPS = 5
+# Near the origin |x| is no guide, so a step is never cut to less than this share at once.
+_DEEPEST_CUT = 1e-4
 
 
 class Region(Record):
@@ -43,9 +45,19 @@ class Region(Record):
         return (self.poor >= _POOR_STEPS) | (self.progress.idle >= _IDLE_STEPS + n // 2)
 
     def after(
-        self, length: Array, quality: Array, merit: Array, *, accepted: Array, overshot: Array
+        self,
+        length: Array,
+        quality: Array,
+        merit: Array,
+        *,
+        accepted: Array,
+        overshot: Array,
+        size: Array,
     ) -> "Region":
-        """Apply MINPACK's rules. A step that `overshot` is cut short and not counted."""
+        """Apply MINPACK's rules. A step that `overshot` is not counted.
+
+        It is cut to a quarter or, if that is less, halfway to |x| = `size` on a logarithmic scale.
+        """
         radius = jnp.where(self.radius < jnp.inf, self.radius, length)
         poor = quality < _POOR
         good = jnp.where(poor, 0, self.good + 1)
@@ -58,4 +70,5 @@ class Region(Record):
             progress=self.progress.after(merit),
             moved=self.moved | accepted,
         )
-        return select(overshot, self.replace(radius=0.25 * length), counted)
+        cut = jnp.clip(jnp.sqrt(length) * jnp.sqrt(size), _DEEPEST_CUT * length, 0.25 * length)
+        return select(overshot, self.replace(radius=cut), counted)

@@ -1,6 +1,6 @@
-"""The default test for a root: every equation must be explained by a tiny change in x.
+"""The default test for a root: every equation must be explained by a tiny change in x, or by noise.
 
-It asks F itself, at x + d and x - d, and never the model. It compares each equation with its own
+It asks F itself, at pairs of points beside a candidate. It compares each equation with its own
 values and each unknown with its own size, so it has no units. `docs/tolerances.md` states it.
 """
 
@@ -8,166 +8,159 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.iterate import Iterate, transition
-from jaxqn._core.phase import Phase
+from jaxqn._core.phase import Cause, Phase
 from jaxqn._core.problem import Point, Problem
 from jaxqn._core.status import Status
-from jaxqn._core.stopping import MARGIN, noise_distance, outer_size, tolerance
-from jaxqn._linalg.vectors import largest, scatter_pattern, sums
+from jaxqn._core.stopping import noise_limit, tolerance
+from jaxqn._linalg.vectors import fold, largest, sums
 from jaxqn._plumbing.pytree import Record, select
+from jaxqn._stages.evidence import Evidence, Reach
+from jaxqn._stages.probes import first_probe, second_probe
 
-# The reaches of the probes, in the order in which they are tried.
-_TIGHT, _NOISE, _WIDE, _FAR = range(4)
-# An entry this many times larger than at the start and where |F| last halved has run away: out
-# there, any residual is small next to the terms of F.
-_RUNAWAY = 100
+# A step of this share of an entry leaves its size in doubt, so it may be on its way to zero.
+_LOOSE = 1 / 16
+# Noise shows in about every second ray, if it is in a single equation.
+_RAYS_FOR_NOISE = 3
+# Failed tests double the wait for the next, up to this power of two in steps.
+_LONGEST_WAIT = 6
 
 
 class RootTest(Record):
-    """What the probes have shown. The usual cost of a test is 3 evaluations.
+    """A candidate, and what the probes have shown. The usual cost of a test is 3 evaluations.
 
     Attributes:
-        allowance: For each equation, the largest residual that is explained.
-        varies: The equations that have been seen to change.
-        offset: d.
-        ahead: F(x + d).
+        reach: The `Reach` of the present pair of probes.
+        rounds: The pairs of that kind so far.
+        offset: The first of the pair, less the candidate.
+        first: F there.
     """
 
-    allowance: Array
-    varies: Array
+    candidate: Point
+    evidence: Evidence
     reach: Array
+    rounds: Array
     offset: Array
-    ahead: Array
+    first: Array
 
     @staticmethod
-    def blank(x: Array) -> "RootTest":
-        zeros = jnp.zeros_like(x)
-        return RootTest(
-            allowance=zeros, varies=zeros != 0, reach=jnp.int32(_TIGHT), offset=zeros, ahead=zeros
-        )
+    def blank(point: Point) -> "RootTest":
+        zeros, zero = jnp.zeros_like(point.x), jnp.int32(0)
+        return RootTest(point, Evidence.none(zeros != 0), zero, zero, zeros, zeros)
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
-        polished = it.at(Phase.TEST_POLISH)
-        last = polished | it.at(Phase.VERDICT)
-        pair = transition(last, RootTest._verdict, problem, (it, self), trial, polished)
-        pair = transition(it.at(Phase.TEST_BEHIND), RootTest._weigh, problem, pair, trial)
-        pair = transition(it.at(Phase.TEST_AHEAD), RootTest._turn, problem, pair, trial)
-        return transition(pair[0].at(Phase.TEST), RootTest._next_point, problem, pair)
+        pair = transition(it.at(Phase.TEST_SECOND), RootTest._weighed, problem, (it, self), trial)
+        pair = transition(it.at(Phase.TEST_FIRST), RootTest._turned, problem, pair, trial)
+        pair = transition(it.at(Phase.TEST_CANDIDATE), RootTest._adopted, problem, pair, trial)
+        pair = transition(it.at(Phase.TEST), RootTest._opened, problem, pair)
+        return transition(pair[0].at(Phase.VERDICT), RootTest._decided, problem, pair)
 
-    def _flat(self, it: Iterate) -> Array:
-        """Return the equations that have become exactly zero and are not known to change."""
-        return (it.point.f == 0) & (it.start.f != 0) & ~self.varies
+    def _opened(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
+        """Take the step that was due, with entries that tend to zero set to it, as the candidate.
 
-    def _unexplained(self, point: Point) -> Array:
-        return ~(jnp.abs(point.f) <= self.allowance)
-
-    def _next_point(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
-        """Ask for another pair of probes, if that can settle anything, or for a last point."""
+        While the solver still gains, wait until that settles every entry.
+        """
         assert it.monitor is not None
-        x, large, flat = it.point.x, self._unexplained(it.point), self._flat(it)
-        # A point that passed gets the step that was due, which usually gains the last digits.
-        polished, rounded = (
-            problem.clip(_polished(problem, it)),
-            problem.clip(_rounded(problem, it)),
+        x, step, gaining = it.point.x, it.approximation.direction, it.monitor.at(Cause.CONVERGING)
+        size, change = jnp.abs(x), jnp.abs(step)
+        stays = change < noise_limit(problem) * size
+        # A secant model mixes the entries that tend to zero, so some may have a short step. Among
+        # noise, such an entry is at first taken to be small but real.
+        doubt = largest(jnp.where(change >= _LOOSE * size, change, 0))
+        doubt = jnp.where(gaining | (it.monitor.failures > 0), doubt, change)
+        vanishes = ~stays & (_LOOSE * size <= doubt)
+        vanishes &= size <= noise_limit(problem) * jnp.maximum(largest(x), jnp.abs(it.start.x))
+        # Among noise the iterate may be better as it is, so both are tried in turn.
+        alters = gaining | (it.monitor.failures % 2 == 0)
+        vanishes &= alters
+        query = problem.clip(jnp.where(vanishes, 0, jnp.where(stays & alters, x + step, x)))
+        unsettled = ~(vanishes | (change <= tolerance(problem) * size))
+        moves, rounded, unsettled = _any_of(query != x, vanishes & (x != 0), unsettled)
+        request = it.entering(Phase.VERDICT).entering(
+            Phase.TEST_CANDIDATE, moves & it.affords(problem, 3)
         )
-        large, flat, polishes, rounds = _any_of(large, flat, polished != x, rounded != x)
-        furthest = jnp.where(large, jnp.where(it.monitor.noisy, _NOISE, _TIGHT), _FAR)
-        probing = (large | flat) & (self.reach <= furthest.astype(jnp.int32))
-        probing &= it.affords(problem, 2)
-        d = self._distances(problem, it) * scatter_pattern(x, it.num_evals)
-        query = jnp.where(probing, problem.clip(x + d), jnp.where(large, rounded, polished))
-        moves = jnp.where(large, rounds, polishes) & it.affords(problem)
-        it = it.asking(Phase.VERDICT, query).entering(Phase.TEST_POLISH, moves)
-        return it.entering(Phase.TEST_AHEAD, probing), self.replace(offset=d)
-
-    def _distances(self, problem: Problem, it: Iterate) -> Array:
-        size, outer, eps = jnp.abs(it.point.x), outer_size(it), problem.plan.eps
-        # Rounding flattens a root of multiplicity up to four over less than the wide reach.
-        wide = 4 * eps**0.25 * jnp.maximum(size, jnp.abs(it.start.x))
-        d = jnp.where(self.reach == _WIDE, wide, outer)
-        d = jnp.where(self.reach == _NOISE, MARGIN * noise_distance(problem, it), d)
-        tight = MARGIN * tolerance(problem) * jnp.maximum(size, eps * outer)
-        return jnp.where(self.reach == _TIGHT, tight, d)
-
-    def _turn(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
-        behind = problem.clip(it.point.x - self.offset)
-        return it.asking(Phase.TEST_BEHIND, behind), self.replace(ahead=trial.f)
-
-    def _weigh(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
-        """Judge a pair of probes. Reach further unless they halve the open equations."""
-        x, d, ahead, behind = it.point.x, self.offset, self.ahead, trial.f
-        tight, relative = self.reach == _TIGHT, MARGIN * tolerance(problem)
-        least = jnp.minimum(jnp.abs(ahead), jnp.abs(behind))
-        crosses = ((ahead < 0) != (behind < 0)) & (least > 0)
-        # An equation that only touches zero must do so to within 4 eps in x, if it is a parabola.
-        touching = jnp.where(tight, (4 * problem.plan.eps / relative) ** 2, 0)
-        allowance = least * jnp.where(crosses, 1 / MARGIN, touching)
-        allowance = jnp.where(self.reach <= _NOISE, _finite_size(allowance), 0)
-        varies = crosses | ((least > 0) & (tight | (self.reach == _WIDE)))
-
-        # At a bound or the edge of the domain of F, one side has to do.
-        blocked = jnp.zeros_like(tight)
-        if problem.bounds is not None:
-            blocked = jnp.any((problem.clip(x + d) != x + d) | (problem.clip(x - d) != x - d), 0)
-        one_sided = blocked | ~jnp.isfinite(ahead) | ~jnp.isfinite(behind)
-        most = jnp.maximum(_finite_size(ahead), _finite_size(behind))
-        allowance = jnp.where(one_sided & tight, most / MARGIN, allowance)
-        varies |= (most > 0) & one_sided & (tight | (blocked & (self.reach == _NOISE)))
-
-        after = self.replace(
-            allowance=jnp.maximum(self.allowance, allowance), varies=self.varies | varies
+        it = it.replace(
+            phase=jnp.where(gaining & unsettled, it.monitor.resume, request.phase), query=query
         )
-        open_before, open_after = _counts(
-            *(t._flat(it) | t._unexplained(it.point) for t in (self, after))
-        )
-        reach = jnp.where(2 * open_after <= open_before, self.reach, self.reach + 1)
-        return it.entering(Phase.TEST), after.replace(reach=reach)
+        zero = jnp.zeros_like(self.reach)
+        evidence = Evidence.none((it.start.f == 0) | (rounded & (it.point.f != 0)))
+        return it, self.replace(candidate=it.point, evidence=evidence, reach=zero, rounds=zero)
 
-    def _verdict(
-        self, problem: Problem, it: Iterate, trial: Point, polished: Array
-    ) -> tuple[Iterate, "RootTest"]:
-        """Judge the iterate, and the `trial` if `polished`. End with the better, or go on."""
+    def _adopted(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
         assert it.monitor is not None
-        point = it.point
-        reach = jnp.maximum(it.monitor.reach, jnp.abs(it.start.x))
-        # An entry that started at zero has no scale but that of the others.
-        outer = largest(reach)
-        limit = _RUNAWAY * jnp.where(
-            it.start.x == 0, outer, jnp.maximum(reach, problem.plan.eps * outer)
+        # If the solver is heading for the edge of the domain, the iterate is no root either.
+        inside = trial.norm < jnp.inf
+        rounded = fold(jnp.logical_or, (trial.x == 0) & (it.point.x != 0))
+        hopeless = ~inside & rounded & it.monitor.at(Cause.CONVERGING)
+        return it.entering(Phase.VERDICT), self.replace(
+            candidate=select(inside, trial, self.candidate),
+            reach=jnp.where(hopeless, len(Reach), self.reach),
         )
-        flat, point_fails, trial_fails, point_far, trial_far = _any_of(
-            self._flat(it),
-            *(self._unexplained(p) for p in (point, trial)),
-            *(jnp.abs(p.x) > limit for p in (point, trial)),
+
+    def _turned(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
+        query = second_probe(problem, self.candidate.x, self.offset, self.reach)
+        return it.asking(Phase.TEST_SECOND, query), self.replace(first=trial.f)
+
+    def _weighed(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
+        """Take in a pair of probes. Reach further unless they halve the open questions."""
+        assert it.monitor is not None
+        old, f, reach = self.evidence, self.candidate.f, self.reach
+        new = old.after(problem, it, self.candidate, self.offset, reach, self.first, trial.f)
+        on_ray = reach <= int(Reach.STEP)
+        (flat, quiet, large), before = (
+            _counts(e.flat(f), e.quiet(f), e.unexplained(f)) for e in (new, old)
         )
-        better = polished & ~trial_fails & (point_fails | (trial.norm < point.norm))
-        passed = ~flat & jnp.where(better, ~trial_far, ~(point_fails | point_far))
+        open_before = jnp.where(on_ray, before[1], before[2])
+        again = _halved(jnp.where(on_ray, quiet, large), open_before)
+        again |= (quiet == 0) & _halved(flat, before[0])
+        # Noise that has shown in every equation but not yet for certain, or for certain but not
+        # yet in the last few, gets some more rays. So do exact zeros, on the scale of x0.
+        stragglers = new.irregular & (quiet <= 2 + large / 16)
+        hopeful = (large > 0) & jnp.where(quiet > 0, stragglers, ~new.irregular)
+        again |= on_ray & hopeful & (self.rounds < _RAYS_FOR_NOISE - 1)
+        again |= on_ray & (large == 0) & ((self.rounds == 0) | (before[2] > 0))
+        wanted = {
+            Reach.STEP: (quiet > 0) & ~it.monitor.at(Cause.CONVERGING),
+            Reach.STAIR: ((quiet > 0) | ((large > 0) & ~new.irregular))
+            & it.monitor.at(Cause.STALLED),
+        }
+        reach = jnp.where(again, reach, reach + 1)
+        for kind, condition in wanted.items():
+            reach = jnp.where((reach == int(kind)) & ~condition & ~again, reach + 1, reach)
+        return it.entering(Phase.VERDICT), self.replace(
+            evidence=new, reach=reach, rounds=jnp.where(again, self.rounds + 1, 0)
+        )
+
+    def _decided(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
+        """End with the candidate, ask for more probes if they can settle anything, or go on."""
+        assert it.monitor is not None
+        point, evidence, reach = self.candidate, self.evidence, self.reach
+        large, quiet, flat = _any_of(
+            evidence.unexplained(point.f), evidence.quiet(point.f), evidence.flat(point.f)
+        )
+        passed = ~(large | flat | evidence.blunt)
+        furthest = jnp.where(large, int(Reach.NOISE), int(Reach.FAR))
+        probing = ~(passed | evidence.blunt) & it.affords(problem, 2)
+        probing &= reach <= jnp.where(quiet, int(Reach.STAIR), furthest).astype(jnp.int32)
+        query = first_probe(problem, it, point, evidence, reach, again=self.rounds > 0)
+        failures = it.monitor.failures
+        wait = jnp.left_shift(jnp.int32(1), jnp.minimum(failures, _LONGEST_WAIT))
+        failed = it.monitor.replace(
+            cause=jnp.where(flat & ~large, int(Cause.FLAT), it.monitor.cause),
+            failures=failures + 1,
+            earliest=it.num_steps + wait,
+        )
         it = it.replace(
             phase=it.monitor.resume,
-            best=select(passed, select(better, trial, point), it.best),
-            monitor=it.monitor.replace(noisy=jnp.zeros_like(passed)),
+            query=query,
+            best=select(passed, point, it.best),
+            monitor=select(probing, it.monitor, failed),
         )
-        return it.entering(Status.SUCCESS, passed), self.replace(
-            allowance=jnp.zeros_like(self.allowance),
-            varies=jnp.zeros_like(self.varies),
-            reach=jnp.full_like(self.reach, _TIGHT),
-        )
+        it = it.entering(Phase.TEST_FIRST, probing).entering(Status.SUCCESS, passed)
+        return it, self.replace(offset=query - point.x)
 
 
-def _polished(problem: Problem, it: Iterate) -> Array:
-    x, step = it.point.x, it.approximation.direction
-    return jnp.where(jnp.abs(step) <= tolerance(problem) * jnp.abs(x), x + step, x)
-
-
-def _rounded(problem: Problem, it: Iterate) -> Array:
-    """Set to zero the entries on their way there, whose residual no relative change explains."""
-    assert it.monitor is not None
-    x, eps = it.point.x, problem.plan.eps
-    doubt = jnp.maximum(MARGIN * it.monitor.step, eps * largest(x))
-    return jnp.where(jnp.abs(x) <= jnp.minimum(doubt, eps**0.25 * outer_size(it)), 0, x)
-
-
-def _finite_size(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), jnp.abs(values), 0)
+def _halved(count: Array, before: Array) -> Array:
+    return (count > 0) & (2 * count <= before)
 
 
 def _counts(*flags: Array) -> tuple[Array, ...]:

@@ -13,7 +13,7 @@ from jaxqn._core.problem import Point, Problem
 from jaxqn._core.secant import SecantPair
 from jaxqn._linalg.vectors import nonzero, norm
 from jaxqn._plumbing.fusion import once
-from jaxqn._plumbing.pytree import Record, select
+from jaxqn._plumbing.pytree import Record
 from jaxqn._stages.progress import STEP_CAP, SUFFICIENT, Progress
 
 # Rejected trials, and steps in a row without progress, that show B to be beyond cheap repair.
@@ -23,6 +23,12 @@ _UNKNOWNS_PER_EXTRA_TRY = 32
 _MOST_EXTRA_TRIES = 10
 # A step that shrinks |x| to this fraction is on the way in from far out.
 _INWARD = 0.97
+# With so few unknowns a Jacobian is cheap. If one of the first steps then raises |F|, the guess for
+# B_0 is poor, and to go on with it is to wander off to another root.
+_FEW_UNKNOWNS, _FIRST_STEPS = 16, 3
+# Secant updates converge in about 2n steps. A search that has had these more, and whose steps are
+# still above this share of |x|, is crawling.
+_SPARE_STEPS, _STILL_FAR = 10, 1e-3
 
 
 class Search(Record):
@@ -55,7 +61,7 @@ class Search(Record):
         return transition(allowed & it.at(Phase.SEARCH_STEP), Search._propose, problem, (it, self))
 
     def _propose(self, problem: Problem, it: Iterate) -> tuple[Iterate, "Search"]:
-        x = problem.move(it.point.x, self.step_length * it.approximation.direction)
+        x = it.towards(problem, self.step_length * it.approximation.direction)
         return it.asking(Phase.SEARCH_TRIAL, x), self
 
     def judged(
@@ -71,7 +77,7 @@ class Search(Record):
         size = jnp.where(accepted, pair.size_after, pair.size_before)
         inward = size < _INWARD * pair.size_before if _is_guess(problem) else None
         learned, update = pair.learn(accepted, active=active, inward=inward)
-        it = it.replace(point=select(accepted, trial, it.point), approximation=learned)
+        it = it.moved(trial, accepted).replace(approximation=learned)
         it = it.stepped(jnp.where(accepted, length, 0), update.theta)
 
         # The minimum of the parabola through |F|^2, within the usual safeguards. A value that is
@@ -86,10 +92,16 @@ class Search(Record):
             progress=self.progress.after(it.point.norm),
             rejections=jnp.where(accepted, self.rejections, self.rejections + 1),
         )._propose(problem, it)
-        extra = min(len(trial.x) // _UNKNOWNS_PER_EXTRA_TRY, _MOST_EXTRA_TRIES)
+        n = len(trial.x)
+        extra = min(n // _UNKNOWNS_PER_EXTRA_TRY, _MOST_EXTRA_TRIES)
         failing = search.rejections >= _REJECTIONS + extra
         failing |= (search.progress.idle >= _IDLE_STEPS + extra) | ~(pair.length > 0)
-        return stopping.observe(problem, it.entering(Phase.STUCK, failing), size, full), search
+        if problem.plan.storage == "dense":
+            failing |= (it.num_steps >= 2 * n + _SPARE_STEPS) & (full > _STILL_FAR * size)
+            if _is_guess(problem) and n <= _FEW_UNKNOWNS:
+                failing |= (it.num_steps <= _FIRST_STEPS) & (ratio > 1)
+        it = it.entering(Phase.STUCK, failing)
+        return stopping.observe(problem, it, size, full, search.progress.idle > 0), search
 
 
 def _is_guess(problem: Problem) -> bool:

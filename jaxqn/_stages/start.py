@@ -38,9 +38,6 @@ def before_start(problem: Problem, x0: Array, aux: Any, warm: Warm | None) -> It
     unknown, blank = jnp.full((), jnp.inf, x0.dtype), jnp.zeros_like(x0)
     point = Point(x=x0, f=jnp.full_like(x0, jnp.inf), norm=unknown, aux=aux)
     model = identity(problem, x0)
-    monitor = Monitor(
-        resume=zero, noisy=jnp.bool_(False), step=unknown, milestone=unknown, reach=blank
-    )
     return Iterate(
         phase=jnp.int32(Phase.START),
         query=x0,
@@ -60,7 +57,8 @@ def before_start(problem: Problem, x0: Array, aux: Any, warm: Warm | None) -> It
         num_steps=zero,
         num_evals=zero,
         num_jacobians=zero,
-        monitor=monitor if problem.atol is None else None,
+        barrier=jnp.full_like(x0, jnp.nan) if len(x0) == 1 else None,
+        monitor=Monitor.new() if problem.atol is None else None,
         trace=empty_trace(plan.trace_rows, x0.dtype) if plan.trace_rows else None,
     )
 
@@ -82,8 +80,6 @@ def at_start(problem: Problem, it: Iterate, start: Point) -> Iterate:
         start_size=norm(start.x),
         target=jnp.where(finite & valid & (target >= 0), target, -1),
     )
-    if it.monitor is not None:
-        it = it.replace(monitor=it.monitor.replace(milestone=start.norm, reach=jnp.abs(start.x)))
     it = it.entering(Phase.FIRST_DIRECTION).entering(Status.NONFINITE_START, ~finite)
     return it.entering(Status.INVALID_BOUNDS, ~valid)
 

@@ -27,22 +27,16 @@ from jaxqn._models.limited import Limited
 from jaxqn._plumbing.pytree import select
 from jaxqn._solver.solver import Solver
 from jaxqn._stages.dogleg import Dogleg
+from jaxqn._stages.extrapolation import Extrapolation
 from jaxqn._stages.hybrid import Hybrid
+from jaxqn._stages.restarts import Restarts
+from jaxqn._stages.scales import Scales
 from jaxqn._stages.search import Search
 
 # The phases by their stored numbers.
 _PHASES = (Phase.SEARCH_STEP, Phase.STUCK, Phase.REBUILD, Phase.REGION_STEP)
 _PUBLIC = ("x", "residual", "aux", "status", "num_steps", "num_evals", "num_jacobians", "trace")
-_HYBRID = (
-    "region",
-    "attempt",
-    "opening",
-    "merit",
-    "progress",
-    "newton_length",
-    "at_noise",
-    "valley",
-)
+_HYBRID = ("region", "opening", "merit", "progress", "at_noise")
 # The optax adapter had limited memory above this size, and this many rows in its table beyond
 # those for a Jacobian.
 _OPTAX_DENSE_SIZE, _OPTAX_SPARE_ROWS, _OPTAX_CAPACITY = 128, 16, 16
@@ -113,8 +107,11 @@ def _state_fields(state: Any) -> Any:
     if isinstance(search, Search):
         carry["watch"] = Fields(size=real, radius=real, progress=search.progress, rejections=count)
     if hybrid is not None:
-        local = (solver.jacobian.matrix, hybrid.local) if solver.jacobian else it.query
-        carry["recovery"] = Fields(local=local, **{name: getattr(hybrid, name) for name in _HYBRID})
+        # The true Jacobian, B, its inverse and the weights; or J times the Newton step.
+        local = (*[solver.jacobian.matrix] * 3, it.query) if solver.jacobian else it.query
+        carry["recovery"] = Fields(local=local, region=hybrid.region, attempt=count, opening=flag)
+        carry["recovery"].update(merit=real, progress=hybrid.progress, newton_length=real)
+        carry["recovery"].update(at_noise=flag, valley=it.query)
     if it.monitor is not None:
         carry["audit"] = Fields(due=flag, noisy=flag, step=real, milestone=real, reach=it.query)
     return Fields(**{name: getattr(state, name) for name in _PUBLIC}, carry=carry)
@@ -132,14 +129,15 @@ def _solver(like: Solver, carry: Any) -> Solver:
         phase = jnp.where(phase == int(Phase.STUCK), int(Phase.DEAD_END), phase)
     monitor, search = None, like.search
     if audit := carry["audit"]:
-        due = audit.pop("due")
-        monitor, phase = Monitor(resume=phase, **audit), jnp.where(due, int(Phase.TEST), phase)
+        monitor = Monitor.new().replace(resume=phase)
+        phase = jnp.where(audit["due"], int(Phase.TEST), phase)
     same = ("point", "best", "start", "target", "num_steps", "num_evals", "num_jacobians", "trace")
     it = Iterate(
         phase=jnp.where(carry["status"] < 0, phase, carry["status"]),
         query=carry["point"].x,
         approximation=Approximation(**{k: carry[k] for k in vars(like.iterate.approximation)}),
         start_size=norm(carry["start"].x),
+        barrier=jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), like.iterate.barrier),
         monitor=monitor,
         **{name: carry[name] for name in same},
     )
@@ -153,18 +151,27 @@ def _solver(like: Solver, carry: Any) -> Solver:
         hybrid = _hybrid(hybrid, carry["recovery"], it.point)
     if jacobian is not None and hybrid is not None:
         jacobian = jacobian.replace(matrix=carry["recovery"]["local"][0])
-    test = None if like.test is None else like.test.blank(x)
+    test = None if like.test is None else like.test.blank(it.point)
     return like.replace(iterate=it, search=search, jacobian=jacobian, hybrid=hybrid, test=test)
 
 
 def _hybrid(like: Hybrid, recovery: Any, point: Point) -> Hybrid:
     local = like.local
     if isinstance(local, Dogleg):
-        local = recovery["local"][1]
+        _, matrix, inverse, weights = recovery["local"]
+        local = Dogleg(matrix, Dense(inverse), Scales(weights, jnp.ones_like(weights)))
     else:
         # The Newton step p was stored with J p.
         local = local.replace(gmres=local.gmres.replace(residual=-point.f - recovery["local"]))
-    return like.replace(local=local, **{name: recovery[name] for name in _HYBRID})
+    restarts, attempt = Restarts.blank(point.x, like.attempts), recovery["attempt"]
+    # The attempt from a shrunk start has come in after the first two.
+    attempt = jnp.where(attempt < 2, attempt, attempt + 1)
+    return like.replace(
+        local=local,
+        restarts=restarts.replace(number=attempt, valley=recovery["valley"]),
+        extrapolation=like.extrapolation and Extrapolation.at(point.x, recovery["merit"]),
+        **{name: recovery[name] for name in _HYBRID},
+    )
 
 
 def _optax_fields(node: Any) -> Any:
@@ -216,7 +223,6 @@ def _make_dense(carry: Any, blank: Solver) -> None:
     if jax.tree.map(jnp.shape, history) != jax.tree.map(jnp.shape, carry["history"]):
         carry["history"] = jax.tree.map(jnp.zeros_like, history)
     if (recovery := carry["recovery"]) and blank.hybrid is not None:
-        weights = jnp.ones_like(identity[0])
-        recovery["local"] = identity, Dogleg(identity, Dense(identity), weights)
+        recovery["local"] = identity, identity, identity, jnp.ones_like(identity[0])
         recovery["region"] = recovery["region"].replace(moved=jnp.bool_(True))
         carry["phase"] = jnp.minimum(carry["phase"], _PHASES.index(Phase.REBUILD))

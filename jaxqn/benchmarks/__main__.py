@@ -16,6 +16,12 @@ def _parser() -> argparse.ArgumentParser:
     robustness = commands.add_parser("robustness", help="runs solved and evaluations, beside SciPy")
     robustness.add_argument("--seeds", type=int, default=5, help="suites of moved starts")
     robustness.add_argument("--methods", action="store_true", help="add jaxqn's other settings")
+    robustness.add_argument("--starts", type=int, default=1000, help="near roots, of each size")
+    robustness.add_argument("--solves", type=int, default=10**6, help="verdicts to judge")
+    tables = ["classics", "near-root", "verdicts"]
+    robustness.add_argument(
+        "--only", nargs="+", choices=tables, default=tables, help="parts to run"
+    )
     speed = commands.add_parser("speed", help="time and memory, beside other solvers")
     parts = [*WORKLOADS, "scaling", "sweep", "methods", "overheads"]
     speed.add_argument("--only", nargs="+", choices=parts, help="parts to run")

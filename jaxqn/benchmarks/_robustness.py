@@ -13,7 +13,9 @@ from tqdm import tqdm
 
 import jaxqn
 from jaxqn import problems
+from jaxqn.benchmarks._near_root import near_root
 from jaxqn.benchmarks._table import show
+from jaxqn.benchmarks._verdicts import verdicts
 
 _ATOL = 1e-8
 # SciPy's own tests are switched off, so that every solver stops by the same one.
@@ -101,7 +103,7 @@ def summary(costs: np.ndarray, reference: np.ndarray) -> str:
     return f"{np.isfinite(costs).sum()} at {ratio:.2f}"
 
 
-def main(seeds: int, methods: bool) -> None:
+def classics(seeds: int, methods: bool) -> None:
     suites = {"MINPACK 55": problems.minpack55(), "paper 22": problems.paper22()}
     suites |= {f"moved {seed}": moved(problems.minpack55(), seed) for seed in range(seeds)}
     counter = Counter()
@@ -121,3 +123,12 @@ def main(seeds: int, methods: bool) -> None:
         ["solver", *suites],
         [[name, *map(summary, rows, costs["SciPy hybr"])] for name, rows in costs.items()],
     )
+
+
+def main(only: list[str], seeds: int, methods: bool, starts: int, solves: int) -> None:
+    if "classics" in only:
+        classics(seeds, methods)
+    if "near-root" in only:
+        near_root(starts)
+    if "verdicts" in only:
+        verdicts(solves)

@@ -1,0 +1,133 @@
+"""From one attempt of the trust region to the next, and the end after the last."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core import stopping
+from jaxqn._core.iterate import Iterate
+from jaxqn._core.phase import Cause, Phase
+from jaxqn._core.problem import Point, Problem
+from jaxqn._core.status import Status
+from jaxqn._linalg.vectors import dot, nonzero, norms, scatter_pattern
+from jaxqn._plumbing.pytree import Record, select, static
+from jaxqn._stages.attempts import Attempts
+
+# A shifted start moves each entry by up to this share of its size, and so keeps its sign.
+_SHIFT = 0.6
+# A leap of this many times |x| clears the structure around x, and a descent returns in few steps.
+# A shrunk start goes as far the other way.
+_LEAP = 30
+# So many halvings bring a leap back to an eighth of |x|.
+_HALVINGS = 8
+# A search that has not cut |F| to this share has gained too little to risk having left the root
+# that x0 points to.
+_WORTH_KEEPING = 0.25
+# Values of |F| within this factor can belong to one plateau.
+_SAME_LEVEL = 16
+
+
+class Restarts(Record):
+    """What one attempt leaves for the next.
+
+    Attributes:
+        number: That of the present attempt; -1 before the first.
+        valley: The quasi-Newton step where the first attempt stalled.
+        plateau: The least |F| at which F was seen to fade or to be flat, or infinity.
+        halvings: The points that have been tried as the origin of this attempt.
+        bisecting: Whether F has turned round on the way to one of them.
+    """
+
+    number: Array
+    valley: Array
+    plateau: Array
+    halvings: Array
+    bisecting: Array
+    attempts: Attempts = static()
+
+    @staticmethod
+    def blank(x: Array, attempts: Attempts) -> "Restarts":
+        return Restarts(
+            number=jnp.int32(-1),
+            valley=jnp.zeros_like(x),
+            plateau=jnp.full((), jnp.inf, x.dtype),
+            halvings=jnp.int32(0),
+            bisecting=jnp.bool_(False),
+            attempts=attempts,
+        )
+
+    def faded(self, condition: Array, level: Array) -> "Restarts":
+        """Note a plateau or an asymptote at the `level` of |F|, if `condition`."""
+        return self.replace(
+            plateau=jnp.where(condition & (level < self.plateau), level, self.plateau)
+        )
+
+    def is_lost(self, it: Iterate) -> Array:
+        """Whether the best point is on a plateau, from which no step leads anywhere."""
+        return self.plateau <= _SAME_LEVEL * it.best.norm
+
+    def begun(self, problem: Problem, it: Iterate, at_noise: Array) -> tuple[Iterate, "Restarts"]:
+        """Go to the origin of the next attempt, or ask for F there. No start can beat noise."""
+        attempts, best, start = self.attempts, it.best, it.start
+        flat = best.norm == 0
+        flat = flat if it.monitor is None else flat | it.monitor.at(Cause.FLAT)
+        new = self.faded(
+            flat, jnp.where((self.number < 0) | (best.norm == 0), best.norm, it.point.norm)
+        )
+        lost = new.is_lost(it)
+        ended = stopping.give_up(problem, it, at_noise & ~flat, fading=lost)
+
+        number = self.number + 1
+        useless = lost & attempts.starts_at(number, "best")
+        useless |= (it.start_size == 0) & attempts.starts_at(number, "shrunk")
+        number = jnp.where(useless, number + 1, number)
+        new = new.replace(
+            number=number,
+            valley=jnp.where(self.number == 0, it.approximation.direction, self.valley),
+            halvings=jnp.zeros_like(number),
+        )
+        from_best = attempts.starts_at(number, "best", "ahead", "behind") & ~lost
+        from_best &= (number > 0) | (best.norm <= _WORTH_KEEPING * start.norm)
+        yes = jnp.ones_like(lost)
+        it = it.moved(start, yes).moved(select(from_best, best, start), yes).entering(Phase.REBUILD)
+        if it.barrier is not None:
+            it = it.replace(barrier=jnp.where(number == 0, it.barrier, jnp.nan))
+        # The tests of another attempt say nothing of this one.
+        it = it.replace(monitor=jax.tree.map(jnp.zeros_like, it.monitor))
+        if attempts.evaluates:
+            it = it.replace(query=problem.move(it.point.x, new._departure(it, lost)))
+            it = it.entering(Phase.RESTART, ~attempts.starts_at(number, "best", "start"))
+        over = (number >= len(attempts.rows)) | (ended.phase == int(Status.PRECISION_LIMIT))
+        return it.replace(phase=select(over, ended.phase, it.phase), best=ended.best), new
+
+    def _departure(self, it: Iterate, lost: Array) -> Array:
+        """Return the way from the iterate to a new origin."""
+        x, number, starts_at = it.point.x, self.number, self.attempts.starts_at
+        # Far out on an asymptote, squares overflow.
+        valley = jnp.where(lost, jnp.clip(it.best.x - x, -1e18, 1e18), self.valley)
+        size, valley_length = norms(x, valley)
+        size = nonzero(jnp.maximum(size, it.start_size))
+        shift = _SHIFT * jnp.where(x == 0, size / len(x) ** 0.5, jnp.abs(x))
+        shift = jnp.where(
+            starts_at(number, "shrunk"), x / _LEAP - x, shift * scatter_pattern(x, number)
+        )
+        leap = _LEAP * size * (valley / nonzero(valley_length))
+        leap = jnp.where(starts_at(number, "ahead"), leap, -leap)
+        return jnp.where(starts_at(number, "ahead", "behind"), leap, shift)
+
+    def arrived(self, it: Iterate, trial: Point) -> tuple[Iterate, "Restarts"]:
+        """Take F at the origin, or look for a better one on the way back to the iterate.
+
+        Retreat while outside the domain of F, and bisect if F has turned round over a leap.
+        """
+        point, inside, first = it.point, trial.norm < jnp.inf, self.halvings == 0
+        leapt = inside & self.attempts.starts_at(self.number, "ahead", "behind")
+        turned = leapt & (dot(point.f / nonzero(point.norm), trial.f) < 0)
+        level = (trial.norm <= it.best.norm) & (_SAME_LEVEL * trial.norm >= point.norm)
+        bisecting, last = turned | (self.bisecting & ~first), self.halvings >= _HALVINGS
+        arrived = inside & (last | ~bisecting)
+        base = select(arrived | (inside & ~turned), trial, point)
+        it = it.replace(point=base, query=base.x + (trial.x - point.x) / 2)
+        new = self.faded(leapt & first & level & ~turned, trial.norm)
+        it = it.entering(Phase.STUCK, last).entering(Phase.REBUILD, arrived)
+        return it, new.replace(halvings=self.halvings + 1, bisecting=bisecting)

@@ -1,0 +1,62 @@
+"""The units in which the trust region measures residuals and steps."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.problem import Point
+from jaxqn._linalg.vectors import matvec, nonzero, norms, peaks, vecmat
+from jaxqn._plumbing.pytree import Record, select
+
+# The user's units often say what matters, and equilibration can make much of an equation that holds
+# only noise. So they are kept unless equations, or unknowns, differ in weight by these factors.
+_UNEVEN_ROWS, _UNEVEN_COLUMNS = 1e4, 1e5
+# A merit within this many roundings of its terms can judge no further step.
+_ROUNDINGS = 16
+
+
+def terms_of(matrix: Array, point: Point) -> Array:
+    """Return the size of the terms of each equation, given the Jacobian."""
+    return matvec(jnp.abs(matrix), jnp.abs(point.x)) + jnp.abs(point.f)
+
+
+class Scales(Record):
+    """Factors for the equations and the unknowns.
+
+    Attributes:
+        weights: Those of the equations in the merit, the norm that the steps reduce.
+        metric: Those of the unknowns in the length of a step.
+    """
+
+    weights: Array
+    metric: Array
+
+    @staticmethod
+    def plain(x: Array) -> "Scales":
+        return Scales(weights=jnp.ones_like(x), metric=jnp.ones_like(x))
+
+    @staticmethod
+    def equilibrated(matrix: Array, terms: Array) -> "Scales":
+        """Weigh each equation by the inverse of its `terms`, and each unknown by its effect on
+        those. The result does not depend on the units of either."""
+        weights = 1 / nonzero(terms)
+        effects = vecmat(weights, jnp.abs(matrix))
+        return Scales(weights, jnp.where((effects > 0) & (effects < jnp.inf), effects, 1))
+
+    def reviewed(
+        self, even: "Scales", matrix: Array, f: Array, eps: float, readily: Array, forced: Array
+    ) -> tuple["Scales", Array]:
+        """Change to the `even` scales if `forced`, or if these hide an equation or an unknown.
+
+        Unless that is done `readily`, it must be lost in rounding. Also returns whether it is done.
+        """
+        shortfall, merit, terms = norms(
+            even.weights * f, self.weights * f, self.weights / even.weights
+        )
+        effects = vecmat(self.weights, jnp.abs(matrix)) / self.metric
+        most, inverse_least = peaks(effects, jnp.where(effects > 0, 1 / effects, 0))
+        rows = jnp.where(readily | (merit <= _ROUNDINGS * eps * terms), _UNEVEN_ROWS, 0.1 / eps)
+        # The steepest descent squares the spread of the columns.
+        columns = jnp.where(readily, _UNEVEN_COLUMNS, max(_UNEVEN_COLUMNS, 30 * eps**-0.5))
+        change = forced | (shortfall * (terms / rows) > merit) | (most * inverse_least > columns)
+        change |= (terms == jnp.inf) | (merit == 0)  # Squares have left the range.
+        return select(change, even, self), change

@@ -1,0 +1,82 @@
+"""The root that the user meant, and roots that descent does not lead to."""
+
+import numpy as np
+import pytest
+from scipy.special import ndtr
+from support import RECORDER
+
+import jaxqn
+from jaxqn.benchmarks import _near_root
+
+DTYPES = [np.float64, np.float32]
+
+
+def merton(v):
+    (value, volatility), equity, debt = v, 21623379, 5e8
+    d = (np.log(value / debt) + 0.04 + volatility**2 / 2) / volatility
+    owed = debt * 0.9607894391523232 * ndtr(d - volatility)
+    return np.array(
+        [equity - value * ndtr(d) + owed, 0.526177 * equity - volatility * value * ndtr(d)]
+    )
+
+
+def saturated(v):
+    return np.tanh([v[0] + 2 * v[1] - 1, v[0] - v[1] - 1]).astype(v.dtype)
+
+
+def acid(constant):
+    return lambda x: x * x / (0.01 - x) - constant
+
+
+# F, the start, the root, and the most evaluations.
+CASES = {
+    "pole": (acid(10**-0.8), [0.008], [0.00943797], 40),
+    "pole, from further": (acid(10**-0.8), [0.005], [0.00943797], 40),
+    "pole, nearer the root": (acid(1), [0.009], [0.00990195], 40),
+    "tangent": (lambda x: np.tan(x) - 20, [1.2], [np.arctan(20)], 40),
+    "asymptote": (lambda x: 2**x + 3**x - 5**x, [0], [1], 200),
+    "over a hump": (lambda x: (x - 1) * np.exp(-x), [3], [1], 200),
+    "asymptotes on both sides": (lambda x: (x - 1) / (1 + x * x), [5], [1], 200),
+    "plateau": (merton, [21623379, 0.526177], [5.01882e8, 0.0233654], 600),
+    "saturation": (saturated, [60, 25], [1, 0], 600),
+    "15 orders up": (lambda x: 1 / x - 1e-15, [1], [1e15], 60),
+    "12 orders down": (lambda x: x * np.abs(x) - 1e-24, [1], [1e-12], 60),
+    "17 orders down a logarithm": (lambda x: np.log(x) + 40, [1], [np.exp(-40)], 60),
+    "a cubic from far": (lambda x: x**3 + x - 2, [1e10], [1], 60),
+    "an exponential from far": (lambda x: np.exp(x) - 2, [80], [np.log(2)], 60),
+    "two unknowns down": (
+        lambda v: np.array([v[0] * abs(v[1]) - 2e-24, v[0] - 2 * v[1]]),
+        [1, 1],
+        [2e-12, 1e-12],
+        70,
+    ),
+}
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("case", CASES)
+def test_the_root_is_found_without_crawling(case, dtype):
+    f, x0, root, most = CASES[case]
+    sol = jaxqn.solve(RECORDER.use(f), np.array(x0, dtype))
+    np.testing.assert_allclose(sol.x, root, rtol=1e-4, atol=0 if all(root) else 1e-6)
+    assert sol.num_evals <= most
+
+
+@pytest.mark.parametrize("strategy", [jaxqn.Auto(), jaxqn.TrustRegion()], ids=["Auto", "region"])
+def test_no_step_crosses_a_known_change_of_sign(strategy):
+    bracketed = 0
+    for x0 in np.linspace(0.002, 0.0093, 40):
+        sol = jaxqn.solve(RECORDER.use(acid(10**-0.8)), [x0], strategy=strategy, atol=1e-10)
+        points, values = np.ravel(RECORDER.points), np.ravel(RECORDER.values)
+        known = np.flatnonzero((values > 0) & (points > 0))
+        if len(known):
+            bracketed += 1
+            assert points[known[0] :].max() < 0.01 and sol.x == pytest.approx(0.00943797)
+    assert bracketed > 20
+
+
+@pytest.mark.optimised
+def test_the_near_root_is_kept_more_often_than_by_hybr():
+    suite = _near_root.draw(4, 2500)
+    ours, hybr = (_near_root.strays(s, *suite).mean(1) for s in (_near_root.ours, _near_root.hybr))
+    assert 0.005 < hybr[0] < 0.03 and ours[0] < hybr[0]

@@ -1,0 +1,53 @@
+"""Verdicts on seeded random systems, judged by an oracle in extended precision."""
+
+import jax
+import numpy as np
+import pytest
+from support import STRATEGIES, type_name
+
+import jaxqn
+from jaxqn.benchmarks._verdicts import FAMILIES, tally
+
+DTYPES = [np.float64, np.float32]
+TRAPS, SYSTEMS = FAMILIES["mostly rootless"], 400
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
+def test_no_false_success_on_mostly_rootless_systems(strategy, dtype):
+    counts = tally(TRAPS, dtype, 0, 2 * SYSTEMS, strategy)
+    assert counts["false successes"] == counts["PRECISION_LIMIT far from a root"] == 0
+    assert counts["successes"] > (0.97 if strategy == jaxqn.Auto() else 0.1) * 2 * SYSTEMS * 3 / 8
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("family", ["mass action", "zeros with noise"])
+def test_planted_roots_are_found_and_recognised_in_any_units(family, dtype):
+    counts = tally(FAMILIES[family], dtype, 0, 3000, jaxqn.Auto())
+    assert counts["false successes"] == counts["PRECISION_LIMIT far from a root"] == 0
+    assert counts["missed roots"] <= 3 and counts["successes"] > 2970
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_oracle_rejects_the_starts(family):
+    x0, p = FAMILIES[family].sample(0, 500, np.float32)
+    assert np.mean(FAMILIES[family].errors(x0, p) > 1e-2) > 0.97
+
+
+def test_with_a_tolerance_success_is_exactly_that_tolerance():
+    x0, p = TRAPS.sample(0, SYSTEMS, np.float64)
+    scaled = TRAPS.scaled
+    first = np.linalg.norm(jax.vmap(scaled)(x0, p), axis=1)
+    random = np.random.default_rng(0)
+    atol, rtol = (
+        first * 10 ** random.uniform(-20, 0, SYSTEMS),
+        10 ** random.uniform(-20, 0, SYSTEMS),
+    )
+    sol = jax.vmap(lambda x, p, a, r: jaxqn.solve(scaled, x, p, atol=a, rtol=r))(x0, p, atol, rtol)
+    met = np.linalg.norm(sol.residual, axis=1) <= np.maximum(atol, rtol * first)
+    np.testing.assert_array_equal(sol.success, met)
+    assert 0.2 < met.mean() < 0.9
+    misfit = np.linalg.norm(sol.residual - jax.vmap(scaled)(sol.x, p), axis=1)
+    assert np.all(misfit <= 1e-9 * np.linalg.norm(p["rows"], axis=1))
