@@ -15,6 +15,15 @@ _QUICK = "jax_disable_most_optimizations"
 jax.config.update(_QUICK, True)
 # Nor do they need a traceback for each operation of a program.
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
+# Tracing makes many objects and little garbage.
+gc.set_threshold(200_000, 50, 50)
+# With a worker on each core, splitting a compilation only adds work. JAX 0.10 also has an older way
+# to write kernels, which is twice as quick.
+_FLAGS = "--xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 _LONGEST = (
     "notebooks",
     "random_verdicts",
@@ -46,5 +55,8 @@ def _optimisation(request, monkeypatch):
     quick = not request.node.get_closest_marker("optimised")
     monkeypatch.setitem(os.environ, _QUICK.upper(), str(quick))
     jax.config.update(_QUICK, quick)
+    if not quick:
+        jax.devices()  # This process has now read the flags, and only those it starts lose them.
+        monkeypatch.delenv("XLA_FLAGS")
     # JAX's caches grow with each test, and the collector would go through them again and again.
     gc.freeze()

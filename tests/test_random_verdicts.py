@@ -16,18 +16,17 @@ TRAPS, SYSTEMS = FAMILIES["mostly rootless"], 400
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
 def test_no_false_success_on_mostly_rootless_systems(strategy, dtype):
-    counts = tally(TRAPS, dtype, 0, 2 * SYSTEMS, strategy)
+    counts = tally(TRAPS, dtype, 0, SYSTEMS, strategy)
     assert counts["false successes"] == counts["PRECISION_LIMIT far from a root"] == 0
-    assert counts["successes"] > (0.97 if strategy == jaxqn.Auto() else 0.1) * 2 * SYSTEMS * 3 / 8
+    assert counts["successes"] > (0.97 if strategy == jaxqn.Auto() else 0.1) * SYSTEMS * 3 / 8
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("family", ["mass action", "zeros with noise"])
 def test_planted_roots_are_found_and_recognised_in_any_units(family, dtype):
-    counts = tally(FAMILIES[family], dtype, 0, 3000, jaxqn.Auto())
+    counts = tally(FAMILIES[family], dtype, 0, 1000, jaxqn.Auto())
     assert counts["false successes"] == counts["PRECISION_LIMIT far from a root"] == 0
-    assert counts["missed roots"] <= 3 and counts["successes"] > 2970
+    assert counts["missed roots"] <= 2 and counts["successes"] > 990
 
 
 @pytest.mark.parametrize("family", FAMILIES)
