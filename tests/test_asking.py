@@ -36,10 +36,12 @@ def run(state, f, limit=10_000):
 def test_it_asks_for_the_points_of_a_blackbox_solve(f, x0, options):
     sol = quiet(jaxqn.solve, RECORDER.use(f), x0, **options)
     state, points = run(begin(x0, **options), f)
-    np.testing.assert_array_equal(points, RECORDER.points)
+    # Two programs that are not one kernel each may round differently.
+    rtol = 1e-10 if options.get("limited_memory") else 0
+    np.testing.assert_allclose(points, RECORDER.points, rtol=rtol)
     for field in ("x", "residual", "status", "num_steps", "num_evals", "num_jacobians"):
-        np.testing.assert_array_equal(getattr(state, field), getattr(sol, field))
-    np.testing.assert_array_equal(ask(state), sol.x)
+        np.testing.assert_allclose(getattr(state, field), getattr(sol, field), rtol, rtol)
+    np.testing.assert_array_equal(ask(state), state.x)
     for a, b in zip(*map(jax.tree.leaves, (state, tell(state, [1.0, 2.0]))), strict=True):
         np.testing.assert_array_equal(a, b)
 

@@ -61,7 +61,15 @@ def test_a_search_step_for_a_gpu_holds_no_loop_or_branch(n, batched):
     assert min(len(body & {"while", "case", "if"}) for body in searches) == 0
 
 
-def test_only_a_few_fallbacks_hold_memory_at_once():
+@pytest.fixture
+def scope_names():
+    """Without full tracebacks, JAX 0.10 leaves the names of scopes out of a program."""
+    jax.config.update("jax_include_full_tracebacks_in_locations", True)
+    yield
+    jax.config.update("jax_include_full_tracebacks_in_locations", False)
+
+
+def test_only_a_few_fallbacks_hold_memory_at_once(scope_names):
     def total(offsets):
         x0 = -jnp.ones(1024, jnp.float32)
         return jax.vmap(lambda a: jaxqn.solve(shifted_tridiagonal, x0, a).x)(offsets).sum()

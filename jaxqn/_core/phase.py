@@ -40,6 +40,7 @@ class Phase(enum.IntEnum):
     FACTORISE = -22
     TEST = -23
     VERDICT = -24
+    NEXT_PROBE = -25
 
 
 class Cause(enum.IntEnum):

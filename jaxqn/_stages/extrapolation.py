@@ -66,7 +66,7 @@ class Extrapolation(Record):
         fastest, kept = peaks(jnp.abs(change), jnp.abs(trend))
         crawls = (2 * kept > fastest) & (merit < _GAIN * self.merit)
         new = Extrapolation.at(x, merit).replace(trend=trend, stride=crawls.astype(x.dtype))
-        return select(self.steps >= _WINDOW + len(x) / 2, new, self)
+        return select(self.steps >= _WINDOW + (len(x) + 1) // 2, new, self)
 
     def heads_for(self, x: Array, far: Array) -> Array:
         """Whether the entries that crawl all grow, on their way to those of `far`."""

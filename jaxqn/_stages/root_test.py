@@ -52,7 +52,8 @@ class RootTest(Record):
         pair = transition(it.at(Phase.TEST_FIRST), RootTest._turned, problem, pair, trial)
         pair = transition(it.at(Phase.TEST_CANDIDATE), RootTest._adopted, problem, pair, trial)
         pair = transition(it.at(Phase.TEST), RootTest._opened, problem, pair)
-        return transition(pair[0].at(Phase.VERDICT), RootTest._decided, problem, pair)
+        pair = transition(pair[0].at(Phase.VERDICT), RootTest._decided, problem, pair)
+        return transition(pair[0].at(Phase.NEXT_PROBE), RootTest._probed, problem, pair)
 
     def _opened(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
         """Take the step that was due, with entries that tend to zero set to it, as the candidate.
@@ -141,7 +142,6 @@ class RootTest(Record):
         furthest = jnp.where(large, int(Reach.NOISE), int(Reach.FAR))
         probing = ~(passed | evidence.blunt) & it.affords(problem, 2)
         probing &= reach <= jnp.where(quiet, int(Reach.STAIR), furthest).astype(jnp.int32)
-        query = first_probe(problem, it, point, evidence, reach, again=self.rounds > 0)
         failures = it.monitor.failures
         wait = jnp.left_shift(jnp.int32(1), jnp.minimum(failures, _LONGEST_WAIT))
         failed = it.monitor.replace(
@@ -151,12 +151,14 @@ class RootTest(Record):
         )
         it = it.replace(
             phase=it.monitor.resume,
-            query=query,
             best=select(passed, point, it.best),
             monitor=select(probing, it.monitor, failed),
         )
-        it = it.entering(Phase.TEST_FIRST, probing).entering(Status.SUCCESS, passed)
-        return it, self.replace(offset=query - point.x)
+        return it.entering(Phase.NEXT_PROBE, probing).entering(Status.SUCCESS, passed), self
+
+    def _probed(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
+        query = first_probe(problem, it, self.candidate, self.evidence, self.reach, self.rounds > 0)
+        return it.asking(Phase.TEST_FIRST, query), self.replace(offset=query - self.candidate.x)
 
 
 def _halved(count: Array, before: Array) -> Array:
