@@ -99,7 +99,9 @@ class Search(Record):
         if problem.plan.storage == "dense":
             failing |= (it.num_steps >= 2 * n + _SPARE_STEPS) & (full > _STILL_FAR * size)
             if _is_guess(problem) and n <= _FEW_UNKNOWNS:
-                failing |= (it.num_steps <= _FIRST_STEPS) & (ratio > 1)
+                astray = (it.num_steps <= _FIRST_STEPS) & (ratio > 1)
+                # One unknown that has passed a change of sign cannot go astray.
+                failing |= astray if it.barrier is None else astray & jnp.isnan(it.barrier[0])
         it = it.entering(Phase.STUCK, failing)
         return stopping.observe(problem, it, size, full, search.progress.idle > 0), search
 
