@@ -97,7 +97,7 @@ def test_lanes_on_the_last_axis_agree_with_single_solves(method, dtype):
     def f(x, matrix, own):
         return (matrix @ x + x**3).at[0].add(-own), {"sum": x.sum(), "x": x}
 
-    random, size = np.random.default_rng(0), 531  # Two chunks and a part of one.
+    random, size = np.random.default_rng(0), 531  # Some chunks and a part of one.
     matrices = (np.eye(3) + 0.2 * random.normal(size=(size, 3, 3))).astype(dtype)
     own, uppers = random.uniform(1, 9, (2, size)).astype(dtype)
 

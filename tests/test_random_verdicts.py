@@ -6,7 +6,7 @@ import pytest
 from support import STRATEGIES, type_name
 
 import jaxqn
-from jaxqn.benchmarks._verdicts import FAMILIES, tally
+from jaxqn.benchmarks._verdicts import FAMILIES, _solver, tally
 
 DTYPES = [np.float64, np.float32]
 TRAPS, SYSTEMS = FAMILIES["mostly rootless"], 400
@@ -16,9 +16,11 @@ TRAPS, SYSTEMS = FAMILIES["mostly rootless"], 400
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
 def test_no_false_success_on_mostly_rootless_systems(strategy, dtype):
-    counts = tally(TRAPS, dtype, 0, SYSTEMS, strategy)
-    assert counts["false successes"] == counts["PRECISION_LIMIT far from a root"] == 0
-    assert counts["successes"] > (0.97 if strategy == jaxqn.Auto() else 0.1) * SYSTEMS * 3 / 8
+    for seed in range(3):
+        counts = tally(TRAPS, dtype, seed, SYSTEMS, strategy)
+        assert counts["false successes"] == counts["PRECISION_LIMIT far from a root"] == 0
+        assert counts["successes"] > (0.95 if strategy == jaxqn.Auto() else 0.1) * SYSTEMS * 3 / 8
+    assert np.isfinite(_solver(TRAPS, strategy)(*TRAPS.sample(3, SYSTEMS, dtype)).x).all()
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -56,6 +56,17 @@ def test_an_inconsistent_system_is_no_root_however_far_out(dtype):
         assert quiet(jaxqn.solve, f, np.array(x0, dtype)).status in (Status.STALLED, Status.PLATEAU)
 
 
+def test_a_zero_that_flickers_at_the_edge_of_underflow_is_no_root():
+    def f(x):
+        # Beyond 2 it has faded to the least numbers, and is flushed to zero in some places.
+        flickers = 2e-38 * (x.view(np.int32) % 3)
+        return np.where(x < 2, 2 - x, flickers).astype(np.float32)
+
+    for x0 in np.linspace(0, 1, 12, dtype=np.float32):
+        sol = quiet(jaxqn.solve, RECORDER.use(f), [x0], jacobian=-np.eye(1) / 2)
+        assert not (sol.success and sol.x > 2.001)
+
+
 def test_remedies_are_those_that_can_help():
     def message(dtype):
         f = RECORDER.use(lambda x: x**2 - 2)

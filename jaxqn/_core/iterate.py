@@ -74,6 +74,12 @@ class Iterate(Record):
     def running(self) -> Array:
         return self.phase < 0
 
+    @property
+    def is_flat(self) -> Array:
+        """Whether F has been zero at a point that is no root."""
+        vanished = self.best.norm == 0
+        return vanished if self.monitor is None else vanished | self.monitor.at(Cause.FLAT)
+
     def at(self, phase: Phase) -> Array:
         return self.phase == int(phase)
 

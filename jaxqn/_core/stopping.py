@@ -39,9 +39,8 @@ def give_up(
         # So it is where an equation is about to underflow, which no rounding comes near.
         sunk = (point.f != 0) & (jnp.abs(point.f) < problem.plan.eps**3 * jnp.abs(start.f))
         near = has_fallen(problem, it) & ~fold(jnp.logical_or, sunk) & ~it.monitor.singular
-        fading |= it.monitor.at(Cause.FLAT)
     limit = at_noise & near & (it.best.norm > 0)
-    it = it.entering(Status.STALLED).entering(Status.PLATEAU, fading | (it.best.norm == 0))
+    it = it.entering(Status.STALLED).entering(Status.PLATEAU, fading | it.is_flat)
     if it.monitor is not None:
         # |F| sees only the largest equations, so its least value may be far from the root.
         it = it.replace(best=select(limit, point, it.best))
@@ -83,10 +82,23 @@ def at_noise_level(problem: Problem, it: Iterate) -> Array:
     return fold(jnp.logical_and, jnp.abs(it.approximation.direction) <= distance)
 
 
+def still_moves(problem: Problem, it: Iterate) -> Array:
+    """Whether the next step changes some entry by little, but by more than the tolerance."""
+    size, change = jnp.abs(it.point.x), jnp.abs(it.approximation.direction)
+    moves = (change > tolerance(problem) * size) & (change < noise_limit(problem) * size)
+    return fold(jnp.logical_or, moves)
+
+
 def observe(
-    problem: Problem, it: Iterate, size: Array, step: Array, idle: Array | None = None
+    problem: Problem,
+    it: Iterate,
+    size: Array,
+    step: Array,
+    idle: Array | None = None,
+    premature: Array | None = None,
 ) -> Iterate:
-    """Put the default test before the next phase, if the next `step` is tiny beside |x| = `size`.
+    """Put the default test before the next phase, if the next `step` is tiny beside |x| = `size`
+    and that is not known to be `premature`.
 
     A short one is enough if the last was `idle`, and one below rounding counts as idle itself.
     """
@@ -95,6 +107,7 @@ def observe(
         return it
     # A quarter of the test's tolerance, so that the first test usually passes.
     due = step <= tolerance(problem) / 4 * jnp.maximum(size, it.start_size)
+    due = due if premature is None else due & ~premature
     cause = jnp.full_like(monitor.cause, int(Cause.CONVERGING))
     if idle is not None:
         stagnating = step <= jnp.where(idle, noise_limit(problem), problem.plan.eps) * size

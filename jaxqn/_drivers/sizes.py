@@ -6,10 +6,11 @@ from typing import NamedTuple
 from jaxqn._drivers.task import Task
 from jaxqn._plumbing.chunks import equal_parts, lanes_that_fit, on_cpu
 
-# On a CPU, the matrices B of a chunk of small systems have about this many entries in all, which
-# fit its fastest cache. The most lanes hide the launches of kernels, and the fewest fill its vector
-# units.
-_CACHED_ENTRIES, _MOST_LANES, _FEWEST_LANES = 4096, 256, 16
+# On a CPU, fewer lanes than these leave the vector units idle, and more leave its fastest cache.
+# Systems of up to `_FEW_UNKNOWNS` get the larger number.
+_MOST_LANES, _FEWEST_LANES, _FEW_UNKNOWNS = 64, 32, 8
+# The matrices B of a chunk of larger systems take this much, which fits its second cache.
+_CACHED_BYTES = 2**19
 # A block of this many systems stays in the cache, and still gathers enough that need the fallback.
 _CPU_BLOCK = 16_384
 # Vectors in the state of a search, and matrices in that of a fallback with its working copies.
@@ -43,7 +44,9 @@ def sizes_for(task: Task, size: int) -> Sizes:
     elif schedule.chunk is not None:
         chunk = schedule.chunk
     elif task.is_small and on_cpu():
-        chunk = min(max(2 ** int(math.log2(_CACHED_ENTRIES / n**2)), _FEWEST_LANES), _MOST_LANES)
+        chunk = _MOST_LANES if n <= _FEW_UNKNOWNS else _FEWEST_LANES
+    elif task.problem.plan.storage == "dense" and on_cpu():
+        chunk = max(_CACHED_BYTES // model_bytes(task), 1)
     else:
         chunk = equal_parts(
             size, lanes_that_fit(searching if task.strategy._search else falling_back)

@@ -51,7 +51,7 @@ class Solver(Record):
         """Return one system's solver, without the storage of a fallback behind its search."""
         it = before_start(problem, x0, aux, warm)
         solver = Solver(
-            iterate=it,
+            iterate=it if strategy._attempts else it.replace(barrier=None),
             start=Start.blank(x0),
             search=None if strategy._search is None else strategy._search.blank(x0),
             jacobian=Jacobian.blank(x0) if problem.plan.first_model == "jacobian" else None,
@@ -183,7 +183,7 @@ def _open(
 ) -> tuple[Iterate, Search | LineSearch | None]:
     """Once B_0 is known, compute the first direction and hand over to the first stage."""
     if jacobian is not None and problem.plan.first_model == "jacobian":
-        first = it.at(Phase.FACTORISE) & (True if hybrid is None else hybrid.restarts.number < 0)
+        first = it.at(Phase.FACTORISE) & (True if hybrid is None else hybrid.attempt < 0)
         it = when(first, lambda it: with_matrix(it, jacobian.matrix), it)
 
     def begin(pair: Any) -> Any:

@@ -47,8 +47,7 @@ class Auto(Strategy):
     One probe along -F gives B_0, and a unit-free nonmonotone line search runs on the method's
     updates. If that stalls, a trust region takes over with true Jacobians. If that stalls too,
     it is tried from other starts, in other units, with Levenberg-Marquardt steps and without
-    damping. Fallbacks take no time
-    unless some system needs them.
+    damping. Fallbacks take no time unless some system needs them.
     """
 
     _search = Search

@@ -105,7 +105,8 @@ class Evidence(Record):
         margin = jnp.where(linear, ray_margin(eps), eps**-0.5)
         explained = usable & (reach == int(Reach.RAY)) & (margin * residual <= least)
         factor = jnp.where(reach == int(Reach.RAY), NOISE_FACTOR, _STEP_FACTOR)
-        noisy = usable & (residual < factor * bend)
+        # A zero at the edge of underflow jumps about too, but far below any rounding.
+        noisy = usable & (residual < factor * bend) & ((residual > 0) | (bend > eps**3 * at_start))
         stuck = (reach == int(Reach.STAIR)) & (least == 0)
         irregular = usable & ~monotone & (residual < NOISE_FACTOR * least)
         irregular &= (self.unexplained(point.f) & ~explained) | self.flat(point.f)

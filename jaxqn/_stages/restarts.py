@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxqn._core import stopping
 from jaxqn._core.iterate import Iterate
-from jaxqn._core.phase import Cause, Phase
+from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point, Problem
 from jaxqn._core.status import Status
 from jaxqn._linalg.vectors import dot, nonzero, norms, scatter_pattern
@@ -68,9 +68,7 @@ class Restarts(Record):
 
     def begun(self, problem: Problem, it: Iterate, at_noise: Array) -> tuple[Iterate, "Restarts"]:
         """Go to the origin of the next attempt, or ask for F there. No start can beat noise."""
-        attempts, best, start = self.attempts, it.best, it.start
-        flat = best.norm == 0
-        flat = flat if it.monitor is None else flat | it.monitor.at(Cause.FLAT)
+        attempts, best, start, flat = self.attempts, it.best, it.start, it.is_flat
         new = self.faded(
             flat, jnp.where((self.number < 0) | (best.norm == 0), best.norm, it.point.norm)
         )

@@ -103,7 +103,9 @@ class Search(Record):
                 # One unknown that has passed a change of sign cannot go astray.
                 failing |= astray if it.barrier is None else astray & jnp.isnan(it.barrier[0])
         it = it.entering(Phase.STUCK, failing)
-        return stopping.observe(problem, it, size, full, search.progress.idle > 0), search
+        # The test would send such a lane back, by then out of step with the rows of the others.
+        early = None if problem.plan.storage == "dense" else stopping.still_moves(problem, it)
+        return stopping.observe(problem, it, size, full, search.progress.idle > 0, early), search
 
 
 def _is_guess(problem: Problem) -> bool:
