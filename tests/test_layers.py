@@ -12,6 +12,7 @@ PACKAGE = Path(jaxqn.__file__).parent
 LAYERS = [
     "_plumbing",
     "_linalg",
+    "_sparse",
     "_methods",
     "_models",
     "_core",
@@ -23,7 +24,7 @@ LAYERS = [
     "_stored",
 ]
 MAY_IMPORT = {layer: set(LAYERS[:i]) for i, layer in enumerate(LAYERS)}
-MAY_IMPORT["_derivative"] = {"_plumbing", "_linalg", "_core"}
+MAY_IMPORT["_derivative"] = {"_plumbing", "_linalg", "_sparse", "_core"}
 
 
 @pytest.mark.parametrize("layer", [*MAY_IMPORT, "benchmarks", "interop", "problems", "plot.py"])

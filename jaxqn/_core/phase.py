@@ -20,27 +20,29 @@ class Phase(enum.IntEnum):
     RESTART = -5
     REGION_TRIAL = -6
     STRIDE = -7
-    TEST_CANDIDATE = -8
-    TEST_FIRST = -9
-    TEST_SECOND = -10
-    SEARCH_TRIAL = -11
+    NEWTON_TRIAL = -8
+    TEST_CANDIDATE = -9
+    TEST_FIRST = -10
+    TEST_SECOND = -11
+    SEARCH_TRIAL = -12
     # ...stands between two steps, as it also does at a `SEARCH_TRIAL`...
-    SEARCH_STEP = -12
-    REGION_STEP = -13
-    REBUILD = -14
-    STUCK = -15
-    DEAD_END = -16
+    SEARCH_STEP = -13
+    REGION_STEP = -14
+    REBUILD = -15
+    STUCK = -16
+    SLOW = -17
+    DEAD_END = -18
     # ...waits for the Jacobian at the iterate, or for its product with `query`...
-    JACOBIAN = -17
-    PRODUCT = -18
+    JACOBIAN = -19
+    PRODUCT = -20
     # ...or has work to do that needs nothing from the driver.
-    FIRST_DIRECTION = -19
-    NEXT_COLUMN = -20
-    NEXT_PRODUCT = -21
-    FACTORISE = -22
-    TEST = -23
-    VERDICT = -24
-    NEXT_PROBE = -25
+    FIRST_DIRECTION = -21
+    NEXT_COLUMN = -22
+    NEXT_PRODUCT = -23
+    FACTORISE = -24
+    TEST = -25
+    VERDICT = -26
+    NEXT_PROBE = -27
 
 
 class Cause(enum.IntEnum):

@@ -10,6 +10,8 @@ from jaxqn._linalg.vectors import safe_norm
 from jaxqn._methods.base import Method
 from jaxqn._plumbing.pytree import Record, static
 from jaxqn._plumbing.staging import Staged
+from jaxqn._sparse.analysis import Sparsity
+from jaxqn._sparse.factors import Factors
 
 # A step that would cross a bound covers this share of the way. Landing on the bound is riskier:
 # that is where logarithms are infinite and products lose their derivatives.
@@ -23,24 +25,38 @@ class Plan:
     Attributes:
         jacobian: A name that `solve` accepts, or "matrix" or "function".
         first_model: Where B_0 comes from, unless an earlier solve supplies it.
-        storage: "mixed" searches with limited memory and falls back on dense matrices.
+        storage: "mixed" searches with limited memory and falls back on dense matrices, and
+            "sparse" on sparse factors.
         capacity: The rank-one factors that a limited-memory model holds.
         depth: The steps that the method may keep.
         trace_rows: The rows of the trace, or 0 for none.
         eps: The coarsest machine epsilon among the leaves of x and F.
         warm: Whether the solve starts from an earlier model.
         derivatives: Whether the driver answers requests for derivatives of F.
+        unaided: Whether the system is large, and has neither a pattern nor a preconditioner.
+        undecided: Whether a pattern will be looked for once the search needs one.
+        detected: Whether `sparsity` comes from F itself, and not from the user.
+        keeps_factors: Whether the result has room for sparse factors.
     """
 
     jacobian: str
     first_model: Literal["probe", "identity", "matrix", "jacobian", "none"]
-    storage: Literal["dense", "mixed", "limited"]
+    storage: Literal["dense", "mixed", "limited", "sparse"]
     capacity: int
     depth: int
     trace_rows: int
     eps: float
     warm: bool
     derivatives: bool = False
+    unaided: bool = False
+    undecided: bool = False
+    sparsity: Sparsity | None = None
+    detected: bool = False
+    keeps_factors: bool = False
+
+    def price(self, n: int) -> int:
+        """Return about how many steps a true Jacobian is worth."""
+        return n if self.sparsity is None else min(self.sparsity.colouring.count, self.capacity)
 
 
 class Point(Record):
@@ -63,6 +79,8 @@ class Problem(Record):
     Attributes:
         jacobian: The user's B_0, or function for the Jacobian.
         eta: The schedule of the paper's line search, if the user gave one.
+        earlier: The sparse factors of a warm start.
+        factors: The latest sparse factors, while the stages that use them are at work.
     """
 
     method: Method
@@ -75,11 +93,15 @@ class Problem(Record):
     max_steps: Array
     max_evals: Array
     plan: Plan = static()
+    earlier: Factors | None = None
+    factors: Factors | None = None
 
     def planned(self, **changes: Any) -> "Problem":
         return self.replace(plan=dataclasses.replace(self.plan, **changes))
 
     def precondition(self, v: Array) -> Array:
+        if self.factors is not None:
+            return self.factors.solve(v)
         return v if self.preconditioner is None else self.preconditioner(v)
 
     def clip(self, x: Array) -> Array:

@@ -12,6 +12,7 @@ from jaxqn._models.limited import Limited
 from jaxqn._models.secant import THETA_BAR, Update, secant_update
 from jaxqn._plumbing.fusion import once
 from jaxqn._plumbing.pytree import Record
+from jaxqn._sparse.factors import Factors
 
 # A chord to a point where |F| is this many times larger says nothing about the slope here, and
 # its size would swamp what B has learned.
@@ -26,6 +27,12 @@ class Warm(Record):
 
     model: Dense | Limited
     usable: Array
+
+
+class Factorised(Warm):
+    """The same, with sparse factors. Where these are valid, they take the place of the search."""
+
+    factors: Factors
 
 
 class Approximation(Record):
@@ -70,6 +77,7 @@ class SecantPair:
 
     Attributes:
         correction: H F at the trial.
+        remaining: Its length.
         length: |s|.
         full_length: The length of the full quasi-Newton step.
         size_before: |x| at the iterate.
@@ -93,7 +101,7 @@ class SecantPair:
         vectors = self.s, known.direction, point.x, trial.x, self.correction, self._hy
         sizes = norms(*map(self._scaled, vectors))
         self.length, self.full_length, self.size_before, self.size_after = sizes[:4]
-        self._remaining, self._image_length = sizes[4:]
+        self.remaining, self._image_length = sizes[4:]
 
     def _scaled(self, v: Array) -> Array:
         return v if self._metric is None else self._metric * v
@@ -105,7 +113,7 @@ class SecantPair:
         across narrow curved valleys.
         """
         gain = 0 if full is True else jnp.where(full, 0, _NATURAL_GAIN * self.length)
-        return self._remaining < self.full_length - gain
+        return self.remaining < self.full_length - gain
 
     def learn(
         self,
@@ -139,7 +147,7 @@ class SecantPair:
         update = secant_update(s, hy, c, (cs, chy), wanted, theta_bar)
         update = update.replace(u=once(update.u))
         learned = known.replace(
-            model=model.updated(update.u, update.c, active),  # type: ignore[arg-type]
+            model=model.updated(update.u, update.c, active),
             history=history,
             direction=once(direction + jnp.where(update.valid, c_direction, 0) * update.u),
         )

@@ -17,6 +17,7 @@ from jaxqn._plumbing.autodiff import supported_mode
 from jaxqn._plumbing.pytree import Record, take_leaves
 from jaxqn._plumbing.sharding import varying_axes
 from jaxqn._plumbing.staging import Staged
+from jaxqn._sparse.analysis import Sparsity
 
 T = TypeVar("T")
 
@@ -27,23 +28,30 @@ class Root(Record):
     x: Array
     aux: Any
     status: Array
+    num_jacobians: Array
 
     @property
     def success(self) -> Array:
         return self.status == int(Status.SUCCESS)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def differentiable(
-    linear_solver: str, function: Staged, root: Root, preconditioner: Staged | None
+    linear_solver: str,
+    sparsity: Sparsity | None,
+    function: Staged,
+    root: Root,
+    preconditioner: Staged | None,
 ) -> Root:
     """Return `root`, with dx = -J^-1 dF and the total derivative of aux; zero after a failure."""
     return root
 
 
-def _differentiable_jvp(linear_solver: str, primals: Any, tangents: Any) -> tuple[Root, Root]:
+def _differentiable_jvp(
+    linear_solver: str, sparsity: Sparsity | None, primals: Any, tangents: Any
+) -> tuple[Root, Root]:
     # Going through the rule again gives higher derivatives.
-    root = differentiable(linear_solver, *primals)
+    root = differentiable(linear_solver, sparsity, *primals)
     lane = (primals[0], root.x, jax.lax.stop_gradient(primals[2]))
     (function, x, preconditioner), any_success = borrow_success(root.success, lane)
     mode = supported_mode(function, x)
@@ -61,7 +69,9 @@ def _differentiable_jvp(linear_solver: str, primals: Any, tangents: Any) -> tupl
     ]
     forcing = jax.jvp(lambda v: rebuild(v)(x)[0], (values,), (changes,))[1]
     forcing = jnp.where(root.success, forcing, 0)
-    dx = -Linearised(function, x, preconditioner, mode).solve(forcing, linear_solver)
+    dx = -Linearised(function, x, preconditioner, root.num_jacobians > 0, mode, sparsity).solve(
+        forcing, linear_solver
+    )
     daux = root.aux
     if jax.tree.leaves(daux):
         daux = jax.jvp(lambda v, x: rebuild(v)(x)[1], (values, x), (changes, dx))[1]
@@ -71,7 +81,7 @@ def _differentiable_jvp(linear_solver: str, primals: Any, tangents: Any) -> tupl
             return tangent
         return jnp.where(root.success, tangent, 0)
 
-    return root, Root(x=masked(dx), aux=jax.tree.map(masked, daux), status=tangents[1].status)
+    return root, tangents[1].replace(x=masked(dx), aux=jax.tree.map(masked, daux))
 
 
 differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)

@@ -1,5 +1,6 @@
 """Linear solves with the true Jacobian at a root."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -12,10 +13,12 @@ from jaxqn._linalg.gmres import gmres
 from jaxqn._linalg.vectors import nonzero, norm
 from jaxqn._plumbing.autodiff import Mode, jacobian
 from jaxqn._plumbing.chunks import in_chunks, lanes_that_fit
-from jaxqn._plumbing.control import if_any, when
+from jaxqn._plumbing.control import if_any, when, while_any
 from jaxqn._plumbing.pytree import Record, static
 from jaxqn._plumbing.sharding import lapack_safe
 from jaxqn._plumbing.staging import Staged
+from jaxqn._sparse.analysis import Sparsity
+from jaxqn._sparse.factors import Factors, numbers_held
 
 Linear = Callable[[Array], Array]
 
@@ -23,20 +26,31 @@ Linear = Callable[[Array], Array]
 _RESTART, _MAX_PRODUCTS = 40, 4000
 # The matrices that a Jacobian and its factorisation take, with their working copies.
 _MATRICES = 4
+# GCROT keeps this many vectors, recycles as many cycles, and does not stall so soon.
+_SHORT_RESTART, _MAX_RECYCLED_PRODUCTS = 20, 40_000
+# The products that a sparse system gets before it is factorised, and with its factors.
+_FEW_PRODUCTS = 200
 
 
 class Linearised(Record):
-    """F at a root. A batch of these is solved in chunks, which bounds its memory."""
+    """F at a root. A batch of these is solved in chunks, which bounds its memory.
+
+    Attributes:
+        hard: Whether the solve needed a Jacobian, so that GMRES alone is unlikely to do.
+    """
 
     function: Staged
     x: Array
     preconditioner: Staged | None
+    hard: Array
     mode: Mode = static()
+    sparsity: Sparsity | None = static()
 
     def solve(self, b: Array, solver: str) -> Array:
         """Return J^-1 b as a linear, differentiable function of b. It is NaN if the solve fails.
 
-        `solver` is "dense", "matrix-free", or "mixed" for GMRES with a dense solve to fall back on.
+        `solver` is "dense", "sparse", "matrix-free" for GMRES, "recycling" for GCROT, or "mixed"
+        for GMRES with a dense solve to fall back on.
         """
         fixed = lax.stop_gradient(self)
 
@@ -61,7 +75,13 @@ class Linearised(Record):
         by_gmres = functools.partial(Linearised._by_gmres, transposed=transposed)
         if solver == "dense":
             solution = in_chunks(by_lu, few)(self, b)
+        elif solver == "sparse":
+            assert self.sparsity is not None
+            by_factors = functools.partial(Linearised._by_factors, transposed=transposed)
+            numbers = 2 * numbers_held(self.sparsity) + 2 * _RESTART * b.size
+            solution = in_chunks(by_factors, lanes_that_fit(numbers * b.dtype.itemsize))(self, b)
         else:
+            by_gmres = functools.partial(by_gmres, recycling=solver == "recycling")
             solution = in_chunks(by_gmres, lanes_that_fit(_RESTART * vector))(self, b)
         if solver == "mixed":
 
@@ -81,20 +101,47 @@ class Linearised(Record):
         substitute = lapack_safe(lambda factors, b: lu_solve(factors, b, int(transposed)))
         return substitute(factors, b) / rows if transposed else substitute(factors, b / rows)
 
-    def _by_gmres(self, b: Array, transposed: bool) -> Array:
-        """Run GMRES, and keep its answer only if the true residual confirms it."""
-        product, precondition = self._product(transposed), self._oriented(b, transposed)
-        eps = float(jnp.finfo(b.dtype).eps)
-        run = gmres(
-            lambda v: product(precondition(v)),
-            b,
-            rtol=eps**0.8,
-            restart=min(_RESTART, b.size),
-            limit=_MAX_PRODUCTS,
+    def _by_gmres(self, b: Array, transposed: bool, recycling: bool) -> Array:
+        limit = _MAX_RECYCLED_PRODUCTS if recycling else _MAX_PRODUCTS
+        return _iterated(
+            self._product(transposed), self._oriented(b, transposed), b, limit, recycling
         )
-        solution = precondition(run.x)
-        converged = norm(product(solution) - b) <= eps**0.5 * norm(b)
-        return jnp.where(converged, solution, jnp.nan)
+
+    def _by_factors(self, b: Array, transposed: bool) -> Array:
+        """Try GCROT briefly unless that is `hard`, then with factors, and last at length.
+
+        The factors only precondition, so a pattern that misses entries gives no wrong answer.
+        """
+        assert self.sparsity is not None
+        sparsity = self.sparsity
+        if self.mode == "reverse":
+            sparsity = dataclasses.replace(sparsity, forward=False, reverse=True)
+
+        def factorised(_: Factors) -> Factors:
+            return Factors.of(
+                sparsity, jnp.nan_to_num(sparsity.colouring.of(self.function, self.x))
+            )
+
+        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            (number, solution), going = state, unsolved(state)
+            wanted = going & (number == 1)
+            factors = when(wanted, factorised, Factors.blank(sparsity, b.dtype))
+            sizes = factors.matrix.magnitudes()
+            limit = jnp.where(number == 2, _MAX_RECYCLED_PRODUCTS, _FEW_PRODUCTS)
+            found = _iterated(
+                self._product(transposed),
+                lambda v: when(wanted, lambda v: factors.solve(v, transposed), v),
+                b,
+                jnp.where(going, limit, 0),
+                recycling=True,
+                terms=sizes.transposed_times if transposed else sizes.times,
+            )
+            return number + 1, jnp.where(going, found, solution)
+
+        def unsolved(state: tuple[Array, Array]) -> Array:
+            return (state[0] <= 2) & _failed(state[1])
+
+        return while_any(unsolved, attempt, (self.hard.astype(jnp.int32), b + jnp.nan))[1]
 
     def _oriented(self, b: Array, transposed: bool) -> Linear:
         """Return the preconditioner or its transpose. Without a transpose, it stands for both."""
@@ -109,6 +156,29 @@ class Linearised(Record):
             return transpose if transposed and jax.eval_shape(transpose, b) else preconditioner
         except (NotImplementedError, TypeError, ValueError):
             return preconditioner
+
+
+def _iterated(
+    product: Linear,
+    precondition: Linear,
+    b: Array,
+    limit: Array | int,
+    recycling: bool,
+    terms: Linear | None = None,
+) -> Array:
+    """Run GMRES or GCROT, and keep the answer only if the true residual confirms it.
+
+    With the `terms` of the product, which are |J| |x|, their rounding counts as no residual.
+    """
+    eps, restart = float(jnp.finfo(b.dtype).eps), _SHORT_RESTART if recycling else _RESTART
+    settings = {"restart": min(restart, b.size), "recycled": recycling * restart, "limit": limit}
+    solution = precondition(
+        gmres(lambda v: product(precondition(v)), b, rtol=eps**0.8, **settings).x
+    )
+    allowed = eps**0.5 * norm(b) + (
+        0 if terms is None else 16 * eps * norm(terms(jnp.abs(solution)))
+    )
+    return jnp.where(norm(product(solution) - b) <= allowed, solution, jnp.nan)
 
 
 def _failed(solution: Array) -> Array:

@@ -14,15 +14,17 @@ from jax import Array
 from jaxqn._core.iterate import Monitor
 from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point
+from jaxqn._core.secant import Factorised
 from jaxqn._core.status import Status
 from jaxqn._drivers import loop, progress
 from jaxqn._drivers.side_by_side import side_by_side
-from jaxqn._drivers.sizes import sizes_for
+from jaxqn._drivers.sizes import KEPT_BYTES, factor_bytes, sizes_for
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._plumbing import chunks
 from jaxqn._plumbing.control import count_up
 from jaxqn._plumbing.pytree import Record, take_leaves
 from jaxqn._solver.solver import Solver
+from jaxqn._sparse.factors import Factors
 from jaxqn._stages.start import at_start
 
 
@@ -37,7 +39,7 @@ class _Handover(Record):
 
     @staticmethod
     def of(task: Task, solver: Solver) -> "_Handover":
-        it, outcome = solver.iterate, Outcome.final(solver)
+        it, outcome = solver.iterate, task.outcome(solver)
         outcome = outcome if task.schedule.keep_models else outcome.replace(warm=None)
         barrier = it.moved(it.start, jnp.bool_(True)).barrier
         return _Handover(outcome, it.start.f, it.start.aux, barrier, it.monitor)
@@ -117,7 +119,15 @@ def _alone(task: Task, vmapped: bool = False) -> Outcome:
 def _together(task: Task, mapped: tuple[bool, ...]) -> Outcome:
     if chunks.is_sharded(task) or not len(take_leaves(task, mapped)[0][0]):
         return chunks.plain_vmap(functools.partial(_alone, vmapped=True))(task, mapped)
-    return _solve_batch(task, mapped)
+    plan, size = task.problem.plan, len(take_leaves(task, mapped)[0][0])
+    if not (plan.sparsity and plan.keeps_factors and size * factor_bytes(task) > KEPT_BYTES):
+        return _solve_batch(task, mapped)
+    # The room for the factors stays empty, and then costs nothing unless the program returns it.
+    outcome = _solve_batch(task.replace(problem=task.problem.planned(keeps_factors=False)), mapped)
+    blank = Factors.blank(plan.sparsity, task.x0.dtype)
+    blanks = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), blank)
+    warm = outcome.warm and Factorised(outcome.warm.model, outcome.warm.usable, blanks)
+    return outcome.replace(warm=warm)
 
 
 @jax.jit

@@ -46,6 +46,8 @@ def derivative_of(task: Task, function: Staged | None) -> Derivative | None:
         )
     if function is None or mode is None or (plan.storage == "limited" and mode == "reverse"):
         return None
+    if (sparsity := plan.sparsity) is not None:
+        return lambda it: sparsity.colouring.of(function, it.point.x)
     if plan.storage == "limited":
         return lambda it: autodiff.product(function, it.point.x, it.query)
     return lambda it: function.apply(functools.partial(autodiff.jacobian, mode=mode), it.point.x)
@@ -113,9 +115,16 @@ def solve(task: Task, *, vmapped: bool = False) -> Outcome:
     return when(solver.iterate.running, lambda _: _run(_rest, task, solver, vmapped)[1], outcome)
 
 
-def solve_lazily(task: Task) -> Outcome:
-    """Solve one system outside `jit`. The fallback is not compiled until it is reached."""
+def solve_lazily(task: Task, decided: Callable[[], Task]) -> Outcome:
+    """Solve one system outside `jit`. The fallback is not compiled until it is reached.
+
+    Nor is a pattern looked for until then. `decided` does that, and returns the task with it.
+    """
     solver, outcome = _compiled(_search, task, None, False)
+    if int(outcome.status) < 0 and task.problem.plan.undecided:
+        task = decided()
+        if task.problem.plan.sparsity is None and int(solver.iterate.phase) == Phase.SLOW:
+            solver, outcome = _compiled(_search_on, task, solver, False)
     return _compiled(_rest, task, solver, False)[1] if int(outcome.status) < 0 else outcome
 
 
@@ -127,7 +136,12 @@ def _search(task: Task, _: None) -> Solver:
     return task.solver()
 
 
+def _search_on(task: Task, slow: Solver) -> Solver:
+    return slow.replace(iterate=slow.iterate.entering(Phase.SEARCH_STEP))
+
+
 def _rest(task: Task, stuck: Solver) -> Solver:
+    stuck = stuck.replace(iterate=stuck.iterate.entering(Phase.STUCK, stuck.iterate.at(Phase.SLOW)))
     return stuck.fallback_only(task.problem, task.strategy)
 
 
@@ -140,7 +154,7 @@ def _run(
     def run(task: Task, given: Solver | None) -> tuple[Solver | None, Outcome]:
         solver = drive(task, begin(task, given), kernels=not (small or vmapped))
         unfinished = solver if solver.hybrid is None and task.has_fallback else None
-        return unfinished, Outcome.final(solver)
+        return unfinished, task.outcome(solver)
 
     return one_kernel(run, task, given) if small else run(task, given)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jaxqn._drivers.task import Task
 from jaxqn._plumbing.chunks import equal_parts, lanes_that_fit, on_cpu
+from jaxqn._sparse.factors import numbers_held
 
 # On a CPU, fewer lanes than these leave the vector units idle, and more leave its fastest cache.
 # Systems of up to `_FEW_UNKNOWNS` get the larger number.
@@ -17,6 +18,8 @@ _CPU_BLOCK = 16_384
 _VECTORS, _MATRICES = 16, 8
 # A progress bar moves at least this often.
 _REPORTS = 50
+# A result holds its learned Jacobians, for warm starts, if together they take no more than this.
+KEPT_BYTES = 2**28
 
 
 class Sizes(NamedTuple):
@@ -33,12 +36,19 @@ def model_bytes(task: Task) -> int:
     return n * (n if plan.storage == "dense" else 2 * plan.capacity) * task.x0.dtype.itemsize
 
 
+def factor_bytes(task: Task) -> int:
+    """Return the size of one system's sparse factors."""
+    sparsity = task.problem.plan.sparsity
+    return 0 if sparsity is None else numbers_held(sparsity) * task.x0.dtype.itemsize
+
+
 def sizes_for(task: Task, size: int) -> Sizes:
     n, schedule = task.x0.shape[-1], task.schedule
     vector = n * task.x0.dtype.itemsize
     searching = model_bytes(task) + _VECTORS * vector
-    limited = task.problem.plan.storage == "limited"
-    falling_back = searching + (2 * searching if limited else _MATRICES * n * vector)
+    sparsity, dense = task.problem.plan.sparsity, task.problem.plan.storage in ("dense", "mixed")
+    falling_back = searching + (_MATRICES * n * vector if dense else 2 * searching)
+    falling_back += 2 * factor_bytes(task)
     if task.function is not None and task.function.program.callbacks:
         chunk = 1  # Callbacks run one by one anyway, and a finished lane must not call again.
     elif schedule.chunk is not None:
@@ -57,4 +67,6 @@ def sizes_for(task: Task, size: int) -> Sizes:
     if schedule.progress is not None:
         most = min(most, size // _REPORTS)
     block = chunk * equal_parts(math.ceil(size / chunk), max(most // chunk, 1))
-    return Sizes(block, chunk, group=min(chunk, lanes_that_fit(falling_back)))
+    # Systems that took turns with SuperLU would push each other's factors off the host.
+    alone = sparsity is not None and sparsity.superlu == "always"
+    return Sizes(block, chunk, group=1 if alone else min(chunk, lanes_that_fit(falling_back)))

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqn._core.iterate import Iterate
 from jaxqn._core.problem import Problem
-from jaxqn._core.secant import Warm
+from jaxqn._core.secant import Factorised, Warm
 from jaxqn._core.status import Status
 from jaxqn._core.trace import Trace
 from jaxqn._plumbing.pytree import Record, select, static
@@ -16,6 +16,7 @@ from jaxqn._plumbing.sharding import vary, varying_axes
 from jaxqn._plumbing.staging import Staged
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.strategies import Strategy
+from jaxqn._sparse.factors import Factors
 
 # Up to this size a vector is too short for the vector units, and a kernel is too brief to launch.
 _SMALL_SIZE = 32
@@ -68,6 +69,18 @@ class Task(Record):
         aux = aux if self.function is None else self.function.blank_output()[1]
         solver = Solver.new(self.problem, self.strategy, self.x0, aux, self.warm)
         return vary(solver, varying_axes(self.x0))
+
+    def outcome(self, solver: Solver) -> "Outcome":
+        """Return the result of a solver. Its structure does not depend on the stages it has."""
+        outcome, plan = Outcome.final(solver), self.problem.plan
+        warm = outcome.warm
+        assert warm is not None
+        if plan.sparsity is None or plan.keeps_factors == isinstance(warm, Factorised):
+            return outcome
+        if not plan.keeps_factors:
+            return outcome.replace(warm=Warm(warm.model, warm.usable))
+        factors = self.problem.earlier or Factors.blank(plan.sparsity, self.x0.dtype)
+        return outcome.replace(warm=Factorised(warm.model, warm.usable, factors))
 
 
 class Outcome(Record):

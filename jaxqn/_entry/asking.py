@@ -10,13 +10,15 @@ from jax import Array, lax
 
 from jaxqn._drivers import host
 from jaxqn._drivers.task import Task
+from jaxqn._entry.arguments import Arguments
+from jaxqn._entry.jacobians import JacobianSource
 from jaxqn._entry.options import Options
 from jaxqn._entry.results import Frame, Settings, State, outcome_of, signature
-from jaxqn._entry.settings import flat_matrix, make_task
+from jaxqn._entry.settings import make_task
 from jaxqn._entry.system import flat_start
 from jaxqn._plumbing.layout import Layout, as_array, as_arrays
 from jaxqn._plumbing.sharding import Axes, settle_axes, vary
-from jaxqn._plumbing.staging import is_traced, stage
+from jaxqn._plumbing.staging import is_traced
 from jaxqn._solver.solver import Solver
 
 
@@ -36,13 +38,11 @@ def begin(x0: Any, *, aux: Any = None, **options: Any) -> State:
     if isinstance(checked.jacobian, str) and checked.jacobian == "autodiff":
         raise ValueError('begin has no f to differentiate. Use jacobian="finite-difference".')
 
-    def matrix(x: Array) -> Array:
-        return flat_matrix(checked.jacobian(layout.unflatten(x)), (layout, layout))
-
     def build(axes: Axes) -> Task:
-        start = vary(x0, axes)
-        jacobian = stage(matrix, start) if callable(checked.jacobian) else None
-        return make_task(checked, start, (layout, layout), None, jacobian)
+        start, layouts = vary(x0, axes), (layout, layout)
+        source = JacobianSource(checked, layouts, start, *Arguments.split((), integers=False))
+        sparsity = source.sparsity(None, on_host=False)
+        return make_task(checked, start, layouts, None, source.staged(sparsity), sparsity)
 
     return _begin(layout, settle_axes(build, x0), jax.tree.map(as_array, aux))
 

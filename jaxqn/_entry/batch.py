@@ -11,21 +11,18 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxqn._drivers.progress import progress_bar, require_tqdm
-from jaxqn._drivers.sizes import model_bytes
+from jaxqn._drivers.sizes import KEPT_BYTES, model_bytes
 from jaxqn._drivers.task import Schedule
 from jaxqn._entry.arguments import as_tuple, is_numeric
 from jaxqn._entry.blackbox import Blackbox
 from jaxqn._entry.options import Options
-from jaxqn._entry.results import Solution, State
+from jaxqn._entry.results import Solution, State, without_factors
 from jaxqn._entry.solve import warn_of_failure
 from jaxqn._entry.system import System
 from jaxqn._plumbing.checks import require_size
 from jaxqn._plumbing.layout import as_arrays, broadcast_prefix
 from jaxqn._plumbing.pytree import take_leaves
 from jaxqn._plumbing.staging import inside_jit, is_traced
-
-# A batch returns its learned Jacobians, for warm starts, if together they take no more than this.
-_MODEL_BYTES = 2**28
 
 
 def solve_batch(
@@ -123,11 +120,13 @@ class _Batch:
             self._solve_one(*assemble([np.asarray(array[i]) for array in lanes]))
             for i in (progress_bar(self.size, systems) if self.progress else systems)
         ]
+        if len({jax.tree.structure(solution) for solution in solutions}) > 1:
+            solutions = [without_factors(solution) for solution in solutions]
         return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *solutions)
 
     def _solve_one(self, x0: Any, args: Any, warm: Any) -> Solution:
         system = System(self.f, x0, args, dataclasses.replace(self.options, warm_start=warm))
-        keep = self.size * model_bytes(system.task) <= _MODEL_BYTES
+        keep = self.size * model_bytes(system.task) <= KEPT_BYTES
         solution = system.solve(
             Schedule(self.chunk_size, keep, self.size if self.progress else None)
         )

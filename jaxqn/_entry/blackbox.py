@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._entry.arguments import Arguments
-from jaxqn._entry.bridge import Callback
+from jaxqn._entry.patterns import densified, values_at
+from jaxqn._plumbing.bridge import Callback
 from jaxqn._plumbing.layout import Layout, as_array, as_arrays
 from jaxqn._plumbing.staging import inside_jit, is_traced
+from jaxqn._sparse.pattern import Pattern
 
 
 def blackbox(f: Callable[..., Any], *, aux: Any = None) -> Callable[..., Any]:
@@ -42,11 +44,21 @@ class Blackbox:
         value = jax.tree.map(jnp.asarray, self.shaped(Layout.of(x), "residual", x, args))
         return value if self.has_aux else value[0]
 
-    def shaped(self, layout: Layout, name: str, x: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
-        """Return the result at x, called `name`, in the given `layout`, and aux."""
+    def shaped(
+        self,
+        layout: Layout,
+        name: str,
+        x: Any,
+        args: tuple[Any, ...],
+        pattern: Pattern | None = None,
+    ) -> tuple[Any, Any]:
+        """Return the result at x, called `name`, in the given `layout`, and aux.
+
+        With a `pattern`, the result is a matrix, of which only those entries are returned.
+        """
         holes, arrays = Arguments.split(args, integers=False)
         inputs = x, [as_array(array) for array in arrays]
-        call = Call(self, holes, layout, name)
+        call = Call(self, holes, layout, name, pattern)
         if is_traced(inputs) or inside_jit():
             outputs = Layout.of((layout.zeros(), self.aux.zeros()))
             return Callback(call, Layout.of(inputs), outputs).staged(inputs)
@@ -59,11 +71,25 @@ class Call:
     Equal calls share a compilation.
     """
 
-    def __init__(self, box: Blackbox, holes: Arguments, layout: Layout, name: str) -> None:
+    def __init__(
+        self,
+        box: Blackbox,
+        holes: Arguments,
+        layout: Layout,
+        name: str,
+        pattern: Pattern | None = None,
+    ) -> None:
         self._box, self._holes, self._layout, self._name = box, holes, layout, name
-        f = box.f
+        f, self._pattern = box.f, pattern
         function = (id(f.__self__), id(f.__func__)) if isinstance(f, types.MethodType) else id(f)
-        self._key = (function, holes.structure, tuple(map(id, holes.others)), layout, box.aux)
+        self._key = (
+            function,
+            holes.structure,
+            tuple(map(id, holes.others)),
+            layout,
+            box.aux,
+            pattern,
+        )
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -78,7 +104,9 @@ class Call:
             if not (isinstance(value, tuple | list) and len(value) == 2):
                 raise TypeError("A blackbox with aux must return a pair (residual, aux).")
             value, aux = value[0], _dealt(value[1], self._box.aux, "aux")
-        return _dealt(value, self._layout, self._name), aux
+        if self._pattern is not None:
+            value = values_at(self._pattern, value, Layout.of(x))
+        return _dealt(densified(value), self._layout, self._name), aux
 
 
 def _dealt(result: Any, layout: Layout, name: str) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqn._core.problem import Plan
@@ -16,7 +17,9 @@ from jaxqn._methods.gay_schnabel import GaySchnabel
 from jaxqn._methods.interpolation import Interpolation
 from jaxqn._methods.multipoint_secant import MultipointSecant
 from jaxqn._plumbing.checks import require, require_size
+from jaxqn._plumbing.chunks import is_sharded
 from jaxqn._solver.strategies import Auto, LiFukushima, Strategy
+from jaxqn._sparse.analysis import Sparsity
 
 METHODS: dict[str, Callable[[], Method]] = {
     # As few evaluations as any multipoint method, at the least cost. Far from a root, the early
@@ -28,12 +31,14 @@ METHODS: dict[str, Callable[[], Method]] = {
     "interpolation": Interpolation,
 }
 _JACOBIANS = ("auto", "identity", "finite-difference", "autodiff")
-_LINEAR_SOLVERS = ("auto", "dense", "matrix-free")
+_LINEAR_SOLVERS = ("auto", "dense", "matrix-free", "superlu")
 
 # Above this size a dense step costs more than most evaluations of F.
 _DENSE_SEARCH_SIZE = 128
-# Above this size a factorisation takes seconds, and no matrix is formed unless it is asked for.
+# Above this size a dense factorisation is dear, and a sparsity pattern is looked for.
 DENSE_SIZE = 1024
+# Without one, the fallback is dense while its eight matrices fit into 1 GiB.
+_DENSE_BYTES = 2**30 // 8
 # Above this size a float64 matrix passes 800 MB, and a solve holds several.
 _DENSE_LIMIT = 10_000
 # Rank-one factors of the limited-memory model. Well-preconditioned systems finish within them.
@@ -64,6 +69,7 @@ class Options:
     trace: bool = False
     limited_memory: bool | int | None = None
     linear_solver: str = "auto"
+    sparsity: Any = "auto"
 
     @staticmethod
     def of(options: dict[str, Any]) -> "Options":
@@ -98,6 +104,31 @@ class Options:
             require_size("limited_memory", self.limited_memory)
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise TypeError("preconditioner must be a function v -> approximately J^-1 v.")
+        if isinstance(self.sparsity, str):
+            _require_choice("sparsity", self.sparsity, ("auto",), ", None or a pattern")
+        if self.has_pattern and (conflict := self._against_factors):
+            raise ValueError(f"A sparsity pattern cannot be combined with {conflict}.")
+
+    @property
+    def has_pattern(self) -> bool:
+        return not (self.sparsity is None or isinstance(self.sparsity, str))
+
+    @property
+    def _against_factors(self) -> str | None:
+        """The option that rules out sparse factors, if any."""
+        conflicts = {
+            "a preconditioner, which takes the place of its factors": self.preconditioner
+            is not None,
+            "limited_memory, which chooses another storage": self.limited_memory is not None,
+            "LiFukushima(), which never takes a second Jacobian": self._paper,
+            "a constant jacobian. Give a function": self.jacobian_kind == "matrix",
+        }
+        return next((name for name, applies in conflicts.items() if applies), None)
+
+    def wants_detection(self, n: int) -> bool:
+        """Whether to look for a pattern, in F or in the result of a `jacobian` function."""
+        dense = self.jacobian_kind in ("finite-difference", "autodiff") or self._against_factors
+        return isinstance(self.sparsity, str) and n > DENSE_SIZE and not dense
 
     def _check_number(self, name: str, holds: Callable[[Any], Any], wanted: str) -> None:
         value = getattr(self, name)
@@ -114,7 +145,7 @@ class Options:
         return isinstance(self.strategy, LiFukushima)
 
     @property
-    def _jacobian_kind(self) -> str:
+    def jacobian_kind(self) -> str:
         if isinstance(self.jacobian, str):
             return self.jacobian
         return "function" if callable(self.jacobian) else "matrix"
@@ -129,9 +160,13 @@ class Options:
             evals = max(1000, 200 * (min(n, DENSE_SIZE) + 1))
         return _capped(steps), _capped(evals)
 
-    def plan(self, n: int, eps: float, opaque: bool) -> Plan:
-        """Choose the storage and shapes for `n` real unknowns. An `opaque` F is a callback."""
-        storage = self._storage(n, opaque)
+    def plan(self, x0: Array, eps: float, opaque: bool, sparsity: Sparsity | None) -> Plan:
+        """Choose the storage and shapes for the flat `x0`. An `opaque` F is a callback."""
+        n = x0.size
+        storage = "sparse" if sparsity else self._storage(n, opaque)
+        unaided = storage == "limited" and not (self._against_factors or is_sharded(x0))
+        if unaided and n * n * x0.dtype.itemsize <= _DENSE_BYTES:
+            storage = "mixed"
         depth = min(
             n, self.chosen_method._depth(n if self._paper and storage == "dense" else _DEPTH)
         )
@@ -142,7 +177,7 @@ class Options:
         if self.max_steps is not None and not isinstance(self.max_steps, jax.core.Tracer):
             rows = min(int(_capped(self.max_steps)), 100 * _TRACE_STEPS)
         return Plan(
-            jacobian=self._jacobian_kind,
+            jacobian=self.jacobian_kind,
             first_model=self._first_model(storage),
             storage=storage,
             capacity=capacity,
@@ -150,10 +185,15 @@ class Options:
             trace_rows=rows + 1 if self.trace else 0,
             eps=eps,
             warm=self.warm_start is not None,
+            unaided=unaided,
+            sparsity=sparsity,
+            detected=sparsity is not None and not (self.has_pattern or callable(self.jacobian)),
         )
 
     def _first_model(self, storage: str) -> Any:
-        kind = self._jacobian_kind
+        kind = self.jacobian_kind
+        if storage == "sparse" and kind not in ("auto", "identity"):
+            return "none"  # The trust region begins with the true Jacobian.
         if kind != "auto":
             return kind if kind in ("identity", "matrix") else "jacobian"
         if isinstance(self.strategy, Auto):
@@ -163,7 +203,7 @@ class Options:
         return "none"
 
     def _storage(self, n: int, opaque: bool) -> Any:
-        needs_matrix = self._jacobian_kind not in ("auto", "identity")
+        needs_matrix = self.jacobian_kind not in ("auto", "identity")
         if self.limited_memory or self.preconditioner is not None:
             if needs_matrix or self.limited_memory is False:
                 raise ValueError(
@@ -172,7 +212,7 @@ class Options:
                 )
             return "limited"
         if needs_matrix or self.limited_memory is False:
-            _require_dense_fits(n, 'jacobian="auto" and limited_memory=None, with a preconditioner')
+            _require_dense_fits(n, 'jacobian="auto" and limited_memory=None, or give sparsity')
             return "dense"
         if n > DENSE_SIZE:
             return "limited"
@@ -183,9 +223,11 @@ class Options:
     def chosen_linear_solver(self, n: int, plan: Plan) -> str:
         if self.linear_solver == "dense":
             _require_dense_fits(n, 'linear_solver="matrix-free"')
-        if self.linear_solver != "auto":
+        if self.linear_solver not in ("auto", "superlu"):
             return self.linear_solver
-        return "matrix-free" if plan.storage == "limited" else plan.storage
+        if plan.storage == "limited":
+            return "recycling" if plan.unaided else "matrix-free"
+        return plan.storage
 
 
 def _whole(value: np.ndarray) -> Any:

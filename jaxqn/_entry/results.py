@@ -2,15 +2,15 @@
 
 import collections
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._core.problem import Problem
-from jaxqn._core.secant import Warm
+from jaxqn._core.problem import Plan, Problem
+from jaxqn._core.secant import Factorised, Warm
 from jaxqn._core.status import Status
 from jaxqn._core.trace import Trace
 from jaxqn._derivative.implicit import Root, differentiable
@@ -21,9 +21,16 @@ from jaxqn._plumbing.pytree import Frozen, Record, static
 from jaxqn._plumbing.staging import Staged
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.strategies import Strategy
+from jaxqn._sparse.analysis import Sparsity
+
+R = TypeVar("R", bound="_Result")
 
 # The version of the leaves of a `State`. Any change in them needs a new one, and a migration.
 FORMAT = 2
+_LARGE = (
+    "A system of this size may need a preconditioner, or its pattern as sparsity where that "
+    "cannot be detected."
+)
 
 
 class Settings(Record):
@@ -74,8 +81,8 @@ class _Result(Frozen):
         if status == Status.PRECISION_LIMIT and single:
             return f"{status.message} Using float64 does that."
         unknowns = sum(np.size(leaf) for leaf in leaves) // np.size(self.status)
-        if status == Status.STALLED and unknowns > DENSE_SIZE:
-            return f"{status.message} A system of this size may need a preconditioner."
+        if status in (Status.STALLED, Status.MAX_EVALS) and unknowns > DENSE_SIZE:
+            return f"{status.message} {_LARGE}"
         return status.message
 
     def _tally(self) -> list[tuple[Status, int]]:
@@ -180,6 +187,13 @@ class Solution(_Result):
         return State(**vars(self))
 
 
+def without_factors(result: R) -> R:
+    warm = result._warm
+    if not isinstance(warm, Factorised):
+        return result
+    return dataclasses.replace(result, _warm=Warm(warm.model, warm.usable))  # type: ignore[type-var]
+
+
 @dataclasses.dataclass(frozen=True)
 class Frame:
     """The layouts of x and F, and the linear solver for derivatives of x."""
@@ -187,6 +201,7 @@ class Frame:
     unknowns: Layout
     equations: Layout
     linear_solver: str = "auto"
+    sparsity: Sparsity | None = None
 
     def solution(
         self, outcome: Outcome, function: Staged | None = None, preconditioner: Staged | None = None
@@ -195,7 +210,9 @@ class Frame:
         # A cached derivative would belong to an earlier function's rules.
         fresh = any(s is not None and s.program.has_rules for s in (function, preconditioner))
         build = _unflattened if fresh else _compiled_unflattened
-        root = Root(x=outcome.x, aux=outcome.aux, status=outcome.status)
+        root = Root(
+            x=outcome.x, aux=outcome.aux, status=outcome.status, num_jacobians=outcome.num_jacobians
+        )
         x, residual, aux = build(self, root, outcome.f, function, preconditioner)
         return Solution(
             x=x,
@@ -214,7 +231,7 @@ def _unflattened(
     frame: Frame, root: Root, f: Array, function: Staged | None, preconditioner: Staged | None
 ) -> tuple[Any, Any, Any]:
     if function is not None:
-        root = differentiable(frame.linear_solver, function, root, preconditioner)
+        root = differentiable(frame.linear_solver, frame.sparsity, function, root, preconditioner)
     return frame.unknowns.unflatten(root.x), frame.equations.unflatten(f), root.aux
 
 
@@ -225,6 +242,13 @@ _compiled_unflattened = jax.jit(_unflattened, static_argnums=0)
 def outcome_of(solver: Solver) -> Outcome:
     """Return the public fields of a `State`."""
     return Outcome.of(solver.iterate, warm=None)
+
+
+_PLAN = "memory, limited_memory, sparsity, trace or dtype"
+
+
+def plan_of(state: State) -> Plan:
+    return dict(state._signature)[_PLAN]
 
 
 def signature(task: Task | Settings) -> tuple[tuple[str, Any], ...]:
@@ -238,5 +262,5 @@ def signature(task: Task | Settings) -> tuple[tuple[str, Any], ...]:
         ("preconditioner", problem.preconditioner is None),
         ("warm_start", problem.plan.warm),
         ("jacobian", problem.plan.jacobian),
-        ("memory, limited_memory, trace or dtype", problem.plan),
+        (_PLAN, problem.plan),
     )

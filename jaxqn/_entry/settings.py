@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxqn._core.problem import Problem
-from jaxqn._core.secant import Warm
+from jaxqn._core.secant import Factorised, Warm
 from jaxqn._drivers.task import Task
 from jaxqn._entry.options import Options
+from jaxqn._entry.patterns import densified
 from jaxqn._entry.results import Solution, State
 from jaxqn._plumbing.layout import Layout, as_array, as_arrays, broadcast_prefix, namespace
 from jaxqn._plumbing.sharding import vary, varying_axes
 from jaxqn._plumbing.staging import Staged, is_traced, stage
 from jaxqn._solver.strategies import LiFukushima
+from jaxqn._sparse.analysis import Sparsity
 
 
 def make_task(
@@ -26,11 +28,12 @@ def make_task(
     layouts: tuple[Layout, Layout],
     function: Staged | None,
     jacobian: Staged | None,
+    sparsity: Sparsity | None = None,
 ) -> Task:
     """Build the task for the flat start `x0`. `layouts` are those of x and of F(x)."""
     unknowns, equations = layouts
     opaque = function is None or bool(function.program.callbacks)
-    plan = options.plan(x0.size, max(unknowns.eps, equations.eps), opaque)
+    plan = options.plan(x0, max(unknowns.eps, equations.eps), opaque, sparsity)
     max_steps, max_evals = options.budgets(x0.size)
 
     def scalar(value: Any, dtype: Any = x0.dtype) -> Array:
@@ -49,7 +52,7 @@ def make_task(
         jacobian=flat_matrix(options.jacobian, layouts) if plan.jacobian == "matrix" else jacobian,
         preconditioner=_preconditioner(options.preconditioner, equations, x0),
         eta=eta,
-        bounds=_bounds(options.bounds, unknowns),
+        bounds=flat_bounds(options.bounds, unknowns),
         atol=None if options.atol is None else scalar(options.atol),
         rtol=scalar(options.rtol),
         max_steps=scalar(max_steps, np.int32),
@@ -57,13 +60,17 @@ def make_task(
         plan=plan,
     )
     warm = _warm(options.warm_start, problem, x0)
+    if isinstance(warm, Factorised):
+        if warm.factors.sparsity == sparsity:
+            problem = problem.replace(earlier=warm.factors)
+        warm = Warm(warm.model, warm.usable)
     return Task(problem, jax.tree.map(scalar, strategy), function, x0, warm)
 
 
 def flat_matrix(given: Any, layouts: tuple[Layout, Layout]) -> Array:
     """Accept a matrix, or the blocks that `jax.jacobian(f)` returns."""
     columns, rows = layouts
-    blocks = jax.tree.leaves(as_arrays(given, "jacobian"))
+    blocks = jax.tree.leaves(as_arrays(densified(given), "jacobian"))
     shapes, xp = [a + b for a in rows.shapes for b in columns.shapes], namespace(blocks)
     if [block.shape for block in blocks] == shapes:
         grid = iter(blocks)
@@ -99,7 +106,7 @@ def _preconditioner(
     return stage(flat, x0)
 
 
-def _bounds(pair: Any, layout: Layout) -> tuple[Array, Array] | None:
+def flat_bounds(pair: Any, layout: Layout) -> tuple[Array, Array] | None:
     if pair is None:
         return None
     if not (isinstance(pair, tuple | list) and len(pair) == 2):
@@ -149,7 +156,7 @@ def _warm(previous: Any, problem: Problem, x0: Array) -> Warm | None:
     if shapes != needed:
         raise ValueError(
             f"warm_start holds a Jacobian model with shapes {shapes}, but this solve needs "
-            f"{needed}. Use a solve of the same size, with the same limited_memory."
+            f"{needed}. Use a solve of the same size, with the same limited_memory and sparsity."
         )
     warm = jax.tree.map(as_array, warm)
     return jax.tree.map(lambda a: a.astype(x0.dtype) if a.dtype.kind == "f" else a, warm)

@@ -38,6 +38,7 @@ def solve(
     trace: bool = False,
     limited_memory: bool | int | None = None,
     linear_solver: str = "auto",
+    sparsity: Any = "auto",
 ) -> Solution:
     """Solve f(x, *args) = 0 for x.
 
@@ -53,7 +54,7 @@ def solve(
         strategy: How steps are made safe: `Auto()`, `TrustRegion()` or `LiFukushima()`.
         jacobian: The first approximation: "auto", "identity", "finite-difference", "autodiff", a
             matrix, or a function jac(x, *args). A way to compute it also serves for later
-            Jacobians.
+            Jacobians. A function may return a sparse matrix.
         atol: Success means |F(x)| <= max(atol, rtol |F(x0)|) in the Euclidean norm. None selects
             a test that suits the dtype and does not depend on the units of F or x.
         rtol: See `atol`.
@@ -67,7 +68,11 @@ def solve(
         trace: Whether to record a `Trace`.
         limited_memory: Whether to do without n x n matrices; a number says how many updates to
             hold. None chooses by size.
-        linear_solver: For derivatives of the result: "dense", "matrix-free" or "auto".
+        linear_solver: For derivatives of the result: "dense", "matrix-free" or "auto". With
+            "superlu", SciPy makes all sparse factorisations, also under `jit`.
+        sparsity: Where the Jacobian may be nonzero: a SciPy or BCOO matrix, a boolean array, or a
+            tuple (lower, upper) of bandwidths. "auto" looks for it beyond 1024 unknowns, and None
+            does without.
 
     Returns:
         A `Solution`. A numerical failure is reported in its status, and outside `jit` also by a
@@ -88,6 +93,7 @@ def solve(
         trace=trace,
         limited_memory=limited_memory,
         linear_solver=linear_solver,
+        sparsity=sparsity,
     )
     return warn_of_failure(System(f, x0, args, options).solve())
 

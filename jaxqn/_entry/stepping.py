@@ -10,14 +10,14 @@ from jax import Array
 from jaxqn._drivers import loop
 from jaxqn._drivers.task import Task
 from jaxqn._entry.options import Options
-from jaxqn._entry.results import State, outcome_of, signature
+from jaxqn._entry.results import State, outcome_of, plan_of, signature
 from jaxqn._entry.system import System
 from jaxqn._solver.solver import Solver
 
 
 def init(f: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> State:
     """Evaluate f at x0 and build the first Jacobian approximation. See `solve` for arguments."""
-    system = System(f, x0, args, Options.of(options))
+    system = System(f, x0, args, Options.of(options), stepwise=True)
     if system.host is None:
         return _advanced(system, system.run(_new, system.task, None), 0)
     return _advanced(system, _new(system.task.replace(function=None), system.host.aux), 0)
@@ -38,7 +38,7 @@ def step(f: Callable[..., Any], state: State, args: Any = (), **options: Any) ->
         return state
     if state._settings is not None:
         raise TypeError("step needs the State that init returns. One from begin goes to tell.")
-    system = System(f, state.x, args, Options.of(options))
+    system = System(f, state.x, args, Options.of(options), stepwise=True, begun=plan_of(state))
     for name, value in signature(system.task):
         if value != dict(state._signature)[name]:
             raise ValueError(f"step needs the same options as init, but they differ in {name}.")

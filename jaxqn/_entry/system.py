@@ -9,21 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqn._core.problem import Plan
+from jaxqn._core.secant import Factorised, Warm
 from jaxqn._drivers import batch, loop
 from jaxqn._drivers.host import Host
+from jaxqn._drivers.sizes import KEPT_BYTES, factor_bytes, model_bytes
 from jaxqn._drivers.task import Outcome, Schedule, Task
 from jaxqn._entry.arguments import Arguments, is_python_integer
 from jaxqn._entry.blackbox import Blackbox, Call
-from jaxqn._entry.bridge import Callback, original_errors
+from jaxqn._entry.jacobians import JacobianSource
 from jaxqn._entry.options import Options
 from jaxqn._entry.results import Frame, Solution
-from jaxqn._entry.settings import flat_matrix, make_task
+from jaxqn._entry.settings import make_task
+from jaxqn._entry.sparsity import detected, may_detect, sparsity_for
+from jaxqn._plumbing.bridge import Callback, original_errors
 from jaxqn._plumbing.layout import Layout, as_array, as_arrays
 from jaxqn._plumbing.purity import remembered
 from jaxqn._plumbing.sharding import Axes, settle_axes, vary
 from jaxqn._plumbing.staging import Staged, inside_jit, is_traced, stage
 
 T = TypeVar("T")
+
+# Room for factors of this size takes no time to speak of, even in a solve that makes none.
+_TRACED_BYTES = 2**23
 
 
 def flat_start(x0: Any) -> tuple[Array, Layout]:
@@ -44,10 +52,20 @@ class System:
 
     _equations: Layout
 
-    def __init__(self, f: Callable[..., Any], x0: Any, args: Any, options: Options) -> None:
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        x0: Any,
+        args: Any,
+        options: Options,
+        *,
+        stepwise: bool = False,
+        begun: Plan | None = None,
+    ) -> None:
+        """A `stepwise` solve has a state, which may have been `begun` with a plan."""
         if not callable(f):
             raise TypeError(f"f must be a function f(x, *args), got {f!r}.")
-        self._f, self._options = f, options
+        self._f, self._options, self._stepwise, self._begun = f, options, stepwise, begun
         x0, self._unknowns = flat_start(x0)
         self._staging = inside_jit()
         known = not (self._staging or is_traced((x0, args, vars(options))))
@@ -59,19 +77,75 @@ class System:
         self.eager = known and not is_traced(self.task)
         if self.eager and self.host is None and self._on_host:
             self._use_python()
-        solver = options.chosen_linear_solver(x0.size, self.task.problem.plan)
-        self.frame = Frame(self._unknowns, self._equations, solver)
+        if not callable(options.jacobian) and may_detect(options, x0, self.task.function):
+            self._look_for_pattern()
+        self._make_room_for_factors()
+        options.chosen_linear_solver(x0.size, self.task.problem.plan)  # Refuses one that cannot be.
+
+    @property
+    def frame(self) -> Frame:
+        plan = self.task.problem.plan
+        solver = self._options.chosen_linear_solver(self._unknowns.size, plan)
+        return Frame(self._unknowns, self._equations, solver, plan.sparsity)
 
     def solve(self, schedule: Schedule | None = None) -> Solution:
         if self.host is not None:
             return self.solution(self.host.solve(self.task))
         task = self.task if schedule is None else self.task.replace(schedule=schedule)
-        return self.solution(self.run(self._compiled_solve, task))
+        outcome = self.run(self._compiled_solve, task)
+        earlier, warm = self._earlier, outcome.warm
+        if not self.eager and isinstance(earlier, Factorised) and type(warm) is Warm:
+            # Factors that do not fit this solve stay, so that it can be the body of a loop.
+            spare = earlier.factors.replace(valid=jnp.zeros_like(warm.usable))
+            outcome = outcome.replace(warm=Factorised(warm.model, warm.usable, spare))
+        return self.solution(outcome)
 
     def _compiled_solve(self, task: Task) -> Outcome:
         # Under `grad` alone, the values are known once their tangents are gone.
         staged = self._staging or is_traced(task)
-        return batch.solve(task) if staged else loop.solve_lazily(task)
+        return batch.solve(task) if staged else loop.solve_lazily(task, self._decided)
+
+    @property
+    def _earlier(self) -> Warm | None:
+        previous = self._options.warm_start
+        return None if previous is None else previous._learned()
+
+    def _look_for_pattern(self) -> None:
+        """Detect it now, unless Python can wait and see whether the search needs one."""
+        waits = self.eager and self.task.has_fallback and not self._stepwise
+        if waits and not isinstance(self._earlier, Factorised):
+            self.task = self.task.replace(problem=self.task.problem.planned(undecided=True))
+        elif self._begun is None:
+            self._decided()
+
+    def _decided(self) -> Task:
+        function, x0 = self.task.function, self.task.x0
+        assert function is not None
+        pattern, sparsity = detected(function, x0, self.task.problem.bounds), None
+        if pattern:
+            sparsity = sparsity_for(
+                self._options, pattern, function, x0, on_host=self._host_is_near
+            )
+        layouts = self._unknowns, self._equations
+        self.task = make_task(self._options, x0, layouts, function, None, sparsity)
+        self._make_room_for_factors()
+        return self.task
+
+    @property
+    def _host_is_near(self) -> bool:
+        """A state may go into a compiled program later, so it gets no callback by default."""
+        return not (self._staging or self._stepwise)
+
+    def _make_room_for_factors(self) -> None:
+        """A traced result has that room whether or not it is used, so it must be small. After a
+        warm start it has the same as the earlier result."""
+        problem, size = self.task.problem, factor_bytes(self.task)
+        if problem.plan.sparsity is None or self._stepwise:
+            return
+        keeps = size <= (KEPT_BYTES if self.eager else max(model_bytes(self.task), _TRACED_BYTES))
+        if not self.eager and isinstance(self._options.warm_start, Solution):
+            keeps = problem.earlier is not None
+        self.task = self.task.replace(problem=problem.planned(keeps_factors=keeps))
 
     def run(self, driver: Callable[..., T], *inputs: Any) -> T:
         """Call a compiled driver. Nothing is differentiated through its loop."""
@@ -106,12 +180,12 @@ class System:
             value, aux = call(layout.unflatten(x), self._arrays)
             return layout.flatten(value), aux
 
-        boxed = isinstance(self._options.jacobian, Blackbox)
-        self.task = self._task(x0, None, None if boxed else self._staged_jacobian(x0))
+        boxed, source = isinstance(self._options.jacobian, Blackbox), self._source(x0)
+        self.task = self._task(source, None, staged=not boxed)
         loop.derivative_of(self.task, None)  # Refuses jacobian="autodiff".
 
         def derivative(it: Any) -> Array:
-            return self._jacobian(np.array(it.point.x), *self._arrays)
+            return source.at(np.array(it.point.x), self._arrays, self.task.problem.plan.sparsity)
 
         self.host = Host(evaluate, box.aux.zeros(), derivative if boxed else None)
 
@@ -144,15 +218,24 @@ class System:
         )
         function, self._equations, integers = traced
         self._split(args, axes, integers)
-        return self._task(x0, function.with_arguments(self._arrays), self._staged_jacobian(x0))
+        return self._task(self._source(x0), function.with_arguments(self._arrays), staged=True)
 
     def _split(self, args: Any, axes: Axes, integers: bool) -> None:
         self._arguments, arrays = Arguments.split(args, integers=integers)
         self._arrays = vary(arrays, axes)
 
-    def _task(self, x0: Array, function: Staged | None, jacobian: Staged | None) -> Task:
+    def _source(self, x0: Array) -> JacobianSource:
         layouts = self._unknowns, self._equations
-        return make_task(self._options, x0, layouts, function, jacobian)
+        return JacobianSource(self._options, layouts, x0, self._arguments, self._arrays)
+
+    def _task(self, source: JacobianSource, function: Staged | None, *, staged: bool) -> Task:
+        options, begun = self._options, self._begun
+        if begun is not None and (options.has_pattern or options.wants_detection(source.x0.size)):
+            sparsity = begun.sparsity
+        else:
+            sparsity = source.sparsity(function, on_host=self._host_is_near)
+        jacobian = source.staged(sparsity) if staged else None
+        return make_task(options, source.x0, source.layouts, function, jacobian, sparsity)
 
     def _stage(
         self, x0: Array, args: Any, axes: Axes, *, integers: bool
@@ -165,19 +248,6 @@ class System:
             error.add_note("jaxqn traces f. Write it with jax.numpy, or wrap it in jaxqn.blackbox.")
             raise
         return function.with_arguments([]), self._equations, integers
-
-    def _staged_jacobian(self, x0: Array) -> Staged | None:
-        wanted = callable(self._options.jacobian)
-        return stage(self._jacobian, x0, *self._arrays) if wanted else None
-
-    def _jacobian(self, x: Any, *arrays: Array) -> Array:
-        function, layouts = self._options.jacobian, (self._unknowns, self._equations)
-        x, args = self._unknowns.unflatten(x), self._arguments.join(arrays)
-        if not isinstance(function, Blackbox):
-            return flat_matrix(function(x, *args), layouts)
-        size, dtype = sum(layouts[0].sizes), np.result_type(*layouts[0].dtypes)
-        square = Layout(jax.tree.structure(0), ((size, size),), (dtype,))
-        return flat_matrix(function.shaped(square, "Jacobian", x, args)[0], layouts)
 
     def _residual(self, x: Array, *arrays: Array) -> tuple[Array, Any]:
         value, aux = self._f(self._unknowns.unflatten(x), *self._arguments.join(arrays)), None

@@ -1,20 +1,50 @@
-"""Restarted GMRES that asks its caller for each product.
+"""Restarted GMRES, or GCROT, that asks its caller for each product.
 
 `jax.scipy.sparse.linalg.gmres` needs a transposable operator, which finite differences are not,
 and reports neither its products nor its residual.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxqn._linalg.vectors import dot, matvec, nonzero, norm, zero_rows
+from jaxqn._linalg.vectors import dot, matvec, nonzero, norm, vecmat, zero_rows
 from jaxqn._plumbing.control import count_up, repeat, when
 from jaxqn._plumbing.lanes import lane_max
 from jaxqn._plumbing.pytree import Record
 from jaxqn._plumbing.sharding import lapack_safe
+
+
+class Recycled(Record):
+    """What the latest cycles have added to x, and their orthonormal images under A.
+
+    A cycle that keeps clear of those images does not undo the earlier ones, which is how restarted
+    GMRES stalls. This is de Sturler's GCROT, dropping the oldest pair.
+
+    Attributes:
+        coupling: The components along the images of each product in the present cycle.
+    """
+
+    steps: Array
+    images: Array
+    coupling: Array
+    count: Array
+
+    @staticmethod
+    def none(size: int, restart: int, b: Array) -> "Recycled":
+        rows = zero_rows(size, b)
+        return Recycled(rows, rows, jnp.zeros((restart + 1, size), b.dtype), jnp.int32(0))
+
+    def added(self, step: Array, image: Array) -> "Recycled":
+        scale, row = 1 / nonzero(norm(image)), self.count % len(self.steps)
+        return self.replace(
+            steps=_with_row(self.steps, row, scale * step),
+            images=_with_row(self.images, row, scale * image),
+            count=self.count + 1,
+        )
 
 
 class Gmres(Record):
@@ -39,10 +69,16 @@ class Gmres(Record):
     triangle: Array
     rotations: Array
     size: Array
+    recycled: Recycled | None
 
     @staticmethod
-    def start(b: Array, *, rtol: float, restart: int, limit: Array | int) -> "Gmres":
-        """Aim for |b - A x| <= rtol |b| in `limit` products. Storage is `restart` + 1 vectors."""
+    def start(
+        b: Array, *, rtol: float, restart: int, limit: Array | int, recycled: int = 0
+    ) -> "Gmres":
+        """Aim for |b - A x| <= rtol |b| in `limit` products.
+
+        Storage is `restart` + 1 vectors, and two for each cycle that is `recycled`.
+        """
         # Without products b does not matter, and XLA is very slow at the norm of a constant.
         remaining = jnp.zeros((), b.dtype) if isinstance(limit, int) and not limit else norm(b)
         identity = jnp.eye(restart + 1, dtype=b.dtype)
@@ -56,6 +92,7 @@ class Gmres(Record):
             triangle=identity,
             rotations=identity,
             size=jnp.int32(0),
+            recycled=Recycled.none(recycled, restart, b) if recycled else None,
         )
 
     @property
@@ -76,7 +113,11 @@ class Gmres(Record):
 
     def _extended(self, image: Array) -> "Gmres":
         """Add one direction by modified Gram-Schmidt, and one Givens rotation."""
-        j = self.size
+        j, recycled = self.size, self.recycled
+        if recycled is not None:
+            along = matvec(recycled.images, image)
+            image, along = image - vecmat(along, recycled.images), jnp.nan_to_num(along)
+            recycled = recycled.replace(coupling=_with_row(recycled.coupling, j, along))
 
         def remove(i: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
             w, column = parts
@@ -99,6 +140,7 @@ class Gmres(Record):
             triangle=jnp.where(usable, triangle, self.triangle),
             rotations=jnp.where(usable, rotations, self.rotations),
             size=jnp.where(usable, j + 1, j),
+            recycled=recycled,
         )
 
     def _restarted(self, broken: Array) -> "Gmres":
@@ -110,18 +152,21 @@ class Gmres(Record):
         run = Gmres.start(residual, rtol=0, restart=len(right) - 1, limit=self.budget)
         # At under 0.1% a cycle, no affordable number of cycles would be enough.
         stagnant = broken | ~(run.remaining < 0.999 * self.remaining)
+        step, recycled = dot(weights[:, None], self.basis), self.recycled
+        if recycled is not None:
+            step -= vecmat(vecmat(weights, recycled.coupling), recycled.steps)
+            recycled = recycled.added(step, self.residual - residual)
         return run.replace(
-            x=self.x + dot(weights[:, None], self.basis),
+            x=self.x + step,
+            recycled=recycled,
             target=self.target,
             budget=jnp.where(stagnant, 0, self.budget),
         )
 
 
-def gmres(
-    product: Callable[[Array], Array], b: Array, *, rtol: float, restart: int, limit: Array | int
-) -> Gmres:
+def gmres(product: Callable[[Array], Array], b: Array, **settings: Any) -> Gmres:
     """Run to the end with a function v -> A v. See `Gmres.start`."""
-    start = Gmres.start(b, rtol=rtol, restart=restart, limit=limit)
+    start = Gmres.start(b, **settings)
     return repeat(lambda run: run.unfinished, lambda run: run.told(product(run.query)), start)
 
 

@@ -71,11 +71,15 @@ class Limited(Record):
         free = len(self.u) - self.count % len(self.u)
         return waiting & (free == lane_max(jnp.where(waiting, free, 0)))
 
-    def updated(self, u: Array, c: Array, active: Array) -> "Limited":
+    def updated(self, u: Array, c: Array, active: Array | None) -> "Limited":
         """Return (I + u c^T) H in the `active` lanes, which must be in step and not full.
 
-        The rows of the other lanes stay as they are, so they need no selection afterwards.
+        The rows of the other lanes stay as they are, so they need no selection afterwards. With
+        None for `active`, each lane writes to its own row.
         """
+        if active is None:
+            u, c = self.u.at[self.count].set(u), self.c.at[self.count].set(c)
+            return self.replace(u=u, c=c, count=self.count + 1)
         row = lane_max(jnp.where(active, self.count, 0))
 
         def stored(rows: Array, new: Array) -> Array:

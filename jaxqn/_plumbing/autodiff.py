@@ -1,6 +1,7 @@
 """Jacobians by whichever mode of automatic differentiation a function allows."""
 
 import functools
+from collections.abc import Callable
 from typing import Literal, get_args
 
 import jax
@@ -25,19 +26,33 @@ def product(function: Staged, x: Array, v: Array) -> Array:
     return jax.jvp(lambda x: function(x)[0], (x,), (v,))[1]
 
 
+def linearised(function: Staged, x: Array, transposed: bool) -> Callable[[Array], Array]:
+    """Return the product with the Jacobian of the first output, or with its transpose."""
+    if transposed:
+        return lambda v: jax.vjp(lambda x: function(x)[0], x)[1](v)[0]
+    return functools.partial(product, function, x)
+
+
+def supported_modes(function: Staged, x: Array) -> tuple[Mode, ...]:
+    """A `jax.custom_vjp` has only reverse mode, a `while_loop` only forward, a callback none."""
+    return tuple(mode for mode in get_args(Mode) if _supports(mode, function, x))
+
+
 def supported_mode(function: Staged, x: Array) -> Mode | None:
-    """Return "forward", "reverse" (as for a `jax.custom_vjp`) or None (as for a callback)."""
+    """Return the first of `supported_modes`."""
+    return next((mode for mode in get_args(Mode) if _supports(mode, function, x)), None)
 
-    def trial(mode: Mode, function: Staged, x: Array) -> Array:
-        if mode == "reverse":
-            return jax.vjp(lambda x: function(x)[0], x)[1](x)[0]
+
+def _supports(mode: Mode, function: Staged, x: Array) -> bool:
+    def trial(function: Staged, x: Array) -> Array:
         # A rule for reverse mode alone objects only when its tangents are batched or lowered.
-        return jax.vmap(functools.partial(product, function, x))(x[None])[0]
+        return jax.vmap(linearised(function, x, mode == "reverse"))(x[None])[0]
 
-    for mode in get_args(Mode):
+    known = function.program.modes
+    if mode not in known:
         try:
-            jax.eval_shape(functools.partial(function.apply, functools.partial(trial, mode)), x)
+            jax.eval_shape(functools.partial(function.apply, trial), x)
+            known[mode] = True
         except (NotImplementedError, TypeError, ValueError):
-            continue
-        return mode
-    return None
+            known[mode] = False
+    return known[mode]

@@ -1,7 +1,7 @@
 """Loops and branches with a condition for each lane, well typed under `shard_map`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,14 @@ def count_up(stop: Array | int, body: Callable[[Array, T], T], carry: T) -> T:
         lambda c: c[0] < stop, lambda c: (c[0] + 1, body(c[0], c[1])), (jnp.int32(0), carry)
     )
     return indexed[1]
+
+
+def scan(
+    body: Callable[[T, Any], tuple[T, Any]], carry: T, inputs: Any, reverse: bool = False
+) -> tuple[T, Any]:
+    """Run `lax.scan`. Some leaf of `carry` or `inputs` must come from the data."""
+    axes = varying_axes((carry, inputs))
+    return lax.scan(lambda c, x: vary(body(c, x), axes), vary(carry, axes), inputs, reverse=reverse)
 
 
 def if_any(condition: Array, action: Callable[[T], T], carry: T) -> T:

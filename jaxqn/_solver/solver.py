@@ -8,7 +8,7 @@ from jaxqn._core import stopping
 from jaxqn._core.iterate import Iterate
 from jaxqn._core.phase import Phase, between_steps
 from jaxqn._core.problem import Point, Problem
-from jaxqn._core.secant import Warm
+from jaxqn._core.secant import Factorised, Warm
 from jaxqn._core.status import Status
 from jaxqn._linalg.inverse import invert
 from jaxqn._models.dense import Dense
@@ -17,6 +17,7 @@ from jaxqn._plumbing.control import if_any, when
 from jaxqn._plumbing.lanes import masked
 from jaxqn._plumbing.platforms import by_platform
 from jaxqn._plumbing.pytree import Record, select
+from jaxqn._solver.sparse import SparseStages
 from jaxqn._solver.strategies import Strategy, TrustRegion
 from jaxqn._stages.dogleg import Dogleg
 from jaxqn._stages.hybrid import Hybrid
@@ -26,6 +27,7 @@ from jaxqn._stages.newton_krylov import NewtonKrylov
 from jaxqn._stages.progress import STEP_CAP
 from jaxqn._stages.root_test import RootTest
 from jaxqn._stages.search import Search
+from jaxqn._stages.sparse_jacobian import SparseJacobian
 from jaxqn._stages.start import Start, before_start, with_matrix
 
 
@@ -40,9 +42,10 @@ class Solver(Record):
     iterate: Iterate
     start: Start | None
     search: Search | LineSearch | None
-    jacobian: Jacobian | None
+    jacobian: Jacobian | SparseJacobian | None
     hybrid: Hybrid | None
     test: RootTest | None
+    sparse: SparseStages | None = None
 
     @staticmethod
     def new(
@@ -65,10 +68,11 @@ class Solver(Record):
         if self.hybrid is not None or strategy._attempts is None:
             return self
         x, dense = self.iterate.query, problem.plan.storage != "limited"
-        return self.replace(
-            jacobian=Jacobian.blank(x) if dense else None,
-            hybrid=Hybrid.blank(problem, x, strategy._attempts),
-        )
+        solver = self.replace(hybrid=Hybrid.blank(problem, x, strategy._attempts))
+        if problem.plan.sparsity is None:
+            return solver.replace(jacobian=Jacobian.blank(x) if dense else None)
+        jacobian = SparseJacobian.blank(problem, x)
+        return solver.replace(jacobian=jacobian, sparse=SparseStages.blank(problem, x))
 
     def fallback_only(self, problem: Problem, strategy: Strategy) -> "Solver":
         """Swap the stages that a stuck solve has left behind for those that it needs."""
@@ -77,7 +81,8 @@ class Solver(Record):
     def busy(self, pause: Array | None) -> Array:
         """Whether the stages that are present have more to do."""
         it = self.iterate
-        busy = it.running if self.hybrid is not None else it.running & ~it.at(Phase.STUCK)
+        stuck = it.at(Phase.STUCK) | it.at(Phase.SLOW)
+        busy = it.running if self.hybrid is not None else it.running & ~stuck
         return (
             busy if pause is None else busy & ~(between_steps(it.phase) & (it.num_steps >= pause))
         )
@@ -123,7 +128,7 @@ class Solver(Record):
     ) -> "Solver":
         """Give F and aux at `query` to the stage that waits for them, and run each stage once."""
         it, start, search = self.iterate, self.start, self.search
-        jacobian, hybrid, test = self.jacobian, self.hybrid, self.test
+        jacobian, hybrid, test, sparse = self.jacobian, self.hybrid, self.test, self.sparse
         trial = Point.at(it.query, f, aux)
         told = it.running & (it.phase > int(Phase.SEARCH_TRIAL))
         it = select(told, it.counted(trial), it)
@@ -133,8 +138,15 @@ class Solver(Record):
             it, jacobian = jacobian.advance(problem, it, trial)
         if start is not None:
             it, search = _open(problem, it, search, jacobian, hybrid)
-        if hybrid is not None:
-            matrix, adopted = _true_or_first(strategy, it, jacobian)
+        if hybrid and sparse and isinstance(jacobian, SparseJacobian):
+            problem, adopted = (
+                problem.replace(factors=jacobian.factors),
+                _adopts(problem, strategy, it, jacobian),
+            )
+            it, hybrid, sparse = sparse.advance(problem, it, hybrid, trial, adopted)
+        elif hybrid is not None:
+            assert not isinstance(jacobian, SparseJacobian)
+            matrix, adopted = _true_or_first(problem, strategy, it, jacobian)
             it, hybrid = hybrid.advance(problem, it, trial, matrix, adopted)
         if test is not None:
             it, test = test.advance(problem, it, trial)
@@ -145,10 +157,13 @@ class Solver(Record):
             it, search = search.next_step(problem, it, allowed)
         if hybrid is not None:
             cap = strategy.initial_radius if isinstance(strategy, TrustRegion) else STEP_CAP
-            it, hybrid = hybrid.next_step(problem, it, allowed, cap)
-            if (adopted := _adopts(strategy, it, jacobian)) is not None:
+            if sparse is None:
+                it, hybrid = hybrid.next_step(problem, it, allowed, cap)
+            else:
+                it, hybrid, sparse = sparse.next_step(problem, it, hybrid, allowed, cap)
+            if (adopted := _adopts(problem, strategy, it, jacobian)) is not None:
                 it = it.entering(Phase.FACTORISE, it.at(Phase.JACOBIAN) & adopted)
-        return Solver(it, start, search, jacobian, hybrid, test)
+        return Solver(it, start, search, jacobian, hybrid, test, sparse)
 
     def learned(self) -> Warm:
         """Return the model for a later solve. One that led to a dead end is of no use."""
@@ -156,7 +171,12 @@ class Solver(Record):
         warm = Warm(model=it.approximation.model, usable=it.approximation.informed)
         if hybrid and isinstance(warm.model, Dense) and isinstance(hybrid.local, Dogleg):
             warm = select(hybrid.has_stepped, Warm(hybrid.local.model, hybrid.has_stepped), warm)
-        return warm.replace(usable=warm.usable & (it.phase <= int(Status.MAX_EVALS)))
+        hopeful = it.phase <= int(Status.MAX_EVALS)
+        if isinstance(self.jacobian, SparseJacobian):
+            factors = self.jacobian.factors
+            usable = warm.usable & hopeful & ~factors.valid
+            return Factorised(warm.model, usable, factors.replace(valid=factors.valid & hopeful))
+        return warm.replace(usable=warm.usable & hopeful)
 
 
 def _search_step(
@@ -178,11 +198,11 @@ def _open(
     problem: Problem,
     it: Iterate,
     search: Search | LineSearch | None,
-    jacobian: Jacobian | None,
+    jacobian: Jacobian | SparseJacobian | None,
     hybrid: Hybrid | None,
 ) -> tuple[Iterate, Search | LineSearch | None]:
     """Once B_0 is known, compute the first direction and hand over to the first stage."""
-    if jacobian is not None and problem.plan.first_model == "jacobian":
+    if isinstance(jacobian, Jacobian) and problem.plan.first_model == "jacobian":
         first = it.at(Phase.FACTORISE) & (True if hybrid is None else hybrid.attempt < 0)
         it = when(first, lambda it: with_matrix(it, jacobian.matrix), it)
 
@@ -196,18 +216,23 @@ def _open(
     return when(it.at(Phase.FIRST_DIRECTION), begin, (it, search))
 
 
-def _adopts(strategy: Strategy, it: Iterate, jacobian: Jacobian | None) -> Array | None:
+def _adopts(
+    problem: Problem, strategy: Strategy, it: Iterate, jacobian: Jacobian | SparseJacobian | None
+) -> Array | None:
     """Return where a trust region with no search before it starts from a B_0 that is known."""
+    if isinstance(jacobian, SparseJacobian):
+        untouched = (it.num_steps == 0) & (it.num_jacobians == 0)
+        return None if problem.earlier is None else jacobian.factors.valid & untouched
     if strategy._search is not None or jacobian is None:
         return None
     return it.approximation.informed & (it.num_steps == 0)
 
 
 def _true_or_first(
-    strategy: Strategy, it: Iterate, jacobian: Jacobian | None
+    problem: Problem, strategy: Strategy, it: Iterate, jacobian: Jacobian | None
 ) -> tuple[Array | None, Array | None]:
     """Return the matrix from which the trust region starts afresh, and where that is B_0."""
-    adopted, model = _adopts(strategy, it, jacobian), it.approximation.model
+    adopted, model = _adopts(problem, strategy, it, jacobian), it.approximation.model
     matrix = None if jacobian is None else jacobian.matrix
     if adopted is not None and isinstance(model, Dense):
         matrix = when(adopted & it.at(Phase.FACTORISE), lambda _: invert(model.inverse), matrix)

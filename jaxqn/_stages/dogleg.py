@@ -8,14 +8,15 @@ from jaxqn._core.iterate import Iterate
 from jaxqn._core.problem import Point, Problem
 from jaxqn._core.secant import SecantPair
 from jaxqn._linalg.inverse import invert
+from jaxqn._linalg.matrices import DenseMatrix
 from jaxqn._linalg.vectors import fold, largest, matvec
 from jaxqn._models.dense import Dense
-from jaxqn._plumbing.pytree import Record, select
+from jaxqn._plumbing.pytree import Record
 from jaxqn._stages.path import Path
 from jaxqn._stages.scales import Scales, terms_of
 
 # J is singular if the rounding of F leaves x open by so much as to change F's terms by this share.
-_UNDETERMINED = 0.25
+UNDETERMINED = 0.25
 
 
 class Dogleg(Record):
@@ -41,24 +42,22 @@ class Dogleg(Record):
     ) -> tuple[Iterate, "Dogleg", Array]:
         """Reset B to `matrix`, and take its Newton step as the direction.
 
-        An attempt is `opening` in the user's units, unless it `always` equilibrates. See
-        `Scales.reviewed` for the rest, and for the last result.
+        See `Scales.reviewed` for the flags and the last result.
         """
-        point, eps, terms = it.point, problem.plan.eps, terms_of(matrix, it.point)
-        even = Scales.equilibrated(matrix, terms)
-        scales = select(opening, Scales.plain(point.x), self.scales)
-        scales, rescaled = scales.reviewed(even, matrix, point.f, eps, readily, opening & always)
+        point, eps, sizes = it.point, problem.plan.eps, DenseMatrix(jnp.abs(matrix))
+        terms = terms_of(sizes, point)
+        even = Scales.equilibrated(sizes, terms)
+        scales, rescaled = self.scales.reviewed(even, sizes, point.f, eps, opening, readily, always)
         # Scaling the rows first would lose all but a huge column to rounding.
         model = Dense(inverse=invert(matrix / scales.metric[None]) / scales.metric[:, None])
         known = it.approximation.forgetting().replace(direction=-model.apply(point.f))
         it = it.replace(approximation=known)
         if it.monitor is not None:
             doubt = largest(even.metric * matvec(jnp.abs(model.inverse), eps * terms))
-            it = it.replace(monitor=it.monitor.replace(singular=doubt > _UNDETERMINED))
+            it = it.replace(monitor=it.monitor.replace(singular=doubt > UNDETERMINED))
         return it, Dogleg(matrix=matrix, model=model, scales=scales), rescaled
 
-    @property
-    def has_flat_equation(self) -> Array:
+    def has_flat_equation(self, problem: Problem) -> Array:
         return fold(jnp.logical_or, matvec(jnp.abs(self.matrix), self.scales.metric) == 0)
 
     def weighted(self, f: Array) -> Array:
@@ -77,9 +76,11 @@ class Dogleg(Record):
         curved: Array | None,
     ) -> tuple[Array, Array, Array]:
         """See `Path.step`."""
-        return Path(problem, it, self.matrix, self.scales, merit).step(radius, cap, curved)
+        return Path(problem, it, DenseMatrix(self.matrix), self.scales, merit).step(
+            radius, cap, curved
+        )
 
-    def predict(self, it: Iterate, s: Array) -> Array:
+    def predict(self, problem: Problem, it: Iterate, s: Array) -> Array:
         return it.point.f + matvec(self.matrix, s)
 
     def secant_pair(self, problem: Problem, it: Iterate, trial: Point) -> SecantPair:

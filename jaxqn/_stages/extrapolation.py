@@ -56,8 +56,11 @@ class Extrapolation(Record):
     def counted(self, accepted: Array) -> "Extrapolation":
         return self.replace(steps=jnp.where(accepted, self.steps + 1, self.steps))
 
-    def reviewed(self, x: Array, step: Array, merit: Array) -> "Extrapolation":
-        """At the end of a window, begin another, and strides if the next `step` keeps the pace."""
+    def reviewed(self, x: Array, step: Array, merit: Array, price: int) -> "Extrapolation":
+        """At the end of a window, begin another, and strides if the next `step` keeps the pace.
+
+        A Jacobian is worth `price` steps.
+        """
         ratio = x / nonzero(self.anchor)
         change = jnp.log(jnp.abs(nonzero(ratio)))
         trend = jnp.where((ratio > 0) & (self.anchor != 0), change, 0)
@@ -66,7 +69,7 @@ class Extrapolation(Record):
         fastest, kept = peaks(jnp.abs(change), jnp.abs(trend))
         crawls = (2 * kept > fastest) & (merit < _GAIN * self.merit)
         new = Extrapolation.at(x, merit).replace(trend=trend, stride=crawls.astype(x.dtype))
-        return select(self.steps >= _WINDOW + (len(x) + 1) // 2, new, self)
+        return select(self.steps >= _WINDOW + (price + 1) // 2, new, self)
 
     def heads_for(self, x: Array, far: Array) -> Array:
         """Whether the entries that crawl all grow, on their way to those of `far`."""

@@ -1,5 +1,7 @@
 """The trust-region stage: Powell's hybrid method, run as a sequence of attempts."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -18,11 +20,14 @@ from jaxqn._stages.newton_krylov import NewtonKrylov
 from jaxqn._stages.progress import SUFFICIENT, Progress
 from jaxqn._stages.region import GOOD, Region
 from jaxqn._stages.restarts import Restarts
+from jaxqn._stages.sparse_dogleg import SparseDogleg
 
 # Jacobians in a row without progress that end an attempt whose Newton step is at noise level.
 _NOISY_PATIENCE = 2
 # A rejected step of this many times |x| says nothing of the slope at x.
 _FAR = 10
+# A large system without a pattern pays dearly for each attempt, and gets only so many.
+_DEAR_ATTEMPTS = 2
 
 
 class Hybrid(Record):
@@ -37,7 +42,7 @@ class Hybrid(Record):
         fraction: That, as a fraction of the full step.
     """
 
-    local: Dogleg | NewtonKrylov
+    local: Dogleg | SparseDogleg | NewtonKrylov
     region: Region
     restarts: Restarts
     extrapolation: Extrapolation | None
@@ -51,12 +56,15 @@ class Hybrid(Record):
     @staticmethod
     def blank(problem: Problem, x: Array, attempts: Attempts) -> "Hybrid":
         unknown = jnp.full((), jnp.inf, x.dtype)
-        local = NewtonKrylov if problem.plan.storage == "limited" else Dogleg
+        kinds: dict[str, Any] = {"limited": NewtonKrylov, "sparse": SparseDogleg}
+        local = kinds.get(problem.plan.storage, Dogleg)
+        if problem.plan.unaided:
+            attempts = Attempts(attempts.rows[:_DEAR_ATTEMPTS])
         return Hybrid(
             local=local.blank(problem, x),
             region=Region.new(unknown, unknown),
             restarts=Restarts.blank(x, attempts),
-            extrapolation=Extrapolation.at(x, unknown) if local is Dogleg else None,
+            extrapolation=None if local is NewtonKrylov else Extrapolation.at(x, unknown),
             opening=jnp.bool_(True),
             merit=unknown,
             progress=Progress.new(unknown),
@@ -76,6 +84,13 @@ class Hybrid(Record):
     @property
     def has_stepped(self) -> Array:
         return (self.attempt > 0) | ~self.opening
+
+    def taking_over(self, condition: Array) -> "Hybrid":
+        """Where `condition` holds, let the first attempt begin at the iterate."""
+        return self.replace(
+            restarts=self.restarts.replace(number=jnp.where(condition, 0, self.attempt)),
+            region=self.region.replace(moved=self.region.moved | condition),
+        )
 
     def advance(
         self,
@@ -130,7 +145,7 @@ class Hybrid(Record):
         return it, self.replace(restarts=restarts)
 
     def _rebuilt(
-        self, problem: Problem, it: Iterate, matrix: Array, adopted: Array | None
+        self, problem: Problem, it: Iterate, matrix: Any, adopted: Array | None
     ) -> tuple[Iterate, "Hybrid"]:
         """Start afresh from the Newton step."""
         local, rescaled = self.local, self.opening
@@ -157,8 +172,8 @@ class Hybrid(Record):
             window = window.replace(merit=factor * window.merit)
             window = select(self.opening, Extrapolation.at(it.point.x, merit), window)
         at_noise = accurate & stopping.at_noise_level(problem, it)
-        if isinstance(local, Dogleg) and it.monitor is not None:
-            at_noise &= ~local.has_flat_equation
+        if not isinstance(local, NewtonKrylov) and it.monitor is not None:
+            at_noise &= ~local.has_flat_equation(problem)
         hybrid = self.replace(
             local=local,
             region=region,
@@ -181,8 +196,8 @@ class Hybrid(Record):
         hybrid = self.replace(length=length, fraction=length / nonzero(full))
         if self.extrapolation is None:
             return it, hybrid
-        x = it.point.x
-        strides = self.extrapolation.reviewed(x, it.approximation.direction, self.merit)
+        x, price = it.point.x, problem.plan.price(len(step))
+        strides = self.extrapolation.reviewed(x, it.approximation.direction, self.merit, price)
         query = jnp.where(strides.active, strides.target(problem, x)[0], it.query)
         it = it.replace(query=query).entering(Phase.STRIDE, strides.active)
         known = self.restarts.is_lost(it) & strides.is_first & strides.heads_for(x, it.best.x)
@@ -217,7 +232,7 @@ class Hybrid(Record):
     def _judged(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Hybrid"]:
         """Accept or reject a trial, learn from it, and adjust the region."""
         local, region, before, s = self.local, self.region, it.point, trial.x - it.point.x
-        predicted = local.predict(it, s)
+        predicted = local.predict(problem, it, s)
         merit, promised, taken, size_before, size_after, extent, start = norms(
             local.weighted(trial.f),
             local.weighted(predicted),
@@ -228,7 +243,7 @@ class Hybrid(Record):
             local.scaled(it.start.x),
         )
         quality = _quality(self.merit, merit, promised)
-        if isinstance(local, Dogleg):
+        if not isinstance(local, NewtonKrylov):
             pair = local.secant_pair(problem, it, trial)
             # The natural monotonicity test can cycle, so later attempts go by the merit alone.
             natural = pair.contracts(self.fraction == 1) & (self.attempt == 0)
@@ -245,7 +260,7 @@ class Hybrid(Record):
         extent = jnp.maximum(extent, start)
         least = problem.plan.eps * nonzero(extent)
         overshot = ~accepted & (length > least)
-        if isinstance(local, Dogleg):
+        if not isinstance(local, NewtonKrylov):
             far = (length > _FAR * extent) & (extent > 0)
             it, local, theta = local.learn(it, pair, accepted, ~(wild | far), trial.f - predicted)
             overshot &= (wild | far) & region.fresh
@@ -272,7 +287,12 @@ class Hybrid(Record):
             opening=jnp.zeros_like(spent),
             extrapolation=window,
         )
-        return hybrid._reviewed(problem, it, spent | region.is_stale(len(s)), size, full)
+        leeway: Array | int = 0
+        if isinstance(local, SparseDogleg):
+            # Factors that gain nothing may lack entries, which only the updates can supply.
+            spent, leeway = spent | local.is_full, 2 * self.progress.idle
+        stale = spent | region.is_stale(problem.plan.price(len(s)), leeway)
+        return hybrid._reviewed(problem, it, stale, size, full)
 
     def _reviewed(
         self, problem: Problem, it: Iterate, stale: Array, size: Array, full: Array

@@ -11,7 +11,7 @@ from jaxqn._plumbing.pytree import Record
 from jaxqn._plumbing.staging import Staged
 
 # Steps tried for one column. They span twelve orders of magnitude in float64.
-_TRIES = 4
+TRIES = 4
 
 
 class Jacobian(Record):
@@ -60,18 +60,13 @@ class Jacobian(Record):
             it = it.replace(num_evals=it.num_evals + 1)
         # Exact derivatives are NaN at kinks and zero at stationary points. Differences are neither.
         sizes = vecmat(jnp.ones_like(it.query), jnp.abs(matrix))
-        return it, self.replace(matrix=_finite(matrix), missing=~((sizes > 0) & (sizes < jnp.inf)))
+        return it, self.replace(matrix=finite(matrix), missing=~((sizes > 0) & (sizes < jnp.inf)))
 
     def _next_column(self, problem: Problem, it: Iterate) -> tuple[Iterate, "Jacobian"]:
         """Ask for a forward difference in the first missing column, if there is one."""
-        x, eps = it.point.x, problem.plan.eps
+        x = it.point.x
         column = fold(jnp.minimum, jnp.where(self.missing, indices(x), len(x)))
-        h = eps**0.5 * _typical_sizes(x, it.start.x, it.approximation.direction, eps)
-        # A step may fail by leaving the domain of F or by being too short, so retries go the other
-        # way and then further.
-        longer = longer_step(h, eps**0.5, eps)
-        for tries, growth in enumerate([-1, eps**-0.25, -(eps**-0.5)], start=1):
-            h = jnp.where(self.tries == tries, growth * longer, h)
+        h = difference_steps(problem, it, self.tries)
         it = it.asking(Phase.DIFFERENCE, problem.nudge(x, jnp.where(indices(x) == column, h, 0)))
         return it.entering(Phase.FACTORISE, column == len(x)), self.replace(column=column)
 
@@ -80,14 +75,31 @@ class Jacobian(Record):
     ) -> tuple[Iterate, "Jacobian"]:
         x, f = it.point.x, it.point.f
         change, here = trial.f - f, indices(x) == self.column
-        beyond_rounding = jnp.abs(change) > problem.plan.eps**0.75 * jnp.abs(f)
-        taken, seen = sums(trial.x - x, beyond_rounding.astype(x.dtype))
-        settled = ((trial.norm < jnp.inf) & (seen > 0)) | (taken == 0) | (self.tries == _TRIES - 1)
+        taken, seen = sums(trial.x - x, beyond_rounding(problem, change, f).astype(x.dtype))
+        settled = ((trial.norm < jnp.inf) & (seen > 0)) | (taken == 0) | (self.tries == TRIES - 1)
         return it.entering(Phase.NEXT_COLUMN), self.replace(
-            matrix=jnp.where(here[None], _finite(change / nonzero(taken))[:, None], self.matrix),
+            matrix=jnp.where(here[None], finite(change / nonzero(taken))[:, None], self.matrix),
             missing=self.missing & ~(settled & here),
             tries=jnp.where(settled, 0, self.tries + 1),
         )
+
+
+def difference_steps(problem: Problem, it: Iterate, tries: Array) -> Array:
+    """Return a step for each column.
+
+    One may fail by leaving the domain of F or by being too short, so later `tries` go the other
+    way and then further.
+    """
+    eps = problem.plan.eps
+    h = eps**0.5 * _typical_sizes(it.point.x, it.start.x, it.approximation.direction, eps)
+    longer = longer_step(h, eps**0.5, eps)
+    for number, growth in enumerate([-1, eps**-0.25, -(eps**-0.5)], start=1):
+        h = jnp.where(tries == number, growth * longer, h)
+    return h
+
+
+def beyond_rounding(problem: Problem, change: Array, f: Array) -> Array:
+    return jnp.abs(change) > problem.plan.eps**0.75 * jnp.abs(f)
 
 
 def longer_step(h: Array, usual: float, eps: float) -> Array:
@@ -98,7 +110,7 @@ def longer_step(h: Array, usual: float, eps: float) -> Array:
     return jnp.maximum(jnp.abs(h) * eps**-0.25, usual)
 
 
-def _finite(values: Array) -> Array:
+def finite(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0)
 
 

@@ -15,6 +15,9 @@ from jaxqn._plumbing.pytree import Record
 _FORCING = 1e-2
 # GMRES cycles for one step. After that a new linearisation is the better use of the products.
 _CYCLES = 8
+# Without a preconditioner, a solve needs many short cycles, of which so many are recycled. It
+# would lose them all with a new linearisation.
+_UNAIDED_RESTART, _RECYCLED, _UNAIDED_CYCLES = 20, 20, 1000
 
 
 class NewtonKrylov(Record):
@@ -31,15 +34,10 @@ class NewtonKrylov(Record):
 
     @staticmethod
     def blank(problem: Problem, x: Array) -> "NewtonKrylov":
-        # As many vectors as the limited-memory model holds.
-        restart = min(2 * problem.plan.capacity, len(x))
-        gmres = Gmres.start(jnp.zeros_like(x), rtol=_FORCING, restart=restart, limit=0)
-        return NewtonKrylov(gmres=gmres, spacing=jnp.ones((), x.dtype))
+        return NewtonKrylov(_solve(problem, jnp.zeros_like(x), None), jnp.ones((), x.dtype))
 
     def started(self, problem: Problem, it: Iterate) -> tuple[Iterate, "NewtonKrylov"]:
-        restart = len(self.gmres.basis) - 1
-        limit = jnp.minimum(_CYCLES * restart, problem.max_evals - it.num_evals - 1)
-        gmres = Gmres.start(-it.point.f, rtol=_FORCING, restart=restart, limit=limit)
+        gmres = _solve(problem, -it.point.f, problem.max_evals - it.num_evals - 1)
         return it.entering(Phase.NEXT_PRODUCT), self.replace(gmres=gmres)
 
     def advance(
@@ -104,7 +102,17 @@ class NewtonKrylov(Record):
         length = jnp.minimum(full, jnp.where(radius < jnp.inf, radius, limit))
         return length / nonzero(full) * newton, length, full
 
-    def predict(self, it: Iterate, s: Array) -> Array:
+    def predict(self, problem: Problem, it: Iterate, s: Array) -> Array:
         newton, f = it.approximation.direction, it.point.f
         length = nonzero(norms(newton)[0])
         return f - dot(s, newton / length) / length * (f + self.gmres.residual)
+
+
+def _solve(problem: Problem, b: Array, budget: Array | None) -> Gmres:
+    # With a preconditioner, as many vectors as the limited-memory model holds.
+    restart, recycled, cycles = 2 * problem.plan.capacity, 0, _CYCLES
+    if problem.plan.unaided:
+        restart, recycled, cycles = _UNAIDED_RESTART, _RECYCLED, _UNAIDED_CYCLES
+    restart = min(restart, len(b))
+    limit = 0 if budget is None else jnp.minimum(cycles * restart, budget)
+    return Gmres.start(b, rtol=_FORCING, restart=restart, limit=limit, recycled=recycled)

@@ -6,7 +6,8 @@ from jax.typing import ArrayLike
 
 from jaxqn._core.iterate import Iterate
 from jaxqn._core.problem import Problem
-from jaxqn._linalg.vectors import dot, matvec, nonzero, norm, norms, scatter_pattern, sums, vecmat
+from jaxqn._linalg.matrices import Matrix
+from jaxqn._linalg.vectors import dot, nonzero, norm, norms, scatter_pattern, sums
 from jaxqn._plumbing.control import count_up
 from jaxqn._plumbing.lanes import lane_max
 from jaxqn._plumbing.pytree import Record
@@ -41,7 +42,7 @@ class Path:
     """
 
     def __init__(
-        self, problem: Problem, it: Iterate, matrix: Array, scales: Scales, merit: Array
+        self, problem: Problem, it: Iterate, matrix: Matrix, scales: Scales, merit: Array
     ) -> None:
         self._problem, self._it, self._matrix, self._scales = problem, it, matrix, scales
         self._merit, self._residual = nonzero(merit), scales.weights * it.point.f
@@ -101,7 +102,7 @@ class Path:
         )
 
     def _image(self, v: Array) -> Array:
-        return self._scales.weights * matvec(self._matrix, v / self._scales.metric)
+        return self._scales.weights * self._matrix.times(v / self._scales.metric)
 
     def _minimum_along(self, unit: Array, slope: Array) -> Array:
         """Return how far the model falls along `unit`, given the `slope` of the merit there."""
@@ -111,7 +112,7 @@ class Path:
     def _descent(self, residual: Array) -> Array:
         """Return the steepest descent of a weighted `residual`, but not into a bound."""
         weights, metric, bounds = self._scales.weights, self._scales.metric, self._problem.bounds
-        descent = -vecmat(weights * (residual / self._merit), self._matrix) / metric
+        descent = -self._matrix.transposed_times(weights * (residual / self._merit)) / metric
         if bounds is None:
             return descent
         room = jnp.where(descent < 0, self._it.point.x - bounds[0], bounds[1] - self._it.point.x)

@@ -9,6 +9,9 @@ from jaxqn._plumbing.pytree import Record
 STEP_CAP = 100.0
 # The Armijo constant: the share of the promised decrease that a step must deliver.
 SUFFICIENT = 1e-4
+# A search that has not cut |F| to this share has gained too little to risk having left the root
+# that x0 points to.
+WORTH_KEEPING = 0.25
 # Progress is a fall to this fraction. Less could go on for ever without reaching a root.
 _PROGRESS = 0.9
 

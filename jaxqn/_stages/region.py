@@ -41,8 +41,10 @@ class Region(Record):
         """Whether B is still the true Jacobian."""
         return (self.poor == 0) & ~self.moved
 
-    def is_stale(self, n: int) -> Array:
-        return (self.poor >= _POOR_STEPS) | (self.progress.idle >= _IDLE_STEPS + n // 2)
+    def is_stale(self, price: int, leeway: Array | int) -> Array:
+        """A Jacobian is worth `price` steps, and `leeway` adds to the poor ones allowed."""
+        idle = self.progress.idle >= _IDLE_STEPS + price // 2 + leeway
+        return (self.poor >= _POOR_STEPS + leeway) | idle
 
     def after(
         self,

@@ -12,6 +12,7 @@ from jaxqn._core.status import Status
 from jaxqn._linalg.vectors import dot, nonzero, norms, scatter_pattern
 from jaxqn._plumbing.pytree import Record, select, static
 from jaxqn._stages.attempts import Attempts
+from jaxqn._stages.progress import WORTH_KEEPING
 
 # A shifted start moves each entry by up to this share of its size, and so keeps its sign.
 _SHIFT = 0.6
@@ -20,9 +21,6 @@ _SHIFT = 0.6
 _LEAP = 30
 # So many halvings bring a leap back to an eighth of |x|.
 _HALVINGS = 8
-# A search that has not cut |F| to this share has gained too little to risk having left the root
-# that x0 points to.
-_WORTH_KEEPING = 0.25
 # Values of |F| within this factor can belong to one plateau.
 _SAME_LEVEL = 16
 
@@ -85,7 +83,7 @@ class Restarts(Record):
             halvings=jnp.zeros_like(number),
         )
         from_best = attempts.starts_at(number, "best", "ahead", "behind") & ~lost
-        from_best &= (number > 0) | (best.norm <= _WORTH_KEEPING * start.norm)
+        from_best &= (number > 0) | (best.norm <= WORTH_KEEPING * start.norm)
         yes = jnp.ones_like(lost)
         it = it.moved(start, yes).moved(select(from_best, best, start), yes).entering(Phase.REBUILD)
         if it.barrier is not None:

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.problem import Point
-from jaxqn._linalg.vectors import matvec, nonzero, norms, peaks, vecmat
+from jaxqn._linalg.matrices import Matrix
+from jaxqn._linalg.vectors import nonzero, norms, peaks
 from jaxqn._plumbing.pytree import Record, select
 
 # The user's units often say what matters, and equilibration can make much of an equation that holds
@@ -14,9 +15,9 @@ _UNEVEN_ROWS, _UNEVEN_COLUMNS = 1e4, 1e5
 _ROUNDINGS = 16
 
 
-def terms_of(matrix: Array, point: Point) -> Array:
-    """Return the size of the terms of each equation, given the Jacobian."""
-    return matvec(jnp.abs(matrix), jnp.abs(point.x)) + jnp.abs(point.f)
+def terms_of(sizes: Matrix, point: Point) -> Array:
+    """Return the size of the terms of each equation, given the `sizes` of the Jacobian's entries."""
+    return sizes.times(jnp.abs(point.x)) + jnp.abs(point.f)
 
 
 class Scales(Record):
@@ -35,28 +36,37 @@ class Scales(Record):
         return Scales(weights=jnp.ones_like(x), metric=jnp.ones_like(x))
 
     @staticmethod
-    def equilibrated(matrix: Array, terms: Array) -> "Scales":
+    def equilibrated(sizes: Matrix, terms: Array) -> "Scales":
         """Weigh each equation by the inverse of its `terms`, and each unknown by its effect on
         those. The result does not depend on the units of either."""
         weights = 1 / nonzero(terms)
-        effects = vecmat(weights, jnp.abs(matrix))
+        effects = sizes.transposed_times(weights)
         return Scales(weights, jnp.where((effects > 0) & (effects < jnp.inf), effects, 1))
 
     def reviewed(
-        self, even: "Scales", matrix: Array, f: Array, eps: float, readily: Array, forced: Array
+        self,
+        even: "Scales",
+        sizes: Matrix,
+        f: Array,
+        eps: float,
+        opening: Array,
+        readily: Array,
+        always: Array,
     ) -> tuple["Scales", Array]:
-        """Change to the `even` scales if `forced`, or if these hide an equation or an unknown.
+        """Change to the `even` scales if these hide an equation or an unknown.
 
-        Unless that is done `readily`, it must be lost in rounding. Also returns whether it is done.
+        Unless that is done `readily`, it must be lost in rounding. An attempt is `opening` in the
+        user's units, unless it `always` changes. Also returns whether it is done.
         """
+        kept, forced = select(opening, Scales.plain(f), self), opening & always
         shortfall, merit, terms = norms(
-            even.weights * f, self.weights * f, self.weights / even.weights
+            even.weights * f, kept.weights * f, kept.weights / even.weights
         )
-        effects = vecmat(self.weights, jnp.abs(matrix)) / self.metric
+        effects = sizes.transposed_times(kept.weights) / kept.metric
         most, inverse_least = peaks(effects, jnp.where(effects > 0, 1 / effects, 0))
         rows = jnp.where(readily | (merit <= _ROUNDINGS * eps * terms), _UNEVEN_ROWS, 0.1 / eps)
         # The steepest descent squares the spread of the columns.
         columns = jnp.where(readily, _UNEVEN_COLUMNS, max(_UNEVEN_COLUMNS, 30 * eps**-0.5))
         change = forced | (shortfall * (terms / rows) > merit) | (most * inverse_least > columns)
         change |= (terms == jnp.inf) | (merit == 0)  # Squares have left the range.
-        return select(change, even, self), change
+        return select(change, even, kept), change

@@ -29,6 +29,8 @@ _FEW_UNKNOWNS, _FIRST_STEPS = 16, 3
 # Secant updates converge in about 2n steps. A search that has had these more, and whose steps are
 # still above this share of |x|, is crawling.
 _SPARE_STEPS, _STILL_FAR = 10, 1e-3
+# Sparse factors are quicker than a search that, after the spare steps, needs this many for a digit.
+_STEPS_PER_DIGIT = 12
 
 
 class Search(Record):
@@ -102,6 +104,10 @@ class Search(Record):
                 astray = (it.num_steps <= _FIRST_STEPS) & (ratio > 1)
                 # One unknown that has passed a change of sign cannot go astray.
                 failing |= astray if it.barrier is None else astray & jnp.isnan(it.barrier[0])
+        if problem.plan.sparsity is not None or problem.plan.undecided:
+            digits = (it.num_steps - _SPARE_STEPS).astype(ratio.dtype) / _STEPS_PER_DIGIT
+            slow = it.best.norm > 0.1**digits * it.start.norm
+            it = it.entering(Phase.SLOW if problem.plan.undecided else Phase.STUCK, slow)
         it = it.entering(Phase.STUCK, failing)
         # The test would send such a lane back, by then out of step with the rows of the others.
         early = None if problem.plan.storage == "dense" else stopping.still_moves(problem, it)

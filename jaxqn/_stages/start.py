@@ -117,6 +117,8 @@ class Start(Record):
 
     def _first_model(self, problem: Problem, it: Iterate) -> Iterate:
         choice, wanted = problem.plan.first_model, it.running & ~it.approximation.informed
+        if problem.earlier is not None:
+            wanted &= ~problem.earlier.valid
         if isinstance(matrix := problem.jacobian, Array):
             return when(wanted, lambda it: with_matrix(it, matrix), it)
         if choice == "probe":

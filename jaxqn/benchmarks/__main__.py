@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 
+from jaxqn.benchmarks._sparse_systems import SYSTEMS
 from jaxqn.benchmarks._workloads import WORKLOADS
 
 
@@ -25,6 +26,9 @@ def _parser() -> argparse.ArgumentParser:
     speed = commands.add_parser("speed", help="time and memory, beside other solvers")
     parts = [*WORKLOADS, "scaling", "sweep", "methods", "overheads"]
     speed.add_argument("--only", nargs="+", choices=parts, help="parts to run")
+    sparse = commands.add_parser("sparse", help="large sparse systems, beside Newton with SuperLU")
+    sparse.add_argument("--only", nargs="+", choices=list(SYSTEMS), help="systems to run")
+    sparse.add_argument("--scaling", action="store_true", help="time and memory at ten times n")
     paper = commands.add_parser("paper", help="the experiment of Burdakov and Kamandi")
     paper.add_argument("--output", type=Path, default=Path(), help="the folder for the figures")
     commands.add_parser("continuation", help="evaluations saved by warm starts")

@@ -1,19 +1,13 @@
 """Time and memory on the workloads, beside the peers."""
 
-import concurrent.futures
-import multiprocessing
-import platform
 import re
-import sys
-from collections.abc import Callable
 from typing import Any
-
-import jax
 
 import jaxqn
 from jaxqn.benchmarks import _contenders as contenders
 from jaxqn.benchmarks._contenders import Solver
 from jaxqn.benchmarks._overheads import overheads
+from jaxqn.benchmarks._processes import in_new_process, machine, peak_memory
 from jaxqn.benchmarks._table import show
 from jaxqn.benchmarks._timing import duration, enter, race
 from jaxqn.benchmarks._workloads import WORKLOADS, Workload
@@ -31,18 +25,6 @@ _SCALED: tuple[tuple[str, dict[str, int]], ...] = (
     ("ragged", {"size": 100_000}),
     ("large", {"side": 3199}),
 )
-
-
-def _peak_memory() -> str:
-    """Return the device's peak or, on a CPU, that of the whole process."""
-    if stats := jax.devices()[0].memory_stats():
-        return f"{stats['peak_bytes_in_use'] / 1e9:.2f} GB"
-    if sys.platform == "win32":
-        return "unknown"
-    import resource
-
-    unit = 1 if sys.platform == "darwin" else 1024
-    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2f} GB"
 
 
 def kernels_per_step(program: str) -> int:
@@ -71,7 +53,7 @@ def _ours(work: Workload) -> dict[str, Solver]:
 def compare(name: str) -> None:
     work = WORKLOADS[name]()
     ours = {label: enter(work, solver) for label, solver in _ours(work).items()}
-    memory = _peak_memory()
+    memory = peak_memory()
     if name == "ragged":
         easy = WORKLOADS["batch"]()
         rivals = {"solve_batch on batch": enter(easy, contenders.solve_batch(easy))}
@@ -116,7 +98,7 @@ def scaled(name: str, sizes: dict[str, int]) -> list[str]:
     race([entry], rounds=2)
     size = ", ".join(f"{key} = {value:,}" for key, value in sizes.items())
     times = duration(entry.seconds)
-    return [name, size, times, f"{entry.solved:.0%}", f"{entry.work:.1f}", _peak_memory()]
+    return [name, size, times, f"{entry.solved:.0%}", f"{entry.work:.1f}", peak_memory()]
 
 
 def methods() -> None:
@@ -133,31 +115,15 @@ def methods() -> None:
     show("Methods on batch", ["method", "time", "evaluations"], rows)
 
 
-def _in_float64(function: Callable[..., Any], *args: Any) -> Any:
-    with jax.enable_x64(True):
-        return function(*args)
-
-
-def _in_new_process(function: Callable[..., Any], *args: Any) -> Any:
-    """Peak memory can only rise within a process, so each measurement gets its own."""
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(_in_float64, function, *args).result()
-
-
-def _machine() -> str:
-    return f"JAX {jax.__version__}, {jax.devices()[0].device_kind}, {platform.machine()}"
-
-
 def main(only: list[str] | None) -> None:
-    print(f"{_in_new_process(_machine)}, float64, atol = {contenders.ATOL:g}", flush=True)
+    print(f"{in_new_process(machine)}, float64, atol = {contenders.ATOL:g}", flush=True)
     others = {"sweep": sweep, "methods": methods, "overheads": overheads}
     for part in only or [*WORKLOADS, "scaling", *others]:
         if part == "scaling":
-            rows = [_in_new_process(scaled, *case) for case in _SCALED]
+            rows = [in_new_process(scaled, *case) for case in _SCALED]
             header = ["workload", "size", "time", "solved", "evaluations", "peak memory"]
             show("jaxqn at larger sizes", header, rows)
         elif part in others:
-            _in_new_process(others[part])
+            in_new_process(others[part])
         else:
-            _in_new_process(compare, part)
+            in_new_process(compare, part)

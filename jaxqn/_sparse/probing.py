@@ -1,0 +1,175 @@
+"""The pattern of a traced function, from products with its Jacobian at points near its start."""
+
+import collections
+import functools
+import hashlib
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqn._linalg.vectors import scatter_pattern
+from jaxqn._plumbing.pytree import take_leaves
+from jaxqn._plumbing.staging import Staged, is_traced
+from jaxqn._sparse.detection import BATCH, LONGEST_ROW, detect
+from jaxqn._sparse.pattern import Pattern
+
+# Maps a function and x to the product with its Jacobian, or with the transpose.
+Linearise = Callable[[Staged, Array, bool], Callable[[Array], Array]]
+
+# An entry behind a branch, as in upwinding, shows at half of the points. It hides from this many
+# once in 65,000 times.
+_POINTS = 16
+_KEPT_PATTERNS = 8
+
+_patterns: collections.OrderedDict[Any, Pattern | None] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def pattern_of(
+    function: Staged,
+    linearise: Linearise,
+    x0: Any,
+    bounds: Any,
+    *,
+    forward: bool,
+    reverse: bool,
+) -> Pattern | None:
+    """Return the pattern of the Jacobian, or None if it is dense or traced integers decide it.
+
+    It is found at once, also while a program is being traced. Traced values get stand-ins.
+    """
+    unknown = [leaf for leaf in jax.tree.leaves(function) if is_traced(leaf)]
+    if any(not isinstance(a.dtype, np.dtype) or 8 * a.size > x0.size**2 for a in unknown):
+        return None  # A random key has no stand-in, and so large a matrix is taken to be dense.
+    if unknown and not reverse:
+        return None  # F holds a loop of unknown length, which might never end for stand-ins.
+    with jax.core.eval_context(), jax.debug_nans(False), jax.transfer_guard("allow"):
+        prober = _Prober(function, linearise, x0, bounds, transposed=not forward)
+        if (key := prober.fingerprint()) is None:
+            return None
+        with _lock:
+            found = _patterns.pop(key, False)
+        pattern = prober.detect(both_modes=forward and reverse) if found is False else found
+    assert not isinstance(pattern, bool)
+    with _lock:
+        _patterns[key] = pattern
+        if len(_patterns) > _KEPT_PATTERNS:
+            _patterns.popitem(last=False)
+    return pattern
+
+
+class _Prober:
+    def __init__(
+        self, function: Staged, linearise: Linearise, x0: Any, bounds: Any, transposed: bool
+    ) -> None:
+        leaves = jax.tree.leaves(function)
+        holes = tuple((a.shape, a.dtype) if is_traced(a) else None for a in leaves)
+        self._known = take_leaves(function, [hole is None for hole in holes])[0]
+        self._form = linearise, jax.tree.structure(function), holes
+        self._start = None if is_traced(x0) else np.asarray(x0)
+        self._bounds = None if bounds is None or is_traced(bounds) else bounds
+        self._n, self._dtype, self._transposed = x0.size, x0.dtype, transposed
+
+    def _point(self, number: int) -> np.ndarray:
+        """The first is positive and owes nothing to x0. Odd ones have either sign."""
+        random = np.random.default_rng(number)
+        x = random.uniform(-1 if number % 2 else 0.1, 1, self._n)
+        if self._start is not None and number % 4 > 1:
+            x = self._start * (1 + 0.1 * x) + np.where(self._start == 0, 0.01 * x, 0)
+        if self._bounds is not None:
+            lower, upper = map(np.asarray, self._bounds)
+            room = np.minimum(upper - lower, 1) * random.uniform(0.1, 0.9, self._n)
+            x = np.where(x <= lower, lower + room, np.where(x >= upper, upper - room, x))
+        return x.astype(self._dtype)
+
+    def _screen(self, number: int, colours: np.ndarray, integers: int = 0) -> np.ndarray:
+        inputs = self._known, self._point(number), colours, 0, number, integers
+        return np.asarray(_hastily_reached(self._form, self._transposed, *inputs))
+
+    def fingerprint(self) -> Any:
+        """Return what tells this pattern from others of the same program, or None if it is dense.
+
+        Three single columns are probed, and a scattered eighth of the rest.
+        """
+        colours = np.where(np.random.default_rng(0).random(self._n) < 1 / 8, 3, -1).astype(np.int32)
+        colours[np.array([2, 7, 9]) * self._n // 11] = range(3)
+        reached = self._screen(0, colours)
+        if np.median(reached[:3].sum(axis=1)) > LONGEST_ROW // 2:
+            return None
+        digest = hashlib.sha1(np.packbits(reached).tobytes())
+        for leaf in self._known:
+            if np.result_type(leaf).kind in "biu":
+                digest.update(np.asarray(leaf).tobytes())
+        return self._form, self._n, digest.digest()
+
+    def detect(self, both_modes: bool) -> Pattern | None:
+        self._known = jax.device_put(self._known)
+        colours = np.random.default_rng(1).integers(8 * BATCH, size=self._n, dtype=np.int32)
+        seen = [self._screen(number, colours) for number in range(_POINTS)]
+        if not np.array_equal(seen[0], self._screen(0, colours, integers=1)):
+            return None
+        # A smooth F needs only one point. The start is the safer one for a narrow domain.
+        everywhere = np.any(seen, axis=0)
+        numbers = [i for i in (2, 0) if np.array_equal(seen[i], everywhere)][:1] or range(_POINTS)
+        points = {number: jnp.asarray(self._point(number)) for number in numbers}
+
+        def probe(transposed: bool, colours: np.ndarray, first: int) -> np.ndarray:
+            parts = (
+                _reached(self._form, transposed, self._known, x, colours, first, number, 0)
+                for number, x in points.items()
+            )
+            return functools.reduce(np.logical_or, map(np.asarray, parts))
+
+        other = functools.partial(probe, True) if both_modes else None
+        pattern = detect(self._n, functools.partial(probe, self._transposed), other)
+        return pattern.transposed() if pattern is not None and self._transposed else pattern
+
+
+def _reach(
+    form: Any,
+    transposed: bool,
+    known: list[Array],
+    x: Array,
+    colours: Array,
+    first: Array,
+    number: Array,
+    integers: Array,
+) -> Array:
+    """Return the rows that each of `BATCH` colours reaches. A row that is NaN tells nothing."""
+    linearise, structure, holes = form
+    given, seed = iter(known), jnp.int32(number)
+    leaves = [
+        next(given) if hole is None else _stand_in(*hole, len(x), seed, jnp.int32(integers), i)
+        for i, hole in enumerate(holes)
+    ]
+    # Weights of many sizes make it unlikely that two columns cancel.
+    weights = jnp.exp2(8 * scatter_pattern(x, seed))
+    wanted = jnp.int32(first) + jnp.arange(BATCH, dtype=jnp.int32)
+    seeds = jnp.where(colours[None] == wanted[:, None], weights[None], 0)
+    product = linearise(jax.tree.unflatten(structure, leaves), x, transposed)
+    return jnp.abs(jax.vmap(product)(seeds)) > 0
+
+
+_reached = jax.jit(_reach, static_argnums=(0, 1))
+# A dense F is probed only once, so compiling would be nearly all of the time.
+_hastily_reached = jax.jit(
+    _reach, static_argnums=(0, 1), compiler_options={"xla_backend_optimization_level": 0}
+)
+
+
+def _stand_in(
+    shape: tuple[int, ...], dtype: np.dtype, n: int, number: Array, integers: Array, place: int
+) -> Array:
+    """Return scattered values. Reals are positive at even points, and integers could be indices."""
+    seed = (integers if dtype.kind in "iu" else number) + 2 * _POINTS * place
+    values = scatter_pattern(jnp.zeros(int(np.prod(shape)), jnp.float32), seed).reshape(shape)
+    if dtype.kind == "b":
+        return values > 0
+    if dtype.kind in "iu":
+        return (jnp.abs(values) * n).astype(dtype) if shape else (integers + 2).astype(dtype)
+    return lax.select(number % 2 == 0, jnp.abs(values), values).astype(dtype)
