@@ -25,6 +25,15 @@ def freudenstein(v):
     return jnp.stack([x - y**3 + 5 * y**2 - 2 * y - 13, x + y**3 + y**2 - 14 * y - 29])
 
 
+def bratu(u):
+    padded = jnp.pad(u, 1)
+    return 2 * u - padded[:-2] - padded[2:] - jnp.exp(u) / u.size**2
+
+
+def coupled_bratu(u):
+    return bratu(u) + u.mean() / u.size**2
+
+
 def with_aux(x):
     value = tridiagonal(jnp.append(x["u"], x["v"]))
     return (value[:1], value[1:]), {"sum": x["u"].sum(), "count": jnp.int32(3)}
@@ -55,12 +64,16 @@ STATES = {
         2,
         {"strategy": jaxqn.TrustRegion(), "preconditioner": jnp.negative, "atol": 1e-10},
     ),
+    "large_search": (bratu, np.zeros(1025), 3, {"atol": 1e-12}),
+    "large_fallback": (bratu, np.zeros(1025), 15, {}),
+    "large_without_pattern": (coupled_bratu, np.zeros(1025), 15, {"atol": 1e-12}),
     "mixed": (boundary_value.f, boundary_value.x0, 3, {"atol": 1e-12}),
 }
 BATCH_STARTS = np.array([[0.5, -2.0], [6.0, 3.9], [15.0, -2.0]])
 SOLUTIONS = {
     "dense": (with_aux, _TREE, _FULL),
     "limited": (tridiagonal, -np.ones(12), {"limited_memory": True, "atol": 1e-10}),
+    "large": (tridiagonal, -np.ones(1025), {"atol": 1e-10}),
 }
 # F, the start and the updates made.
 OPTAX = {

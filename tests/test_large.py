@@ -40,7 +40,8 @@ def test_the_matrix_free_fallback(opaque):
 
     x0 = np.tile([-1.2, 1.0], 1000) + np.random.default_rng(0).uniform(-0.01, 0.01, 2000)
     np.testing.assert_allclose(
-        jaxqn.solve(RECORDER.use(rosenbrock) if opaque else rosenbrock, x0).x, 1
+        jaxqn.solve(RECORDER.use(rosenbrock) if opaque else rosenbrock, x0, limited_memory=True).x,
+        1,
     )
 
 
@@ -55,7 +56,7 @@ def test_the_default_test_passes_on_many_float32_unknowns():
     assert np.abs(sol.residual).max() < 1e-4 and sol.num_evals < 100
 
 
-@pytest.mark.parametrize("n, options", [(1234, {}), (77, {"limited_memory": True})])
+@pytest.mark.parametrize("n, options", [(4321, {"sparsity": None}), (77, {"limited_memory": True})])
 @pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
 def test_no_square_array_anywhere(strategy, n, options):
     def peak(load):

@@ -26,8 +26,8 @@ Linear = Callable[[Array], Array]
 _RESTART, _MAX_PRODUCTS = 40, 4000
 # The matrices that a Jacobian and its factorisation take, with their working copies.
 _MATRICES = 4
-# GCROT keeps this many vectors, recycles as many cycles, and does not stall so soon.
-_SHORT_RESTART, _MAX_RECYCLED_PRODUCTS = 20, 40_000
+# LGMRES keeps this many vectors, recycles this many cycles, and does not stall so soon.
+_SHORT_RESTART, _RECYCLED, _MAX_RECYCLED_PRODUCTS = 20, 3, 40_000
 # The products that a sparse system gets before it is factorised, and with its factors.
 _FEW_PRODUCTS = 200
 
@@ -49,7 +49,7 @@ class Linearised(Record):
     def solve(self, b: Array, solver: str) -> Array:
         """Return J^-1 b as a linear, differentiable function of b. It is NaN if the solve fails.
 
-        `solver` is "dense", "sparse", "matrix-free" for GMRES, "recycling" for GCROT, or "mixed"
+        `solver` is "dense", "sparse", "matrix-free" for GMRES, "recycling" for LGMRES, or "mixed"
         for GMRES with a dense solve to fall back on.
         """
         fixed = lax.stop_gradient(self)
@@ -108,7 +108,7 @@ class Linearised(Record):
         )
 
     def _by_factors(self, b: Array, transposed: bool) -> Array:
-        """Try GCROT briefly unless that is `hard`, then with factors, and last at length.
+        """Try LGMRES briefly unless that is `hard`, then with factors, and last at length.
 
         The factors only precondition, so a pattern that misses entries gives no wrong answer.
         """
@@ -166,12 +166,12 @@ def _iterated(
     recycling: bool,
     terms: Linear | None = None,
 ) -> Array:
-    """Run GMRES or GCROT, and keep the answer only if the true residual confirms it.
+    """Run GMRES or LGMRES, and keep the answer only if the true residual confirms it.
 
     With the `terms` of the product, which are |J| |x|, their rounding counts as no residual.
     """
     eps, restart = float(jnp.finfo(b.dtype).eps), _SHORT_RESTART if recycling else _RESTART
-    settings = {"restart": min(restart, b.size), "recycled": recycling * restart, "limit": limit}
+    settings = {"restart": min(restart, b.size), "recycled": recycling * _RECYCLED, "limit": limit}
     solution = precondition(
         gmres(lambda v: product(precondition(v)), b, rtol=eps**0.8, **settings).x
     )

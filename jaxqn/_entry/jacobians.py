@@ -66,7 +66,7 @@ class JacobianSource:
         """Return the function's matrix or, with a `sparsity`, its entries there or `Triplets`."""
         function, unknowns = self.options.jacobian, self.layouts[0]
         x, args = unknowns.unflatten(x), self.holes.join(arrays)
-        pattern, leaf = sparsity and sparsity.pattern, jax.tree.structure(0)
+        pattern, leaf = sparsity.pattern if sparsity else None, jax.tree.structure(0)
         if isinstance(function, Blackbox):
             if pattern is not None:
                 vector = Layout(leaf, ((len(pattern),),), (unknowns.dtype,))

@@ -163,7 +163,7 @@ class Options:
     def plan(self, x0: Array, eps: float, opaque: bool, sparsity: Sparsity | None) -> Plan:
         """Choose the storage and shapes for the flat `x0`. An `opaque` F is a callback."""
         n = x0.size
-        storage = "sparse" if sparsity else self._storage(n, opaque)
+        storage: Any = "sparse" if sparsity else self._storage(n, opaque)
         unaided = storage == "limited" and not (self._against_factors or is_sharded(x0))
         if unaided and n * n * x0.dtype.itemsize <= _DENSE_BYTES:
             storage = "mixed"

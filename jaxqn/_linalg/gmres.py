@@ -1,4 +1,4 @@
-"""Restarted GMRES, or GCROT, that asks its caller for each product.
+"""Restarted GMRES, or LGMRES, that asks its caller for each product.
 
 `jax.scipy.sparse.linalg.gmres` needs a transposable operator, which finite differences are not,
 and reports neither its products nor its residual.
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxqn._linalg.vectors import dot, matvec, nonzero, norm, vecmat, zero_rows
+from jaxqn._linalg.vectors import dot, matvec, nonzero, norm, push, zero_rows
 from jaxqn._plumbing.control import count_up, repeat, when
 from jaxqn._plumbing.lanes import lane_max
 from jaxqn._plumbing.pytree import Record
@@ -19,32 +19,18 @@ from jaxqn._plumbing.sharding import lapack_safe
 
 
 class Recycled(Record):
-    """What the latest cycles have added to x, and their orthonormal images under A.
+    """What the latest cycles have added to x, the newest first, and the images of those under A.
 
-    A cycle that keeps clear of those images does not undo the earlier ones, which is how restarted
-    GMRES stalls. This is de Sturler's GCROT, dropping the oldest pair.
-
-    Attributes:
-        coupling: The components along the images of each product in the present cycle.
+    Restarted GMRES stalls by going back and forth. LGMRES, of Baker, Jessup and Manteuffel, ends
+    each cycle with these directions, which cost no product.
     """
 
     steps: Array
     images: Array
-    coupling: Array
-    count: Array
-
-    @staticmethod
-    def none(size: int, restart: int, b: Array) -> "Recycled":
-        rows = zero_rows(size, b)
-        return Recycled(rows, rows, jnp.zeros((restart + 1, size), b.dtype), jnp.int32(0))
 
     def added(self, step: Array, image: Array) -> "Recycled":
-        scale, row = 1 / nonzero(norm(image)), self.count % len(self.steps)
-        return self.replace(
-            steps=_with_row(self.steps, row, scale * step),
-            images=_with_row(self.images, row, scale * image),
-            count=self.count + 1,
-        )
+        scale = 1 / nonzero(norm(image))
+        return Recycled(push(scale * step, self.steps), push(scale * image, self.images))
 
 
 class Gmres(Record):
@@ -77,8 +63,9 @@ class Gmres(Record):
     ) -> "Gmres":
         """Aim for |b - A x| <= rtol |b| in `limit` products.
 
-        Storage is `restart` + 1 vectors, and two for each cycle that is `recycled`.
+        Storage is `restart` + 1 vectors, and three for each cycle that is `recycled`.
         """
+        restart += recycled
         # Without products b does not matter, and XLA is very slow at the norm of a constant.
         remaining = jnp.zeros((), b.dtype) if isinstance(limit, int) and not limit else norm(b)
         identity = jnp.eye(restart + 1, dtype=b.dtype)
@@ -92,12 +79,16 @@ class Gmres(Record):
             triangle=identity,
             rotations=identity,
             size=jnp.int32(0),
-            recycled=Recycled.none(recycled, restart, b) if recycled else None,
+            recycled=Recycled(zero_rows(recycled, b), zero_rows(recycled, b)) if recycled else None,
         )
 
     @property
     def unfinished(self) -> Array:
         return (self.remaining > self.target) & (self.budget > 0)
+
+    @property
+    def _restart(self) -> int:
+        return len(self.basis) - 1 - (0 if self.recycled is None else len(self.recycled.steps))
 
     @property
     def query(self) -> Array:
@@ -106,18 +97,26 @@ class Gmres(Record):
 
     def told(self, image: Array) -> "Gmres":
         """Go on with `image` = A v."""
-        run = self._extended(image)
+        run = self._extended(image).replace(budget=self.budget - 1)
         reached = run.remaining * jnp.abs(run.rotations[run.size, 0]) <= run.target
-        over = (run.size == self.size) | (run.size == len(run.basis) - 1) | (run.budget == 0)
-        return when(reached | over, lambda r: r._restarted(broken=r.size == self.size), run)
+        over = (run.size == self.size) | (run.size == self._restart) | (run.budget == 0)
+        return when(reached | over, lambda r: r._augmented()._restarted(r.size == self.size), run)
+
+    def _augmented(self) -> "Gmres":
+        """End a full cycle with the recycled directions, up to the first that adds nothing."""
+        if (recycled := self.recycled) is None:
+            return self
+
+        def extend(i: Array, run: Gmres) -> Gmres:
+            return when(
+                run.size == self._restart + i, lambda r: r._extended(recycled.images[i]), run
+            )
+
+        return count_up(len(recycled.images), extend, self)
 
     def _extended(self, image: Array) -> "Gmres":
         """Add one direction by modified Gram-Schmidt, and one Givens rotation."""
-        j, recycled = self.size, self.recycled
-        if recycled is not None:
-            along = matvec(recycled.images, image)
-            image, along = image - vecmat(along, recycled.images), jnp.nan_to_num(along)
-            recycled = recycled.replace(coupling=_with_row(recycled.coupling, j, along))
+        j = self.size
 
         def remove(i: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
             w, column = parts
@@ -135,12 +134,10 @@ class Gmres(Record):
         triangle = self.triangle.at[:, j].set(column.at[j].set(diagonal))
         usable = jnp.isfinite(diagonal) & (diagonal > 0)
         return self.replace(
-            budget=self.budget - 1,
             basis=_with_row(self.basis, j + 1, jnp.where(usable, w / nonzero(height), 0)),
             triangle=jnp.where(usable, triangle, self.triangle),
             rotations=jnp.where(usable, rotations, self.rotations),
             size=jnp.where(usable, j + 1, j),
-            recycled=recycled,
         )
 
     def _restarted(self, broken: Array) -> "Gmres":
@@ -150,11 +147,13 @@ class Gmres(Record):
         weights = lapack_safe(solve_triangular)(self.triangle, jnp.where(used, right, 0))
         residual = dot((right[self.size] * self.rotations[self.size])[:, None], self.basis)
         run = Gmres.start(residual, rtol=0, restart=len(right) - 1, limit=self.budget)
-        # At under 0.1% a cycle, no affordable number of cycles would be enough.
-        stagnant = broken | ~(run.remaining < 0.999 * self.remaining)
-        step, recycled = dot(weights[:, None], self.basis), self.recycled
+        # At under 0.1% a cycle, no affordable number of cycles would be enough. LGMRES speeds up.
+        least = 1e-3 if self.recycled is None else 1e-4
+        stagnant = broken | ~(run.remaining < (1 - least) * self.remaining)
+        recycled, own = self.recycled, self._restart
+        step = dot(weights[:own, None], self.basis[:own])
         if recycled is not None:
-            step -= vecmat(vecmat(weights, recycled.coupling), recycled.steps)
+            step += dot(weights[own:-1, None], recycled.steps)
             recycled = recycled.added(step, self.residual - residual)
         return run.replace(
             x=self.x + step,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._plumbing.staging import Staged
+from jaxqn._plumbing.staging import Program, Staged
 
 Mode = Literal["forward", "reverse"]
 
@@ -43,12 +43,18 @@ def supported_mode(function: Staged, x: Array) -> Mode | None:
     return next((mode for mode in get_args(Mode) if _supports(mode, function, x)), None)
 
 
+@functools.lru_cache(maxsize=64)
+def _known_modes(program: Program) -> dict[Mode, bool]:
+    """Return the table of the modes that have been tried, which equal programs share."""
+    return {}
+
+
 def _supports(mode: Mode, function: Staged, x: Array) -> bool:
     def trial(function: Staged, x: Array) -> Array:
         # A rule for reverse mode alone objects only when its tangents are batched or lowered.
         return jax.vmap(linearised(function, x, mode == "reverse"))(x[None])[0]
 
-    known = function.program.modes
+    known = _known_modes(function.program)
     if mode not in known:
         try:
             jax.eval_shape(functools.partial(function.apply, trial), x)

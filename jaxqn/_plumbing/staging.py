@@ -32,7 +32,6 @@ class Program:
         numbers: The real and complex literals that are inputs and not part of the program.
         callbacks: The Python functions that the program calls.
         has_rules: Whether it holds custom derivative rules, which equal programs need not share.
-        modes: For each mode of differentiation that has been tried, whether it works.
     """
 
     def __init__(self, jaxpr: Any, lift_numbers: bool) -> None:
@@ -40,7 +39,6 @@ class Program:
         self.numbers: list[Any] = []
         self.callbacks: list[Any] = []
         self.has_rules = False
-        self.modes: dict[str, bool] = {}
         self._key = self._describe_jaxpr(jaxpr, lift_numbers)
         self._hash = hash(self._key)
 

@@ -30,9 +30,15 @@ class SparseStages(Record):
         assert problem.plan.sparsity is not None
         blocks, once = problem.plan.sparsity.blocks, Attempts((Attempt("best"),))
         return SparseStages(
-            first=Independent.blank(blocks, x) if blocks else SparseNewton.blank(x),
+            first=Independent.blank(blocks.unknowns.shape, x) if blocks else SparseNewton.blank(x),
             rescue=None if problem.plan.detected else Hybrid.blank(_matrix_free(problem), x, once),
         )
+
+    def unused(self, x: Array) -> "SparseStages":
+        """Return these stages as they are before the first has begun."""
+        if isinstance(self.first, Independent):
+            return self.replace(first=Independent.blank(self.first.base.shape, x))
+        return self.replace(first=SparseNewton.blank(x))
 
     def advance(
         self, problem: Problem, it: Iterate, hybrid: Hybrid, trial: Point, adopted: Array | None

@@ -71,7 +71,7 @@ class Sparsity:
         in_jax, too_wide = _plan(self.pattern)
         if self.superlu != "always":
             return in_jax
-        width = too_wide.width if too_wide else 0
+        width = too_wide.width + too_wide.border if too_wide else 0
         return SuperLU(self.pattern, width > min(_WIDE_SHARE * self.pattern.n, _WIDEST))
 
 

@@ -1,6 +1,7 @@
 """A band after reordering, with a dense border for the few rows and columns that fit no band."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,10 @@ from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
 from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.vectors import matvec
+from jaxqn._plumbing.chunks import on_cpu
 from jaxqn._plumbing.pytree import Record
 from jaxqn._sparse.band import Band, BandFactors, stored_entries
+from jaxqn._sparse.narrow import WIDEST, NarrowBand
 from jaxqn._sparse.pattern import Pattern, add_at, take
 
 # A row or column is dense if it is this many times as long as most, and this long.
@@ -74,7 +77,7 @@ def _banded(graph: Pattern, border: np.ndarray) -> Ordering:
 class BorderedFactors(Record):
     """For the band A in [A B; C D]: its factors, A^-1 B, the entries of C, and (D - C A^-1 B)^-1."""
 
-    band: BandFactors | None
+    band: BandFactors | Array | None
     columns: Array | None
     rows: Array | None
     schur: Array | None
@@ -90,7 +93,10 @@ class Bordered:
         self._rows, self._columns = self._place[pattern.rows], self._place[pattern.columns]
         top, left = self._rows < inner, self._columns < inner
         self._a, self._c, self._right = map(np.flatnonzero, (top & left, ~top & left, ~left))
-        self._band = Band(inner, self._rows[self._a], self._columns[self._a]) if inner else None
+        kind = NarrowBand if ordering.width <= WIDEST and on_cpu() else Band
+        self._band: Any = (
+            kind(inner, self._rows[self._a], self._columns[self._a]) if inner else None
+        )
 
     def factorise(self, values: Array) -> BorderedFactors:
         inner, k, eps = self._inner, self._border, float(jnp.finfo(values.dtype).eps)

@@ -46,7 +46,7 @@ class _Search:
         self._random, self._products = np.random.default_rng(0), 0
         self._width = _SPLIT ** max(int(np.ceil(np.log(n) / np.log(_SPLIT) - 1e-9)), 1)
         self._rows, self._blocks = np.arange(n, dtype=np.int32), np.zeros(n, np.int32)
-        self._long_rows = np.zeros(0, np.int32)
+        self._long_rows: np.ndarray = np.zeros(0, np.int32)
 
     def pattern(self) -> Pattern:
         while self._width > 1:

@@ -8,15 +8,15 @@ from jaxqn._linalg.gmres import gmres
 from jaxqn._sparse.matrix import SparseMatrix
 from jaxqn._sparse.pattern import Pattern, take
 
-# The vectors of a cycle, and as many again that are recycled.
-_RESTART = 10
+# Short cycles keep the orthogonalisation as cheap as the products.
+_RESTART, _RECYCLED = 10, 2
 _MOST_PRODUCTS = 10_000
 # A diagonal entry of an equilibrated matrix that is smaller than this is no guide to its row.
 _WEAK = 1e-3
 
 
 class Iterative:
-    """GCROT with the diagonal as its preconditioner. Its products cost no evaluation of F."""
+    """LGMRES with the diagonal as its preconditioner. Its products cost no evaluation of F."""
 
     def __init__(self, pattern: Pattern) -> None:
         self._pattern, self.size = pattern, len(pattern)
@@ -37,6 +37,6 @@ class Iterative:
             rtol=float(jnp.finfo(b.dtype).eps) ** 0.6,
             restart=_RESTART,
             limit=_MOST_PRODUCTS,
-            recycled=_RESTART,
+            recycled=_RECYCLED,
         )
         return scales * run.x

@@ -79,6 +79,6 @@ def add_at(values: Array, indices: Array | np.ndarray, terms: Array) -> Array:
 def padded_groups(group: np.ndarray, count: int) -> np.ndarray:
     """Return a row for each of `count` groups with the indices of its members, then len(group)."""
     order, sizes = np.argsort(group, kind="stable"), np.bincount(group, minlength=count)
-    table = np.full((count, max(sizes.max(initial=0), 1)), len(group), np.int32)
+    table = np.full((count, int(sizes.max(initial=1))), len(group), np.int32)
     table[np.arange(table.shape[1]) < sizes[:, None]] = order
     return table

@@ -21,9 +21,9 @@ from jaxqn._sparse.pattern import Pattern
 # Maps a function and x to the product with its Jacobian, or with the transpose.
 Linearise = Callable[[Staged, Array, bool], Callable[[Array], Array]]
 
-# An entry behind a branch, as in upwinding, shows at half of the points. It hides from this many
-# once in 65,000 times.
-_POINTS = 16
+# An entry behind a branch, as in upwinding, shows at half of the 16 points that have either sign.
+# It hides from them all once in 65,000 times.
+_POINTS = 32
 _KEPT_PATTERNS = 8
 
 _patterns: collections.OrderedDict[Any, Pattern | None] = collections.OrderedDict()
@@ -76,11 +76,14 @@ class _Prober:
         self._n, self._dtype, self._transposed = x0.size, x0.dtype, transposed
 
     def _point(self, number: int) -> np.ndarray:
-        """The first is positive and owes nothing to x0. Odd ones have either sign."""
+        """The first is positive and owes nothing to x0. Odd ones have either sign, and every
+        fourth is near x0."""
         random = np.random.default_rng(number)
-        x = random.uniform(-1 if number % 2 else 0.1, 1, self._n)
-        if self._start is not None and number % 4 > 1:
+        x = random.uniform(-1 if number % 4 else 0.1, 1, self._n)
+        if self._start is not None and number % 4 == 2:
             x = self._start * (1 + 0.1 * x) + np.where(self._start == 0, 0.01 * x, 0)
+        elif number % 2 == 0:
+            x = np.abs(x) * 100.0 ** (number % 3 - 1 if number else 0)
         if self._bounds is not None:
             lower, upper = map(np.asarray, self._bounds)
             room = np.minimum(upper - lower, 1) * random.uniform(0.1, 0.9, self._n)
@@ -103,7 +106,7 @@ class _Prober:
             return None
         digest = hashlib.sha1(np.packbits(reached).tobytes())
         for leaf in self._known:
-            if np.result_type(leaf).kind in "biu":
+            if jax.typeof(leaf).dtype.kind in "biu":
                 digest.update(np.asarray(leaf).tobytes())
         return self._form, self._n, digest.digest()
 
@@ -144,7 +147,9 @@ def _reach(
     linearise, structure, holes = form
     given, seed = iter(known), jnp.int32(number)
     leaves = [
-        next(given) if hole is None else _stand_in(*hole, len(x), seed, jnp.int32(integers), i)
+        next(given)
+        if hole is None
+        else _stand_in(hole[0], hole[1], len(x), seed, jnp.int32(integers), i)
         for i, hole in enumerate(holes)
     ]
     # Weights of many sizes make it unlikely that two columns cancel.

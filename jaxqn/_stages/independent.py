@@ -14,7 +14,6 @@ from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point, Problem
 from jaxqn._linalg.vectors import fold, nonzero, norms
 from jaxqn._plumbing.pytree import Record, select
-from jaxqn._sparse.blocks import Blocks
 from jaxqn._sparse.pattern import take
 from jaxqn._stages.progress import STEP_CAP, Progress
 
@@ -45,8 +44,8 @@ class Independent(Record):
     trials: Array
 
     @staticmethod
-    def blank(blocks: Blocks, x: Array) -> "Independent":
-        lanes = jnp.zeros(blocks.unknowns.shape, x.dtype)
+    def blank(shape: tuple[int, ...], x: Array) -> "Independent":
+        lanes = jnp.zeros(shape, x.dtype)
         unknown = lanes[0] + jnp.inf
         return Independent(
             jnp.bool_(False), lanes, unknown, lanes, unknown, Progress.new(unknown), jnp.int32(0)

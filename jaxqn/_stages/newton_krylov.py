@@ -17,7 +17,7 @@ _FORCING = 1e-2
 _CYCLES = 8
 # Without a preconditioner, a solve needs many short cycles, of which so many are recycled. It
 # would lose them all with a new linearisation.
-_UNAIDED_RESTART, _RECYCLED, _UNAIDED_CYCLES = 20, 20, 1000
+_UNAIDED_RESTART, _RECYCLED, _UNAIDED_CYCLES = 20, 3, 1000
 
 
 class NewtonKrylov(Record):

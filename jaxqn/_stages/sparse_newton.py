@@ -14,6 +14,7 @@ from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point, Problem
 from jaxqn._core.secant import BLOW_UP, SecantPair
 from jaxqn._linalg.vectors import nonzero, norm, norms
+from jaxqn._models.limited import Limited
 from jaxqn._plumbing.pytree import Record, select
 from jaxqn._stages.progress import STEP_CAP, SUFFICIENT, WORTH_KEEPING, Progress
 
@@ -110,17 +111,17 @@ class SparseNewton(Record):
         best = jnp.nan_to_num(pair.full_length * length**2 / (2 * curvature), nan=0)
 
         learned, update = pair.learn(accepted, near=False)
+        assert isinstance(learned.model, Limited) and isinstance(it.approximation.model, Limited)
         # A rejected trial teaches nothing, and need not keep its row.
         count = jnp.where(accepted, learned.model.count, it.approximation.model.count)
-        learned = learned.replace(model=learned.model.replace(count=count))
+        model = learned.model.replace(count=count)
+        learned = learned.replace(model=model)
         it = it.moved(trial, accepted).replace(approximation=learned)
         it = it.stepped(jnp.where(accepted, length, 0), update.theta)
 
         full, allowance = norm(learned.direction), _CONTRACTION * self.allowance
         allowance = jnp.minimum(allowance, 2 * pair.full_length)
-        keeps = jnp.where(
-            accepted, (length == 1) & (full <= allowance) & ~learned.model.full, self.fresh
-        )
+        keeps = jnp.where(accepted, (length == 1) & (full <= allowance) & ~model.full, self.fresh)
         shorter = jnp.clip(best, length / 10, length / 2)
         hopeless = ~accepted & self.fresh & ((shorter < _SHORTEST) | at_noise | (pair.length == 0))
         it = it.entering(Phase.REBUILD).entering(Phase.REGION_STEP, keeps)

@@ -1,6 +1,6 @@
 """Version 1 of the stored format, that of release 0.1.
 
-A `Solution` has the same leaves as now. The dictionaries here list those of a `State` and of an
+A `Solution` has the same leaves as now, less any sparse factors. The dictionaries here list those of a `State` and of an
 optax state, in their order.
 """
 
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxqn._core.iterate import Iterate, Monitor
 from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point
-from jaxqn._core.secant import Approximation, Warm
+from jaxqn._core.secant import Approximation, Factorised, Warm
 from jaxqn._core.status import Status
 from jaxqn._core.trace import Trace
 from jaxqn._entry.asking import ask, state_of, tell
@@ -29,6 +29,8 @@ from jaxqn._solver.solver import Solver
 from jaxqn._stages.dogleg import Dogleg
 from jaxqn._stages.extrapolation import Extrapolation
 from jaxqn._stages.hybrid import Hybrid
+from jaxqn._stages.jacobian import Jacobian
+from jaxqn._stages.newton_krylov import NewtonKrylov
 from jaxqn._stages.restarts import Restarts
 from jaxqn._stages.scales import Scales
 from jaxqn._stages.search import Search
@@ -37,6 +39,8 @@ from jaxqn._stages.search import Search
 _PHASES = (Phase.SEARCH_STEP, Phase.STUCK, Phase.REBUILD, Phase.REGION_STEP)
 _PUBLIC = ("x", "residual", "aux", "status", "num_steps", "num_evals", "num_jacobians", "trace")
 _HYBRID = ("region", "opening", "merit", "progress", "at_noise")
+# Above this size the fallback had no matrices.
+_DENSE_SIZE = 1024
 # The optax adapter had limited memory above this size, and this many rows in its table beyond
 # those for a Jacobian.
 _OPTAX_DENSE_SIZE, _OPTAX_SPARE_ROWS, _OPTAX_CAPACITY = 128, 16, 16
@@ -66,6 +70,17 @@ def _has_changed(node: Any) -> bool:
     return _is_optax(node)
 
 
+def _is_node(node: Any) -> bool:
+    return _has_changed(node) or isinstance(node, Factorised)
+
+
+def _was_matrix_free(solver: Solver) -> bool:
+    """Whether the fallback had no matrices. Today that of a large system may."""
+    it = solver.iterate
+    large = isinstance(it.approximation.model, Limited) and len(it.query) > _DENSE_SIZE
+    return large or solver.jacobian is None
+
+
 def _for_each_system(function: Callable[..., Any], node: Any) -> Callable[..., Any]:
     for _ in (node.done if _is_optax(node) else node.status).shape:
         function = jax.vmap(function)
@@ -76,25 +91,31 @@ def template(like: Any) -> Any:
     """Return a pytree whose leaves have the shapes and order that `like` had in version 1."""
 
     def earlier(node: Any) -> Any:
+        if isinstance(node, Factorised):
+            return Warm(node.model, node.usable)
         if not _has_changed(node):
             return node
         fields = _optax_fields if _is_optax(node) else _state_fields
         return jax.eval_shape(_for_each_system(fields, node), node)
 
-    return jax.tree.map(earlier, like, is_leaf=_has_changed)
+    return jax.tree.map(earlier, like, is_leaf=_is_node)
 
 
 def upgraded(like: Any, stored: Any) -> Any:
     """Turn a filled `template(like)` into the structure of `like`."""
 
     def present(node: Any, fields: Any) -> Any:
+        if isinstance(node, Factorised):
+            return Factorised(
+                fields.model, fields.usable, jax.tree.map(jnp.zeros_like, node.factors)
+            )
         if not _has_changed(node):
             return fields
         upgrade = _optax_state if _is_optax(node) else _state
         node = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jnp.zeros_like(a), node)
         return jax.jit(_for_each_system(upgrade, node))(node, fields)
 
-    return jax.tree.map(present, like, stored, is_leaf=_has_changed)
+    return jax.tree.map(present, like, stored, is_leaf=_is_node)
 
 
 def _state_fields(state: Any) -> Any:
@@ -108,7 +129,7 @@ def _state_fields(state: Any) -> Any:
         carry["watch"] = Fields(size=real, radius=real, progress=search.progress, rejections=count)
     if hybrid is not None:
         # The true Jacobian, B, its inverse and the weights; or J times the Newton step.
-        local = (*[solver.jacobian.matrix] * 3, it.query) if solver.jacobian else it.query
+        local = it.query if _was_matrix_free(solver) else (*[solver.jacobian.matrix] * 3, it.query)
         carry["recovery"] = Fields(local=local, region=hybrid.region, attempt=count, opening=flag)
         carry["recovery"].update(merit=real, progress=hybrid.progress, newton_length=real)
         carry["recovery"].update(at_noise=flag, valley=it.query)
@@ -119,7 +140,10 @@ def _state_fields(state: Any) -> Any:
 
 def _state(like: Any, fields: Any) -> State:
     solution = Solution(**{name: fields[name] for name in _PUBLIC}, _warm=None)
-    return State._of(solution, _solver(like._solver, fields["carry"]), like._signature)
+    solver = _solver(like._solver, fields["carry"])
+    if solver.sparse is not None:
+        solver = solver.replace(sparse=solver.sparse.unused(solver.iterate.query))
+    return State._of(solution, solver, like._signature)
 
 
 def _solver(like: Solver, carry: Any) -> Solver:
@@ -146,26 +170,35 @@ def _solver(like: Solver, carry: Any) -> Solver:
     if watch := carry["watch"]:
         length = jnp.minimum(1, watch["radius"] / norm(carry["direction"]))
         search = Search(length, watch["progress"], watch["rejections"])
-    jacobian = None if jacobian is None else jacobian.blank(x)
+    jacobian = jax.tree.map(jnp.zeros_like, jacobian)
     if hybrid is not None:
         hybrid = _hybrid(hybrid, carry["recovery"], it.point)
-    if jacobian is not None and hybrid is not None:
-        jacobian = jacobian.replace(matrix=carry["recovery"]["local"][0])
+        if isinstance(jacobian, Jacobian) and isinstance(carry["recovery"]["local"], tuple):
+            jacobian = jacobian.replace(matrix=carry["recovery"]["local"][0])
+        elif jacobian is not None:
+            # A step from GMRES is of no use beside a Jacobian, so it is worked out again.
+            hybrid = hybrid.replace(region=hybrid.region.replace(moved=jnp.bool_(True)))
+            it = it.replace(phase=_anew(it.phase))
+            it = it.replace(monitor=monitor and monitor.replace(resume=_anew(monitor.resume)))
     test = None if like.test is None else like.test.blank(it.point)
     return like.replace(iterate=it, search=search, jacobian=jacobian, hybrid=hybrid, test=test)
 
 
+def _anew(phase: jax.Array) -> jax.Array:
+    return jnp.where(phase == int(Phase.REGION_STEP), int(Phase.REBUILD), phase)
+
+
 def _hybrid(like: Hybrid, recovery: Any, point: Point) -> Hybrid:
     local = like.local
-    if isinstance(local, Dogleg):
+    if isinstance(recovery["local"], tuple):
         _, matrix, inverse, weights = recovery["local"]
         local = Dogleg(matrix, Dense(inverse), Scales(weights, jnp.ones_like(weights)))
-    else:
+    elif isinstance(local, NewtonKrylov):
         # The Newton step p was stored with J p.
         local = local.replace(gmres=local.gmres.replace(residual=-point.f - recovery["local"]))
     restarts, attempt = Restarts.blank(point.x, like.attempts), recovery["attempt"]
     # The attempt from a shrunk start has come in after the first two.
-    attempt = jnp.where(attempt < 2, attempt, attempt + 1)
+    attempt = jnp.minimum(jnp.where(attempt < 2, attempt, attempt + 1), len(like.attempts.rows) - 1)
     return like.replace(
         local=local,
         restarts=restarts.replace(number=attempt, valley=recovery["valley"]),

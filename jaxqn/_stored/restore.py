@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn._entry.results import FORMAT, State
+from jaxqn._core.secant import Warm
+from jaxqn._entry.results import FORMAT, Solution, State
 from jaxqn._stored import format1
 
 T = TypeVar("T")
@@ -28,6 +29,7 @@ def restore(like: T, leaves: Iterable[Any] | Mapping[str, Any]) -> T:
         ValueError: If the leaves fit `like` in no format.
     """
     leaves = list(leaves.values() if isinstance(leaves, Mapping) else leaves)
+    leaves = _without_spare_factors(like, leaves)
     reasons = {FORMAT: _misfit(like, leaves)}
     if not reasons[FORMAT]:
         restored = _filled(like, leaves)
@@ -42,6 +44,20 @@ def restore(like: T, leaves: Iterable[Any] | Mapping[str, Any]) -> T:
         f"The leaves fit no stored format of `like`: {listed}. Make `like` with the same start, "
         "options and precision as the saved one, and keep the order of the leaves."
     )
+
+
+def _without_spare_factors(like: Any, leaves: list[Any]) -> list[Any]:
+    """Drop the sparse factors that end the leaves of a `Solution`, if `like` has no room for them.
+
+    Only a solve that made them has that room for certain. They begin with a flag, the entries of
+    the Jacobian, and a scale for each row and each column.
+    """
+    if not isinstance(like, Solution) or type(like._warm) is not Warm:
+        return leaves
+    count, batch = len(jax.tree.leaves(like)), like.status.shape
+    shapes = [np.shape(leaf) for leaf in leaves[count:]]
+    spare = len(shapes) > 4 and shapes[0] == batch and shapes[2] == shapes[3] != batch
+    return leaves[:count] if spare else leaves
 
 
 def _is_array(leaf: Any) -> bool:

@@ -108,7 +108,7 @@ def bus_engines(n: int) -> SparseSystem:
 
 def volatilities(n: int) -> SparseSystem:
     """The implied volatilities of calls on a spot of 1, with no interest."""
-    low, high = [[0.7], [0.1], [0.15]], [[1.3], [2], [0.6]]
+    low, high = np.array([[0.7, 0.1, 0.15], [1.3, 2, 0.6]])[..., None]
     strikes, years, true = np.random.default_rng(0).uniform(low, high, (3, n))
 
     def price(volatility: Any) -> Any:

@@ -121,7 +121,7 @@ def _draw_traps(random: np.random.Generator, count: int, dtype: Any) -> tuple[An
         common = random.uniform(-orders, orders, (count, 1))
         return 10 ** (spread * random.uniform(-1, 1, (count, 4)) + common)
 
-    p = {"matrix": random.normal(size=(count, 4, 4)), "root": random.normal(size=(count, 4))}
+    p: Data = {"matrix": random.normal(size=(count, 4, 4)), "root": random.normal(size=(count, 4))}
     p |= {"rows": scales(8), "units": scales(4), "kind": np.arange(count) % 8}
     # A much smaller gap is lost in the rounding of terms of size 100.
     p["gap"] = 10 ** random.uniform(np.log10(100 * np.finfo(dtype).eps ** 0.5), 1, count)
