@@ -70,5 +70,32 @@ def test_the_fallbacks_are_those_of_a_blackbox_at_every_size(n):
     for _ in range(2 * sol.num_evals):
         change, state = optimiser.update(rosenbrock(np.asarray(x)), state, x)
         x = optax.apply_updates(x, change)
-    assert state.done and (state.internal.state.num_jacobians > 0) == (n == 130)
+    assert state.done and (state.internal.state.num_jacobians > 0) == (sol.num_jacobians > 0)
     np.testing.assert_allclose(x, 1)
+
+
+def test_injected_tolerances_take_effect():
+    optimiser, x = optax.inject_hyperparams(quasi_newton)(atol=1e-2), jnp.array([6.0, 3.9])
+    state = optimiser.init(x)
+    for atol in (1e-2, 1e-10):
+        state.hyperparams["atol"] = jnp.asarray(atol)
+        for _ in range(25):
+            change, state = optimiser.update(freudenstein(x), state, x)
+            x = optax.apply_updates(x, change)
+        assert atol * 1e-6 < np.linalg.norm(freudenstein(x)) + 1e-15 <= atol
+
+
+def test_a_state_can_be_donated_mapped_and_masked():
+    optimiser = quasi_newton(atol=1e-10)
+
+    def advance(x, state):
+        change, state = optimiser.update(freudenstein(x), state, x)
+        return optax.apply_updates(x, change), state
+
+    advance, x = jax.jit(advance, donate_argnums=(0, 1)), jnp.array([6.0, 3.9])
+    state = optimiser.init(x)
+    while not state.done:
+        x, state = advance(x, optax.tree.map_params(optimiser, jnp.zeros_like, state))
+    np.testing.assert_allclose(x, [5, 4])
+    masked = optax.masked(optimiser, False)
+    np.testing.assert_array_equal(masked.update(x, masked.init(x), x)[0], x)

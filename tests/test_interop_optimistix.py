@@ -1,3 +1,5 @@
+import functools
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -57,3 +59,40 @@ def test_kvaerno5_on_robertson_takes_as_many_steps_as_with_newton():
     newton = integrate(optx.Newton(1e-8, 1e-8))
     np.testing.assert_allclose(ours.ys, newton.ys, rtol=1e-6)
     assert ours.stats["num_steps"] <= 1.2 * newton.stats["num_steps"]
+
+
+@pytest.mark.parametrize("adjoint", [optx.ImplicitAdjoint(), optx.RecursiveCheckpointAdjoint()])
+def test_every_adjoint_gives_the_derivative(adjoint):
+    def total(a):
+        def f(y, a):
+            return y**3 - a, y**2
+
+        sol = optx.root_find(f, SOLVER, 1.0, a, has_aux=True, adjoint=adjoint, max_steps=32)
+        return sol.value
+
+    assert jax.grad(total)(8.0) == pytest.approx(1 / 12)
+
+
+def test_a_rejected_step_is_no_convergence():
+    # F is below atol everywhere, and the first step overshoots.
+    solve = jax.jit(lambda y: optx.root_find(lambda y, _: 1e-12 * (y**3 - 8), SOLVER, y).value)
+    np.testing.assert_allclose([solve(y) for y in (0.01, 0.3, 1.0, -1.0)], 2, rtol=1e-8)
+
+
+def test_a_diffrax_solve_at_and_to_a_steady_state():
+    def settle(root_finder, y0, source):
+        sol = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, source: source - y**3 - 50 * (y - y[::-1])),
+            diffrax.Kvaerno3(root_finder=root_finder),
+            *(0.0, 1e6, 0.01, y0, source),
+            stepsize_controller=diffrax.PIDController(rtol=1e-8, atol=1e-8),
+            adjoint=diffrax.ImplicitAdjoint(),
+        )
+        return sol.ys[0, 0], sol.stats["num_steps"]
+
+    finder = diffrax.with_stepsize_controller_tols(QuasiNewton)()
+    ours = jax.jit(jax.value_and_grad(functools.partial(settle, finder), 1, has_aux=True))
+    for y0 in (jnp.array([1.0, 0.0]), jnp.full(2, 7 ** (1 / 3))):
+        (y, steps), slope = ours(y0, 7.0)
+        assert (y, slope) == pytest.approx((7 ** (1 / 3), 7 ** (-2 / 3) / 3))
+        assert steps <= 1.2 * settle(optx.Newton(1e-8, 1e-8), y0, 7.0)[1]

@@ -102,9 +102,9 @@ def test_new_values_compile_nothing():
 
     for function in (solve, jax.jit(solve)):
         with compilations() as first:
-            function(1.0, 2.0, 2, 1e-6, 0.1, 100, 0.0)
+            function(1.0, 2.0, 2.0, 1e-6, 0.1, 100, 0.0)
         with compilations() as second:
-            x = function(1.5, 8.0, 3, 1e-9, 0.2, 200, 0.5).x
+            x = function(1.5, 8.0, 3.0, 1e-9, 0.2, 200, 0.5).x
         assert first and not second
         assert x == pytest.approx(2)
 

@@ -52,7 +52,7 @@ class Iterate(Record):
         best: The evaluation with the least |F|, or the root once the default test has passed.
         start_size: |x_0|.
         target: The norm of F that counts as success; negative if there is none.
-        barrier: For one unknown, the nearest point at which F has the other sign, or NaN.
+        barrier: For one unknown, the nearest point at which F has the other sign, or infinity.
     """
 
     phase: Array

@@ -13,7 +13,7 @@ from jaxqn._plumbing.pytree import Frozen
 class Trace(Frozen):
     """The course of a solve. Row 0 is the start and row k follows step k.
 
-    Rows after `num_steps` hold NaN, or -1 for integers.
+    Rows after `num_steps` hold NaN, or -1 for integers and under `jax_debug_nans`.
 
     Attributes:
         residual_norm: |F| at the iterate.

@@ -2,8 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +11,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxqn._core.status import Status
 from jaxqn._derivative.lanes import borrow_success
-from jaxqn._derivative.linear import Linearised
+from jaxqn._derivative.linear import Linearised, residual_of
+from jaxqn._derivative.modes import tangents_of
 from jaxqn._plumbing.autodiff import supported_mode
 from jaxqn._plumbing.pytree import Record, take_leaves
 from jaxqn._plumbing.sharding import varying_axes
 from jaxqn._plumbing.staging import Staged
 from jaxqn._sparse.analysis import Sparsity
-
-T = TypeVar("T")
 
 
 class Root(Record):
@@ -52,8 +50,11 @@ def _differentiable_jvp(
 ) -> tuple[Root, Root]:
     # Going through the rule again gives higher derivatives.
     root = differentiable(linear_solver, sparsity, *primals)
-    lane = (primals[0], root.x, jax.lax.stop_gradient(primals[2]))
-    (function, x, preconditioner), any_success = borrow_success(root.success, lane)
+    # JAX's caches would put an equal function, with other rules, in the place of this one. So only
+    # its leaves go in.
+    lane, structure = jax.tree.flatten((primals[0], root.x, jax.lax.stop_gradient(primals[2])))
+    lane, any_success = borrow_success(root.success, lane)
+    function, x, preconditioner = jax.tree.unflatten(structure, lane)
     mode = supported_mode(function, x)
     if mode is None:
         raise TypeError(
@@ -61,23 +62,30 @@ def _differentiable_jvp(
             "blackbox or a callback. Write f in JAX, give it a jax.custom_jvp, or apply "
             "jax.lax.stop_gradient to its parameters."
         )
-    rebuild, values, changes = _perturbed(function, tangents[0])
+    moving, changes = _perturbed(tangents[0])
     # A value that all devices of a `shard_map` share cannot take a mask of one device.
     changes = [
         jnp.where(any_success, t, 0) if varying_axes(any_success) <= varying_axes(t) else t
         for t in changes
     ]
-    forcing = jax.jvp(lambda v: rebuild(v)(x)[0], (values,), (changes,))[1]
+    (forcing,) = tangents_of(residual_of, (function, x), [*moving, False], changes)
     forcing = jnp.where(root.success, forcing, 0)
     dx = -Linearised(function, x, preconditioner, root.num_jacobians > 0, mode, sparsity).solve(
         forcing, linear_solver
     )
-    daux = root.aux
-    if jax.tree.leaves(daux):
-        daux = jax.jvp(lambda v, x: rebuild(v)(x)[1], (values, x), (changes, dx))[1]
+    daux = tangents[1].aux
+    smooth = [jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(root.aux)]
+    if any(smooth):
+
+        def aux_of(inputs: tuple[Staged, Array]) -> list[Array]:
+            return take_leaves(inputs[0](inputs[1])[1], smooth)[0]
+
+        daux = take_leaves(daux, smooth)[1](
+            tangents_of(aux_of, (function, x), [*moving, True], [*changes, dx])
+        )
 
     def masked(tangent: Array) -> Array:
-        if jax.typeof(tangent).dtype == jax.float0:
+        if isinstance(tangent, SymbolicZero):
             return tangent
         return jnp.where(root.success, tangent, 0)
 
@@ -87,8 +95,8 @@ def _differentiable_jvp(
 differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)
 
 
-def _perturbed(tree: T, tangents: T) -> tuple[Callable[[list[Array]], T], list[Array], list[Array]]:
-    """Return the leaves that have a tangent, those tangents, and a way to put the leaves back.
+def _perturbed(tangents: Any) -> tuple[list[bool], list[Array]]:
+    """Return which leaves have a tangent, and those tangents.
 
     Differentiating with respect to the other leaves could give 0 * inf.
     """
@@ -96,5 +104,4 @@ def _perturbed(tree: T, tangents: T) -> tuple[Callable[[list[Array]], T], list[A
     active = [
         not isinstance(t, SymbolicZero) and jax.typeof(t).dtype != jax.float0 for t in changes
     ]
-    values, rebuild = take_leaves(tree, active)
-    return rebuild, values, list(itertools.compress(changes, active))
+    return active, list(itertools.compress(changes, active))

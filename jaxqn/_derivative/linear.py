@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from jaxqn._derivative.modes import tangents_of
 from jaxqn._linalg.gmres import gmres
 from jaxqn._linalg.vectors import nonzero, norm
-from jaxqn._plumbing.autodiff import Mode, jacobian
+from jaxqn._plumbing.autodiff import Mode, jacobian, supported_modes
+from jaxqn._plumbing.caches import bounded_jit
 from jaxqn._plumbing.chunks import in_chunks, lanes_that_fit
 from jaxqn._plumbing.control import if_any, when, while_any
 from jaxqn._plumbing.pytree import Record, static
@@ -57,16 +59,26 @@ class Linearised(Record):
         def solver_for(transposed: bool) -> Callable[[Linear, Array], Array]:
             # `custom_linear_solve` changes the `shard_map` types of what a solver closes over. Only
             # behind a `jit` does F keep those that it was traced with.
-            jitted = jax.jit(lambda system, b: system._solve(b, solver, transposed))
-            return lambda _, b: jitted(fixed, b)
+            return lambda _, b: _compiled_solve(solver, transposed, fixed, b)
 
         return lax.custom_linear_solve(self._product(False), b, solver_for(False), solver_for(True))
 
     def _product(self, transposed: bool) -> Linear:
+        def first(x: Array) -> Array:
+            return self.function(x)[0]
+
+        if len(supported_modes(self.function, self.x)) == 1:
+            inputs = self.function, self.x
+            moving = [False] * len(jax.tree.leaves(self.function)) + [True]
+
+            def product(v: Array) -> Array:
+                return tangents_of(residual_of, inputs, moving, [v])[0]
+
+            return (lambda v: jax.linear_transpose(product, v)(v)[0]) if transposed else product
         if transposed:
-            pull_back = jax.vjp(lambda x: self.function(x)[0], self.x)[1]
+            pull_back = jax.vjp(first, self.x)[1]
             return lambda v: pull_back(v)[0]
-        return jax.linearize(lambda x: self.function(x)[0], self.x)[1]
+        return jax.linearize(first, self.x)[1]
 
     def _solve(self, b: Array, solver: str, transposed: bool) -> Array:
         vector = b.size * b.dtype.itemsize
@@ -156,6 +168,15 @@ class Linearised(Record):
             return transpose if transposed and jax.eval_shape(transpose, b) else preconditioner
         except (NotImplementedError, TypeError, ValueError):
             return preconditioner
+
+
+_compiled_solve = bounded_jit(
+    lambda solver, transposed, system, b: system._solve(b, solver, transposed), static=2
+)
+
+
+def residual_of(inputs: tuple[Staged, Array]) -> list[Array]:
+    return [inputs[0](inputs[1])[0]]
 
 
 def _iterated(

@@ -21,6 +21,7 @@ from jaxqn._drivers.side_by_side import side_by_side
 from jaxqn._drivers.sizes import KEPT_BYTES, factor_bytes, sizes_for
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._plumbing import chunks
+from jaxqn._plumbing.caches import bounded_jit
 from jaxqn._plumbing.control import count_up
 from jaxqn._plumbing.pytree import Record, take_leaves
 from jaxqn._solver.solver import Solver
@@ -130,7 +131,7 @@ def _together(task: Task, mapped: tuple[bool, ...]) -> Outcome:
     return outcome.replace(warm=warm)
 
 
-@jax.jit
+@bounded_jit
 def solve(task: Task) -> Outcome:
     """Solve a task that has no tangents. Under `vmap` this is the driver for a batch."""
     return chunks.with_batch_rule(_alone, _together)(task)

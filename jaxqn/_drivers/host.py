@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._core.phase import is_probe, wants_derivative, wants_value
+from jaxqn._core.phase import Phase, is_probe, wants_derivative, wants_value
 from jaxqn._core.problem import Problem
 from jaxqn._drivers.loop import Derivative
 from jaxqn._drivers.task import Outcome, Task, is_small
@@ -51,6 +51,24 @@ def _tell(
     return repeat(working, advance, (jnp.bool_(True), solver))[1]
 
 
+class Step(NamedTuple):
+    """The iterate, F there, and the full quasi-Newton step from it."""
+
+    x: np.ndarray
+    f: np.ndarray
+    following: np.ndarray
+
+
+class _Watcher:
+    def __init__(self, watch: Callable[[Step], bool]) -> None:
+        self._watch, self._seen, self.stopped = watch, -1.0, False
+
+    def stops(self, step: Step, phase: int, steps: float) -> bool:
+        if phase != Phase.START and steps > self._seen:
+            self._seen, self.stopped = steps, self._watch(step)
+        return self.stopped
+
+
 class Host:
     """F in Python, on flat vectors.
 
@@ -64,11 +82,15 @@ class Host:
     ) -> None:
         self.evaluate, self.aux, self._derivative = evaluate, aux, derivative
 
-    def solve(self, task: Task) -> Outcome:
-        """Solve one system. The fallback is not compiled until it is reached."""
-        packed, phase = self._run(*_opened(self._bare(task), self.aux, None, None))
-        if phase < 0:
-            packed, _ = self._run(*_fallen_back(*packed))
+    def solve(self, task: Task, watch: Callable[[Step], bool] | None = None) -> Outcome:
+        """Solve one system. The fallback is not compiled until it is reached.
+
+        `watch` sees the start and each step, and stops the solve there by returning True.
+        """
+        watcher = _Watcher(watch) if watch else None
+        packed, phase = self._run(*_opened(self._bare(task), self.aux, None, None), watcher)
+        if phase < 0 and not (watcher and watcher.stopped):
+            packed, _ = self._run(*_fallen_back(*packed), watcher)
         return _outcome(*packed)
 
     def drive(self, task: Task, solver: Solver, pause: Array) -> Solver:
@@ -80,12 +102,21 @@ class Host:
         problem = task.problem.planned(derivatives=self._derivative is not None)
         return task.replace(function=None, problem=problem)
 
-    def _run(self, packing: Packing, arrays: list[Array], request: Array) -> tuple[Any, int]:
+    def _run(
+        self,
+        packing: Packing,
+        arrays: list[Array],
+        request: Array,
+        watcher: "_Watcher | None" = None,
+    ) -> tuple[Any, int]:
         """Answer requests while there are any. Also returns the last phase."""
         while True:
             numbers = np.asarray(request)
-            x, busy, phase = numbers[:-2], numbers[-2], int(numbers[-1])
-            if not busy:
+            vectors, (busy, phase, steps) = numbers[:-3].reshape(4, -1), numbers[-3:].tolist()
+            x, phase = vectors[0], int(phase)
+            if (
+                watcher is not None and watcher.stops(Step(*vectors[1:]), phase, steps)
+            ) or not busy:
                 return (packing, arrays), phase
             if self._derivative is not None and wants_derivative(phase):
                 derivative = self._derivative(_solver(packing, arrays).iterate)
@@ -112,10 +143,12 @@ class _Running(Record):
     pause: Array | None
 
     def packed(self) -> tuple[Packing, list[Array], Array]:
-        """The last array holds the query, whether the solver is busy, and its phase."""
+        """The last array holds the query, the `Step`, whether the solver is busy, its phase, and
+        its number of steps."""
         it = self.solver.iterate
-        flags = jnp.stack([self.solver.busy(self.pause).astype(jnp.int32), it.phase])
-        return *pack(self), jnp.concatenate([it.query, flags.astype(it.query.dtype)])
+        flags = jnp.stack([self.solver.busy(self.pause).astype(jnp.int32), it.phase, it.num_steps])
+        vectors = it.query, it.point.x, it.point.f, it.approximation.direction
+        return *pack(self), jnp.concatenate([*vectors, flags.astype(it.query.dtype)])
 
 
 @jax.jit

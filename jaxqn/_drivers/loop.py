@@ -13,6 +13,7 @@ from jaxqn._core.iterate import Iterate
 from jaxqn._core.phase import Phase, wants_derivative, wants_value
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._plumbing import autodiff
+from jaxqn._plumbing.caches import bounded_jit
 from jaxqn._plumbing.control import if_any, when, while_any
 from jaxqn._plumbing.lanes import lane_max
 from jaxqn._plumbing.one_kernel import one_kernel
@@ -107,12 +108,12 @@ def drive(task: Task, solver: Solver, pause: Array | None = None, kernels: bool 
 def solve(task: Task, *, vmapped: bool = False) -> Outcome:
     """Solve one system."""
     if task.problem.plan.storage == "dense":
-        return _run(_whole, task, None, vmapped)[1]
+        return _run(_whole, vmapped, task, None)[1]
     # A fallback whose storage is far larger than the search's must not fill it for nothing.
-    solver, outcome = _run(_search, task, None, vmapped)
+    solver, outcome = _run(_search, vmapped, task, None)
     if solver is None:
         return outcome
-    return when(solver.iterate.running, lambda _: _run(_rest, task, solver, vmapped)[1], outcome)
+    return when(solver.iterate.running, lambda _: _run(_rest, vmapped, task, solver)[1], outcome)
 
 
 def solve_lazily(task: Task, decided: Callable[[], Task]) -> Outcome:
@@ -120,12 +121,12 @@ def solve_lazily(task: Task, decided: Callable[[], Task]) -> Outcome:
 
     Nor is a pattern looked for until then. `decided` does that, and returns the task with it.
     """
-    solver, outcome = _compiled(_search, task, None, False)
+    solver, outcome = _compiled(_search, False, task, None)
     if int(outcome.status) < 0 and task.problem.plan.undecided:
         task = decided()
         if task.problem.plan.sparsity is None and int(solver.iterate.phase) == Phase.SLOW:
-            solver, outcome = _compiled(_search_on, task, solver, False)
-    return _compiled(_rest, task, solver, False)[1] if int(outcome.status) < 0 else outcome
+            solver, outcome = _compiled(_search_on, False, task, solver)
+    return _compiled(_rest, False, task, solver)[1] if int(outcome.status) < 0 else outcome
 
 
 def _whole(task: Task, _: None) -> Solver:
@@ -146,7 +147,7 @@ def _rest(task: Task, stuck: Solver) -> Solver:
 
 
 def _run(
-    begin: Callable[[Task, Any], Solver], task: Task, given: Solver | None, vmapped: bool
+    begin: Callable[[Task, Any], Solver], vmapped: bool, task: Task, given: Solver | None
 ) -> tuple[Solver | None, Outcome]:
     """Drive the solver `begin(task, given)`, and return it if a fallback may need it."""
     small = task.is_small and not vmapped
@@ -159,4 +160,4 @@ def _run(
     return one_kernel(run, task, given) if small else run(task, given)
 
 
-_compiled = jax.jit(_run, static_argnums=(0, 3))
+_compiled = bounded_jit(_run, static=2)

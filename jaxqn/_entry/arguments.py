@@ -1,7 +1,7 @@
 """The user's `args`, split into arrays, which are traced, and all else, which is passed as is."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,8 +14,10 @@ def is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | float | complex)
 
 
-def is_python_integer(leaf: Any) -> bool:
-    return type(leaf) is int
+def is_array_like(leaf: Any) -> bool:
+    """Whether NumPy can make an array of numbers of it, as of a pandas `Series`."""
+    convertible = hasattr(leaf, "__array__") and not isinstance(leaf, type | jax.Array)
+    return convertible and np.asarray(leaf).dtype.kind in "biufc"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,14 +29,16 @@ class Arguments:
     positions: tuple[int, ...]
 
     @staticmethod
-    def split(args: Any, *, integers: bool) -> tuple["Arguments", list[Any]]:
-        """Return the holes and the arrays. Python `integers` may count as arrays."""
+    def split(
+        args: Any, is_array: Callable[[Any], bool] = is_numeric
+    ) -> tuple["Arguments", list[Any]]:
+        """Return the holes and the arrays."""
         leaves, structure = jax.tree.flatten(as_tuple(args))
-        positions = tuple(
-            i for i, a in enumerate(leaves) if is_numeric(a) or (integers and is_python_integer(a))
-        )
+        positions = tuple(i for i, a in enumerate(leaves) if is_array(a))
         others = tuple(None if i in positions else leaf for i, leaf in enumerate(leaves))
-        return Arguments(structure, others, positions), [leaves[i] for i in positions]
+        arrays = [leaves[i] for i in positions]
+        arrays = [a if is_numeric(a) or type(a) is int else np.asarray(a) for a in arrays]
+        return Arguments(structure, others, positions), arrays
 
     def join(self, arrays: Sequence[Any]) -> tuple[Any, ...]:
         leaves = list(self.others)

@@ -17,11 +17,13 @@ from jaxqn._entry.results import Frame, Settings, State, outcome_of, signature
 from jaxqn._entry.settings import make_task
 from jaxqn._entry.system import flat_start
 from jaxqn._plumbing.layout import Layout, as_array, as_arrays
+from jaxqn._plumbing.modes import in_plain_modes
 from jaxqn._plumbing.sharding import Axes, settle_axes, vary
 from jaxqn._plumbing.staging import is_traced
 from jaxqn._solver.solver import Solver
 
 
+@in_plain_modes
 def begin(x0: Any, *, aux: Any = None, **options: Any) -> State:
     """Begin a solve in which you evaluate F, with `ask` and `tell`. Nothing is evaluated yet.
 
@@ -40,13 +42,14 @@ def begin(x0: Any, *, aux: Any = None, **options: Any) -> State:
 
     def build(axes: Axes) -> Task:
         start, layouts = vary(x0, axes), (layout, layout)
-        source = JacobianSource(checked, layouts, start, *Arguments.split((), integers=False))
+        source = JacobianSource(checked, layouts, start, *Arguments.split(()))
         sparsity = source.sparsity(None, on_host=False)
         return make_task(checked, start, layouts, None, source.staged(sparsity), sparsity)
 
     return _begin(layout, settle_axes(build, x0), jax.tree.map(as_array, aux))
 
 
+@in_plain_modes
 def ask(state: State) -> Any:
     """Return the point at which F is wanted or, once `state.done`, the result. It is like x0."""
     _require_begun("ask", state)
@@ -55,6 +58,7 @@ def ask(state: State) -> Any:
     return _ask(state._settings.layout, it.phase, it.query, it.best.x)
 
 
+@in_plain_modes
 def tell(state: State, residual: Any, aux: Any = None) -> State:
     """Return the state that follows from F at the point of `ask`. `state` itself stays usable.
 
@@ -89,6 +93,29 @@ def tell(state: State, residual: Any, aux: Any = None) -> State:
             f"{known.shapes}, but this is {told.structure} with shapes {told.shapes}."
         )
     return _tell(state, residual, aux)
+
+
+def begun_again(state: State, x0: Array) -> State:
+    """Return a new state with the options of `state`, at the flat start `x0`."""
+    assert state._settings is not None
+    return state_of(state._settings, state._settings.solver(x0, state.aux))
+
+
+def with_tolerances(state: State, atol: Array, rtol: Array) -> State:
+    """Change the tolerances of a state that was begun with an `atol`."""
+    settings, solver = state._settings, state._solver
+    assert settings is not None and solver is not None
+    it = solver.iterate
+    atol, rtol = (jnp.asarray(tolerance, it.target.dtype) for tolerance in (atol, rtol))
+    target = jnp.where(it.target < 0, it.target, jnp.maximum(atol, rtol * it.start.norm))
+    settings = settings.replace(problem=settings.problem.replace(atol=atol, rtol=rtol))
+    return state_of(settings, solver.replace(iterate=it.replace(target=target)))
+
+
+def is_outdone(state: State) -> Array:
+    """Whether a success no longer meets the tolerances."""
+    assert state._solver is not None
+    return state.success & (state._solver.iterate.best.norm > state._solver.iterate.target)
 
 
 def _require_begun(name: str, state: Any) -> None:

@@ -13,18 +13,20 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxqn._drivers.progress import progress_bar, require_tqdm
 from jaxqn._drivers.sizes import KEPT_BYTES, model_bytes
 from jaxqn._drivers.task import Schedule
-from jaxqn._entry.arguments import as_tuple, is_numeric
+from jaxqn._entry.arguments import as_tuple, is_array_like, is_numeric
 from jaxqn._entry.blackbox import Blackbox
 from jaxqn._entry.options import Options
 from jaxqn._entry.results import Solution, State, without_factors
 from jaxqn._entry.solve import warn_of_failure
 from jaxqn._entry.system import System
 from jaxqn._plumbing.checks import require_size
-from jaxqn._plumbing.layout import as_arrays, broadcast_prefix
+from jaxqn._plumbing.layout import as_arrays, broadcast_prefix, namespace
+from jaxqn._plumbing.modes import in_plain_modes
 from jaxqn._plumbing.pytree import take_leaves
 from jaxqn._plumbing.staging import inside_jit, is_traced
 
 
+@in_plain_modes
 def solve_batch(
     f: Callable[..., Any],
     x0: Any,
@@ -84,12 +86,13 @@ def _batch_first(x0: Any, args: Any, warm: Any, in_axes: Any) -> tuple[Any, list
     leaves, structure = jax.tree.flatten(inputs)
     mapped = [axis is not None and not _is_static(a) for a, axis in zip(leaves, axes, strict=True)]
     for i in np.flatnonzero(mapped):
+        leaves[i] = np.asarray(leaves[i]) if is_array_like(leaves[i]) else leaves[i]
         if not -np.ndim(leaves[i]) <= axes[i] < np.ndim(leaves[i]):
             raise ValueError(
                 f"in_axes asks for axis {axes[i]} of a value with shape {np.shape(leaves[i])}. "
                 "Give None as the axis of values that all systems share."
             )
-        leaves[i] = jnp.moveaxis(leaves[i], axes[i], 0)
+        leaves[i] = namespace(leaves[i]).moveaxis(leaves[i], axes[i], 0)
     sizes = {len(leaves[i]) for i in np.flatnonzero(mapped)}
     if len(sizes) != 1:
         raise ValueError(f"solve_batch needs batch axes of one size, got sizes {sorted(sizes)}.")
@@ -97,7 +100,7 @@ def _batch_first(x0: Any, args: Any, warm: Any, in_axes: Any) -> tuple[Any, list
 
 
 def _is_static(leaf: Any) -> bool:
-    return not (is_numeric(leaf) or isinstance(leaf, int))
+    return not (is_numeric(leaf) or is_array_like(leaf) or isinstance(leaf, int))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,7 +158,7 @@ class _Batch:
         solve = jax.shard_map(
             lambda lanes: self.solve(assemble(lanes)), mesh=mesh, in_specs=spec, out_specs=spec
         )
-        solution = solve([pad(array) for array in lanes])
+        solution = solve([pad(jnp.asarray(array)) for array in lanes])
         if padded == self.size:
             return solution
         return jax.tree.map(lambda a: place(a, PartitionSpec())[: self.size], solution)

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn._entry.arguments import Arguments
+from jaxqn._entry.arguments import Arguments, is_numeric
 from jaxqn._entry.patterns import densified, values_at
+from jaxqn._entry.tracing import is_narrowed
 from jaxqn._plumbing.bridge import Callback
 from jaxqn._plumbing.layout import Layout, as_array, as_arrays
 from jaxqn._plumbing.staging import inside_jit, is_traced
@@ -56,13 +57,17 @@ class Blackbox:
 
         With a `pattern`, the result is a matrix, of which only those entries are returned.
         """
-        holes, arrays = Arguments.split(args, integers=False)
-        inputs = x, [as_array(array) for array in arrays]
+        staged = is_traced((x, args)) or inside_jit()
+        # What would lose digits on its way through the program stays on the host.
+        holes, arrays = Arguments.split(
+            args, lambda a: is_numeric(a) and not (staged and is_narrowed(a))
+        )
         call = Call(self, holes, layout, name, pattern)
-        if is_traced(inputs) or inside_jit():
-            outputs = Layout.of((layout.zeros(), self.aux.zeros()))
-            return Callback(call, Layout.of(inputs), outputs).staged(inputs)
-        return call(*inputs)
+        if not staged:
+            return call(x, arrays)
+        inputs = x, [as_array(array) for array in arrays]
+        outputs = Layout.of((layout.zeros(), self.aux.zeros()))
+        return Callback(call, Layout.of(inputs), outputs).staged(inputs)
 
 
 class Call:
@@ -85,7 +90,7 @@ class Call:
         self._key = (
             function,
             holes.structure,
-            tuple(map(id, holes.others)),
+            tuple(map(_identity, holes.others)),
             layout,
             box.aux,
             pattern,
@@ -107,6 +112,12 @@ class Call:
         if self._pattern is not None:
             value = values_at(self._pattern, value, Layout.of(x))
         return _dealt(densified(value), self._layout, self._name), aux
+
+
+def _identity(argument: Any) -> Any:
+    """A call keeps its arguments alive, so no other can have their ids."""
+    immutable = type(argument) in (bool, int, float, complex, str)
+    return (type(argument), repr(argument)) if immutable else id(argument)
 
 
 def _dealt(result: Any, layout: Layout, name: str) -> Any:

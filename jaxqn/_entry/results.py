@@ -16,7 +16,9 @@ from jaxqn._core.trace import Trace
 from jaxqn._derivative.implicit import Root, differentiable
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._entry.options import DENSE_SIZE
+from jaxqn._plumbing.caches import bounded_jit
 from jaxqn._plumbing.layout import Layout
+from jaxqn._plumbing.modes import in_plain_modes, users_modes
 from jaxqn._plumbing.pytree import Frozen, Record, static
 from jaxqn._plumbing.staging import Staged
 from jaxqn._solver.solver import Solver
@@ -58,11 +60,13 @@ class _Result(Frozen):
     _warm: Warm | None
 
     @property
+    @in_plain_modes
     def success(self) -> Array:
         """Whether `x` passed the stopping test."""
         return self.status == int(Status.SUCCESS)
 
     @property
+    @in_plain_modes
     def message(self) -> str:
         """The cause and a remedy; for a batch, a line for each status. Not available in `jit`."""
         if isinstance(self.status, jax.core.Tracer):
@@ -92,6 +96,7 @@ class _Result(Frozen):
     def _learned(self) -> Warm | None:
         return self._warm
 
+    @in_plain_modes
     def __repr__(self) -> str:
         name = type(self).__name__
         shown = jax.tree.leaves((self.x, self.residual, self.status))
@@ -154,9 +159,15 @@ class State(_Result):
         return State(**vars(solution), _format=version, **private)
 
     @property
+    @in_plain_modes
     def done(self) -> Array:
         """Whether the solve has ended, so that `step` or `tell` changes nothing."""
         return self.status != int(Status.RUNNING)
+
+    def _next_step(self) -> Any:
+        """Return the full quasi-Newton step from `x`, in its structure."""
+        assert self._solver is not None
+        return Layout.of(self.x).unflatten(self._solver.iterate.approximation.direction)
 
     def _learned(self) -> Warm | None:
         if self._solver is None:
@@ -214,6 +225,9 @@ class Frame:
             x=outcome.x, aux=outcome.aux, status=outcome.status, num_jacobians=outcome.num_jacobians
         )
         x, residual, aux = build(self, root, outcome.f, function, preconditioner)
+        trace = outcome.trace
+        if trace is not None and users_modes().nans:
+            trace = jax.tree.map(lambda a: jnp.where(a != a, -1, a), trace)
         return Solution(
             x=x,
             residual=residual,
@@ -222,7 +236,7 @@ class Frame:
             num_steps=outcome.num_steps,
             num_evals=outcome.num_evals,
             num_jacobians=outcome.num_jacobians,
-            trace=outcome.trace,
+            trace=trace,
             _warm=outcome.warm,
         )
 
@@ -235,7 +249,7 @@ def _unflattened(
     return frame.unknowns.unflatten(root.x), frame.equations.unflatten(f), root.aux
 
 
-_compiled_unflattened = jax.jit(_unflattened, static_argnums=0)
+_compiled_unflattened = bounded_jit(_unflattened, static=1)
 
 
 @jax.jit

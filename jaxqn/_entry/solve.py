@@ -14,11 +14,13 @@ from jaxqn._entry.results import Solution, State
 from jaxqn._entry.system import System
 from jaxqn._methods.base import Method
 from jaxqn._plumbing.layout import Layout, as_arrays
+from jaxqn._plumbing.modes import in_plain_modes
 from jaxqn._solver.strategies import Auto, Strategy
 
 _AUTO = Auto()
 
 
+@in_plain_modes
 def solve(
     f: Callable[..., Any],
     x0: Any,
@@ -98,6 +100,7 @@ def solve(
     return warn_of_failure(System(f, x0, args, options).solve())
 
 
+@in_plain_modes
 def fixed_point(g: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Solution:
     """Solve x = g(x, *args), as a root of x - g(x, *args). The options are those of `solve`.
 
@@ -125,5 +128,5 @@ def warn_of_failure(solution: Solution) -> Solution:
     if isinstance(status, jax.core.Tracer) or not status.is_fully_addressable:
         return solution
     if np.any(np.asarray(status)):
-        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=4)
     return solution

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -12,9 +11,12 @@ from jaxqn._drivers.task import Task
 from jaxqn._entry.options import Options
 from jaxqn._entry.results import State, outcome_of, plan_of, signature
 from jaxqn._entry.system import System
+from jaxqn._plumbing.caches import bounded_jit
+from jaxqn._plumbing.modes import in_plain_modes
 from jaxqn._solver.solver import Solver
 
 
+@in_plain_modes
 def init(f: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> State:
     """Evaluate f at x0 and build the first Jacobian approximation. See `solve` for arguments."""
     system = System(f, x0, args, Options.of(options), stepwise=True)
@@ -23,6 +25,7 @@ def init(f: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Stat
     return _advanced(system, _new(system.task.replace(function=None), system.host.aux), 0)
 
 
+@in_plain_modes
 def step(f: Callable[..., Any], state: State, args: Any = (), **options: Any) -> State:
     """Take one step. Repeating it until `state.done` gives what `solve` gives.
 
@@ -53,11 +56,11 @@ def _advanced(system: System, solver: Solver, steps: int) -> State:
     return State._of(system.solution(outcome_of(solver)), solver, signature(system.task))
 
 
-@jax.jit
+@bounded_jit
 def _new(task: Task, aux: Any) -> Solver:
     return task.solver(aux).with_fallback(task.problem, task.strategy)
 
 
-@jax.jit
+@bounded_jit
 def _drive(task: Task, solver: Solver, steps: Array) -> Solver:
     return loop.drive(task, solver, solver.iterate.num_steps + steps)

@@ -15,16 +15,18 @@ from jaxqn._drivers import batch, loop
 from jaxqn._drivers.host import Host
 from jaxqn._drivers.sizes import KEPT_BYTES, factor_bytes, model_bytes
 from jaxqn._drivers.task import Outcome, Schedule, Task
-from jaxqn._entry.arguments import Arguments, is_python_integer
+from jaxqn._entry.arguments import Arguments
 from jaxqn._entry.blackbox import Blackbox, Call
 from jaxqn._entry.jacobians import JacobianSource
 from jaxqn._entry.options import Options
 from jaxqn._entry.results import Frame, Solution
 from jaxqn._entry.settings import make_task
 from jaxqn._entry.sparsity import detected, may_detect, sparsity_for
+from jaxqn._entry.tracing import Traced, faithful
 from jaxqn._plumbing.bridge import Callback, original_errors
-from jaxqn._plumbing.layout import Layout, as_array, as_arrays
-from jaxqn._plumbing.purity import remembered
+from jaxqn._plumbing.layout import Layout, as_arrays
+from jaxqn._plumbing.modes import users_modes
+from jaxqn._plumbing.purity import is_plain, remembered
 from jaxqn._plumbing.sharding import Axes, settle_axes, vary
 from jaxqn._plumbing.staging import Staged, inside_jit, is_traced, stage
 
@@ -72,7 +74,7 @@ class System:
         self.host: Host | None = None
         if known and isinstance(f, Blackbox) and f.has_aux == options.has_aux:
             self._use_blackbox(f, x0, args)
-        else:
+        elif not (known and self._debugs(x0, args)):
             self.task = settle_axes(functools.partial(self._trace, x0, args), (x0, args))
         self.eager = known and not is_traced(self.task)
         if self.eager and self.host is None and self._on_host:
@@ -172,8 +174,7 @@ class System:
     def _use_blackbox(self, box: Blackbox, x0: Array, args: Any) -> None:
         """Set up a blackbox without tracing anything, so that a new one costs no time."""
         layout = self._equations = self._unknowns
-        self._arguments, arrays = Arguments.split(args, integers=False)
-        self._arrays = [as_array(array) for array in arrays]
+        self._arguments, self._arrays = Arguments.split(args)
         call = Call(box, self._arguments, layout, "residual")
 
         def evaluate(x: np.ndarray) -> tuple[Any, Any]:
@@ -200,29 +201,43 @@ class System:
         derivative = loop.derivative_of(self.task, function)
         self.host = Host(evaluate, function.blank_output()[1], derivative)
 
+    def _debugs(self, x0: Array, args: Any) -> bool:
+        """Under `jax.disable_jit`, set up to call f on values. Returns whether that is done."""
+        if not users_modes().no_jit or self._options.jacobian_kind == "autodiff":
+            return False
+        self._arguments, self._arrays = Arguments.split(args, lambda _: False)
+        modes, start = users_modes(), np.asarray(x0).tobytes()
+
+        def call(x: np.ndarray) -> tuple[Any, Any]:
+            x = jnp.asarray(x)
+            with modes._replace(transfers=None).applied():
+                return self._residual(x)
+
+        unused = {start: call(np.asarray(x0))}
+        if is_traced(unused):
+            return False  # It closes over a value that is being differentiated or vmapped.
+        aux = jax.tree.map(jnp.zeros_like, unused[start][1])
+        source = self._source(x0)
+        self.task = self._task(source, None, staged=True)
+        self.host = Host(lambda x: unused.pop(x.tobytes(), None) or call(x), aux, None)
+        return True
+
     def _trace(self, x0: Array, args: Any, axes: Axes) -> Task:
         x0 = vary(x0, axes)
 
-        def trace() -> tuple[Staged, Layout, bool]:
-            try:
-                # Traced integers spare a compilation for each value, but f may need one as a shape.
-                return self._stage(x0, args, axes, integers=True)
-            except (TypeError, IndexError):
-                if not any(map(is_python_integer, jax.tree.leaves(args))):
-                    raise
-                return self._stage(x0, args, axes, integers=False)
+        def trace(holes: Arguments, arrays: list[Any]) -> Traced:
+            self._arguments, arrays = holes, vary(arrays, axes)
+            if self._staging or axes or not is_plain(holes.structure):
+                return self._stage(x0, arrays, axes)
+            context = self._unknowns, self._options.has_aux, holes.structure, holes.positions
+            staged = functools.partial(self._stage, x0, arrays, axes)
+            return remembered(staged, self._f, holes.others, [x0, *arrays], context)
 
-        context = self._unknowns, self._options.has_aux
-        traced = (
-            trace() if self._staging or axes else remembered(trace, self._f, (x0, args), context)
-        )
-        function, self._equations, integers = traced
-        self._split(args, axes, integers)
+        found = faithful(args, trace)
+        assert found.traced is not None
+        function, self._equations = found.traced
+        self._arguments, self._arrays = found.holes, vary(found.arrays, axes)
         return self._task(self._source(x0), function.with_arguments(self._arrays), staged=True)
-
-    def _split(self, args: Any, axes: Axes, integers: bool) -> None:
-        self._arguments, arrays = Arguments.split(args, integers=integers)
-        self._arrays = vary(arrays, axes)
 
     def _source(self, x0: Array) -> JacobianSource:
         layouts = self._unknowns, self._equations
@@ -237,17 +252,14 @@ class System:
         jacobian = source.staged(sparsity) if staged else None
         return make_task(options, source.x0, source.layouts, function, jacobian, sparsity)
 
-    def _stage(
-        self, x0: Array, args: Any, axes: Axes, *, integers: bool
-    ) -> tuple[Staged, Layout, bool]:
-        """Return F without its arguments, the layout of its value, and `integers`."""
-        self._split(args, axes, integers)
+    def _stage(self, x0: Array, arrays: list[Any], axes: Axes) -> Traced:
+        """Return F without its arguments, and the layout of its value."""
         try:
-            function = stage(lambda *inputs: vary(self._residual(*inputs), axes), x0, *self._arrays)
+            function = stage(lambda *inputs: vary(self._residual(*inputs), axes), x0, *arrays)
         except jax.errors.JAXTypeError as error:
             error.add_note("jaxqn traces f. Write it with jax.numpy, or wrap it in jaxqn.blackbox.")
             raise
-        return function.with_arguments([]), self._equations, integers
+        return function.with_arguments([]), self._equations
 
     def _residual(self, x: Array, *arrays: Array) -> tuple[Array, Any]:
         value, aux = self._f(self._unknowns.unflatten(x), *self._arguments.join(arrays)), None

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._plumbing.staging import Program, Staged
+from jaxqn._plumbing.program import Program
+from jaxqn._plumbing.staging import Staged
 
 Mode = Literal["forward", "reverse"]
 
@@ -43,7 +44,7 @@ def supported_mode(function: Staged, x: Array) -> Mode | None:
     return next((mode for mode in get_args(Mode) if _supports(mode, function, x)), None)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=32)
 def _known_modes(program: Program) -> dict[Mode, bool]:
     """Return the table of the modes that have been tried, which equal programs share."""
     return {}

@@ -37,7 +37,17 @@ _PLAIN_NAMES = """
     xor
 """
 _SUM_NAMES = "cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum"
-_PLAIN, _SUMS = frozenset(_PLAIN_NAMES.split()), frozenset(_SUM_NAMES.split())
+
+
+def _primitives(names: str) -> frozenset[Any]:
+    """Return JAX's public objects for these primitives, or the name where it exports none."""
+    return frozenset(
+        getattr(core.primitives, f"{name}_p", None) or getattr(lax, f"{name}_p", name)
+        for name in names.split()
+    )
+
+
+_PLAIN, _SUMS, _LOOPS = map(_primitives, (_PLAIN_NAMES, _SUM_NAMES, "scan while"))
 
 
 def fits(function: Callable[..., Any], *inputs: Any) -> bool:
@@ -55,7 +65,7 @@ def one_kernel(function: Callable[..., T], *inputs: Any, only_loops: bool = Fals
         return function(*inputs)
     traced_once = jax.jit(lambda *inputs: function(*inputs))
     equations = list(_equations(traced_once.trace(*inputs).jaxpr.jaxpr))
-    loops = any(eqn.primitive.name in ("scan", "while") for eqn in equations)
+    loops = any(eqn.primitive in _LOOPS for eqn in equations)
     if (only_loops and not loops) or not all(map(_is_plain, equations)):
         return traced_once(*inputs)
 
@@ -109,8 +119,11 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def _is_plain(eqn: Any) -> bool:
-    name, shapes = eqn.primitive.name, [atom.aval.shape for atom in [*eqn.invars, *eqn.outvars]]
-    if name == "dot_general" and min(len(shapes[0]), len(shapes[1])) > 1:
+    kind, shapes = (
+        {eqn.primitive, eqn.primitive.name},
+        [atom.aval.shape for atom in [*eqn.invars, *eqn.outvars]],
+    )
+    if eqn.primitive is lax.dot_general_p and min(len(shapes[0]), len(shapes[1])) > 1:
         return False  # Even small matrix products go to a library.
-    limit = _LARGEST_SUM if name in _SUMS else _LARGEST_ARRAY if name in _PLAIN else -1
+    limit = _LARGEST_SUM if kind & _SUMS else _LARGEST_ARRAY if kind & _PLAIN else -1
     return max(map(math.prod, shapes), default=0) <= limit

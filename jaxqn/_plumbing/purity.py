@@ -1,21 +1,26 @@
 """Recognise a function that cannot have changed since it was traced.
 
 Tracing even a small F takes several times as long as solving it. It is skipped only for plain
-functions that read nothing but their arguments, immutable values, JAX and other such functions.
-Anything else, such as an object, a list or NumPy, might have changed, and is traced again.
+functions that read nothing but their arguments, immutable values, arrays, JAX, a few libraries
+built on it, and other such functions. Anything else, such as an object or a list, might have
+changed, and is traced again.
 """
 
 import builtins
-import collections
+import dataclasses
 import dis
 import functools
-import threading
+import itertools
+import sys
 import types
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+from jaxqn._plumbing.caches import Recent
+from jaxqn._plumbing.program import content
 
 T = TypeVar("T")
 
@@ -27,10 +32,19 @@ _IMPURE_STEPS = {"STORE_GLOBAL", "DELETE_GLOBAL", "STORE_ATTR", "IMPORT_NAME", "
 _SCALARS = (type(None), bool, int, float, complex, str)
 # Calls nested more deeply are not followed, which also ends recursion.
 _DEEPEST = 8
-_KEPT_TRACES = 64
+_KEPT_TRACES = 32
 
-_traces: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-_lock = threading.Lock()
+_LIBRARIES = ("jax", "math", "equinox", "optimistix", "lineax", "diffrax")
+# The rest of NumPy includes random numbers and files.
+_NUMPY_NAMES = """
+    pi e inf nan newaxis array asarray arange linspace zeros ones full eye sqrt exp log sin cos
+    float32 float64
+"""
+_NUMPY = frozenset(_NUMPY_NAMES.split())
+# A larger NumPy array takes longer to compare than F to trace.
+_LARGEST_BYTES = 2**20
+
+_traces = Recent(_KEPT_TRACES)
 
 
 class _MayChange(Exception):
@@ -59,31 +73,22 @@ class _Token:
 _settings_token = jax.jit(lambda: _Token())
 
 
-def remembered(trace: Callable[[], T], f: Any, arguments: Any, context: Hashable) -> T:
-    """Return `trace()`, or its earlier result for the same `f`, `context` and kind of arguments."""
+def remembered(trace: Callable[[], T], f: Any, fixed: Any, traced: Any, context: Hashable) -> T:
+    """Return `trace()`, or its earlier result for the same `f`, `context` and `fixed` arguments,
+    and `traced` ones of the same types."""
     try:
-        key = _value(f, 0), _argument(arguments), context, _settings_token()
+        key = _value((f, fixed), 0), tuple(map(jax.typeof, traced)), context, _settings_token()
     except _MayChange:
         return trace()
-    with _lock:
-        result = _traces.pop(key, None)
-    result = trace() if result is None else result
-    with _lock:
-        _traces[key] = result
-        if len(_traces) > _KEPT_TRACES:
-            _traces.popitem(last=False)
-    return result
+    return _traces.get(key, trace)
 
 
-def _argument(node: Any) -> Hashable:
-    if type(node) in (tuple, list):
-        return type(node), *map(_argument, node)
-    if type(node) is dict:
-        return dict, *((_value(key, 0), _argument(value)) for key, value in node.items())
-    numpy = type(node) is np.ndarray and node.dtype.kind in "biufc"
-    if numpy or isinstance(node, jax.Array | float | complex):
-        return jax.typeof(node)
-    return _value(node, 0)
+def is_plain(structure: Any) -> bool:
+    """Whether a pytree is built of tuples, lists and dictionaries alone. Others hold more."""
+    data = structure.node_data()
+    plain = data is None or data[0] in (tuple, list, type(None))
+    plain = plain or (data[0] is dict and all(type(key) is str for key in data[1]))
+    return plain and all(map(is_plain, structure.children()))
 
 
 def _value(value: Any, depth: int) -> Hashable:
@@ -93,8 +98,16 @@ def _value(value: Any, depth: int) -> Hashable:
         return tuple(_value(entry, depth) for entry in value)
     if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
         return _Same(value)
-    if isinstance(value, types.ModuleType) and value.__name__.split(".")[0] in ("jax", "math"):
-        return value
+    if type(value) is np.ndarray or isinstance(value, np.generic):
+        if value.dtype.kind not in "biufc" or value.nbytes > _LARGEST_BYTES:
+            raise _MayChange
+        return type(value), value.dtype, content(value)
+    if _is_from_library(value):
+        return _Same(value)
+    if dataclasses.is_dataclass(value) and _is_from_library(type(value)):
+        # These libraries' objects are frozen, but may hold the user's functions.
+        fields = (getattr(value, field.name) for field in dataclasses.fields(value))
+        return type(value), *(_value(entry, depth + 1) for entry in fields)
     if type(value) is not types.FunctionType or vars(value) or depth > _DEEPEST:
         raise _MayChange
     try:
@@ -102,8 +115,10 @@ def _value(value: Any, depth: int) -> Hashable:
         read += [cell.cell_contents for cell in value.__closure__ or ()]
     except ValueError as error:
         raise _MayChange from error
-    for name in _globals_read(_Same(value.__code__)):
-        if name in value.__globals__:
+    for name, attribute in _globals_read(_Same(value.__code__)):
+        if value.__globals__.get(name) is np and attribute in _NUMPY:
+            read.append(attribute)
+        elif name in value.__globals__:
             read.append(value.__globals__[name])
         elif name not in _PURE or vars(builtins).get(name) is not _PURE[name]:
             raise _MayChange
@@ -112,15 +127,27 @@ def _value(value: Any, depth: int) -> Hashable:
     return _Same(value.__code__), *(_value(entry, depth + 1) for entry in read)
 
 
+def _is_from_library(value: Any) -> bool:
+    """Whether it is a module of one of the libraries, or what such a module offers by name."""
+    if isinstance(value, types.ModuleType):
+        return value.__name__.split(".")[0] in _LIBRARIES
+    home, name = getattr(value, "__module__", None), getattr(value, "__name__", None)
+    if not (isinstance(home, str) and isinstance(name, str) and home.split(".")[0] in _LIBRARIES):
+        return False
+    return getattr(sys.modules.get(home), name, None) is value
+
+
 @functools.lru_cache(maxsize=4 * _KEPT_TRACES)
-def _globals_read(same: _Same) -> tuple[str, ...]:
+def _globals_read(same: _Same) -> tuple[tuple[str, str | None], ...]:
+    """Return each global that is read, with the attribute that is taken from it at once."""
     code, names = same.value, []
-    for step in dis.get_instructions(code):
+    for step, following in itertools.pairwise(dis.get_instructions(code)):
         writes_outside = step.opname == "STORE_DEREF" and step.argval in code.co_freevars
         if step.opname in _IMPURE_STEPS or writes_outside:
-            return ("",)  # No global or builtin has this name.
+            return (("", None),)  # No global or builtin has this name.
         if step.opname == "LOAD_GLOBAL":
-            names.append(step.argval)
+            is_attribute = following.opname in ("LOAD_ATTR", "LOAD_METHOD")
+            names.append((step.argval, following.argval if is_attribute else None))
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
             names += _globals_read(_Same(inner))

@@ -1,15 +1,14 @@
 """Python functions traced once into pytrees, with everything they close over as leaves."""
 
-import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from jaxqn._plumbing.fusion import row_major
+from jaxqn._plumbing.program import Program
 from jaxqn._plumbing.pytree import Record, static
 
 
@@ -20,98 +19,6 @@ def is_traced(tree: Any) -> bool:
 def inside_jit() -> bool:
     """Return whether operations are being staged, even those on known values."""
     return isinstance(jax.lax.neg(np.int32(0)), jax.core.Tracer)
-
-
-class Program:
-    """A jaxpr that compares by what it computes, so that `jax.jit` can reuse its compilation.
-
-    Comparing the Python functions would not do: a new lambda would compile again, and a function
-    whose globals had changed would not.
-
-    Attributes:
-        numbers: The real and complex literals that are inputs and not part of the program.
-        callbacks: The Python functions that the program calls.
-        has_rules: Whether it holds custom derivative rules, which equal programs need not share.
-    """
-
-    def __init__(self, jaxpr: Any, lift_numbers: bool) -> None:
-        self._source, self._lifts = jaxpr, lift_numbers
-        self.numbers: list[Any] = []
-        self.callbacks: list[Any] = []
-        self.has_rules = False
-        self._key = self._describe_jaxpr(jaxpr, lift_numbers)
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
-
-    @functools.cached_property
-    def jaxpr(self) -> Any:
-        """The jaxpr, whose inputs are the numbers, the constants and then the arguments."""
-        source, numbers = self._source, []
-
-        def lifted(atom: Any) -> Any:
-            if self._lifts and _is_number(atom):
-                numbers.append(atom := core.Var(atom.aval))
-            return atom
-
-        eqns = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in source.eqns]
-        names = source.debug_info.with_unknown_names()
-        return source.replace(invars=[*numbers, *source.invars], eqns=eqns, debug_info=names)
-
-    def _describe_jaxpr(self, jaxpr: Any, lift: bool = False) -> Hashable:
-        order: dict[Any, int] = {}
-
-        def name(atom: Any) -> Hashable:
-            if isinstance(atom, core.Literal):
-                return atom.aval, np.asarray(atom.val).tobytes()
-            return atom.aval, order.setdefault(atom, len(order))
-
-        def operand(atom: Any) -> Hashable:
-            if lift and _is_number(atom):
-                self.numbers.append(atom)
-                return atom.aval
-            return name(atom)
-
-        inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-        body = tuple(
-            (e.primitive, self._describe_params(e), *map(operand, e.invars), *map(name, e.outvars))
-            for e in jaxpr.eqns
-        )
-        return inputs, body, tuple(map(name, jaxpr.outvars))
-
-    def _describe_params(self, eqn: Any) -> Hashable:
-        params = eqn.params
-        if eqn.primitive.name == "pure_callback":
-            self.callbacks.append(params["callback"].callback_func)
-        if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            # The derivative rules are new objects in every trace. They do not change the value, and
-            # implicit derivatives use the latest trace, so their names are enough.
-            self.has_rules = True
-            names = [getattr(rule, "debug_info", None) for rule in params.values()]
-            return self._describe(params["call_jaxpr"]), *(n.func_src_info for n in names if n)
-        return tuple((key, self._describe(value)) for key, value in sorted(params.items()))
-
-    def _describe(self, value: Any) -> Hashable:
-        if isinstance(value, core.ClosedJaxpr):
-            return self._describe_jaxpr(value.jaxpr), tuple(map(id, value.consts))
-        if isinstance(value, core.Jaxpr):
-            return self._describe_jaxpr(value)
-        if isinstance(value, tuple | list):
-            return tuple(map(self._describe, value))
-        try:
-            hash(value)
-        except TypeError:
-            return id(value)
-        return value
-
-
-def _is_number(atom: Any) -> bool:
-    aval: Any = atom.aval
-    return isinstance(atom, core.Literal) and not aval.shape and aval.dtype.kind in "fc"
 
 
 class Staged(Record):
@@ -171,7 +78,9 @@ def stage(function: Callable[..., Any], x: Any, *arguments: Any) -> Staged:
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(x, *arguments)
     inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
     program = Program(
-        closed.jaxpr.replace(constvars=[], invars=inputs), lift_numbers=not inside_jit()
+        closed.jaxpr.replace(constvars=[], invars=inputs),
+        lift_numbers=not inside_jit(),
+        x_place=len(closed.consts),
     )
     numbers: dict[str, list[Any]] = {}
     for atom in program.numbers:

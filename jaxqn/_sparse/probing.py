@@ -1,9 +1,8 @@
 """The pattern of a traced function, from products with its Jacobian at points near its start."""
 
-import collections
+import concurrent.futures
 import functools
 import hashlib
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._linalg.vectors import scatter_pattern
+from jaxqn._plumbing.caches import Recent, bounded_jit
 from jaxqn._plumbing.pytree import take_leaves
+from jaxqn._plumbing.sharding import varying_axes
 from jaxqn._plumbing.staging import Staged, is_traced
 from jaxqn._sparse.detection import BATCH, LONGEST_ROW, detect
 from jaxqn._sparse.pattern import Pattern
@@ -26,8 +27,7 @@ Linearise = Callable[[Staged, Array, bool], Callable[[Array], Array]]
 _POINTS = 32
 _KEPT_PATTERNS = 8
 
-_patterns: collections.OrderedDict[Any, Pattern | None] = collections.OrderedDict()
-_lock = threading.Lock()
+_patterns = Recent(_KEPT_PATTERNS)
 
 
 def pattern_of(
@@ -48,19 +48,19 @@ def pattern_of(
         return None  # A random key has no stand-in, and so large a matrix is taken to be dense.
     if unknown and not reverse:
         return None  # F holds a loop of unknown length, which might never end for stand-ins.
-    with jax.core.eval_context(), jax.debug_nans(False), jax.transfer_guard("allow"):
-        prober = _Prober(function, linearise, x0, bounds, transposed=not forward)
-        if (key := prober.fingerprint()) is None:
-            return None
-        with _lock:
-            found = _patterns.pop(key, False)
-        pattern = prober.detect(both_modes=forward and reverse) if found is False else found
-    assert not isinstance(pattern, bool)
-    with _lock:
-        _patterns[key] = pattern
-        if len(_patterns) > _KEPT_PATTERNS:
-            _patterns.popitem(last=False)
-    return pattern
+    prober, x64 = _Prober(function, linearise, x0, bounds, not forward), jax.config.jax_enable_x64
+
+    def find() -> Pattern | None:
+        with jax.enable_x64(x64), jax.debug_nans(False), jax.transfer_guard("allow"):
+            key = prober.fingerprint()
+            return key and _patterns.get(key, lambda: prober.detect(forward and reverse))
+
+    if not varying_axes(x0):
+        with jax.core.eval_context():
+            return find()
+    # Another thread is outside the `shard_map`, where F acts as on one device.
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        return pool.submit(find).result()
 
 
 class _Prober:
@@ -160,10 +160,10 @@ def _reach(
     return jnp.abs(jax.vmap(product)(seeds)) > 0
 
 
-_reached = jax.jit(_reach, static_argnums=(0, 1))
+_reached = bounded_jit(_reach, static=2)
 # A dense F is probed only once, so compiling would be nearly all of the time.
-_hastily_reached = jax.jit(
-    _reach, static_argnums=(0, 1), compiler_options={"xla_backend_optimization_level": 0}
+_hastily_reached = bounded_jit(
+    _reach, static=2, compiler_options={"xla_backend_optimization_level": 0}
 )
 
 

@@ -87,7 +87,7 @@ class Restarts(Record):
         yes = jnp.ones_like(lost)
         it = it.moved(start, yes).moved(select(from_best, best, start), yes).entering(Phase.REBUILD)
         if it.barrier is not None:
-            it = it.replace(barrier=jnp.where(number == 0, it.barrier, jnp.nan))
+            it = it.replace(barrier=jnp.where(number == 0, it.barrier, jnp.inf))
         # The tests of another attempt say nothing of this one.
         it = it.replace(monitor=jax.tree.map(jnp.zeros_like, it.monitor))
         if attempts.evaluates:

@@ -103,7 +103,7 @@ class Search(Record):
             if _is_guess(problem) and n <= _FEW_UNKNOWNS:
                 astray = (it.num_steps <= _FIRST_STEPS) & (ratio > 1)
                 # One unknown that has passed a change of sign cannot go astray.
-                failing |= astray if it.barrier is None else astray & jnp.isnan(it.barrier[0])
+                failing |= astray if it.barrier is None else astray & (it.barrier[0] == jnp.inf)
         if problem.plan.sparsity is not None or problem.plan.undecided:
             digits = (it.num_steps - _SPARE_STEPS).astype(ratio.dtype) / _STEPS_PER_DIGIT
             slow = it.best.norm > 0.1**digits * it.start.norm

@@ -161,7 +161,7 @@ def _solver(like: Solver, carry: Any) -> Solver:
         query=carry["point"].x,
         approximation=Approximation(**{k: carry[k] for k in vars(like.iterate.approximation)}),
         start_size=norm(carry["start"].x),
-        barrier=jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), like.iterate.barrier),
+        barrier=jax.tree.map(lambda a: jnp.full_like(a, jnp.inf), like.iterate.barrier),
         monitor=monitor,
         **{name: carry[name] for name in same},
     )

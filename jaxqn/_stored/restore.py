@@ -10,11 +10,13 @@ import numpy as np
 
 from jaxqn._core.secant import Warm
 from jaxqn._entry.results import FORMAT, Solution, State
+from jaxqn._plumbing.modes import in_plain_modes
 from jaxqn._stored import format1
 
 T = TypeVar("T")
 
 
+@in_plain_modes
 def restore(like: T, leaves: Iterable[Any] | Mapping[str, Any]) -> T:
     """Return `like` with the values of `leaves`, which this or any earlier release may have saved.
 

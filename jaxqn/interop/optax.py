@@ -9,8 +9,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 import jaxqn
+from jaxqn._entry.asking import begun_again, is_outdone, with_tolerances
 
 __all__ = ["QuasiNewtonState", "quasi_newton"]
+
+_AUTO = jaxqn.Auto()
 
 
 class _Solve(NamedTuple):
@@ -32,7 +35,9 @@ class QuasiNewtonState(NamedTuple):
     internal: Any
 
 
-def quasi_newton(method: Any = "auto", **options: Any) -> optax.GradientTransformationExtraArgs:
+def quasi_newton(
+    method: Any = "auto", *, strategy: Any = _AUTO, atol: Any = 0.0, rtol: Any = 0.0
+) -> optax.GradientTransformationExtraArgs:
     """Return a transformation that drives a residual to zero.
 
     Pass F(params) to `update` where a gradient would go, with `params`. Each update moves to the
@@ -42,42 +47,50 @@ def quasi_newton(method: Any = "auto", **options: Any) -> optax.GradientTransfor
 
     Args:
         method: As for `jaxqn.solve`.
-        **options: `strategy`, `atol` (0 by default) and `rtol`, as for `jaxqn.solve`.
+        strategy: As for `jaxqn.solve`.
+        atol: The norm of F at which to stop. With `optax.inject_hyperparams` it may change.
+        rtol: The same, as a share of the norm at the start.
     """
-    if unknown := options.keys() - {"strategy", "atol", "rtol"}:
-        raise TypeError(f"quasi_newton takes method, strategy, atol and rtol, got {unknown}.")
-    if options.get("atol") is None:
-        options["atol"] = 0.0
+    options = {"method": method, "strategy": strategy, "atol": 0.0 if atol is None else atol}
+    options["rtol"] = rtol
 
     def init(params: optax.Params) -> QuasiNewtonState:
+        if not jax.tree.leaves(params):
+            return QuasiNewtonState(jnp.bool_(True), jnp.zeros(()))
         x = _flat(params)
-        state = jaxqn.begin(x, method=method, **options)
-        return QuasiNewtonState(state.done, _Solve(state, jnp.zeros((), x.dtype)))
-
-    @jax.jit
-    def advance(residual: Any, solve: _Solve, params: Any) -> tuple[Any, QuasiNewtonState]:
-        x, state = _flat(params), solve.state
-        value = _flat(residual).astype(x.dtype)
-        if value.size != x.size:
-            raise ValueError(f"The residual has {value.size} entries for {x.size} parameters.")
-        # Another transformation may have shortened the update, which is then simply repeated.
-        eps, scale = jnp.finfo(x.dtype).eps, jnp.maximum(_size(x), _size(state.x))
-        arrived = _size(x - jaxqn.ask(state)) <= 4 * eps * scale
-        changed = _size(value - state.residual) > eps**0.5 * solve.first_size
-        anew = (state.num_evals == 0) | (state.done & arrived & changed)
-        solve = jax.lax.cond(
-            anew, lambda: _Solve(init(params).internal.state, _size(value)), lambda: solve
-        )
-        state = jax.lax.cond(anew | arrived, jaxqn.tell, lambda s, _: s, solve.state, value)
-        change = ravel_pytree(params)[1](jaxqn.ask(state) - x)
-        return change, QuasiNewtonState(state.done, solve._replace(state=state))
+        state = jaxqn.begin(x, **options)
+        # A state that is donated must share no array with itself or with the parameters.
+        return jax.tree.map(jnp.copy, QuasiNewtonState(state.done, _Solve(state, _size(0 * x))))
 
     def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> tuple[Any, Any]:
         if params is None:
             raise ValueError("quasi_newton needs the parameters: update(residual, state, params).")
-        return advance(updates, state.internal, params)
+        if not jax.tree.leaves(params):
+            return updates, state
+        return _advance(updates, state.internal, params, options["atol"], rtol)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+@jax.jit
+def _advance(
+    residual: Any, solve: _Solve, params: Any, atol: Array, rtol: Array
+) -> tuple[Any, QuasiNewtonState]:
+    x, state = _flat(params), with_tolerances(solve.state, atol, rtol)
+    value = _flat(residual).astype(x.dtype)
+    if value.size != x.size:
+        raise ValueError(f"The residual has {value.size} entries for {x.size} parameters.")
+    # Another transformation may have shortened the update, which is then simply repeated.
+    eps, scale = jnp.finfo(x.dtype).eps, jnp.maximum(_size(x), _size(state.x))
+    arrived = _size(x - jaxqn.ask(state)) <= 4 * eps * scale
+    changed = _size(value - state.residual) > eps**0.5 * solve.first_size
+    anew = (state.num_evals == 0) | (state.done & arrived & (changed | is_outdone(state)))
+    state, size = jax.lax.cond(
+        anew, lambda: (begun_again(state, x), _size(value)), lambda: (state, solve.first_size)
+    )
+    state = jax.lax.cond(anew | arrived, jaxqn.tell, lambda s, _: s, state, value)
+    change = ravel_pytree(params)[1](jaxqn.ask(state) - x)
+    return change, QuasiNewtonState(state.done, _Solve(state, size))
 
 
 def _flat(tree: Any) -> Array:

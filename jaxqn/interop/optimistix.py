@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 import jaxqn
 
@@ -29,8 +30,8 @@ class _State(eqx.Module):
 class QuasiNewton(optx.AbstractRootFinder):
     """An `optimistix.AbstractRootFinder` whose steps are those of `jaxqn.step`.
 
-    It stops as `optimistix.Newton` does: when norm(F / atol) <= 1 and the last change in y is
-    within atol + rtol |y|. It takes the options `lower` and `upper`, and reuses the Jacobian of an
+    It stops as `optimistix.Newton` does: when norm(F / atol) <= 1 and the change in y is within
+    atol + rtol |y|, in the last step and in the next full one. It takes the options `lower` and `upper`, and reuses the Jacobian of an
     `init_state`.
 
     Args:
@@ -77,16 +78,22 @@ class QuasiNewton(optx.AbstractRootFinder):
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
     ) -> _State:
+        y, fn, args, options = _without_tangents((y, fn, args, options))
         solver = jaxqn.init(lambda y: fn(y, args), _strong(y), **self._options(y, options))
-        return _State(solver, solver.done & self._is_root(solver))
+        solver = _without_tangents(solver)
+        return _State(solver, solver.success)
 
     def step(
         self, fn: Any, y: Any, args: Any, options: Any, state: _State, tags: Any
     ) -> tuple[Any, _State, Any]:
+        fn, args, options = _without_tangents((fn, args, options))
         solver = jaxqn.step(lambda y: fn(y, args), state.solver, **self._options(y, options))
+        solver = _without_tangents(solver)
         change = jax.tree.map(jnp.subtract, solver.x, state.solver.x)
         scales = jax.tree.map(lambda x: self.atol + self.rtol * jnp.abs(x), solver.x)
-        converged = self._is_root(solver) & (solver.done | self._is_small(change, scales))
+        # A rejected or shortened step changes y by little, however far the root is.
+        settled = self._is_small(change, scales) & self._is_small(solver._next_step(), scales)
+        converged = self._is_root(solver) & (settled | _is_at_limit(solver))
         return solver.x, _State(solver, converged), solver.aux
 
     def terminate(
@@ -101,7 +108,31 @@ class QuasiNewton(optx.AbstractRootFinder):
     def postprocess(
         self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any
     ) -> tuple[Any, Any, dict[str, Any]]:
-        return state.solver.x, state.solver.aux, {"num_evals": state.solver.num_evals}
+        y, aux = _with_derivative(lambda y: fn(y, args), state.solver.x), state.solver.aux
+        aux = fn(y, args)[1] if jax.tree.leaves(aux) else aux
+        return y, aux, {"num_evals": state.solver.num_evals}
+
+
+def _is_at_limit(solver: jaxqn.State) -> Array:
+    return solver.success | (solver.status == int(jaxqn.Status.PRECISION_LIMIT))
+
+
+def _without_tangents(tree: Any) -> Any:
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
+
+
+def _with_derivative(fn: Callable[[Any], Any], root: Any) -> Any:
+    """Give `root` its implicit derivative, for the adjoints that go through the steps."""
+    flat, unravel = ravel_pytree(root)
+
+    def residual(flat: Array) -> Array:
+        return ravel_pytree(fn(unravel(flat))[0])[0].astype(flat.dtype)
+
+    def tangent(product: Callable[[Array], Array], b: Array) -> Array:
+        matrix = jax.jacobian(product, holomorphic=jnp.iscomplexobj(b))(jnp.zeros_like(b))
+        return jnp.linalg.solve(matrix, b)
+
+    return unravel(jax.lax.custom_root(residual, flat, lambda _, flat: flat, tangent))
 
 
 def _strong(y: Any) -> Any:

@@ -1,0 +1,63 @@
+"""JAX's debugging modes apply to the user's F, and not to the solver."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Modes(NamedTuple):
+    no_jit: bool = False
+    nans: bool = False
+    infs: bool = False
+    transfers: str | None = None
+
+    @staticmethod
+    def present() -> "Modes":
+        config = jax.config
+        guard = config.jax_transfer_guard_host_to_device or config.jax_transfer_guard_device_to_host
+        modes = config.jax_disable_jit, config.jax_debug_nans, config.jax_debug_infs
+        return Modes(*modes, None if guard == "allow" else guard)
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        with (
+            jax.disable_jit(self.no_jit),
+            jax.debug_nans(self.nans),
+            jax.debug_infs(self.infs),
+            jax.transfer_guard(self.transfers or "allow"),
+        ):
+            yield
+
+
+_PLAIN = Modes()
+_USERS = contextvars.ContextVar("users_modes", default=_PLAIN)
+
+
+def users_modes() -> Modes:
+    """Return the modes in which the present public function was called."""
+    return _USERS.get()
+
+
+def in_plain_modes(function: Callable[P, T]) -> Callable[P, T]:
+    """Wrap a public function. The solver is compiled, meets NaN and infinity on purpose, and moves
+    its settings and its status between host and device."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if (modes := Modes.present()) == _PLAIN:
+            return function(*args, **kwargs)
+        token = _USERS.set(modes)
+        try:
+            with _PLAIN.applied():
+                return function(*args, **kwargs)
+        finally:
+            _USERS.reset(token)
+
+    return wrapped
