@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from support import METHODS, STRATEGIES, type_name
+from support import METHODS, STRATEGIES, bratu, type_name
 
 import jaxqn
 
@@ -58,6 +58,15 @@ def test_solve_under_shard_map(method, strategy, limited_memory):
 
     a = jnp.arange(1.0, 9) ** 2
     assert jax.jit(jax.value_and_grad(lambda w: roots(a, w).sum()))(1.0) == pytest.approx((36, 18))
+
+
+def test_a_pattern_is_detected_under_shard_map():
+    def solve(loads):
+        options = {"mesh": make_mesh(AxisType.Auto), "strategy": STRATEGIES[1], "atol": 1e-12}
+        return jaxqn.solve_batch(bratu, np.zeros((4, 1100)), loads, **options)
+
+    factors = jax.eval_shape(solve, jnp.ones(4))._warm.factors
+    assert factors.values.shape == (4, 3 * 1100 - 2)
 
 
 @pytest.mark.parametrize("method", ["auto", "multipoint-secant", "interpolation"])

@@ -220,7 +220,7 @@ def test_with_the_coming_form_of_custom_rules():
         "b.test_an_exception_reaches_the_caller_through_a_wrapper_and_vmap()\n"
         "def solve(): return t.root(lambda x: jax.nn.relu(t.scaled_back(1.0, x)) - 2)\n"
         "solve()\n"
-        "with t.compilations() as compiled: assert solve() == 2\n"
+        "with t.compilations() as compiled: assert float(solve()) == 2\n"
         "assert not compiled\n"
     )
     env = os.environ | {"JAX_CUSTOM_JVP3": "1", "JAX_CUSTOM_VJP3": "1"}

@@ -131,6 +131,13 @@ def test_whatever_f_reads_may_change_between_calls(monkeypatch):
         assert [root(*case) for case in cases] == [cell] * len(cases)
 
 
+def test_an_array_that_changed_is_not_taken_for_an_equal_one():
+    first, second = np.full(2, 2.0), np.full(2, 2.0)
+    for array in (first, second):
+        np.testing.assert_allclose(jaxqn.solve(lambda x, a=array: x - a, np.ones(2)).x, 2)
+        first += 1
+
+
 def test_an_unchanged_plain_function_is_not_traced_again(monkeypatch):
     def f(x, a):
         return jnp.square(x) - abs(a)

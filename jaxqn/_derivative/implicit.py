@@ -68,7 +68,9 @@ def _differentiable_jvp(
         jnp.where(any_success, t, 0) if varying_axes(any_success) <= varying_axes(t) else t
         for t in changes
     ]
-    (forcing,) = tangents_of(residual_of, (function, x), [*moving, False], changes)
+    # Were x held fixed, F's rule for reverse mode would be met again in a second derivative.
+    still = [jnp.zeros_like(x)] if mode == "reverse" else []
+    (forcing,) = tangents_of(residual_of, (function, x), [*moving, bool(still)], changes + still)
     forcing = jnp.where(root.success, forcing, 0)
     dx = -Linearised(function, x, preconditioner, root.num_jacobians > 0, mode, sparsity).solve(
         forcing, linear_solver

@@ -88,28 +88,23 @@ class Host:
         `watch` sees the start and each step, and stops the solve there by returning True.
         """
         watcher = _Watcher(watch) if watch else None
-        packed, phase = self._run(*_opened(self._bare(task), self.aux, None, None), watcher)
+        packed, phase = self._run(_opened(self._bare(task), self.aux, None, None), watcher)
         if phase < 0 and not (watcher and watcher.stopped):
-            packed, _ = self._run(*_fallen_back(*packed), watcher)
+            packed, _ = self._run(_fallen_back(*packed), watcher)
         return _outcome(*packed)
 
     def drive(self, task: Task, solver: Solver, pause: Array) -> Solver:
         """Answer the solver's requests until it has ended, or has taken `pause` steps."""
-        return _solver(*self._run(*_opened(self._bare(task), None, solver, pause))[0])
+        return _solver(*self._run(_opened(self._bare(task), None, solver, pause))[0])
 
     def _bare(self, task: Task) -> Task:
         """Drop F, so that all functions share the solver's compilation."""
         problem = task.problem.planned(derivatives=self._derivative is not None)
         return task.replace(function=None, problem=problem)
 
-    def _run(
-        self,
-        packing: Packing,
-        arrays: list[Array],
-        request: Array,
-        watcher: "_Watcher | None" = None,
-    ) -> tuple[Any, int]:
+    def _run(self, begun: Any, watcher: _Watcher | None = None) -> tuple[Any, int]:
         """Answer requests while there are any. Also returns the last phase."""
+        packing, arrays, request = begun
         while True:
             numbers = np.asarray(request)
             vectors, (busy, phase, steps) = numbers[:-3].reshape(4, -1), numbers[-3:].tolist()

@@ -123,6 +123,7 @@ def solve_lazily(task: Task, decided: Callable[[], Task]) -> Outcome:
     """
     solver, outcome = _compiled(_search, False, task, None)
     if int(outcome.status) < 0 and task.problem.plan.undecided:
+        assert solver is not None
         task = decided()
         if task.problem.plan.sparsity is None and int(solver.iterate.phase) == Phase.SLOW:
             solver, outcome = _compiled(_search_on, False, task, solver)

@@ -44,7 +44,9 @@ def begin(x0: Any, *, aux: Any = None, **options: Any) -> State:
         start, layouts = vary(x0, axes), (layout, layout)
         source = JacobianSource(checked, layouts, start, *Arguments.split(()))
         sparsity = source.sparsity(None, on_host=False)
-        return make_task(checked, start, layouts, None, source.staged(sparsity), sparsity)
+        return make_task(
+            checked, start, layouts, None, source.staged(sparsity), sparsity, stepwise=True
+        )
 
     return _begin(layout, settle_axes(build, x0), jax.tree.map(as_array, aux))
 

@@ -160,12 +160,17 @@ class Options:
             evals = max(1000, 200 * (min(n, DENSE_SIZE) + 1))
         return _capped(steps), _capped(evals)
 
-    def plan(self, x0: Array, eps: float, opaque: bool, sparsity: Sparsity | None) -> Plan:
-        """Choose the storage and shapes for the flat `x0`. An `opaque` F is a callback."""
+    def plan(
+        self, x0: Array, eps: float, opaque: bool, sparsity: Sparsity | None, stepwise: bool
+    ) -> Plan:
+        """Choose the storage and shapes for the flat `x0`. An `opaque` F is a callback.
+
+        A `stepwise` solve copies its state in every call, so that holds no large matrix.
+        """
         n = x0.size
         storage: Any = "sparse" if sparsity else self._storage(n, opaque)
         unaided = storage == "limited" and not (self._against_factors or is_sharded(x0))
-        if unaided and n * n * x0.dtype.itemsize <= _DENSE_BYTES:
+        if unaided and not stepwise and n * n * x0.dtype.itemsize <= _DENSE_BYTES:
             storage = "mixed"
         depth = min(
             n, self.chosen_method._depth(n if self._paper and storage == "dense" else _DEPTH)

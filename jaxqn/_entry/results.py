@@ -137,7 +137,8 @@ class _Result(Frozen):
 
 def _brief(tree: Any) -> str:
     def line(array: Any) -> str:
-        return " ".join(np.array2string(np.asarray(array), threshold=8, edgeitems=3).split())
+        array = np.ravel(array) if np.size(array) > 8 else np.asarray(array)
+        return " ".join(np.array2string(array, threshold=8, edgeitems=3).split())
 
     return str(jax.tree.map(line, tree)).replace("'", "")
 

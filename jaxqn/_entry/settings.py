@@ -28,12 +28,14 @@ def make_task(
     layouts: tuple[Layout, Layout],
     function: Staged | None,
     jacobian: Staged | None,
-    sparsity: Sparsity | None = None,
+    sparsity: Sparsity | None,
+    *,
+    stepwise: bool,
 ) -> Task:
     """Build the task for the flat start `x0`. `layouts` are those of x and of F(x)."""
     unknowns, equations = layouts
     opaque = function is None or bool(function.program.callbacks)
-    plan = options.plan(x0, max(unknowns.eps, equations.eps), opaque, sparsity)
+    plan = options.plan(x0, max(unknowns.eps, equations.eps), opaque, sparsity, stepwise)
     max_steps, max_evals = options.budgets(x0.size)
 
     def scalar(value: Any, dtype: Any = x0.dtype) -> Array:

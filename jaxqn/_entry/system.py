@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxqn._core.problem import Plan
@@ -15,20 +14,20 @@ from jaxqn._drivers import batch, loop
 from jaxqn._drivers.host import Host
 from jaxqn._drivers.sizes import KEPT_BYTES, factor_bytes, model_bytes
 from jaxqn._drivers.task import Outcome, Schedule, Task
-from jaxqn._entry.arguments import Arguments
-from jaxqn._entry.blackbox import Blackbox, Call
+from jaxqn._entry import hosts
+from jaxqn._entry.blackbox import Blackbox
 from jaxqn._entry.jacobians import JacobianSource
 from jaxqn._entry.options import Options
+from jaxqn._entry.residual import Residual
 from jaxqn._entry.results import Frame, Solution
 from jaxqn._entry.settings import make_task
 from jaxqn._entry.sparsity import detected, may_detect, sparsity_for
-from jaxqn._entry.tracing import Traced, faithful
 from jaxqn._plumbing.bridge import Callback, original_errors
 from jaxqn._plumbing.layout import Layout, as_arrays
 from jaxqn._plumbing.modes import users_modes
-from jaxqn._plumbing.purity import is_plain, remembered
 from jaxqn._plumbing.sharding import Axes, settle_axes, vary
-from jaxqn._plumbing.staging import Staged, inside_jit, is_traced, stage
+from jaxqn._plumbing.staging import Staged, inside_jit, is_traced
+from jaxqn._sparse.analysis import Sparsity
 
 T = TypeVar("T")
 
@@ -45,14 +44,12 @@ def flat_start(x0: Any) -> tuple[Array, Layout]:
 
 
 class System:
-    """F, traced at most once, with the settings of its solve.
+    """F with the settings of its solve.
 
     Attributes:
         eager: Whether all values are known, so that Python can look at results.
-        host: F for the Python driver, if it is or calls a blackbox and all values are known.
+        host: F for the Python driver, if that is the one to use.
     """
-
-    _equations: Layout
 
     def __init__(
         self,
@@ -67,18 +64,22 @@ class System:
         """A `stepwise` solve has a state, which may have been `begun` with a plan."""
         if not callable(f):
             raise TypeError(f"f must be a function f(x, *args), got {f!r}.")
-        self._f, self._options, self._stepwise, self._begun = f, options, stepwise, begun
-        x0, self._unknowns = flat_start(x0)
-        self._staging = inside_jit()
+        self._options, self._stepwise, self._begun = options, stepwise, begun
+        x0, unknowns = flat_start(x0)
+        self._residual, self._staging = Residual(f, args, unknowns, options.has_aux), inside_jit()
         known = not (self._staging or is_traced((x0, args, vars(options))))
         self.host: Host | None = None
         if known and isinstance(f, Blackbox) and f.has_aux == options.has_aux:
-            self._use_blackbox(f, x0, args)
-        elif not (known and self._debugs(x0, args)):
-            self.task = settle_axes(functools.partial(self._trace, x0, args), (x0, args))
+            self.task = self._task(x0, None)
+            self.host = hosts.for_blackbox(f, self._source(x0), self.task)
+        else:
+            if known and users_modes().no_jit and options.jacobian_kind != "autodiff":
+                self.host = hosts.for_debugging(self._residual, x0)
+            trace = functools.partial(self._trace, x0)
+            self.task = self._task(x0, None) if self.host else settle_axes(trace, (x0, args))
         self.eager = known and not is_traced(self.task)
         if self.eager and self.host is None and self._on_host:
-            self._use_python()
+            self.host = hosts.for_wrapper(self._residual, self.task)
         if not callable(options.jacobian) and may_detect(options, x0, self.task.function):
             self._look_for_pattern()
         self._make_room_for_factors()
@@ -86,9 +87,9 @@ class System:
 
     @property
     def frame(self) -> Frame:
-        plan = self.task.problem.plan
-        solver = self._options.chosen_linear_solver(self._unknowns.size, plan)
-        return Frame(self._unknowns, self._equations, solver, plan.sparsity)
+        f, plan = self._residual, self.task.problem.plan
+        solver = self._options.chosen_linear_solver(f.unknowns.size, plan)
+        return Frame(f.unknowns, f.equations, solver, plan.sparsity)
 
     def solve(self, schedule: Schedule | None = None) -> Solution:
         if self.host is not None:
@@ -123,13 +124,11 @@ class System:
     def _decided(self) -> Task:
         function, x0 = self.task.function, self.task.x0
         assert function is not None
-        pattern, sparsity = detected(function, x0, self.task.problem.bounds), None
-        if pattern:
-            sparsity = sparsity_for(
-                self._options, pattern, function, x0, on_host=self._host_is_near
-            )
-        layouts = self._unknowns, self._equations
-        self.task = make_task(self._options, x0, layouts, function, None, sparsity)
+        pattern, near = detected(function, x0, self.task.problem.bounds), self._host_is_near
+        sparsity = (
+            sparsity_for(self._options, pattern, function, x0, on_host=near) if pattern else None
+        )
+        self.task = self._task(x0, function, sparsity)
         self._make_room_for_factors()
         return self.task
 
@@ -171,123 +170,26 @@ class System:
         callbacks = self.task.function.program.callbacks if self.task.function else []
         return any(isinstance(callback, Callback) for callback in callbacks)
 
-    def _use_blackbox(self, box: Blackbox, x0: Array, args: Any) -> None:
-        """Set up a blackbox without tracing anything, so that a new one costs no time."""
-        layout = self._equations = self._unknowns
-        self._arguments, self._arrays = Arguments.split(args)
-        call = Call(box, self._arguments, layout, "residual")
-
-        def evaluate(x: np.ndarray) -> tuple[Any, Any]:
-            value, aux = call(layout.unflatten(x), self._arrays)
-            return layout.flatten(value), aux
-
-        boxed, source = isinstance(self._options.jacobian, Blackbox), self._source(x0)
-        self.task = self._task(source, None, staged=not boxed)
-        loop.derivative_of(self.task, None)  # Refuses jacobian="autodiff".
-
-        def derivative(it: Any) -> Array:
-            return source.at(np.array(it.point.x), self._arrays, self.task.problem.plan.sparsity)
-
-        self.host = Host(evaluate, box.aux.zeros(), derivative if boxed else None)
-
-    def _use_python(self) -> None:
-        """Call an f that wraps a blackbox as the user would, operation by operation."""
-        function = self.task.function
-        assert function is not None
-
-        def evaluate(x: np.ndarray) -> tuple[Any, Any]:
-            return self._residual(jnp.asarray(x), *map(jnp.asarray, self._arrays))
-
-        derivative = loop.derivative_of(self.task, function)
-        self.host = Host(evaluate, function.blank_output()[1], derivative)
-
-    def _debugs(self, x0: Array, args: Any) -> bool:
-        """Under `jax.disable_jit`, set up to call f on values. Returns whether that is done."""
-        if not users_modes().no_jit or self._options.jacobian_kind == "autodiff":
-            return False
-        self._arguments, self._arrays = Arguments.split(args, lambda _: False)
-        modes, start = users_modes(), np.asarray(x0).tobytes()
-
-        def call(x: np.ndarray) -> tuple[Any, Any]:
-            x = jnp.asarray(x)
-            with modes._replace(transfers=None).applied():
-                return self._residual(x)
-
-        unused = {start: call(np.asarray(x0))}
-        if is_traced(unused):
-            return False  # It closes over a value that is being differentiated or vmapped.
-        aux = jax.tree.map(jnp.zeros_like, unused[start][1])
-        source = self._source(x0)
-        self.task = self._task(source, None, staged=True)
-        self.host = Host(lambda x: unused.pop(x.tobytes(), None) or call(x), aux, None)
-        return True
-
-    def _trace(self, x0: Array, args: Any, axes: Axes) -> Task:
+    def _trace(self, x0: Array, axes: Axes) -> Task:
         x0 = vary(x0, axes)
-
-        def trace(holes: Arguments, arrays: list[Any]) -> Traced:
-            self._arguments, arrays = holes, vary(arrays, axes)
-            if self._staging or axes or not is_plain(holes.structure):
-                return self._stage(x0, arrays, axes)
-            context = self._unknowns, self._options.has_aux, holes.structure, holes.positions
-            staged = functools.partial(self._stage, x0, arrays, axes)
-            return remembered(staged, self._f, holes.others, [x0, *arrays], context)
-
-        found = faithful(args, trace)
-        assert found.traced is not None
-        function, self._equations = found.traced
-        self._arguments, self._arrays = found.holes, vary(found.arrays, axes)
-        return self._task(self._source(x0), function.with_arguments(self._arrays), staged=True)
+        return self._task(x0, self._residual.traced(x0, axes))
 
     def _source(self, x0: Array) -> JacobianSource:
-        layouts = self._unknowns, self._equations
-        return JacobianSource(self._options, layouts, x0, self._arguments, self._arrays)
+        f = self._residual
+        return JacobianSource(self._options, (f.unknowns, f.equations), x0, f.holes, f.arrays)
 
-    def _task(self, source: JacobianSource, function: Staged | None, *, staged: bool) -> Task:
-        options, begun = self._options, self._begun
-        if begun is not None and (options.has_pattern or options.wants_detection(source.x0.size)):
-            sparsity = begun.sparsity
-        else:
-            sparsity = source.sparsity(function, on_host=self._host_is_near)
-        jacobian = source.staged(sparsity) if staged else None
-        return make_task(options, source.x0, source.layouts, function, jacobian, sparsity)
-
-    def _stage(self, x0: Array, arrays: list[Any], axes: Axes) -> Traced:
-        """Return F without its arguments, and the layout of its value."""
-        try:
-            function = stage(lambda *inputs: vary(self._residual(*inputs), axes), x0, *arrays)
-        except jax.errors.JAXTypeError as error:
-            error.add_note("jaxqn traces f. Write it with jax.numpy, or wrap it in jaxqn.blackbox.")
-            raise
-        return function.with_arguments([]), self._equations
-
-    def _residual(self, x: Array, *arrays: Array) -> tuple[Array, Any]:
-        value, aux = self._f(self._unknowns.unflatten(x), *self._arguments.join(arrays)), None
-        if self._options.has_aux:
-            if not (isinstance(value, tuple | list) and len(value) == 2):
-                raise TypeError("With has_aux=True, f must return a pair (residual, aux).")
-            value, aux = value
-        returned, value = value, as_arrays(value, "The result of f")
-        self._equations = Layout.of(value)
-        if self._equations.size != x.size:
-            raise ValueError(self._not_square(returned))
-        return self._equations.flatten(value, x.dtype), jax.tree.map(jnp.asarray, aux)
-
-    def _not_square(self, value: Any) -> str:
-        unknowns, equations = self._unknowns, self._equations
-        hint = " Fix an unknown, or add an equation."
-        if equations.size > unknowns.size:
-            hint = (
-                " Drop an equation that depends on the others, or use least squares, such as "
-                "optimistix.least_squares."
-            )
-        # Only a pair whose first part would do as the residual looks like one with aux.
-        pair = isinstance(value, tuple | list) and len(value) == 2 and not self._options.has_aux
-        if pair and Layout.of(as_arrays(value[0], "The result of f")).size == unknowns.size:
-            hint += " If the second result of f is auxiliary data, pass has_aux=True."
-        if equations.is_complex or unknowns.is_complex:
-            hint = " A complex entry counts twice; complex equations need a complex x0."
-        return (
-            f"The system is not square: f returns {equations.size} equation(s) for "
-            f"{unknowns.size} unknown(s).{hint}"
+    def _task(self, x0: Array, function: Staged | None, found: Sparsity | None = None) -> Task:
+        """Build the task, with a pattern that has been `found` in F or else the user's."""
+        options, begun, source = self._options, self._begun, self._source(x0)
+        if begun is not None and (options.has_pattern or options.wants_detection(x0.size)):
+            found = begun.sparsity
+        elif found is None:
+            found = source.sparsity(function, on_host=self._host_is_near)
+        # The driver of a blackbox calls a Jacobian of that kind itself.
+        direct = function is None and all(
+            isinstance(f, Blackbox) for f in (self._residual.f, options.jacobian)
+        )
+        jacobian = None if direct else source.staged(found)
+        return make_task(
+            options, x0, source.layouts, function, jacobian, found, stepwise=self._stepwise
         )

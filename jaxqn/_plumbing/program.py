@@ -115,7 +115,7 @@ class _Description:
             return self._of(eqn.params["call_jaxpr"])
         return tuple((key, self._of(value)) for key, value in sorted(eqn.params.items()))
 
-    def _of(self, value: Any) -> Hashable:
+    def _of(self, value: Any) -> Any:
         if isinstance(value, core.ClosedJaxpr):
             return self._of_jaxpr(value.jaxpr), tuple(map(content, value.consts))
         if isinstance(value, core.Jaxpr):

@@ -91,7 +91,7 @@ def is_plain(structure: Any) -> bool:
     return plain and all(map(is_plain, structure.children()))
 
 
-def _value(value: Any, depth: int) -> Hashable:
+def _value(value: Any, depth: int) -> Any:
     if type(value) in _SCALARS:
         return type(value).__name__, repr(value)
     if type(value) is tuple:
@@ -101,7 +101,8 @@ def _value(value: Any, depth: int) -> Hashable:
     if type(value) is np.ndarray or isinstance(value, np.generic):
         if value.dtype.kind not in "biufc" or value.nbytes > _LARGEST_BYTES:
             raise _MayChange
-        return type(value), value.dtype, content(value)
+        # A trace may keep a view of an array, so an equal one that is another will not do.
+        return _Same(value) if value.ndim else type(value), value.dtype, content(value)
     if _is_from_library(value):
         return _Same(value)
     if dataclasses.is_dataclass(value) and _is_from_library(type(value)):

@@ -75,7 +75,7 @@ def _banded(graph: Pattern, border: np.ndarray) -> Ordering:
 
 
 class BorderedFactors(Record):
-    """For the band A in [A B; C D]: its factors, A^-1 B, the entries of C, and (D - C A^-1 B)^-1."""
+    """For A in [A B; C D]: its factors, A^-1 B, the entries of C, and (D - C A^-1 B)^-1."""
 
     band: BandFactors | Array | None
     columns: Array | None

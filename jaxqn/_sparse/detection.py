@@ -45,7 +45,8 @@ class _Search:
         self._n, self._probe, self._probe_rows = n, probe, probe_rows
         self._random, self._products = np.random.default_rng(0), 0
         self._width = _SPLIT ** max(int(np.ceil(np.log(n) / np.log(_SPLIT) - 1e-9)), 1)
-        self._rows, self._blocks = np.arange(n, dtype=np.int32), np.zeros(n, np.int32)
+        self._rows: np.ndarray = np.arange(n, dtype=np.int32)
+        self._blocks: np.ndarray = np.zeros(n, np.int32)
         self._long_rows: np.ndarray = np.zeros(0, np.int32)
 
     def pattern(self) -> Pattern:

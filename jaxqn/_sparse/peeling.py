@@ -29,7 +29,7 @@ _UPDATE_COST = 400
 
 @dataclasses.dataclass(frozen=True)
 class Round:
-    """Pivots of which no two are neighbours, and what they leave. Unknowns keep their first numbers.
+    """Pivots of which no two are neighbours, and what they leave, by the first numbering.
 
     Attributes:
         links: Each pivot above each of its neighbours, sorted by the pivots.
@@ -140,7 +140,7 @@ class Peeled:
         return PeeledFactors(scales, lower, upper, core)
 
     def solve(self, factors: PeeledFactors, b: Array, transposed: bool) -> Array:
-        """`transposed` solves with the transpose, whose L and U are those of the matrix, swapped."""
+        """The transpose has the same L and U, swapped."""
 
         def subtract(v: Array, chunk: tuple[Array, ...]) -> tuple[Array, None]:
             source, target, multipliers = chunk

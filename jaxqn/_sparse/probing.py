@@ -70,7 +70,7 @@ class _Prober:
         leaves = jax.tree.leaves(function)
         holes = tuple((a.shape, a.dtype) if is_traced(a) else None for a in leaves)
         self._known = take_leaves(function, [hole is None for hole in holes])[0]
-        self._form = linearise, jax.tree.structure(function), holes
+        self._form = linearise, jax.tree.structure(function), holes, tuple(sorted(varying_axes(x0)))
         self._start = None if is_traced(x0) else np.asarray(x0)
         self._bounds = None if bounds is None or is_traced(bounds) else bounds
         self._n, self._dtype, self._transposed = x0.size, x0.dtype, transposed
@@ -144,7 +144,7 @@ def _reach(
     integers: Array,
 ) -> Array:
     """Return the rows that each of `BATCH` colours reaches. A row that is NaN tells nothing."""
-    linearise, structure, holes = form
+    linearise, structure, holes, axes = form
     given, seed = iter(known), jnp.int32(number)
     leaves = [
         next(given)
@@ -156,8 +156,14 @@ def _reach(
     weights = jnp.exp2(8 * scatter_pattern(x, seed))
     wanted = jnp.int32(first) + jnp.arange(BATCH, dtype=jnp.int32)
     seeds = jnp.where(colours[None] == wanted[:, None], weights[None], 0)
-    product = linearise(jax.tree.unflatten(structure, leaves), x, transposed)
-    return jnp.abs(jax.vmap(product)(seeds)) > 0
+
+    def products(seeds: Array) -> Array:
+        return jax.vmap(linearise(jax.tree.unflatten(structure, leaves), x, transposed))(seeds)
+
+    # An F that was traced under `shard_map` names its axes, for which those of a `vmap` will do.
+    for axis in axes:
+        products, seeds = jax.vmap(products, axis_name=axis), seeds[None]
+    return jnp.abs(products(seeds)).reshape(BATCH, -1) > 0
 
 
 _reached = bounded_jit(_reach, static=2)

@@ -6,7 +6,7 @@ from jax import Array
 from jaxqn._core.iterate import Iterate, transition
 from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point, Problem
-from jaxqn._linalg.vectors import fold, indices, largest, nonzero, sums, vecmat
+from jaxqn._linalg.vectors import fold, indices, largest, matvec, nonzero, sums, vecmat
 from jaxqn._plumbing.pytree import Record
 from jaxqn._plumbing.staging import Staged
 
@@ -60,7 +60,12 @@ class Jacobian(Record):
             it = it.replace(num_evals=it.num_evals + 1)
         # Exact derivatives are NaN at kinks and zero at stationary points. Differences are neither.
         sizes = vecmat(jnp.ones_like(it.query), jnp.abs(matrix))
-        return it, self.replace(matrix=finite(matrix), missing=~((sizes > 0) & (sizes < jnp.inf)))
+        missing = ~((sizes > 0) & (sizes < jnp.inf))
+        if problem.plan.jacobian == "function":
+            # A function that leaves out an equation that is not met gives no way to meet it.
+            empty = matvec(jnp.abs(matrix), jnp.ones_like(it.query)) == 0
+            missing |= fold(jnp.logical_or, empty & (it.point.f != 0))
+        return it, self.replace(matrix=finite(matrix), missing=missing)
 
     def _next_column(self, problem: Problem, it: Iterate) -> tuple[Iterate, "Jacobian"]:
         """Ask for a forward difference in the first missing column, if there is one."""

@@ -45,6 +45,8 @@ def first_probe(
     unproven = jnp.maximum(unproven, jnp.where(evidence.sticks | exact, floor, 0))
     # Only here is an unknown measured by others: one that holds nothing but noise has no size.
     borrowed = jnp.minimum(NOISE_FACTOR * doubt, 4 * limit * jnp.maximum(outer, start))
+    # Among many such, one may have a tiny step by chance. A second pair of probes allows for that.
+    doubtful |= again & (size <= doubt)
     proven = jnp.maximum(4 * limit * size, jnp.where(doubtful, borrowed, 0))
     proven = jnp.maximum(proven, NOISE_FACTOR * loose)
 

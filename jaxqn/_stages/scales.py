@@ -16,7 +16,7 @@ _ROUNDINGS = 16
 
 
 def terms_of(sizes: Matrix, point: Point) -> Array:
-    """Return the size of the terms of each equation, given the `sizes` of the Jacobian's entries."""
+    """Return the size of each equation's terms, given the `sizes` of the Jacobian's entries."""
     return sizes.times(jnp.abs(point.x)) + jnp.abs(point.f)
 
 

@@ -1,7 +1,7 @@
 """Version 1 of the stored format, that of release 0.1.
 
-A `Solution` has the same leaves as now, less any sparse factors. The dictionaries here list those of a `State` and of an
-optax state, in their order.
+A `Solution` has the same leaves as now, less any sparse factors. The dictionaries here list those
+of a `State` and of an optax state, in their order.
 """
 
 import sys

@@ -31,8 +31,8 @@ class QuasiNewton(optx.AbstractRootFinder):
     """An `optimistix.AbstractRootFinder` whose steps are those of `jaxqn.step`.
 
     It stops as `optimistix.Newton` does: when norm(F / atol) <= 1 and the change in y is within
-    atol + rtol |y|, in the last step and in the next full one. It takes the options `lower` and `upper`, and reuses the Jacobian of an
-    `init_state`.
+    atol + rtol |y|, in the last step and in the next full one. It takes the options `lower` and
+    `upper`, and reuses the Jacobian of an `init_state`.
 
     Args:
         rtol: The relative tolerance on the change in y.

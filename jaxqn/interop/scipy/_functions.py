@@ -47,7 +47,7 @@ def root(
             passes jaxqn's default test is a success also where rounding keeps |F| above it.
         callback: Called as callback(x, F) after each step.
         options: Those of the method, and jaxqn's `atol`, `rtol`, `max_steps`, `max_evals`,
-            `strategy`, `bounds`, `limited_memory` and `sparsity`. One with no effect gives a warning.
+            `strategy`, `bounds`, `limited_memory` and `sparsity`. One with no effect warns.
 
     Returns:
         The fields that SciPy returns for the method, with `njev` and `nit`.
@@ -160,7 +160,12 @@ def _solved(
     found = solve_watched(f, x0, watch, **settings)
     if found.status == Status.RUNNING:
         return dataclasses.replace(found, status=Status.SUCCESS)
-    if tolerances is None or found.status != Status.SUCCESS or settings.keys() & {"atol", "rtol"}:
+    if settings.keys() & {"atol", "rtol"}:
+        return found
+    if found.status == Status.PRECISION_LIMIT and not (tolerances and tolerances.x_relative < XTOL):
+        # The Newton step is then below SciPy's default for xtol in every entry.
+        found = dataclasses.replace(found, status=Status.SUCCESS)
+    if tolerances is None or found.status != Status.SUCCESS:
         return found
     # The default test has passed, which may leave a few roundings to gain in F.
     limit = tolerances.f_limit(calls.first)

@@ -36,7 +36,7 @@ _OWN = (
 # SciPy's default. jaxqn's default test is stricter.
 XTOL = 1.49012e-8
 # At these values, an option that has no effect asks for nothing.
-_NEUTRAL = {"factor": 100, "gtol": 0, "eps": 0, "ftol": XTOL, "line_search": "armijo"}
+_NEUTRAL: Any = {"factor": 100, "gtol": 0, "eps": 0, "ftol": XTOL, "line_search": "armijo"}
 
 
 @dataclasses.dataclass
@@ -92,7 +92,7 @@ def _minpack(
     xtol = left.pop("xtol", tol)
     if xtol is not None and not xtol >= 0:
         raise TypeError(f"Improper input: xtol must be zero or more, got {xtol}.")
-    if tol is not None or (xtol is not None and xtol > XTOL):
+    if tol is not None or xtol not in (None, XTOL):
         result.tolerances = Tolerances(x_relative=_positive(xtol), tol=_given(tol))
 
 

@@ -16,8 +16,8 @@ class Tolerances:
     """All must hold, in the given `norm`.
 
     Attributes:
-        x_relative: On the last step and the next, over |x|.
-        x_absolute: On the same.
+        x_relative: On each entry of the last step and the next, over that of x.
+        x_absolute: On the norm of those steps.
         f_relative: On |F| over |F(x0)|.
         f_absolute: On |F|.
         f_added: What is added to the bound that `f_relative` gives.
@@ -75,8 +75,10 @@ class Watcher:
             return True
         if last is None or not _length(f) <= _CONTRACTION * _length(last[1]):
             return False
-        step = max(wanted.norm(x - last[0]), wanted.norm(following.ravel()))
-        return bool(step <= wanted.x_absolute and step / wanted.x_relative <= wanted.norm(x))
+        steps = np.maximum(np.abs(x - last[0]), np.abs(following.ravel()))
+        # Entry by entry, since a norm would not see a small unknown beside a large one.
+        settled = np.all(steps / wanted.x_relative <= np.abs(x))
+        return bool(settled and wanted.norm(steps) <= wanted.x_absolute)
 
 
 def _length(v: np.ndarray) -> float:
