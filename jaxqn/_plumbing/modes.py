@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 
@@ -20,7 +20,7 @@ class Modes(NamedTuple):
 
     @staticmethod
     def present() -> "Modes":
-        config = jax.config
+        config: Any = jax.config
         guard = config.jax_transfer_guard_host_to_device or config.jax_transfer_guard_device_to_host
         modes = config.jax_disable_jit, config.jax_debug_nans, config.jax_debug_infs
         return Modes(*modes, None if guard == "allow" else guard)
