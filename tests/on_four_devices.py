@@ -9,6 +9,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from support import METHODS, STRATEGIES, bratu, type_name
+from test_boundary import QUICK, cube, doubled_thrice
 
 import jaxqn
 
@@ -58,6 +59,16 @@ def test_solve_under_shard_map(method, strategy, limited_memory):
 
     a = jnp.arange(1.0, 9) ** 2
     assert jax.jit(jax.value_and_grad(lambda w: roots(a, w).sum()))(1.0) == pytest.approx((36, 18))
+
+
+@pytest.mark.parametrize("g, slope", [(cube, 3), (doubled_thrice, 8)], ids=["vjp", "loop"])
+def test_an_f_with_one_mode_has_both_on_a_mesh(g, slope):
+    def total(w):
+        options = {"mesh": make_mesh(AxisType.Auto), "in_axes": (0, None), **QUICK}
+        return jaxqn.solve_batch(lambda x, w: x - g(w), np.ones(4), w, **options).x.sum()
+
+    both = jax.jit(lambda w: (jax.grad(total)(w), jax.jacfwd(total)(w)))
+    assert both(1.0) == pytest.approx((4 * slope, 4 * slope))
 
 
 def test_a_pattern_is_detected_under_shard_map():

@@ -1,3 +1,4 @@
+import math
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -67,6 +68,11 @@ def test_callback_tolerance_and_options():
     with pytest.warns(scipy.optimize.OptimizeWarning, match="colour"):
         sol = root(f, [2, 0.3], options={"colour": 1, "maxfev": 3})
     assert (sol.success, sol.status, sol.nfev) == (False, 2, 3) and "max_evals" in sol.message
+
+
+def test_bounds_hold_from_the_first_call():
+    sol = root(lambda x: math.log(x[0]) - 1, -5, method="lm", options={"bounds": (0.5, None)})
+    assert sol.x == pytest.approx(np.e)
 
 
 def test_errors_pass_through():

@@ -1,5 +1,6 @@
 """Solves of large sparse systems."""
 
+import functools
 import pickle
 
 import jax
@@ -117,6 +118,19 @@ def test_a_pattern_that_is_too_wide_is_solved_inside_and_outside_jit(monkeypatch
     )
     assert inside.num_evals < 40 and inside.num_jacobians == outside.num_jacobians == 1
     np.testing.assert_allclose(inside.x, outside.x, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["bratu-2d", "bus-engines", "radial-network"])
+def test_strict_promotion_rules_are_met(name):
+    pattern = SYSTEMS[name][0](2500).pattern
+
+    def total(a, pattern):
+        return jaxqn.solve(lambda x: x**2 - a, jnp.ones(2500, a.dtype), sparsity=pattern).x.sum()
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        for given in (pattern, "auto")[: 1 + (name == "bratu-2d")]:
+            slope = jax.grad(functools.partial(total, pattern=given))
+            assert jax.eval_shape(slope, jnp.float32(2)).dtype == jnp.float32
 
 
 def test_the_search_alone_looks_for_no_pattern(monkeypatch):

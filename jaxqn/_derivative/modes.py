@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxqn._plumbing.linear_map import Map, linear_map
 from jaxqn._plumbing.pytree import take_leaves
+from jaxqn._plumbing.sharding import typed_as
 
 # Products that are taken at once.
 _BATCH = 64
@@ -75,7 +76,8 @@ def _transpose(
 
     def joined(flat: Array, sign: int) -> list[Array]:
         parts = unravel(flat)
-        return [lax.complex(p[0], sign * p[1]) if isinstance(p, tuple) else p for p in parts]
+        parts = [lax.complex(p[0], sign * p[1]) if isinstance(p, tuple) else p for p in parts]
+        return list(map(typed_as, parts, kinds))
 
     def entry(index: Array) -> Array:
         images = product(leaves, joined(flat.at[index].set(1), 1))

@@ -1,5 +1,6 @@
 """NumPy and external functions as residuals."""
 
+import dataclasses
 import types
 from collections.abc import Callable
 from typing import Any
@@ -104,7 +105,9 @@ class Call:
 
     def __call__(self, x: Any, arrays: list[Any]) -> tuple[Any, Any]:
         x, arrays = jax.tree.map(np.array, (x, arrays))
-        value, aux = self._box.f(x, *self._holes.join(arrays)), None
+        others = tuple(a.copy() if isinstance(a, np.ndarray) else a for a in self._holes.others)
+        args = dataclasses.replace(self._holes, others=others).join(arrays)
+        value, aux = self._box.f(x, *args), None
         if self._box.has_aux:
             if not (isinstance(value, tuple | list) and len(value) == 2):
                 raise TypeError("A blackbox with aux must return a pair (residual, aux).")

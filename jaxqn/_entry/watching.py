@@ -12,8 +12,10 @@ from jaxqn._core.status import Status
 from jaxqn._drivers.host import Step
 from jaxqn._entry.blackbox import Blackbox
 from jaxqn._entry.options import DENSE_SIZE, Options
+from jaxqn._entry.settings import flat_bounds
 from jaxqn._entry.system import System
 from jaxqn._models.dense import Dense
+from jaxqn._plumbing.layout import Layout
 from jaxqn._plumbing.modes import in_plain_modes
 
 # Is given x, F(x) and the full step that would come next, at the start and after each step.
@@ -48,6 +50,12 @@ class Watched:
             return np.linalg.inv(inverse)
         except np.linalg.LinAlgError:
             return None
+
+
+def within_bounds(x0: np.ndarray, bounds: Any) -> np.ndarray:
+    """Return the point at which a solve from `x0` starts."""
+    lower, upper = flat_bounds(bounds, Layout.of(x0)) or (-np.inf, np.inf)
+    return np.clip(x0.ravel(), lower, upper).reshape(x0.shape)
 
 
 @in_plain_modes

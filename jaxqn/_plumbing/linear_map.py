@@ -67,7 +67,7 @@ def _batched(arrays: Any, axes: Any, *, count: int, **params: Any) -> tuple[list
         for a, i in zip(arrays[count:], axes[count:], strict=True)
     ]
     mapped = functools.partial(jax.vmap, in_axes=(list(axes[:count]), 0))
-    types = [jax.core.ShapedArray((size, *kind.shape), kind.dtype) for kind in params["types"]]
+    types = jax.make_jaxpr(jax.vmap(list, None, axis_size=size))(params["types"]).out_avals
     maps = mapped(params["apply"]), mapped(params["transpose"])
     return linear_map(*maps, arrays[:count], linear, types), [0] * len(types)
 

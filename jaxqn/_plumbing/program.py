@@ -31,7 +31,7 @@ class Program:
         self._source, self._lifts, self._key = jaxpr, lift_numbers, description.key
         self.numbers, self.callbacks = description.numbers, description.callbacks
         self.has_rules = description.has_rules
-        if self.has_rules:
+        if self.has_rules and jaxpr.outvars:
             self._key = self._key, self._derivative(x_place)
         self._hash = hash(self._key)
 

@@ -29,6 +29,13 @@ def vary(tree: T, axes: Axes) -> T:
     return jax.tree.map(cast, tree) if axes else tree
 
 
+def typed_as(value: Array, kind: Any) -> Array:
+    """Make `value` vary along the axes of the type `kind`. Along any others it is summed."""
+    axes = kind.manual_axis_type.varying
+    surplus = tuple(sorted(varying_axes(value) - axes))
+    return vary(lax.psum(value, surplus) if surplus else value, axes)
+
+
 def settle_axes(trace: Callable[[Axes], T], known: Any) -> T:
     """Return `trace(axes)`, for axes that include all along which its own result varies.
 

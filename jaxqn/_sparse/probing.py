@@ -48,7 +48,10 @@ def pattern_of(
         return None  # A random key has no stand-in, and so large a matrix is taken to be dense.
     if unknown and not reverse:
         return None  # F holds a loop of unknown length, which might never end for stand-ins.
-    prober, x64 = _Prober(function, linearise, x0, bounds, not forward), jnp.result_type(float) == np.float64
+    prober, x64 = (
+        _Prober(function, linearise, x0, bounds, not forward),
+        jnp.result_type(float) == np.float64,
+    )
 
     def find() -> Pattern | None:
         with jax.enable_x64(x64), jax.debug_nans(False), jax.transfer_guard("allow"):

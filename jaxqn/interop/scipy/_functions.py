@@ -14,7 +14,7 @@ from scipy.optimize import OptimizeResult
 from jaxqn._core.status import Status
 from jaxqn._entry.blackbox import Blackbox
 from jaxqn._entry.options import DENSE_SIZE
-from jaxqn._entry.watching import Watched, solve_watched
+from jaxqn._entry.watching import Watched, solve_watched, within_bounds
 from jaxqn.interop.scipy import _fields as fields
 from jaxqn.interop.scipy._calls import Calls
 from jaxqn.interop.scipy._options import MINPACK, WITHOUT_JACOBIAN, XTOL, Request, request
@@ -119,6 +119,8 @@ def _root(
         uses_jac = False
     else:
         x0 = x0.ravel() if method in (*MINPACK, "auto") else np.atleast_1d(x0)
+    if options.get("bounds") is not None:
+        x0 = within_bounds(x0, options["bounds"])
     calls = Calls(fun, jac, args, x0, names, bool(options.get("col_deriv")))
     if method == "lm" and calls.first.size > x0.size:
         # This is a fit by least squares, and no root.
@@ -132,7 +134,11 @@ def _root(
         found = _solved(calls, x0, wanted, callback, from_start=method == "df-sane")
     x, f, extra = np.asarray(found.x), found.f.ravel(), {}
     if method == "lm":
-        extra = fields.lm_factors(_jacobian_at(calls, found, uses_jac), f)
+        free = calls.count + x.size <= wanted.settings.get("max_evals", np.inf)
+        free = free and wanted.settings.get("bounds") is None
+        extra = fields.lm_factors(
+            _jacobian_at(calls, found, uses_jac) if free or uses_jac else None, f
+        )
     elif method not in WITHOUT_JACOBIAN:
         extra = fields.hybr_factors(found.jacobian(), f)
     return OptimizeResult(
