@@ -23,6 +23,13 @@ def test_no_false_success_on_mostly_rootless_systems(strategy, dtype):
     assert np.isfinite(_solver(TRAPS, strategy)(*TRAPS.sample(3, SYSTEMS, dtype)).x).all()
 
 
+@pytest.mark.optimised
+def test_no_false_success_where_a_fading_f_meets_the_edge_of_its_domain():
+    x0, p = TRAPS.sample(4, SYSTEMS, np.float32)
+    p |= {"kind": np.full_like(p["kind"], 4), "edge": np.full_like(p["edge"], 3)}
+    assert not _solver(TRAPS, jaxqn.Auto())(x0, p).success.any()
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("family", ["mass action", "zeros with noise"])
 def test_planted_roots_are_found_and_recognised_in_any_units(family, dtype):

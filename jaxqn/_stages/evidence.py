@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxqn._core.iterate import Iterate
 from jaxqn._core.problem import Point, Problem
+from jaxqn._core.stopping import noise_limit
 from jaxqn._linalg.vectors import fold, largest
 from jaxqn._plumbing.pytree import Record
 
@@ -18,7 +19,8 @@ MARGIN = 16
 NOISE_FACTOR = 64
 # On a longer ray, curvature could pass for that much noise.
 _STEP_FACTOR = 4
-# An x this many times its size at the start may have run away.
+# An x this many times its size at the start may have run away. So may a single entry, whatever
+# its unit, at the square of that.
 _RUNAWAY = 100
 
 
@@ -114,7 +116,8 @@ class Evidence(Record):
         varies = linear & (least >= eps * at_start)
         # Far out, any residual is small beside the terms of F. That of the start must not be.
         blunt = on_ray & fold(jnp.logical_and, at_start <= least)
-        blunt &= largest(point.x) > _RUNAWAY * it.start_size
+        alone = (it.start.x != 0) & (jnp.abs(point.x) > _RUNAWAY**2 * jnp.abs(it.start.x))
+        blunt &= fold(jnp.logical_or, alone | (jnp.abs(point.x) > _RUNAWAY * it.start_size))
 
         least = jnp.minimum(jnp.abs(first), jnp.abs(second))
         crosses = ((first < 0) != (second < 0)) & (least > 0) & (least < jnp.inf)
@@ -123,6 +126,9 @@ class Evidence(Record):
         if problem.bounds is not None:
             x, (lower, upper), d = point.x, problem.bounds, jnp.abs(offset)
             one_sided |= fold(jnp.logical_or, (x - d <= lower) | (x + d >= upper))
+        # A fading F grows on one side too, but there the solver would go on through the edge.
+        step = largest(it.approximation.direction)
+        one_sided &= step <= noise_limit(problem) * jnp.maximum(largest(point.x), it.start_size)
         most = jnp.maximum(_finite_size(first), _finite_size(second))
         growth = jnp.where(crosses, least, jnp.where(one_sided, most, 0))
         grows = (MARGIN * residual <= growth) & (crosses | ~self.sticks)
