@@ -13,7 +13,7 @@ from jaxqn._entry.tracing import Traced, faithful
 from jaxqn._plumbing.layout import Layout, as_arrays
 from jaxqn._plumbing.purity import is_plain, remembered
 from jaxqn._plumbing.sharding import Axes, vary
-from jaxqn._plumbing.staging import Staged, inside_jit, stage
+from jaxqn._plumbing.staging import Staged, stage
 
 
 class Residual:
@@ -42,13 +42,13 @@ class Residual:
             raise ValueError(self._not_square(returned))
         return self.equations.flatten(value, x.dtype), jax.tree.map(jnp.asarray, aux)
 
-    def traced(self, x0: Array, axes: Axes) -> Staged:
-        """Return F, varying along the `axes` of a `shard_map`."""
+    def traced(self, x0: Array, axes: Axes, staging: bool) -> Staged:
+        """Return F, varying along the `axes` of a `shard_map`. `staging` says if in `jit`."""
 
         def trace(holes: Arguments, arrays: list[Any]) -> Traced:
             self.holes, arrays = holes, vary(arrays, axes)
             staged = functools.partial(self._stage, x0, arrays, axes)
-            if axes or inside_jit() or not is_plain(holes.structure):
+            if axes or staging or not is_plain(holes.structure):
                 return staged()
             context = self.unknowns, self._has_aux, holes.structure, holes.positions
             return remembered(staged, self.f, holes.others, [x0, *arrays], context)

@@ -172,7 +172,7 @@ class System:
 
     def _trace(self, x0: Array, axes: Axes) -> Task:
         x0 = vary(x0, axes)
-        return self._task(x0, self._residual.traced(x0, axes))
+        return self._task(x0, self._residual.traced(x0, axes, self._staging))
 
     def _source(self, x0: Array) -> JacobianSource:
         f = self._residual
