@@ -64,7 +64,8 @@ def drive(task: Task, solver: Solver, pause: Array | None = None, kernels: bool 
     problem, strategy = task.problem.planned(derivatives=derivative is not None), task.strategy
 
     evaluated: Any = functools.partial(one_kernel, only_loops=True) if kernels else operator.call
-    solved: Any = one_kernel if kernels and task.x0.ndim > 1 else operator.call
+    stepped: Any = one_kernel if kernels else operator.call
+    solved: Any = stepped if task.x0.ndim > 1 else operator.call
 
     def searched(solver: Solver, f: Array, aux: Any) -> Solver:
         return solver.searched(problem, strategy, f, aux, solver.searching(pause))
@@ -79,7 +80,7 @@ def drive(task: Task, solver: Solver, pause: Array | None = None, kernels: bool 
             # In a batch, a lane that waits for a product must not send F its vector.
             x = jnp.where(wants_value(it.phase), x, it.point.x)
         f, aux = evaluated(Staged.__call__, task.function, x)
-        solver = solved(searched, solver, f, aux)
+        solver = stepped(searched, solver, f, aux)
         return _Evaluated(solver=solver, f=f, aux=aux, owed=jnp.zeros_like(carry.owed))
 
     def search(carry: _Evaluated) -> _Evaluated:

@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._plumbing.fusion import once
+from jaxqn._plumbing.platforms import for_cpu
+from jaxqn._plumbing.sharding import is_whole_device
 
 # On a CPU, each reduction in a program costs about a microsecond at every launch, even one in a
 # fallback that never runs. One small system cannot afford that, so up to this size its reductions
@@ -34,6 +36,9 @@ def fold(operation: Any, v: Array, axis: int = 0) -> Array:
             terms = [operation(a, b) for a, b in pairs] + terms[len(terms) // 2 * 2 :]
         return terms[0]
     if v.ndim == 1 and operation is jnp.add and n > _HALVED:
+        if for_cpu() and is_whole_device():
+            # A reduction adds one entry at a time, but a product uses the vector units.
+            return jnp.matmul(v, jnp.ones(n, v.dtype), precision=lax.Precision.HIGHEST)
         # Halves would mix the shards of v. Any second sum does as well, if it is used.
         total, size = _reduce_together(operation, [v, jnp.abs(v)])
         return jnp.where(size == 0, size, total)

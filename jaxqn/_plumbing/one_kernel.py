@@ -20,6 +20,7 @@ from jax.extend import core
 
 from jaxqn._plumbing.platforms import by_platform, for_cpu
 from jaxqn._plumbing.pytree import take_leaves
+from jaxqn._plumbing.sharding import is_whole_device
 
 T = TypeVar("T")
 
@@ -53,15 +54,16 @@ _PLAIN, _SUMS, _LOOPS = map(_primitives, (_PLAIN_NAMES, _SUM_NAMES, "scan while"
 def fits(function: Callable[..., Any], *inputs: Any) -> bool:
     """Return whether `function(*inputs)` can be one kernel."""
     equations = _equations(jax.make_jaxpr(function)(*inputs).jaxpr)
-    return _is_whole_device() and all(map(_is_plain, equations))
+    return is_whole_device() and all(map(_is_plain, equations))
 
 
 def one_kernel(function: Callable[..., T], *inputs: Any, only_loops: bool = False) -> T:
     """Return `function(*inputs)`, from one kernel if it `fits`.
 
-    The call must not be vmapped. With `only_loops`, a function that has none is left as it is.
+    The call must not be vmapped. With `only_loops`, a function that has none is left as it is. So
+    is one that may be split between devices: a kernel cannot communicate.
     """
-    if for_cpu() is False or not _is_whole_device():
+    if for_cpu() is False or not is_whole_device():
         return function(*inputs)
     traced_once = jax.jit(lambda *inputs: function(*inputs))
     equations = list(_equations(traced_once.trace(*inputs).jaxpr.jaxpr))
@@ -102,12 +104,6 @@ def _using_all(function: Callable[..., T], inputs: Any) -> T:
     operands = list(map(lax.optimization_barrier, operands))
     results, _ = lax.optimization_barrier(_marked(jax.jit(kernel)(operands)))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
-def _is_whole_device() -> bool:
-    """A kernel cannot hold the communication that splitting it between devices would need."""
-    mesh = jax.sharding.get_abstract_mesh()
-    return jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

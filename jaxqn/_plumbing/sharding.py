@@ -55,3 +55,9 @@ def lapack_safe(function: Callable[..., T]) -> Callable[..., T]:
     """
     shared = jax.default_backend() == "cpu" and jax.local_device_count() > 1
     return sequential_vmap(lambda *args: function(*args)) if shared else function
+
+
+def is_whole_device() -> bool:
+    """Return whether the compiler is sure not to split an array between devices."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)

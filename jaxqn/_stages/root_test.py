@@ -13,6 +13,7 @@ from jaxqn._core.problem import Point, Problem
 from jaxqn._core.status import Status
 from jaxqn._core.stopping import noise_limit, tolerance
 from jaxqn._linalg.vectors import fold, largest, sums
+from jaxqn._plumbing.fusion import once
 from jaxqn._plumbing.pytree import Record, select
 from jaxqn._stages.evidence import Evidence, Reach
 from jaxqn._stages.probes import first_probe, second_probe
@@ -72,8 +73,8 @@ class RootTest(Record):
         vanishes &= size <= noise_limit(problem) * jnp.maximum(largest(x), jnp.abs(it.start.x))
         # Among noise the iterate may be better as it is, so both are tried in turn.
         alters = gaining | (it.monitor.failures % 2 == 0)
-        vanishes &= alters
-        query = problem.clip(jnp.where(vanishes, 0, jnp.where(stays & alters, x + step, x)))
+        vanishes = once(vanishes & alters)
+        query = once(problem.clip(jnp.where(vanishes, 0, jnp.where(stays & alters, x + step, x))))
         unsettled = ~(vanishes | (change <= tolerance(problem) * size))
         moves, rounded, unsettled = _any_of(query != x, vanishes & (x != 0), unsettled)
         request = it.entering(Phase.VERDICT).entering(
@@ -105,7 +106,7 @@ class RootTest(Record):
         """Take in a pair of probes. Reach further unless they halve the open questions."""
         assert it.monitor is not None
         old, f, reach = self.evidence, self.candidate.f, self.reach
-        new = old.after(problem, it, self.candidate, self.offset, reach, self.first, trial.f)
+        new = once(old.after(problem, it, self.candidate, self.offset, reach, self.first, trial.f))
         on_ray = reach <= int(Reach.STEP)
         (flat, quiet, large), before = (
             _counts(e.flat(f), e.quiet(f), e.unexplained(f)) for e in (new, old)
@@ -158,6 +159,7 @@ class RootTest(Record):
 
     def _probed(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
         query = first_probe(problem, it, self.candidate, self.evidence, self.reach, self.rounds > 0)
+        query = once(query)
         return it.asking(Phase.TEST_FIRST, query), self.replace(offset=query - self.candidate.x)
 
 
