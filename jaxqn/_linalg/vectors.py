@@ -105,6 +105,8 @@ def norms(*vectors: Array) -> tuple[Array, ...]:
     """
     if len(vectors[0]) == 1:
         return tuple(jnp.abs(v[0]) for v in vectors)
+    if vectors[0].dtype == jnp.float64 and len(vectors[0]) <= _TINY:
+        return tuple(lax.sqrt(dot(v, v)) for v in vectors)
     if vectors[0].dtype == jnp.float64:
         return tuple(map(lax.sqrt, sums(*(v * v for v in vectors))))
     tiny = jnp.finfo(vectors[0].dtype).tiny
@@ -124,7 +126,9 @@ def safe_norm(v: Array) -> Array:
     """Return `norm(v)` or, where float64 squares are out of range, the 1-norm, which bounds it."""
     if v.dtype != jnp.float64 or len(v) == 1:
         return norm(v)
-    square, bound = sums(v * v, jnp.abs(v))
+    square, bound = (
+        (dot(v, v), fold(jnp.add, jnp.abs(v))) if len(v) <= _TINY else sums(v * v, jnp.abs(v))
+    )
     return lax.select((square > 1e-290) & (square < jnp.inf), lax.sqrt(square), bound)
 
 
