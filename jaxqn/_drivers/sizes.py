@@ -8,8 +8,8 @@ from jaxqn._plumbing.chunks import equal_parts, lanes_that_fit, on_cpu
 from jaxqn._sparse.factors import numbers_held
 
 # On a CPU, fewer lanes than these leave the vector units idle, and more leave its fastest cache.
-# Systems of up to `_FEW_UNKNOWNS` get the larger number.
-_MOST_LANES, _FEWEST_LANES, _FEW_UNKNOWNS = 64, 32, 8
+# The keys are the most unknowns for each number.
+_LANES = {4: 64, 8: 48, math.inf: 32}
 # The matrices B of a chunk of larger systems take this much, which fits its second cache.
 _CACHED_BYTES = 2**19
 # A block of this many systems stays in the cache, and still gathers enough that need the fallback.
@@ -54,7 +54,7 @@ def sizes_for(task: Task, size: int) -> Sizes:
     elif schedule.chunk is not None:
         chunk = schedule.chunk
     elif task.is_small and on_cpu():
-        chunk = _MOST_LANES if n <= _FEW_UNKNOWNS else _FEWEST_LANES
+        chunk = next(lanes for most, lanes in _LANES.items() if n <= most)
     elif task.problem.plan.storage == "dense" and on_cpu():
         chunk = max(_CACHED_BYTES // model_bytes(task), 1)
     else:

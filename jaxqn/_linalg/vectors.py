@@ -20,7 +20,7 @@ from jaxqn._plumbing.sharding import is_whole_device
 # are written out, or become a product with a matrix.
 _FEW_ENTRIES = 12
 # Up to this size a sum is cheapest written out, in any case.
-_TINY = 3
+TINY = 3
 # XLA gives a large reduction to a library, which is very slow across lanes, but leaves a reduction
 # of two arrays alone. An axis of up to this length is therefore reduced in two halves.
 _HALVED = 32
@@ -29,7 +29,7 @@ _HALVED = 32
 def fold(operation: Any, v: Array, axis: int = 0) -> Array:
     """Reduce an axis with `jnp.add`, `jnp.maximum`, `jnp.minimum` or a logical operation."""
     n = v.shape[axis]
-    if 0 < n <= (_FEW_ENTRIES if v.ndim == 1 else _TINY):
+    if 0 < n <= (_FEW_ENTRIES if v.ndim == 1 else TINY):
         terms = [lax.index_in_dim(v, i, axis, keepdims=False) for i in range(n)]
         while len(terms) > 1:
             pairs = zip(terms[::2], terms[1::2], strict=False)
@@ -59,7 +59,7 @@ def _reduce_together(operation: Any, arrays: Sequence[Array], axis: int = 0) -> 
 def sums(*terms: Array) -> tuple[Array, ...]:
     """Sum vectors of one shape in a single kernel, which reads what they share only once."""
     first = terms[0]
-    if len(terms) == 1 or len(first) <= _TINY:
+    if len(terms) == 1 or len(first) <= TINY:
         return once(tuple(fold(jnp.add, term) for term in terms))
     if first.ndim == 1 and len(first) <= _FEW_ENTRIES:
         return tuple(jnp.unstack(matvec(jnp.stack(terms), jnp.ones(len(first), first.dtype))))
@@ -68,7 +68,7 @@ def sums(*terms: Array) -> tuple[Array, ...]:
 
 def peaks(*sizes: Array) -> tuple[Array, ...]:
     """Do as `sums` for the largest of magnitudes."""
-    if len(sizes) == 1 or len(sizes[0]) <= _TINY:
+    if len(sizes) == 1 or len(sizes[0]) <= TINY:
         return once(tuple(fold(jnp.maximum, size) for size in sizes))
     return _reduce_together(jnp.maximum, sizes)
 
@@ -79,15 +79,15 @@ def dot(a: Array, b: Array, axis: int = 0) -> Array:
 
 
 def matvec(matrix: Array, v: Array) -> Array:
-    if 0 < len(matrix) <= _TINY and len(v) > _FEW_ENTRIES:
+    if 0 < len(matrix) <= TINY and len(v) > _FEW_ENTRIES:
         return jnp.stack(sums(*(row * v for row in jnp.unstack(matrix))))
-    if v.ndim > 1 or len(v) <= _TINY or len(matrix) < 2:
+    if v.ndim > 1 or len(v) <= TINY or len(matrix) < 2:
         return once(dot(matrix, v[None], axis=1))
     return jnp.matmul(matrix, v, precision=lax.Precision.HIGHEST)
 
 
 def vecmat(v: Array, matrix: Array) -> Array:
-    if v.ndim > 1 or len(v) <= _TINY:
+    if v.ndim > 1 or len(v) <= TINY:
         return once(dot(v[:, None], matrix))
     return jnp.matmul(v, matrix, precision=lax.Precision.HIGHEST)
 
@@ -105,7 +105,7 @@ def norms(*vectors: Array) -> tuple[Array, ...]:
     """
     if len(vectors[0]) == 1:
         return tuple(jnp.abs(v[0]) for v in vectors)
-    if vectors[0].dtype == jnp.float64 and len(vectors[0]) <= _TINY:
+    if vectors[0].dtype == jnp.float64 and len(vectors[0]) <= TINY:
         return tuple(lax.sqrt(dot(v, v)) for v in vectors)
     if vectors[0].dtype == jnp.float64:
         return tuple(map(lax.sqrt, sums(*(v * v for v in vectors))))
@@ -127,7 +127,7 @@ def safe_norm(v: Array) -> Array:
     if v.dtype != jnp.float64 or len(v) == 1:
         return norm(v)
     square, bound = (
-        (dot(v, v), fold(jnp.add, jnp.abs(v))) if len(v) <= _TINY else sums(v * v, jnp.abs(v))
+        (dot(v, v), fold(jnp.add, jnp.abs(v))) if len(v) <= TINY else sums(v * v, jnp.abs(v))
     )
     return lax.select((square > 1e-290) & (square < jnp.inf), lax.sqrt(square), bound)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxqn._plumbing.control import not_one_kernel
 from jaxqn._plumbing.pytree import take_leaves
 
 # Is given a pytree and which of its leaves lead with the batch axis. All its results do.
@@ -40,10 +41,13 @@ def is_sharded(tree: Any) -> bool:
     return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
 
 
-def map_chunks(function: Callable[[Any, Array], Any], rows: Any, chunk: int) -> Any:
+def map_chunks(
+    function: Callable[[Any, Array], Any], rows: Any, chunk: int, apart: bool = False
+) -> Any:
     """Apply `function(part, index)` to `chunk` of the `rows` at a time, and join the results.
 
-    The last part is filled up with copies of the last row, at indices beyond the end.
+    The last part is filled up with copies of the last row, at indices beyond the end. With
+    `apart`, the kernels of `function` are not merged into one.
     """
     size = len(jax.tree.leaves(rows)[0])
     count, offsets = math.ceil(size / chunk), jnp.arange(chunk, dtype=jnp.int32)
@@ -59,6 +63,7 @@ def map_chunks(function: Callable[[Any, Array], Any], rows: Any, chunk: int) -> 
         return function(jax.tree.map(part, rows), first + offsets)
 
     parts = lax.map(one, chunk * jnp.arange(count, dtype=jnp.int32))
+    parts = not_one_kernel(parts) if apart else parts
     return jax.tree.map(lambda a: a.reshape(count * chunk, *a.shape[2:])[:size], parts)
 
 

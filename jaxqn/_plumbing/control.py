@@ -23,7 +23,14 @@ def repeat(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) ->
     result = lax.while_loop(condition, lambda c: vary(body(c), axes), vary(carry, axes))
     if all(max(jnp.shape(leaf), default=0) <= _LONG_AXIS for leaf in jax.tree.leaves(result)):
         return result
-    # JAX 0.12 compiles almost any CPU loop as one kernel, where large products get one thread.
+    return not_one_kernel(result)
+
+
+def not_one_kernel(result: T) -> T:
+    """Keep the loop that gives `result` from becoming one CPU kernel, as most do in JAX 0.12.
+
+    There a large product gets one thread, and sums across lanes are slow if the kernel is long.
+    """
     return set_xla_metadata(result, xla_cpu_small_call="false")
 
 
