@@ -9,7 +9,10 @@ from jaxqn._sparse.factors import numbers_held
 
 # On a CPU, fewer lanes than these leave the vector units idle, and more leave its fastest cache.
 # The keys are the most unknowns for each number.
-_LANES = {4: 64, 8: 48, math.inf: 32}
+_LANES = {4: 64, 8: 48, 16: 40}
+# With more, the lanes take an odd number of vector registers. Were the rows of B a multiple of
+# 4 KiB apart, they would push each other out of that cache.
+_LANE_BYTES = 7 * 32
 # The matrices B of a chunk of larger systems take this much, which fits its second cache.
 _CACHED_BYTES = 2**19
 # A block of this many systems stays in the cache, and still gathers enough that need the fallback.
@@ -54,7 +57,8 @@ def sizes_for(task: Task, size: int) -> Sizes:
     elif schedule.chunk is not None:
         chunk = schedule.chunk
     elif task.is_small and on_cpu():
-        chunk = next(lanes for most, lanes in _LANES.items() if n <= most)
+        chunk = next((lanes for most, lanes in _LANES.items() if n <= most), 0)
+        chunk = chunk or _LANE_BYTES // task.x0.dtype.itemsize
     elif task.problem.plan.storage == "dense" and on_cpu():
         chunk = max(_CACHED_BYTES // model_bytes(task), 1)
     else:
