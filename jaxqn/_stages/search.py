@@ -77,7 +77,9 @@ class Search(Record):
         accepted = (ratio <= 1 + eta - SUFFICIENT * length) | ((length == 1) & pair.contracts(True))
         accepted = once(accepted & (pair.length > 0))
         size = jnp.where(accepted, pair.size_after, pair.size_before)
-        inward = size < _INWARD * pair.size_before if _is_guess(problem) else None
+        # With one unknown, the update replaces all of B anyway.
+        n = len(trial.x)
+        inward = size < _INWARD * pair.size_before if _is_guess(problem) and n > 1 else None
         learned, update = pair.learn(accepted, active=active, inward=inward)
         it = it.moved(trial, accepted).replace(approximation=learned)
         it = it.stepped(jnp.where(accepted, length, 0), update.theta)
@@ -94,7 +96,6 @@ class Search(Record):
             progress=self.progress.after(it.point.norm),
             rejections=jnp.where(accepted, self.rejections, self.rejections + 1),
         )._propose(problem, it)
-        n = len(trial.x)
         extra = min(n // _UNKNOWNS_PER_EXTRA_TRY, _MOST_EXTRA_TRIES)
         failing = search.rejections >= _REJECTIONS + extra
         failing |= (search.progress.idle >= _IDLE_STEPS + extra) | ~(pair.length > 0)
@@ -108,7 +109,7 @@ class Search(Record):
             digits = (it.num_steps - _SPARE_STEPS).astype(ratio.dtype) / _STEPS_PER_DIGIT
             slow = it.best.norm > 0.1**digits * it.start.norm
             it = it.entering(Phase.SLOW if problem.plan.undecided else Phase.STUCK, slow)
-        it = it.entering(Phase.STUCK, failing)
+        it = it.entering(Phase.STUCK, failing if it.monitor is None else once(failing))
         # The test would send such a lane back, by then out of step with the rows of the others.
         early = None if problem.plan.storage == "dense" else stopping.still_moves(problem, it)
         return stopping.observe(problem, it, size, full, search.progress.idle > 0, early), search
