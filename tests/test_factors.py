@@ -60,7 +60,8 @@ def saddle(side):
 
 
 def blocks():
-    return sp.block_diag([RANDOM.normal(size=(k, k)) + 3 * np.eye(k)[::-1] for k in [1, 3, 4] * 50])
+    dense = [RANDOM.normal(size=(k, k)) + 3 * np.eye(k)[::-1] for k in [1, 3, 4] * 50]
+    return sp.block_diag(list(map(sp.coo_array, dense)))
 
 
 def expander(n):

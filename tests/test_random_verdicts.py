@@ -19,7 +19,7 @@ def test_no_false_success_on_mostly_rootless_systems(strategy, dtype):
     for seed in range(3):
         counts = tally(TRAPS, dtype, seed, SYSTEMS, strategy)
         assert counts["false successes"] == counts["PRECISION_LIMIT far from a root"] == 0
-        assert counts["successes"] > (0.95 if strategy == jaxqn.Auto() else 0.1) * SYSTEMS * 3 / 8
+        assert counts["successes"] > (0.97 if strategy == jaxqn.Auto() else 0.1) * SYSTEMS * 3 / 8
     assert np.isfinite(_solver(TRAPS, strategy)(*TRAPS.sample(3, SYSTEMS, dtype)).x).all()
 
 

@@ -28,11 +28,17 @@ class Warm(Record):
     model: Dense | Limited
     usable: Array
 
+    def with_factors(self, factors: Factors) -> "Factorised":
+        return Factorised(self.model, self.usable, factors)
+
 
 class Factorised(Warm):
     """The same, with sparse factors. Where these are valid, they take the place of the search."""
 
     factors: Factors
+
+    def without_factors(self) -> Warm:
+        return Warm(self.model, self.usable)
 
 
 class Approximation(Record):

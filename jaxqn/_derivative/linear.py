@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxqn._derivative.modes import tangents_of
-from jaxqn._linalg.gmres import gmres
+from jaxqn._linalg.gmres import RECYCLED, SHORT_RESTART, gmres
 from jaxqn._linalg.vectors import nonzero, norm
 from jaxqn._plumbing.autodiff import Mode, jacobian, supported_modes
 from jaxqn._plumbing.caches import bounded_jit
@@ -28,8 +28,8 @@ Linear = Callable[[Array], Array]
 _RESTART, _MAX_PRODUCTS = 40, 4000
 # The matrices that a Jacobian and its factorisation take, with their working copies.
 _MATRICES = 4
-# LGMRES keeps this many vectors, recycles this many cycles, and does not stall so soon.
-_SHORT_RESTART, _RECYCLED, _MAX_RECYCLED_PRODUCTS = 20, 3, 40_000
+# LGMRES does not stall so soon.
+_MAX_RECYCLED_PRODUCTS = 40_000
 # The products that a sparse system gets before it is factorised, and with its factors.
 _FEW_PRODUCTS = 200
 
@@ -191,8 +191,12 @@ def _iterated(
 
     With the `terms` of the product, which are |J| |x|, their rounding counts as no residual.
     """
-    eps, restart = float(jnp.finfo(b.dtype).eps), _SHORT_RESTART if recycling else _RESTART
-    settings = {"restart": min(restart, b.size), "recycled": recycling * _RECYCLED, "limit": limit}
+    eps, restart = float(jnp.finfo(b.dtype).eps), SHORT_RESTART if recycling else _RESTART
+    settings = {
+        "restart": min(restart, b.size),
+        "recycled": recycling * RECYCLED,
+        "limit": limit,
+    }
     solution = precondition(
         gmres(lambda v: product(precondition(v)), b, rtol=eps**0.8, **settings).x
     )

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxqn._plumbing.linear_map import Map, linear_map
+from jaxqn._plumbing.program import traced_if_allowed
 from jaxqn._plumbing.pytree import take_leaves
 from jaxqn._plumbing.sharding import typed_as
 
@@ -59,11 +60,7 @@ def _works(product: Map, leaves: list[Array], kinds: Sequence[Any]) -> bool:
         # A rule for reverse mode alone objects only when its tangents are batched or lowered.
         return jax.vmap(functools.partial(product, leaves))([v[None] for v in vectors])
 
-    try:
-        jax.make_jaxpr(trial)(leaves, list(kinds))
-    except (NotImplementedError, TypeError, ValueError):
-        return False
-    return True
+    return traced_if_allowed(trial, leaves, list(kinds)) is not None
 
 
 def _transpose(

@@ -14,7 +14,6 @@ from jax import Array
 from jaxqn._core.iterate import Monitor
 from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point
-from jaxqn._core.secant import Factorised
 from jaxqn._core.status import Status
 from jaxqn._drivers import loop, progress
 from jaxqn._drivers.side_by_side import side_by_side
@@ -128,8 +127,7 @@ def _together(task: Task, mapped: tuple[bool, ...]) -> Outcome:
     outcome = _solve_batch(task.replace(problem=task.problem.planned(keeps_factors=False)), mapped)
     blank = Factors.blank(plan.sparsity, task.x0.dtype)
     blanks = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), blank)
-    warm = outcome.warm and Factorised(outcome.warm.model, outcome.warm.usable, blanks)
-    return outcome.replace(warm=warm)
+    return outcome.replace(warm=outcome.warm and outcome.warm.with_factors(blanks))
 
 
 @bounded_jit

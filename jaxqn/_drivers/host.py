@@ -70,17 +70,12 @@ class _Watcher:
 
 
 class Host:
-    """F in Python, on flat vectors.
-
-    Attributes:
-        evaluate: Maps x to F(x) and aux.
-        aux: Zeros in the shape of aux.
-    """
+    """F in Python. `evaluate` maps a flat x to F(x) and aux, and `aux` is zeros in that shape."""
 
     def __init__(
         self, evaluate: Callable[[np.ndarray], Any], aux: Any, derivative: Derivative | None
     ) -> None:
-        self.evaluate, self.aux, self._derivative = evaluate, aux, derivative
+        self._evaluate, self.aux, self._derivative = evaluate, aux, derivative
 
     def solve(self, task: Task, watch: Callable[[Step], bool] | None = None) -> Outcome:
         """Solve one system. The fallback is not compiled until it is reached.
@@ -122,7 +117,7 @@ class Host:
     def _value(self, x: np.ndarray, phase: int) -> Any:
         """The root test may look beyond the edge of the domain, which is no reason to fail."""
         try:
-            return self.evaluate(x)
+            return self._evaluate(x)
         except (ValueError, ArithmeticError):
             if not is_probe(phase):
                 raise

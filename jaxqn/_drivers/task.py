@@ -77,10 +77,10 @@ class Task(Record):
         assert warm is not None
         if plan.sparsity is None or plan.keeps_factors == isinstance(warm, Factorised):
             return outcome
-        if not plan.keeps_factors:
-            return outcome.replace(warm=Warm(warm.model, warm.usable))
+        if isinstance(warm, Factorised):
+            return outcome.replace(warm=warm.without_factors())
         factors = self.problem.earlier or Factors.blank(plan.sparsity, self.x0.dtype)
-        return outcome.replace(warm=Factorised(warm.model, warm.usable, factors))
+        return outcome.replace(warm=warm.with_factors(factors))
 
 
 class Outcome(Record):

@@ -71,6 +71,10 @@ class Blackbox:
         return Callback(call, Layout.of(inputs), outputs).staged(inputs)
 
 
+class CheckedBlackbox(Blackbox):
+    """One of x alone that checks its own result, which is a flat array of the right size."""
+
+
 class Call:
     """A blackbox with its static arguments and the layout of its result.
 

@@ -11,7 +11,7 @@ from jaxqn._core.iterate import Iterate
 from jaxqn._drivers import loop
 from jaxqn._drivers.host import Host
 from jaxqn._drivers.task import Task
-from jaxqn._entry.blackbox import Blackbox, Call
+from jaxqn._entry.blackbox import Blackbox, Call, CheckedBlackbox
 from jaxqn._entry.jacobians import JacobianSource
 from jaxqn._entry.residual import Residual
 from jaxqn._plumbing.modes import users_modes
@@ -22,9 +22,13 @@ def for_blackbox(box: Blackbox, source: JacobianSource, task: Task) -> Host:
     """Nothing is traced, so a new blackbox costs no time."""
     layout = source.layouts[0]
     call = Call(box, source.holes, layout, "residual")
+    checked = isinstance(box, CheckedBlackbox) and not layout.is_complex
     loop.derivative_of(task, None)  # Refuses jacobian="autodiff".
 
     def evaluate(x: np.ndarray) -> tuple[Any, Any]:
+        if checked:
+            # The checks of `call` take longer than a cheap F.
+            return box.f(x.reshape(layout.shapes[0]).copy()).astype(x.dtype), None
         value, aux = call(layout.unflatten(x), list(source.arrays))
         return layout.flatten(value), aux
 

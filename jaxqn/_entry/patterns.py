@@ -34,10 +34,14 @@ def densified(value: Any) -> Any:
     return value.todense() if _is_jax_sparse(value) else value
 
 
-def _coordinates(matrix: Any, name: str, size: int) -> tuple[Any, Any, Any]:
-    """Return the stored values of a sparse matrix, their rows and their columns."""
+def _require_shape(matrix: Any, name: str, size: int) -> None:
     if tuple(matrix.shape) != (size, size):
         raise ValueError(f"{name} must have shape ({size}, {size}), but has shape {matrix.shape}.")
+
+
+def _coordinates(matrix: Any, name: str, size: int) -> tuple[Any, Any, Any]:
+    """Return the stored values of a sparse matrix, their rows and their columns."""
+    _require_shape(matrix, name, size)
     if scipy.sparse.issparse(matrix):
         matrix = matrix.tocoo()
         return matrix.data, matrix.row, matrix.col
@@ -93,10 +97,7 @@ def given_pattern(given: Any, layout: Layout, name: str = "sparsity") -> Pattern
             array = np.asarray(given)
             if array.dtype.kind not in "biuf" or not array.ndim:
                 raise TypeError(f"{_FORMS}, got {given!r}.")
-            if array.shape != (size, size):
-                raise ValueError(
-                    f"{name} must have shape ({size}, {size}), but has shape {array.shape}."
-                )
+            _require_shape(array, name, size)
             given = scipy.sparse.coo_array(array != 0)
         _, rows, columns = _coordinates(given, name, size)
     inside = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) < size)

@@ -203,7 +203,7 @@ def without_factors(result: R) -> R:
     warm = result._warm
     if not isinstance(warm, Factorised):
         return result
-    return dataclasses.replace(result, _warm=Warm(warm.model, warm.usable))  # type: ignore[type-var]
+    return dataclasses.replace(result, _warm=warm.without_factors())  # type: ignore[type-var]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -65,7 +65,7 @@ def make_task(
     if isinstance(warm, Factorised):
         if warm.factors.sparsity == sparsity:
             problem = problem.replace(earlier=warm.factors)
-        warm = Warm(warm.model, warm.usable)
+        warm = warm.without_factors()
     return Task(problem, jax.tree.map(scalar, strategy), function, x0, warm)
 
 

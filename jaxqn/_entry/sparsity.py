@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._entry.options import Options
 from jaxqn._plumbing import autodiff
 from jaxqn._plumbing.chunks import is_sharded
-from jaxqn._plumbing.staging import Staged, is_traced
+from jaxqn._plumbing.staging import Staged, without_tangents
 from jaxqn._sparse.analysis import Sparsity
 from jaxqn._sparse.matrix import Triplets
 from jaxqn._sparse.pattern import Pattern
@@ -44,7 +44,7 @@ def detected(function: Staged, x0: Array, bounds: Any) -> Pattern | None:
     modes = autodiff.supported_modes(function, x0)
     if not modes:
         return None
-    function, x0, bounds = _without_tangents((function, x0, bounds))
+    function, x0, bounds = without_tangents((function, x0, bounds))
     forward, reverse = "forward" in modes, "reverse" in modes
     return pattern_of(function, autodiff.linearised, x0, bounds, forward=forward, reverse=reverse)
 
@@ -53,15 +53,10 @@ def detected_in_jacobian(jacobian: Staged, x0: Array, bounds: Any) -> Pattern | 
     """Return the pattern of what a `jacobian` function returns, if that is sparse."""
     if not isinstance(jax.eval_shape(jacobian.blank_output), Triplets):
         return None
-    jacobian, x0, bounds = _without_tangents((jacobian, x0, bounds))
+    jacobian, x0, bounds = without_tangents((jacobian, x0, bounds))
     return pattern_of(jacobian, _product_of, x0, bounds, forward=True, reverse=True)
 
 
 def _product_of(jacobian: Staged, x: Array, transposed: bool) -> Callable[[Array], Array]:
     matrix = jacobian(x)
     return matrix.transposed_times if transposed else matrix.times
-
-
-def _without_tangents(tree: Any) -> Any:
-    """Under `grad` alone, this makes the values known."""
-    return jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, tree)

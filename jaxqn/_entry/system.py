@@ -4,9 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._core.problem import Plan
 from jaxqn._core.secant import Factorised, Warm
@@ -26,7 +25,7 @@ from jaxqn._plumbing.bridge import Callback, original_errors
 from jaxqn._plumbing.layout import Layout, as_arrays
 from jaxqn._plumbing.modes import users_modes
 from jaxqn._plumbing.sharding import Axes, settle_axes, vary
-from jaxqn._plumbing.staging import Staged, inside_jit, is_traced
+from jaxqn._plumbing.staging import Staged, inside_jit, is_traced, without_tangents
 from jaxqn._sparse.analysis import Sparsity
 
 T = TypeVar("T")
@@ -100,7 +99,7 @@ class System:
         if not self.eager and isinstance(earlier, Factorised) and type(warm) is Warm:
             # Factors that do not fit this solve stay, so that it can be the body of a loop.
             spare = earlier.factors.replace(valid=jnp.zeros_like(warm.usable))
-            outcome = outcome.replace(warm=Factorised(warm.model, warm.usable, spare))
+            outcome = outcome.replace(warm=warm.with_factors(spare))
         return self.solution(outcome)
 
     def _compiled_solve(self, task: Task) -> Outcome:
@@ -150,8 +149,7 @@ class System:
 
     def run(self, driver: Callable[..., T], *inputs: Any) -> T:
         """Call a compiled driver. Nothing is differentiated through its loop."""
-        if not self.eager:
-            inputs = jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, inputs)
+        inputs = inputs if self.eager else without_tangents(inputs)
         return original_errors(self._callbacks, lambda: driver(*inputs))
 
     def solution(self, outcome: Outcome) -> Solution:

@@ -60,17 +60,10 @@ def within_bounds(x0: np.ndarray, bounds: Any) -> np.ndarray:
 
 @in_plain_modes
 def solve_watched(f: Blackbox, x0: np.ndarray, watch: Watch | None, **options: Any) -> Watched:
-    """It gives no warning, and changes no setting that another thread could see.
-
-    `f` must return a flat array of the right size and kind.
-    """
+    """It gives no warning, and changes no setting that another thread could see."""
     system = System(f, x0, (), Options.of(options))
     assert system.host is not None
     unflatten = system.frame.unknowns.unflatten
-
-    if x0.dtype == np.float64:
-        # The checks of a blackbox take longer than a cheap F.
-        system.host.evaluate = lambda x: (f.f(x.reshape(x0.shape).copy()).astype(x0.dtype), None)
     stopped: list[Step] = []
 
     def look(step: Step) -> bool:

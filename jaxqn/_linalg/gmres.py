@@ -17,6 +17,9 @@ from jaxqn._plumbing.lanes import lane_max
 from jaxqn._plumbing.pytree import Record
 from jaxqn._plumbing.sharding import lapack_safe
 
+# The length of a cycle of LGMRES without a preconditioner, and how many it recycles.
+SHORT_RESTART, RECYCLED = 20, 3
+
 
 class Recycled(Record):
     """What the latest cycles have added to x, the newest first, and the images of those under A.

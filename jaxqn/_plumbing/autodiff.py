@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._plumbing.program import Program
+from jaxqn._plumbing.program import Program, traced_if_allowed
 from jaxqn._plumbing.staging import Staged
 
 Mode = Literal["forward", "reverse"]
@@ -57,9 +57,5 @@ def _supports(mode: Mode, function: Staged, x: Array) -> bool:
 
     known = _known_modes(function.program)
     if mode not in known:
-        try:
-            jax.eval_shape(functools.partial(function.apply, trial), x)
-            known[mode] = True
-        except (NotImplementedError, TypeError, ValueError):
-            known[mode] = False
+        known[mode] = traced_if_allowed(functools.partial(function.apply, trial), x) is not None
     return known[mode]

@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -69,15 +69,20 @@ class Program:
                 return pull_back(value)
             return jax.jvp(first, (inputs[place],), (inputs[place],))
 
+        kinds = [variable.aval for variable in jaxpr.invars]
         for reverse in (True, False):
-            try:
-                closed = jax.make_jaxpr(functools.partial(derivative, reverse))(
-                    *(variable.aval for variable in jaxpr.invars)
-                )
-            except (NotImplementedError, TypeError, ValueError):
-                continue
-            self._kept = closed  # It keeps alive what the description knows by identity.
-            return _Description(closed.jaxpr, False).key, tuple(map(content, closed.consts))
+            closed = traced_if_allowed(functools.partial(derivative, reverse), *kinds)
+            if closed is not None:
+                self._kept = closed  # It keeps alive what the description knows by identity.
+                return _Description(closed.jaxpr, False).key, tuple(map(content, closed.consts))
+        return None
+
+
+def traced_if_allowed(derivative: Callable[..., Any], *inputs: Any) -> Any:
+    """Return the closed jaxpr of `derivative`, or None if JAX lacks a rule for it."""
+    try:
+        return jax.make_jaxpr(derivative)(*inputs)
+    except (NotImplementedError, TypeError, ValueError):
         return None
 
 

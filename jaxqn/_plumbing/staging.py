@@ -16,6 +16,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def without_tangents(tree: Any) -> Any:
+    """Stop the derivatives of all that is traced. Under `grad` alone, that makes it known."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
 def inside_jit() -> bool:
     """Return whether operations are being staged, even those on known values."""
     return isinstance(jax.lax.neg(np.int32(0)), jax.core.Tracer)

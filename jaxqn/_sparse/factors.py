@@ -10,7 +10,7 @@ from jax import Array
 from jaxqn._linalg.vectors import nonzero
 from jaxqn._plumbing.pytree import Record, static
 from jaxqn._sparse.analysis import Sparsity
-from jaxqn._sparse.matrix import SparseMatrix
+from jaxqn._sparse.matrix import Triplets
 from jaxqn._sparse.pattern import constant, take
 
 
@@ -52,8 +52,8 @@ class Factors(Record):
         return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
     @property
-    def matrix(self) -> SparseMatrix:
-        return SparseMatrix(self.sparsity.pattern, self.values)
+    def matrix(self) -> Triplets:
+        return Triplets.on(self.sparsity.pattern, self.values)
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
         """Return A^-1 b, or A^-T b."""

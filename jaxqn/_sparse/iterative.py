@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._linalg.gmres import gmres
-from jaxqn._sparse.matrix import SparseMatrix
+from jaxqn._sparse.matrix import Triplets
 from jaxqn._sparse.pattern import Pattern, take
 
 # Short cycles keep the orthogonalisation as cheap as the products.
@@ -28,7 +28,7 @@ class Iterative:
         return values
 
     def solve(self, values: Array, b: Array, transposed: bool) -> Array:
-        matrix, diagonal = SparseMatrix(self._pattern, values), take(values, self._diagonal)
+        matrix, diagonal = Triplets.on(self._pattern, values), take(values, self._diagonal)
         product = matrix.transposed_times if transposed else matrix.times
         scales = 1 / jnp.where(jnp.abs(diagonal) < _WEAK, 1, diagonal)
         run = gmres(

@@ -1,7 +1,7 @@
 """Eliminating the unknowns that have few neighbours, many at a time, before the rest.
 
 A tree or a chain vanishes in a few rounds with no fill, however wide its band is, and a mesh
-shrinks to a quarter. The pivots are on the diagonal, and are raised if they are tiny.
+shrinks to about half. The pivots are on the diagonal, and are raised if they are tiny.
 """
 
 import dataclasses

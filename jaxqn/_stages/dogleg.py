@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqn._core.iterate import Iterate
-from jaxqn._core.problem import Point, Problem
+from jaxqn._core.problem import Problem
 from jaxqn._core.secant import SecantPair
 from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.matrices import DenseMatrix
@@ -13,13 +13,11 @@ from jaxqn._linalg.vectors import fold, largest, matvec
 from jaxqn._models.dense import Dense
 from jaxqn._plumbing.pytree import Record
 from jaxqn._stages.path import Path
+from jaxqn._stages.scaled_model import UNDETERMINED, ScaledModel
 from jaxqn._stages.scales import Scales, terms_of
 
-# J is singular if the rounding of F leaves x open by so much as to change F's terms by this share.
-UNDETERMINED = 0.25
 
-
-class Dogleg(Record):
+class Dogleg(ScaledModel, Record):
     """B and its inverse, and the scales in which steps are taken."""
 
     matrix: Array
@@ -60,12 +58,6 @@ class Dogleg(Record):
     def has_flat_equation(self, problem: Problem) -> Array:
         return fold(jnp.logical_or, matvec(jnp.abs(self.matrix), self.scales.metric) == 0)
 
-    def weighted(self, f: Array) -> Array:
-        return self.scales.weights * f
-
-    def scaled(self, v: Array) -> Array:
-        return self.scales.metric * v
-
     def step(
         self,
         problem: Problem,
@@ -82,10 +74,6 @@ class Dogleg(Record):
 
     def predict(self, problem: Problem, it: Iterate, s: Array) -> Array:
         return it.point.f + matvec(self.matrix, s)
-
-    def secant_pair(self, problem: Problem, it: Iterate, trial: Point) -> SecantPair:
-        known = it.approximation.replace(model=self.model)
-        return SecantPair(problem, known, it.point, trial, self.scales.metric)
 
     def learn(
         self, it: Iterate, pair: SecantPair, accepted: Array, near: Array, miss: Array

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from jaxqn._core.iterate import Iterate, transition
 from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point, Problem
-from jaxqn._linalg.gmres import Gmres
+from jaxqn._linalg.gmres import RECYCLED, SHORT_RESTART, Gmres
 from jaxqn._linalg.vectors import dot, nonzero, norms
 from jaxqn._plumbing.pytree import Record
 
@@ -15,9 +15,8 @@ from jaxqn._plumbing.pytree import Record
 _FORCING = 1e-2
 # GMRES cycles for one step. After that a new linearisation is the better use of the products.
 _CYCLES = 8
-# Without a preconditioner, a solve needs many short cycles, of which so many are recycled. It
-# would lose them all with a new linearisation.
-_UNAIDED_RESTART, _RECYCLED, _UNAIDED_CYCLES = 20, 3, 1000
+# LGMRES needs many, and a new linearisation would lose all that it has recycled.
+_UNAIDED_CYCLES = 1000
 
 
 class NewtonKrylov(Record):
@@ -112,7 +111,7 @@ def _solve(problem: Problem, b: Array, budget: Array | None) -> Gmres:
     # With a preconditioner, as many vectors as the limited-memory model holds.
     restart, recycled, cycles = 2 * problem.plan.capacity, 0, _CYCLES
     if problem.plan.unaided:
-        restart, recycled, cycles = _UNAIDED_RESTART, _RECYCLED, _UNAIDED_CYCLES
+        restart, recycled, cycles = SHORT_RESTART, RECYCLED, _UNAIDED_CYCLES
     restart = min(restart, len(b))
     limit = 0 if budget is None else jnp.minimum(cycles * restart, budget)
     return Gmres.start(b, rtol=_FORCING, restart=restart, limit=limit, recycled=recycled)

@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqn._core.iterate import Iterate
-from jaxqn._core.problem import Point, Problem
+from jaxqn._core.problem import Problem
 from jaxqn._core.secant import SecantPair
 from jaxqn._linalg.vectors import dot, largest, norms, scatter_pattern, zero_rows
 from jaxqn._models.limited import Limited
@@ -13,12 +13,12 @@ from jaxqn._plumbing.control import count_up, scan
 from jaxqn._plumbing.lanes import lane_max
 from jaxqn._plumbing.pytree import Record
 from jaxqn._sparse.factors import Factors
-from jaxqn._stages.dogleg import UNDETERMINED
 from jaxqn._stages.path import Path
+from jaxqn._stages.scaled_model import UNDETERMINED, ScaledModel
 from jaxqn._stages.scales import Scales, terms_of
 
 
-class SparseDogleg(Record):
+class SparseDogleg(ScaledModel, Record):
     """It does as `Dogleg` does, with J and its factors from `problem.factors`.
 
     H is `model` times J^-1, and B is J plus each row of `misses` times that of `model.c`.
@@ -66,12 +66,6 @@ class SparseDogleg(Record):
     def is_full(self) -> Array:
         return self.model.full
 
-    def weighted(self, f: Array) -> Array:
-        return self.scales.weights * f
-
-    def scaled(self, v: Array) -> Array:
-        return self.scales.metric * v
-
     def step(
         self,
         problem: Problem,
@@ -90,10 +84,6 @@ class SparseDogleg(Record):
 
     def predict(self, problem: Problem, it: Iterate, s: Array) -> Array:
         return it.point.f + _Updated(problem, self).times(s)
-
-    def secant_pair(self, problem: Problem, it: Iterate, trial: Point) -> SecantPair:
-        known = it.approximation.replace(model=self.model)
-        return SecantPair(problem, known, it.point, trial, self.scales.metric)
 
     def learn(
         self, it: Iterate, pair: SecantPair, accepted: Array, near: Array, miss: Array

@@ -92,7 +92,7 @@ def template(like: Any) -> Any:
 
     def earlier(node: Any) -> Any:
         if isinstance(node, Factorised):
-            return Warm(node.model, node.usable)
+            return node.without_factors()
         if not _has_changed(node):
             return node
         fields = _optax_fields if _is_optax(node) else _state_fields

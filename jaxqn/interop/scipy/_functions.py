@@ -12,7 +12,7 @@ import scipy.sparse
 from scipy.optimize import OptimizeResult
 
 from jaxqn._core.status import Status
-from jaxqn._entry.blackbox import Blackbox
+from jaxqn._entry.blackbox import Blackbox, CheckedBlackbox
 from jaxqn._entry.options import DENSE_SIZE
 from jaxqn._entry.watching import Watched, solve_watched, within_bounds
 from jaxqn.interop.scipy import _fields as fields
@@ -80,7 +80,7 @@ def fsolve(
         fprime: The Jacobian fprime(x, *args), dense or sparse.
         full_output: Whether to return (x, infodict, ier, mesg) and not just x.
         col_deriv: Whether `fprime` returns the transpose.
-        xtol: The relative change in x at which to stop, if above the default.
+        xtol: The relative change in x at which to stop. The default selects jaxqn's own test.
         maxfev: The most calls of `func`; 0 for the default.
         band: The diagonals (below, above) of a banded Jacobian.
         epsfcn: It has no effect, and gives a warning.
@@ -89,10 +89,11 @@ def fsolve(
     """
     options = {"col_deriv": col_deriv, "xtol": xtol, "maxfev": maxfev, "band": band}
     options |= {"epsfcn": epsfcn or None, "factor": factor, "diag": diag}
-    result = _root(func, x0, args, "hybr", fprime, None, None, options, ("func", "fprime"))
+    names = "func", "fprime"
+    result = _root(func, x0, args, "hybr", fprime, None, None, options, names, full_output)
     if full_output:
-        names = ("nfev", *(["njev"] if fprime else []), "fjac", "r", "qtf")
-        info = {name: result[name] for name in names} | {"fvec": result.fun}
+        keys = ("nfev", *(["njev"] if fprime else []), "fjac", "r", "qtf")
+        info = {key: result[key] for key in keys} | {"fvec": result.fun}
         return result.x, info, result.status, result.message
     if not result.success:
         warnings.warn(result.message, RuntimeWarning, stacklevel=2)
@@ -109,6 +110,7 @@ def _root(
     callback: Any,
     options: dict[str, Any],
     names: tuple[str, str],
+    with_factors: bool = True,
 ) -> OptimizeResult:
     args, uses_jac = args if isinstance(args, tuple) else (args,), bool(jac)
     x0 = np.array(x0, np.complex128 if np.iscomplexobj(x0) else np.float64)
@@ -139,7 +141,7 @@ def _root(
         extra = fields.lm_factors(
             _jacobian_at(calls, found, uses_jac) if free or uses_jac else None, f
         )
-    elif method not in WITHOUT_JACOBIAN:
+    elif method not in WITHOUT_JACOBIAN and with_factors:
         extra = fields.hybr_factors(found.jacobian(), f)
     return OptimizeResult(
         x=x,
@@ -158,7 +160,11 @@ def _root(
 def _solved(
     calls: Calls, x0: np.ndarray, wanted: Request, callback: Any, from_start: bool
 ) -> Watched:
-    f, tolerances, settings = Blackbox(calls.residual, None), wanted.tolerances, wanted.settings
+    f, tolerances, settings = (
+        CheckedBlackbox(calls.residual, None),
+        wanted.tolerances,
+        wanted.settings,
+    )
     watch = None
     if tolerances or callback or wanted.display:
         first = calls.first

@@ -51,7 +51,6 @@ class Request:
 
     settings: dict[str, Any]
     tolerances: Tolerances | None = None
-    transposed: bool = False
     display: bool = False
     budget: str = "maxfev"
 
@@ -78,7 +77,7 @@ def request(method: Any, tol: float | None, options: dict[str, Any], has_jac: bo
 def _minpack(
     result: Request, method: Any, tol: float | None, left: dict[str, Any], has_jac: bool
 ) -> None:
-    result.transposed = bool(left.pop("col_deriv", False))
+    left.pop("col_deriv", None)  # `Calls` has acted on it.
     result.budget = "maxiter" if method == "lm" else "maxfev"
     # A budget of 0 means the default.
     if evaluations := left.pop(result.budget, 0):
