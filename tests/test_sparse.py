@@ -200,6 +200,18 @@ def test_steps_reproduce_the_solve():
     np.testing.assert_allclose(state.x, whole.x, rtol=1e-9)
 
 
+def test_the_trust_region_takes_over_where_newton_steps_fail():
+    def wells(u):
+        padded = np.pad(u, 1)
+        return 0.3 * (2 * u - padded[2:] - padded[:-2]) + u**3 - u - 1
+
+    state = jaxqn.begin(np.full(40, -3.0), sparsity=(1, 1), atol=1e-9)
+    while not state.done:
+        state = jaxqn.tell(state, wells(np.asarray(jaxqn.ask(state))))
+    assert state.success and np.linalg.norm(wells(np.asarray(state.x))) <= 1e-9
+    assert state._solver.hybrid.has_stepped and state._solver.sparse.rescue.attempt < 0
+
+
 def test_a_jacobian_function_may_return_a_sparse_matrix():
     second = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(N, N))
     constant = sparse.BCOO.from_scipy_sparse(second)

@@ -56,6 +56,34 @@ def test_an_inconsistent_system_is_no_root_however_far_out(dtype):
         assert quiet(jaxqn.solve, f, np.array(x0, dtype)).status in (Status.STALLED, Status.PLATEAU)
 
 
+def tied(v, kind, weight, far, unit):
+    """With `far` = 0 the first two equations contradict each other. The third is always sound."""
+    x, y, z = v
+    g = jnp.select([kind == 0, kind == 1], [x + 0.7 * y, x**3 + 0.7 * y**3], x**2 - y**2)
+    return jnp.stack([g - 1, weight * jnp.where(far == 0, g - 2, x / far - 1), z / unit - 1])
+
+
+@pytest.mark.parametrize(
+    "dtype, options, least_solved",
+    [
+        (np.float32, {}, 0.97),
+        (np.float64, {"jacobian": "finite-difference"}, 0.97),
+        (np.float64, {"limited_memory": True}, 0.5),
+    ],
+    ids=["autodiff", "differences", "limited"],
+)
+def test_a_sound_equation_does_not_excuse_a_runaway(dtype, options, least_solved):
+    random, size = np.random.default_rng(0), 360
+    far = np.where(np.arange(size) % 2, 10 ** random.uniform(2, 6, size), 0)
+    weight, unit = random.choice([1, 0.37, 3.1], size), 10.0 ** random.choice([0, 4, 8, 12], size)
+    x0 = np.column_stack([2 * random.normal(size=(size, 2)), 1.5 * unit])
+    x0[::5, :2] = 0
+    numbers = [a.astype(dtype) for a in (x0, np.arange(size) % 3, weight, far, unit)]
+    sol = jax.vmap(lambda x, *args: jaxqn.solve(tied, x, args, **options))(*numbers)
+    assert not sol.success[far == 0].any()
+    assert sol.success[far > 0].mean() > least_solved
+
+
 def test_a_zero_that_flickers_at_the_edge_of_underflow_is_no_root():
     def f(x):
         # Beyond 2 it has faded to the least numbers, and is flushed to zero in some places.

@@ -13,7 +13,7 @@ from jaxqn._linalg.vectors import fold, largest, matvec
 from jaxqn._models.dense import Dense
 from jaxqn._plumbing.pytree import Record
 from jaxqn._stages.path import Path
-from jaxqn._stages.scaled_model import UNDETERMINED, ScaledModel
+from jaxqn._stages.scaled_model import ScaledModel, with_doubt
 from jaxqn._stages.scales import Scales, terms_of
 
 
@@ -52,7 +52,7 @@ class Dogleg(ScaledModel, Record):
         it = it.replace(approximation=known)
         if it.monitor is not None:
             doubt = largest(even.metric * matvec(jnp.abs(model.inverse), eps * terms))
-            it = it.replace(monitor=it.monitor.replace(singular=doubt > UNDETERMINED))
+            it = with_doubt(problem, it, doubt, terms)
         return it, Dogleg(matrix=matrix, model=model, scales=scales), rescaled
 
     def has_flat_equation(self, problem: Problem) -> Array:

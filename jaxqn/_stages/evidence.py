@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.iterate import Iterate
+from jaxqn._core.phase import Cause
 from jaxqn._core.problem import Point, Problem
-from jaxqn._core.stopping import noise_limit
+from jaxqn._core.stopping import FALL, RUNAWAY, grew_in_vain, jump_limit, noise_limit
 from jaxqn._linalg.vectors import fold, largest
 from jaxqn._plumbing.pytree import Record
 
@@ -19,9 +20,6 @@ MARGIN = 16
 NOISE_FACTOR = 64
 # On a longer ray, curvature could pass for that much noise.
 _STEP_FACTOR = 4
-# An x this many times its size at the start may have run away. So may a single entry, whatever
-# its unit, at the square of that.
-_RUNAWAY = 100
 
 
 class Reach(enum.IntEnum):
@@ -56,7 +54,7 @@ class Evidence(Record):
         varies: It is not zero throughout.
         irregular: Some unexplained equation has gone up and down, which no single jump does.
         sticks: No unexplained equation has moved over a share of the Newton step.
-        blunt: x has run so far out that F(x0) would all but pass.
+        blunt: x has run so far out that the probes prove nothing.
     """
 
     explained: Array
@@ -114,10 +112,7 @@ class Evidence(Record):
         irregular &= (self.unexplained(point.f) & ~explained) | self.flat(point.f)
         # At the edge of underflow, F can rise from zero too, but to a minute value.
         varies = linear & (least >= eps * at_start)
-        # Far out, any residual is small beside the terms of F. That of the start must not be.
-        blunt = on_ray & fold(jnp.logical_and, at_start <= least)
-        alone = (it.start.x != 0) & (jnp.abs(point.x) > _RUNAWAY**2 * jnp.abs(it.start.x))
-        blunt &= fold(jnp.logical_or, alone | (jnp.abs(point.x) > _RUNAWAY * it.start_size))
+        blunt = on_ray & _is_too_far_out(problem, it, point, least)
 
         least = jnp.minimum(jnp.abs(first), jnp.abs(second))
         crosses = ((first < 0) != (second < 0)) & (least > 0) & (least < jnp.inf)
@@ -147,6 +142,23 @@ class Evidence(Record):
             & (reach == int(Reach.STAIR)),
             blunt=self.blunt | blunt,
         )
+
+
+def _is_too_far_out(problem: Problem, it: Iterate, point: Point, change: Array) -> Array:
+    """Far out, any residual is small beside the terms of F, and beside its `change` on a ray.
+
+    That of the start must not be, in some equation. But that one need not hold the entries that
+    have run away, so F must also have fallen, unless a new dense Jacobian determines them.
+    """
+    assert it.monitor is not None
+    start, size = it.start, jnp.abs(point.x)
+    alone = (start.x != 0) & (size > RUNAWAY**2 * jnp.abs(start.x))
+    unchecked = ~it.monitor.at(Cause.STALLED) | (it.num_jacobians == 0)
+    unchecked |= problem.plan.storage == "sparse"
+    doubtful = fold(jnp.logical_and, jnp.abs(start.f) <= change)
+    doubtful |= unchecked & (FALL * point.norm > start.norm)
+    far_out = fold(jnp.logical_or, alone | (size > RUNAWAY * it.start_size))
+    return (far_out & doubtful) | (it.monitor.singular & grew_in_vain(it, jump_limit(problem)))
 
 
 def _finite_size(values: Array) -> Array:

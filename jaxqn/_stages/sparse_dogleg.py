@@ -14,7 +14,7 @@ from jaxqn._plumbing.lanes import lane_max
 from jaxqn._plumbing.pytree import Record
 from jaxqn._sparse.factors import Factors
 from jaxqn._stages.path import Path
-from jaxqn._stages.scaled_model import UNDETERMINED, ScaledModel
+from jaxqn._stages.scaled_model import ScaledModel, with_doubt
 from jaxqn._stages.scales import Scales, terms_of
 
 
@@ -55,7 +55,7 @@ class SparseDogleg(ScaledModel, Record):
         it = it.replace(approximation=it.approximation.forgetting().replace(direction=solutions[0]))
         if it.monitor is not None:
             doubt = largest(even.metric * solutions[1])
-            it = it.replace(monitor=it.monitor.replace(singular=~(doubt <= UNDETERMINED)))
+            it = with_doubt(problem, it, doubt, terms)
         model = self.model.replace(count=jnp.zeros_like(self.model.count))
         return it, self.replace(model=model, scales=scales), rescaled
 
