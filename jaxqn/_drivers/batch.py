@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._core.iterate import Monitor
 from jaxqn._core.phase import Phase
@@ -22,7 +22,7 @@ from jaxqn._drivers.task import Outcome, Task
 from jaxqn._linalg.vectors import TINY
 from jaxqn._plumbing import chunks
 from jaxqn._plumbing.caches import bounded_jit
-from jaxqn._plumbing.control import count_up
+from jaxqn._plumbing.control import count_up, if_any
 from jaxqn._plumbing.pytree import Record, take_leaves
 from jaxqn._solver.solver import Solver
 from jaxqn._sparse.factors import Factors
@@ -89,21 +89,25 @@ def _fall_back(task: Task, mapped: tuple[bool, ...], kept: _Handover, group: int
     """Finish the systems of a block that are stuck."""
     rows, assemble = take_leaves(task, mapped)
     size, end = len(rows[0]), functools.partial(_Handover.of, task)
-    position, offsets = jnp.arange(size, dtype=jnp.int32), jnp.arange(group, dtype=jnp.int32)
+    running = kept.outcome.running
+
+    def stuck_first(beyond: Array) -> Array:
+        rank = jnp.where(running, jnp.cumsum(running, dtype=jnp.int32) - 1, len(beyond))
+        return beyond.at[rank].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
+
+    # The systems that still run, and then indices beyond the end.
+    order = if_any(running, stuck_first, jnp.arange(size, 2 * size + group, dtype=jnp.int32))
 
     def begin(task: Task, extra: tuple[_Handover, Array]) -> Solver:
         return _idle_if(extra[1] >= size, extra[0].resumed(task))
 
-    def solve_group(_: Array, kept: _Handover) -> _Handover:
-        # The first systems that still run, and then indices beyond the end.
-        running = kept.outcome.running
-        rank = jnp.where(running, jnp.cumsum(running, dtype=jnp.int32) - 1, group)
-        chosen = (size + offsets).at[rank].set(position, mode="drop")
+    def solve_group(number: Array, kept: _Handover) -> _Handover:
+        chosen = lax.dynamic_slice_in_dim(order, number * group, group)
         part = jax.tree.map(lambda a: jnp.take(a, chosen, axis=0, mode="clip"), (rows, kept))
         done = side_by_side(assemble(part[0]), mapped, (part[1], chosen), begin, end)
         return jax.tree.map(lambda a, new: a.at[chosen].set(new, mode="drop"), kept, done)
 
-    stuck = jnp.sum(kept.outcome.running, dtype=jnp.int32)
+    stuck = jnp.sum(running, dtype=jnp.int32)
     return count_up((stuck + group - 1) // group, solve_group, kept)
 
 

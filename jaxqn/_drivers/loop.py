@@ -16,7 +16,7 @@ from jaxqn._plumbing import autodiff
 from jaxqn._plumbing.caches import bounded_jit
 from jaxqn._plumbing.control import if_any, when, while_any
 from jaxqn._plumbing.lanes import lane_max
-from jaxqn._plumbing.one_kernel import one_kernel
+from jaxqn._plumbing.one_kernel import IN_PLACE, one_kernel
 from jaxqn._plumbing.platforms import by_platform
 from jaxqn._plumbing.pytree import Record
 from jaxqn._plumbing.staging import Staged
@@ -64,8 +64,8 @@ def drive(task: Task, solver: Solver, pause: Array | None = None, kernels: bool 
     problem, strategy = task.problem.planned(derivatives=derivative is not None), task.strategy
 
     evaluated: Any = functools.partial(one_kernel, only_loops=True) if kernels else operator.call
-    stepped: Any = one_kernel if kernels else operator.call
-    solved: Any = stepped if task.x0.ndim > 1 else operator.call
+    solved: Any = one_kernel if kernels and task.x0.ndim > 1 else operator.call
+    stepped: Any = one_kernel if kernels and IN_PLACE else solved
 
     def searched(solver: Solver, f: Array, aux: Any) -> Solver:
         return solver.searched(problem, strategy, f, aux, solver.searching(pause))
