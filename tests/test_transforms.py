@@ -73,7 +73,7 @@ def test_nested_vmap_inside_scan_and_cond():
         lambda x: x + jnp.cumsum(x) / 50 + jnp.tanh(jnp.outer(x, x) @ SMOOTHING @ x) / 99,
         lambda x: x + SMOOTHING @ x + SMOOTHING @ x**2 + x @ SMOOTHING + x @ x / 99,
         lambda x: x + jax.lax.dynamic_update_slice(x, x[:2], (jnp.int32(x[0]),)) / 9,
-        lambda x: x.at[1:].add(x[:-1] / 9).at[jnp.int32(x[0])].add(x[5] / 9).at[99].set(0.0),
+        lambda x: x.at[1:].add(x[:-1] / 9).at[jnp.int32(x[9])].add(x[5] / 9).at[99].set(0.0),
         sorted_slope,
     ],
     ids=["loop", "library", "complex", "matrices", "vectors", "update", "scatter", "custom rule"],
