@@ -14,8 +14,6 @@ from jaxqn._plumbing.pytree import select
 _MOST_NOISE = 1e-4
 # Near a root |F| is this many times less than at the start, unless that was near it too.
 FALL = 100
-# What is this many times its size at the start may have run away.
-RUNAWAY = 100
 
 
 def conclude(problem: Problem, it: Iterate) -> Iterate:
@@ -51,22 +49,12 @@ def give_up(
 
 def has_fallen(problem: Problem, it: Iterate) -> Array:
     """Whether every equation has all but vanished since the start."""
-    return _has_fallen_to(jump_limit(problem), it)
+    return has_fallen_to(jump_limit(problem), it)
 
 
-def _has_fallen_to(share: float, it: Iterate) -> Array:
+def has_fallen_to(share: float, it: Iterate) -> Array:
     first = jnp.abs(it.start.f)
     return fold(jnp.logical_and, (jnp.abs(it.point.f) <= share * first) | (first == 0))
-
-
-def grew_in_vain(it: Iterate, share: float) -> Array:
-    """Whether some entry may have run away, and some equation has not fallen to this `share`.
-
-    Growth from zero says little, so then |F| must hardly have fallen.
-    """
-    grown = jnp.abs(it.point.x) > RUNAWAY * jnp.abs(it.start.x)
-    stays = ~_has_fallen_to(share, it) & (it.start.x != 0)
-    return fold(jnp.logical_or, grown & (stays | (FALL * it.point.norm > it.start.norm)))
 
 
 def tolerance(problem: Problem) -> float:

@@ -19,7 +19,6 @@ from jaxqn._drivers import loop, progress
 from jaxqn._drivers.side_by_side import side_by_side
 from jaxqn._drivers.sizes import KEPT_BYTES, factor_bytes, sizes_for
 from jaxqn._drivers.task import Outcome, Task
-from jaxqn._linalg.vectors import TINY
 from jaxqn._plumbing import chunks
 from jaxqn._plumbing.caches import bounded_jit
 from jaxqn._plumbing.control import count_up, if_any
@@ -82,7 +81,7 @@ def _solve_batch(task: Task, mapped: tuple[bool, ...]) -> Outcome:
             progress.report(jnp.minimum(index[-1] + 1, size), size, total, kept.outcome.status)
         return kept.outcome
 
-    return chunks.map_chunks(solve_block, rows, sizes.block, apart=task.x0.shape[-1] > TINY)
+    return chunks.map_chunks(solve_block, rows, sizes.block, sizes.apart)
 
 
 def _fall_back(task: Task, mapped: tuple[bool, ...], kept: _Handover, group: int) -> _Handover:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from jaxqn._drivers.task import Task
+from jaxqn._linalg.vectors import TINY
 from jaxqn._plumbing.chunks import equal_parts, lanes_that_fit, on_cpu
 from jaxqn._sparse.factors import numbers_held
 
@@ -26,11 +27,15 @@ KEPT_BYTES = 2**28
 
 
 class Sizes(NamedTuple):
-    """The systems in a block, in a chunk of its search and in a group of its fallback."""
+    """The systems in a block, in a chunk of its search and in a group of its fallback.
+
+    Blocks are `apart` if XLA must not merge their kernels, which pays only for tiny systems.
+    """
 
     block: int
     chunk: int
     group: int
+    apart: bool
 
 
 def model_bytes(task: Task) -> int:
@@ -57,8 +62,8 @@ def sizes_for(task: Task, size: int) -> Sizes:
     elif schedule.chunk is not None:
         chunk = schedule.chunk
     elif task.is_small and on_cpu():
-        chunk = next((lanes for most, lanes in _LANES.items() if n <= most), 0)
-        chunk = chunk or _LANE_BYTES // task.x0.dtype.itemsize
+        fewest = _LANE_BYTES // task.x0.dtype.itemsize
+        chunk = next((lanes for most, lanes in _LANES.items() if n <= most), fewest)
     elif task.problem.plan.storage == "dense" and on_cpu():
         chunk = max(_CACHED_BYTES // model_bytes(task), 1)
     else:
@@ -73,4 +78,5 @@ def sizes_for(task: Task, size: int) -> Sizes:
     block = chunk * equal_parts(math.ceil(size / chunk), max(most // chunk, 1))
     # Systems that took turns with SuperLU would push each other's factors off the host.
     alone = sparsity is not None and sparsity.superlu == "always"
-    return Sizes(block, chunk, group=1 if alone else min(chunk, lanes_that_fit(falling_back)))
+    group = 1 if alone else min(chunk, lanes_that_fit(falling_back))
+    return Sizes(block, chunk, group, apart=n > TINY)

@@ -66,6 +66,11 @@ def sums(*terms: Array) -> tuple[Array, ...]:
     return _reduce_together(jnp.add, terms)
 
 
+def _sums_for_one_use(*terms: Array) -> tuple[Array, ...]:
+    """Do as `sums`, but let tiny ones merge into the kernel that uses them."""
+    return tuple(fold(jnp.add, term) for term in terms) if len(terms[0]) <= TINY else sums(*terms)
+
+
 def peaks(*sizes: Array) -> tuple[Array, ...]:
     """Do as `sums` for the largest of magnitudes."""
     if len(sizes) == 1 or len(sizes[0]) <= TINY:
@@ -105,10 +110,8 @@ def norms(*vectors: Array) -> tuple[Array, ...]:
     """
     if len(vectors[0]) == 1:
         return tuple(jnp.abs(v[0]) for v in vectors)
-    if vectors[0].dtype == jnp.float64 and len(vectors[0]) <= TINY:
-        return tuple(lax.sqrt(dot(v, v)) for v in vectors)
     if vectors[0].dtype == jnp.float64:
-        return tuple(map(lax.sqrt, sums(*(v * v for v in vectors))))
+        return tuple(map(lax.sqrt, _sums_for_one_use(*(v * v for v in vectors))))
     tiny = jnp.finfo(vectors[0].dtype).tiny
     # The clip keeps the reciprocal a normal number: XLA flushes subnormal ones to zero.
     scales = [jnp.clip(peak, tiny, 1 / tiny) for peak in peaks(*map(jnp.abs, vectors))]
@@ -126,9 +129,7 @@ def safe_norm(v: Array) -> Array:
     """Return `norm(v)` or, where float64 squares are out of range, the 1-norm, which bounds it."""
     if v.dtype != jnp.float64 or len(v) == 1:
         return norm(v)
-    square, bound = (
-        (dot(v, v), fold(jnp.add, jnp.abs(v))) if len(v) <= TINY else sums(v * v, jnp.abs(v))
-    )
+    square, bound = _sums_for_one_use(v * v, jnp.abs(v))
     return lax.select((square > 1e-290) & (square < jnp.inf), lax.sqrt(square), bound)
 
 

@@ -48,8 +48,10 @@ def _primitives(names: str) -> frozenset[Any]:
     )
 
 
-# Before JAX 0.12, a kernel's operands and results are copied, and XLA finds few kernels by itself.
+# Before JAX 0.12, a kernel's operands and results are copied.
 IN_PLACE = jax.__version_info__ >= (0, 12)
+# Those releases also find few kernels by themselves, so one with a scatter needs the mark.
+_MARKS_SCATTERS = jax.__version_info__ < (0, 12)
 _SCATTERS = lax.scatter_p, lax.scatter_add_p
 _PLAIN, _SUMS, _LOOPS = map(_primitives, (_PLAIN_NAMES, _SUM_NAMES, "scan while"))
 
@@ -124,7 +126,7 @@ def _is_plain(eqn: Any) -> bool:
     )
     if eqn.primitive is lax.dot_general_p and min(len(shapes[0]), len(shapes[1])) > 1:
         return False  # Even small matrix products go to a library.
-    if eqn.primitive in _SCATTERS and not IN_PLACE:
+    if eqn.primitive in _SCATTERS and _MARKS_SCATTERS:
         # XLA turns a scatter at a single index into the update of a slice.
         return len(shapes[1]) == 1 and math.prod(shapes[0]) <= _LARGEST_ARRAY
     limit = _LARGEST_SUM if kind & _SUMS else _LARGEST_ARRAY if kind & _PLAIN else -1

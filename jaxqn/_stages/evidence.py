@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.iterate import Iterate
-from jaxqn._core.phase import Cause
 from jaxqn._core.problem import Point, Problem
-from jaxqn._core.stopping import FALL, RUNAWAY, grew_in_vain, jump_limit, noise_limit
+from jaxqn._core.runaway import is_too_far_out
+from jaxqn._core.stopping import noise_limit
 from jaxqn._linalg.vectors import fold, largest
 from jaxqn._plumbing.pytree import Record
 
@@ -112,7 +112,7 @@ class Evidence(Record):
         irregular &= (self.unexplained(point.f) & ~explained) | self.flat(point.f)
         # At the edge of underflow, F can rise from zero too, but to a minute value.
         varies = linear & (least >= eps * at_start)
-        blunt = on_ray & _is_too_far_out(problem, it, point, least)
+        blunt = on_ray & is_too_far_out(problem, it, point, least)
 
         least = jnp.minimum(jnp.abs(first), jnp.abs(second))
         crosses = ((first < 0) != (second < 0)) & (least > 0) & (least < jnp.inf)
@@ -142,23 +142,6 @@ class Evidence(Record):
             & (reach == int(Reach.STAIR)),
             blunt=self.blunt | blunt,
         )
-
-
-def _is_too_far_out(problem: Problem, it: Iterate, point: Point, change: Array) -> Array:
-    """Far out, any residual is small beside the terms of F, and beside its `change` on a ray.
-
-    That of the start must not be, in some equation. But that one need not hold the entries that
-    have run away, so F must also have fallen, unless a new dense Jacobian determines them.
-    """
-    assert it.monitor is not None
-    start, size = it.start, jnp.abs(point.x)
-    alone = (start.x != 0) & (size > RUNAWAY**2 * jnp.abs(start.x))
-    unchecked = ~it.monitor.at(Cause.STALLED) | (it.num_jacobians == 0)
-    unchecked |= problem.plan.storage == "sparse"
-    doubtful = fold(jnp.logical_and, jnp.abs(start.f) <= change)
-    doubtful |= unchecked & (FALL * point.norm > start.norm)
-    far_out = fold(jnp.logical_or, alone | (size > RUNAWAY * it.start_size))
-    return (far_out & doubtful) | (it.monitor.singular & grew_in_vain(it, jump_limit(problem)))
 
 
 def _finite_size(values: Array) -> Array:

@@ -5,8 +5,9 @@ from jax import Array
 
 from jaxqn._core.iterate import Iterate
 from jaxqn._core.problem import Point, Problem
+from jaxqn._core.runaway import grew_in_vain
 from jaxqn._core.secant import SecantPair
-from jaxqn._core.stopping import FALL, grew_in_vain
+from jaxqn._core.stopping import FALL
 from jaxqn._linalg.vectors import largest
 from jaxqn._models.dense import Dense
 from jaxqn._models.limited import Limited
