@@ -66,8 +66,8 @@ def tied(v, kind, weight, far, unit):
 @pytest.mark.parametrize(
     "dtype, options, least_solved",
     [
-        (np.float32, {}, 0.97),
-        (np.float64, {"jacobian": "finite-difference"}, 0.97),
+        (np.float64, {}, 0.97),
+        (np.float32, {"jacobian": "finite-difference"}, 0.93),
         (np.float64, {"limited_memory": True}, 0.5),
     ],
     ids=["autodiff", "differences", "limited"],
@@ -78,6 +78,8 @@ def test_a_sound_equation_does_not_excuse_a_runaway(dtype, options, least_solved
     weight, unit = random.choice([1, 0.37, 3.1], size), 10.0 ** random.choice([0, 4, 8, 12], size)
     x0 = np.column_stack([2 * random.normal(size=(size, 2)), 1.5 * unit])
     x0[::5, :2] = 0
+    # From here |F| grows with x, while the unit of z hides how far out x is.
+    x0[4], weight[4], unit[4] = [-0.50642014, 2.0822253, 1.5e4], 3.1, 1e4
     numbers = [a.astype(dtype) for a in (x0, np.arange(size) % 3, weight, far, unit)]
     sol = jax.vmap(lambda x, *args: jaxqn.solve(tied, x, args, **options))(*numbers)
     assert not sol.success[far == 0].any()

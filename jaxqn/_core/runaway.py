@@ -24,7 +24,9 @@ def is_too_far_out(problem: Problem, it: Iterate, candidate: Point, change: Arra
     """
     assert it.monitor is not None
     start, size = it.start, jnp.abs(candidate.x)
-    alone = (start.x != 0) & (size > _GROWTH**2 * jnp.abs(start.x))
+    # A small entry often grows this much on its way to a root, but not while |F| grows too.
+    growth = jnp.where(candidate.norm > start.norm, _GROWTH, _GROWTH**2).astype(size.dtype)
+    alone = (start.x != 0) & (size > growth * jnp.abs(start.x))
     far_out = fold(jnp.logical_or, alone | (size > _GROWTH * it.start_size))
     doubtful = fold(jnp.logical_and, jnp.abs(start.f) <= change)
     doubtful |= ~_has_new_dense_jacobian(problem, it) & _has_hardly_fallen(it, candidate)
