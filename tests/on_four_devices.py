@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from support import METHODS, STRATEGIES, bratu, type_name
+from support import STRATEGIES, bratu, type_name
 from test_boundary import QUICK, cube, doubled_thrice
 
 import jaxqn
@@ -46,9 +46,14 @@ def test_a_batch_under_an_explicit_mesh(size):
     np.testing.assert_allclose(sol.x, 2 * a)
 
 
-@pytest.mark.parametrize("limited_memory", [False, True])
 @pytest.mark.parametrize(
-    "method, strategy", list(zip(METHODS[1:], STRATEGIES, strict=True)), ids=type_name
+    "method, strategy, limited_memory",
+    [
+        ("gay-schnabel", jaxqn.Auto(), False),
+        ("multipoint-secant", jaxqn.Auto(), True),
+        ("interpolation", jaxqn.LiFukushima(), False),
+    ],
+    ids=type_name,
 )
 def test_solve_under_shard_map(method, strategy, limited_memory):
     options = {"method": method, "strategy": strategy, "limited_memory": limited_memory}
@@ -80,21 +85,30 @@ def test_a_pattern_is_detected_under_shard_map():
     assert factors.values.shape == (4, 3 * 1100 - 2)
 
 
-@pytest.mark.parametrize("method", ["auto", "multipoint-secant", "interpolation"])
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize(
+    "kind, method",
+    [
+        (AxisType.Auto, "auto"),
+        (AxisType.Auto, "interpolation"),
+        (AxisType.Explicit, "auto"),
+        (AxisType.Explicit, "multipoint-secant"),
+    ],
+)
 def test_a_sharded_x_stays_sharded(kind, method):
     mesh, shape = make_mesh(kind), (400, 10)
     sharding = NamedSharding(mesh, P("a"))
     b = jax.device_put(np.random.default_rng(0).uniform(1, 2, shape), sharding)
 
-    def solve(b):
-        return jaxqn.solve(lambda x: x + jnp.tanh(x) + x.mean() - b, 0 * b, method=method)
+    def solve(b, **options):
+        return jaxqn.solve(
+            lambda x: x + jnp.tanh(x) + x.mean() - b, 0 * b, method=method, **options
+        )
 
     with jax.set_mesh(mesh):
         compiled = jax.jit(solve).lower(b).compile()
         sol = compiled(b)
         if method == "auto":
-            gradient = jax.jit(jax.grad(lambda b: solve(b).x.sum()))(b)
+            gradient = jax.jit(jax.grad(lambda b: solve(b, **QUICK).x.sum()))(b)
             assert np.all(np.asarray(gradient) > 0)
     assert sol.success and sol.x.sharding.is_equivalent_to(sharding, 2)
     assert not re.search(r"\[(\d+,)?(4000|400,10)\]", compiled.as_text().split("\n", 1)[1])

@@ -11,6 +11,9 @@ from jaxqn.benchmarks._overheads import compilations as compilations
 
 METHODS = ["broyden", "gay-schnabel", "multipoint-secant", "interpolation"]
 STRATEGIES = [jaxqn.Auto(), jaxqn.TrustRegion(), jaxqn.LiFukushima()]
+# Each combination of options is a compilation. In these, every method meets the default strategy.
+COMBINATIONS = [(method, STRATEGIES[0]) for method in METHODS]
+COMBINATIONS += [("multipoint-secant", STRATEGIES[1]), ("interpolation", STRATEGIES[2])]
 PAPER = {"strategy": jaxqn.LiFukushima(), "jacobian": "identity", "atol": 1e-10, "rtol": 1e-10}
 
 tridiagonal = jaxqn.problems.get("broyden_tridiagonal").f

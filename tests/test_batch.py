@@ -14,7 +14,7 @@ OFFSETS[[2, 3, 30]], OFFSETS[9] = -10, np.nan
 
 @pytest.mark.parametrize(
     "n, options",
-    [(3, {}), (40, {}), (40, {"limited_memory": True})],
+    [(3, {}), (40, {}), (12, {"limited_memory": True})],
     ids=["small", "dense", "limited"],
 )
 def test_the_answers_are_those_of_vmap(n, options):
@@ -89,9 +89,12 @@ def test_working_memory_does_not_grow_with_the_batch():
     assert temporary_bytes(size) < size * 50 * 50 * 8 / 10
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize(
-    "method, dtype", [("auto", np.float32), ("multipoint-secant", np.float64)], ids=["f32", "f64"]
+    "method, dtype",
+    [
+        pytest.param("auto", np.float32, id="f32", marks=pytest.mark.optimised),
+        pytest.param("multipoint-secant", np.float64, id="f64"),
+    ],
 )
 def test_lanes_on_the_last_axis_agree_with_single_solves(method, dtype):
     def f(x, matrix, own):

@@ -16,7 +16,6 @@ from jaxqn.benchmarks import (
 from jaxqn.benchmarks.__main__ import main
 
 
-@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore")
 def test_the_default_beats_hybr():
     counter, minpack = _robustness.Counter(), problems.minpack55()

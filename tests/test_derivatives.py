@@ -89,8 +89,9 @@ def test_one_lane_fails():
         return jax.vmap(lambda a: jaxqn.solve(lambda x: x**2 - a, 1.0))(a)
 
     a = jnp.array([4.0, -1.0, 9.0])
-    assert roots(a).success.tolist() == [True, False, True]
-    np.testing.assert_allclose(roots(a).x[::2], [2, 3])
+    sol = roots(a)
+    assert sol.success.tolist() == [True, False, True]
+    np.testing.assert_allclose(sol.x[::2], [2, 3])
     np.testing.assert_allclose(jax.jacrev(lambda a: roots(a).x)(a), np.diag([1 / 4, 0, 1 / 6]))
 
 
@@ -123,7 +124,8 @@ def test_a_singular_root_does_not_spoil_its_neighbour():
 def test_an_unconverged_inner_solve_gives_nan_or_falls_back():
     # Restarted GMRES makes no progress at all on a cyclic shift.
     def first(b, linear_solver):
-        return jaxqn.solve(lambda x: jnp.roll(x, 1) - b, 0 * b, linear_solver=linear_solver).x[0]
+        options = {"linear_solver": linear_solver, "atol": 1e-9}
+        return jaxqn.solve(lambda x: jnp.roll(x, 1) - b, 0 * b, **options).x[0]
 
     assert np.isnan(jax.grad(first)(jnp.zeros(200), "matrix-free")).all()
     np.testing.assert_array_equal(jax.grad(first)(jnp.zeros(200), "auto"), np.eye(200)[1])

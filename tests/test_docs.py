@@ -43,7 +43,6 @@ def test_every_public_name_and_status_is_documented():
     assert [status for status in jaxqn.Status if status.name not in tolerances] == []
 
 
-@pytest.mark.optimised
 def test_the_demonstration():
     output = run_python("-m", "jaxqn")
     assert output.count("SUCCESS") == 5 and "1000 SUCCESS" in output

@@ -75,7 +75,6 @@ def test_no_step_crosses_a_known_change_of_sign(strategy):
     assert bracketed > 20
 
 
-@pytest.mark.optimised
 def test_the_near_root_is_kept_more_often_than_by_hybr():
     suite = _near_root.draw(4, 2500)
     ours, hybr = (_near_root.strays(s, *suite).mean(1) for s in (_near_root.ours, _near_root.hybr))

@@ -48,13 +48,14 @@ def test_many_parameters():
 
 
 def test_adam_fits_parameters_through_a_solve():
-    inputs = jnp.linspace(0.5, 3, 8)
+    outputs = jnp.linspace(0.7, 2, 8)
+    inputs = (outputs + 0.5 * outputs**3) / 2
 
     def predict(p):
         return jax.vmap(lambda u: jaxqn.solve(lambda x: x + p[0] * x**3 - p[1] * u, 0.0).x)(inputs)
 
     def gradient(p, k):
-        return jax.grad(lambda p: jnp.mean((predict(p) - predict(jnp.array([0.5, 2.0]))) ** 2))(p)
+        return jax.grad(lambda p: jnp.mean((predict(p) - outputs) ** 2))(p)
 
     fitted, _ = drive(optax.adam(0.03), gradient, jnp.array([1.0, 1.0]), 4000)
     np.testing.assert_allclose(fitted, [0.5, 2.0], rtol=1e-2)

@@ -8,13 +8,15 @@ from support import STRATEGIES, type_name
 import jaxqn
 from jaxqn.benchmarks._verdicts import FAMILIES, _solver, tally
 
-DTYPES = [np.float64, np.float32]
 TRAPS, SYSTEMS = FAMILIES["mostly rootless"], 400
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
+@pytest.mark.parametrize(
+    "strategy, dtype",
+    [*((strategy, np.float32) for strategy in STRATEGIES), (jaxqn.Auto(), np.float64)],
+    ids=type_name,
+)
 def test_no_false_success_on_mostly_rootless_systems(strategy, dtype):
     for seed in range(3):
         counts = tally(TRAPS, dtype, seed, SYSTEMS, strategy)
@@ -30,8 +32,9 @@ def test_no_false_success_where_a_fading_f_meets_the_edge_of_its_domain():
     assert not _solver(TRAPS, jaxqn.Auto())(x0, p).success.any()
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("family", ["mass action", "zeros with noise"])
+@pytest.mark.parametrize(
+    "family, dtype", [("mass action", np.float32), ("zeros with noise", np.float64)]
+)
 def test_planted_roots_are_found_and_recognised_in_any_units(family, dtype):
     counts = tally(FAMILIES[family], dtype, 0, 1000, jaxqn.Auto())
     assert counts["false successes"] == counts["PRECISION_LIMIT far from a root"] == 0

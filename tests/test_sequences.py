@@ -13,15 +13,20 @@ from jaxqn import problems
 
 
 @pytest.mark.parametrize(
-    "strategy, name, n",
-    [*((s, "chebyquad", 5) for s in STRATEGIES), (STRATEGIES[0], "discrete_boundary_value", 130)],
-    ids=type_name,
+    "name, n, options",
+    [
+        ("chebyquad", 5, {}),
+        ("chebyquad", 5, {"strategy": jaxqn.TrustRegion(), "atol": 1e-10}),
+        ("chebyquad", 5, {"strategy": jaxqn.LiFukushima(), "atol": 1e-10}),
+        ("discrete_boundary_value", 130, {"atol": 1e-12}),
+    ],
+    ids=["default", "trust region", "paper", "medium"],
 )
-def test_stepping_reproduces_solve(strategy, name, n):
+def test_stepping_reproduces_solve(name, n, options):
     p = problems.get(name, n)
-    sol = jaxqn.solve(p.f, p.x0, strategy=strategy)
-    step = jax.jit(lambda state: jaxqn.step(p.f, state, strategy=strategy))
-    state, count = jaxqn.init(p.f, p.x0, strategy=strategy), 0
+    sol = jaxqn.solve(p.f, p.x0, **options)
+    step = jax.jit(lambda state: jaxqn.step(p.f, state, **options))
+    state, count = jaxqn.init(p.f, p.x0, **options), 0
     while not state.done:
         state, count = step(state), count + 1
         assert state.num_steps == count or state.done

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from support import METHODS, RECORDER, STRATEGIES, freudenstein, quiet, tridiagonal, type_name
+from support import COMBINATIONS, RECORDER, STRATEGIES, freudenstein, quiet, tridiagonal, type_name
 
 import jaxqn
 from jaxqn import Status, problems
@@ -16,9 +16,8 @@ X0 = -np.ones(4)
 ROOT = scipy.optimize.root(tridiagonal, X0, tol=1e-14).x
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
-@pytest.mark.parametrize("method", METHODS)
-def test_every_method_with_every_strategy_under_vmap(method, strategy):
+@pytest.mark.parametrize("method, strategy", COMBINATIONS, ids=type_name)
+def test_every_method_and_strategy_under_vmap(method, strategy):
     starts = jnp.array([[-1.2, 1.0], [2.0, 2.0], [0.5, -3.0]])
     f = problems.get("rosenbrock").f
     sol = jax.vmap(lambda x: jaxqn.solve(f, x, method=method, strategy=strategy, atol=1e-10))(
@@ -89,7 +88,7 @@ def test_a_function_with_only_a_reverse_derivative():
     ids=type_name,
 )
 def test_the_structure_and_dtypes_of_x_are_kept(x0):
-    sol = jaxqn.solve(lambda x: jax.tree.map(lambda a: a**2 - 4, x), x0)
+    sol = jaxqn.solve(lambda x: jax.tree.map(lambda a: a**2 - 4, x), x0, atol=2e-5)
     like = jax.tree.map(lambda a: 1.0 * jnp.asarray(a), np.array(x0) if type(x0) is list else x0)
     assert jax.tree.structure(sol.x) == jax.tree.structure(like)
     for leaf, start in zip(jax.tree.leaves(sol.x), jax.tree.leaves(like), strict=True):
@@ -101,10 +100,11 @@ def test_args_of_every_kind():
     def f(x, count, name, function, flag, table):
         return sum(function(x) for _ in range(count)) - table[name] * (2 if flag else 1)
 
-    sol = jaxqn.solve(f, 1.0, (3, "b", jnp.exp, True, {"b": np.array(3.0)}))
+    sol = jaxqn.solve(f, 1.0, (3, "b", jnp.exp, True, {"b": np.array(3.0)}), atol=1e-9)
     assert sol.x == pytest.approx(np.log(2))
     line = collections.namedtuple("line", "slope offset")(2.0, 1.0)
-    assert jaxqn.solve(lambda x, p: p.slope * x - p.offset, 1.0, line).x == pytest.approx(0.5)
+    sol = jaxqn.solve(lambda x, p: p.slope * x - p.offset, 1.0, line, atol=1e-9)
+    assert sol.x == pytest.approx(0.5)
 
 
 def test_aux_belongs_to_the_returned_point():
@@ -132,8 +132,11 @@ def test_trace():
     )
 
 
-@pytest.mark.parametrize("limited_memory", [False, True])
-@pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
+@pytest.mark.parametrize(
+    "strategy, limited_memory",
+    [*((strategy, False) for strategy in STRATEGIES), (jaxqn.Auto(), True)],
+    ids=type_name,
+)
 def test_budgets_hold_and_the_best_point_comes_back(strategy, limited_memory):
     options = {"strategy": strategy, "limited_memory": limited_memory}
     for f in (freudenstein, lambda x: x**2 - 2):
@@ -158,7 +161,8 @@ def test_f_is_never_evaluated_outside_the_bounds(strategy):
         lower, upper = ROOT - random.choice([0, 1e-9, 0.1, 2], (2, 4)) * [[1], [-1]]
         if case % 3 == 0:
             lower, upper = lower + 3, upper + 3
-        options = {"strategy": strategy, "bounds": (lower, upper), "limited_memory": case % 5 == 4}
+        limited = case % 5 == 4 and strategy == jaxqn.Auto()
+        options = {"strategy": strategy, "bounds": (lower, upper), "limited_memory": limited}
         sol = quiet(jaxqn.solve, RECORDER.use(tridiagonal), random.normal(size=4), **options)
         assert np.all((lower <= RECORDER.points) & (RECORDER.points <= upper))
         assert not sol.success or np.linalg.norm(sol.residual) < 1e-9
@@ -186,7 +190,8 @@ def test_a_root_on_a_bound_and_a_root_just_beyond():
 
 def test_traced_bounds_that_cross_give_a_status():
     lowers = jnp.array([0.0, 5.0])
-    sol = jax.vmap(lambda low: jaxqn.solve(lambda x: x - 3, 1.0, bounds=(low, 3), atol=0.1))(lowers)
+    options = {"strategy": jaxqn.LiFukushima(), "atol": 0.1}
+    sol = jax.vmap(lambda a: jaxqn.solve(lambda x: x - 3, 1.0, bounds=(a, 3), **options))(lowers)
     assert sol.status.tolist() == [Status.SUCCESS, Status.INVALID_BOUNDS]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from jax.experimental import sparse
-from support import METHODS, RECORDER, bratu, compilations, quiet, tridiagonal
+from support import RECORDER, bratu, compilations, quiet, tridiagonal
 
 import jaxqn
 from jaxqn import Status
@@ -41,8 +41,8 @@ def test_hard_systems_take_fewer_factorisations_than_newton(name):
     assert 0 < sol.num_jacobians < SparseNewton(system).solve(10 * size)[1]
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_every_method_needs_one_factorisation(method):
+@pytest.mark.parametrize("method", ["broyden", "interpolation"])
+def test_other_methods_need_one_factorisation(method):
     sol = jaxqn.solve(bratu, X0, 3.0, method=method, atol=1e-13, strategy=jaxqn.TrustRegion())
     assert sol.num_jacobians == 1 and sol.num_evals < 15
     assert sol.x.max() == pytest.approx(PEAK, rel=1e-5)

@@ -4,7 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import METHODS, STRATEGIES, compilations, quiet, shifted_tridiagonal, type_name
+from support import (
+    COMBINATIONS,
+    METHODS,
+    STRATEGIES,
+    compilations,
+    quiet,
+    shifted_tridiagonal,
+    type_name,
+)
 
 import jaxqn
 
@@ -32,9 +40,13 @@ def test_vmap_over_starts_args_tolerances_and_sigma():
         np.testing.assert_allclose(batch.x[i], alone.x, rtol=1e-11)
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize(
-    "options", [{}, {"trace": True}, {"limited_memory": 3}], ids=["one kernel", "dense", "limited"]
+    "options",
+    [
+        pytest.param({}, id="one kernel", marks=pytest.mark.optimised),
+        pytest.param({"trace": True, "atol": 1e-10}, id="dense"),
+        pytest.param({"limited_memory": 3}, id="limited"),
+    ],
 )
 def test_a_lane_does_not_depend_on_its_neighbours(options):
     solve = jax.jit(jax.vmap(lambda x, a: jaxqn.solve(shifted_tridiagonal, x, a, **options)))
@@ -132,17 +144,19 @@ def test_f_is_traced_once_and_nothing_leaks():
     assert len(calls) == 1
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
-@pytest.mark.parametrize("method", METHODS)
-def test_lowering_for_accelerators(method, strategy):
+# The sizes give each kind of storage.
+@pytest.mark.parametrize(
+    "method, strategy, n",
+    [(*pair, n) for pair, n in zip(COMBINATIONS, (4, 200, 2000, 4, 200, 2000), strict=True)],
+    ids=type_name,
+)
+def test_lowering_for_accelerators(method, strategy, n):
     def loss(offsets):
-        def root(n, offset):
+        def root(offset):
             x0 = -jnp.ones(n, jnp.float32)
             return jaxqn.solve(shifted_tridiagonal, x0, offset, method=method, strategy=strategy).x
 
-        # Each method meets each size once, and so each kind of storage.
-        n = (4, 200, 2000)[(METHODS.index(method) + STRATEGIES.index(strategy)) % 3]
-        return jax.vmap(lambda offset: root(n, offset))(offsets).sum()
+        return jax.vmap(root)(offsets).sum()
 
     exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])
     text = exported(jax.ShapeDtypeStruct((5,), jnp.float32)).mlir_module()
@@ -150,13 +164,14 @@ def test_lowering_for_accelerators(method, strategy):
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_a_batch_lowers_for_accelerators(platform):
+def test_a_batch_lowers_for_accelerators():
     def loss(a):
         return jaxqn.solve_batch(shifted_tridiagonal, -jnp.ones((64, 40)), a, chunk_size=16).x.sum()
 
     with jax.enable_x64(False):
-        exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=[platform])(jnp.zeros(64))
+        exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda", "tpu"])(
+            jnp.zeros(64)
+        )
     assert "callback" not in exported.mlir_module()
 
 
