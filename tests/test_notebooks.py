@@ -22,4 +22,4 @@ def test_notebooks(path):
     notebook = nbformat.read(path, as_version=4)
     assert any(cell.get("outputs") for cell in notebook.cells), "stored without outputs"
     NotebookClient(notebook, resources={"metadata": {"path": ROOT}}).execute()
-    assert "ConvergenceWarning" not in nbformat.writes(notebook)
+    assert "ConvergenceWarning" not in str([cell.get("outputs") for cell in notebook.cells])
