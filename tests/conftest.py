@@ -25,14 +25,14 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 _LONGEST = (
+    "sparse",
     "notebooks",
-    "random_verdicts",
     "solve",
     "transforms",
-    "benchmarks",
-    "batch",
     "docs",
-    "devices",
+    "batch",
+    "cases",
+    "stored",
 )
 
 
@@ -42,7 +42,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 
 def pytest_collection_modifyitems(items):

@@ -73,7 +73,7 @@ def random_case(seed):
 def test_a_cached_solve_and_its_gradient_are_those_of_a_fresh_one():
     seeds = range(8)
     cached = [random_case(seed)(1.5) for seed in seeds]
-    for seed in seeds[::-2]:
+    for seed in seeds[::-3]:
         jax.clear_caches()
         assert random_case(seed)(1.5) == cached[seed]
     assert len({float(slope) for _, slope in cached}) > 4

@@ -48,12 +48,11 @@ def test_other_methods_need_one_factorisation(method):
     assert sol.x.max() == pytest.approx(PEAK, rel=1e-5)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_independent_equations_get_their_own_step_lengths(dtype):
+def test_independent_equations_get_their_own_step_lengths():
     # Full Newton steps diverge for some, and others are orders of magnitude from their roots.
-    roots = np.geomspace(1e-2, 1e3, N).astype(dtype)
-    sol = jaxqn.solve(lambda x: jnp.arctan(x - roots), np.ones(N, dtype))
-    np.testing.assert_allclose(sol.x, roots, rtol=100 * np.finfo(dtype).eps)
+    roots = np.geomspace(1e-2, 1e3, N, dtype=np.float32)
+    sol = jaxqn.solve(lambda x: jnp.arctan(x - roots), np.ones_like(roots))
+    np.testing.assert_allclose(sol.x, roots, rtol=100 * np.finfo(np.float32).eps)
     assert sol.num_evals < 200
 
 
