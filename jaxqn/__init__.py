@@ -1,22 +1,23 @@
 """Quasi-Newton root finding for JAX, with as few evaluations of F as possible."""
 
+from jaxqn._api.asking import ask, begin, tell
+from jaxqn._api.batch import solve_batch
+from jaxqn._api.restore import restore
+from jaxqn._api.results import Solution, State
+from jaxqn._api.solve import fixed_point, solve
+from jaxqn._api.stepping import init, step
+from jaxqn._base.pickling import _unpickle as _unpickle
 from jaxqn._core.status import ConvergenceWarning, Status
 from jaxqn._core.trace import Trace
-from jaxqn._entry.asking import ask, begin, tell
-from jaxqn._entry.batch import solve_batch
-from jaxqn._entry.blackbox import blackbox
-from jaxqn._entry.results import Solution, State
-from jaxqn._entry.solve import fixed_point, solve
-from jaxqn._entry.stepping import init, step
+from jaxqn._flat.blackbox import blackbox
 from jaxqn._methods.broyden import Broyden
 from jaxqn._methods.gay_schnabel import GaySchnabel
 from jaxqn._methods.interpolation import Interpolation
 from jaxqn._methods.multipoint_secant import MultipointSecant
 from jaxqn._solver.strategies import Auto, LiFukushima, TrustRegion
-from jaxqn._stored.format1 import register_pickled_names as _register_pickled_names
-from jaxqn._stored.restore import restore
+from jaxqn._stored.resuming import register_old_names as _register_old_names
 
-_register_pickled_names()
+_register_old_names()
 
 __all__ = [
     "Auto",

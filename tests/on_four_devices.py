@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from support import STRATEGIES, bratu, type_name
-from test_boundary import QUICK, cube, doubled_thrice
+from support import QUICK, STRATEGIES, bratu, cube, doubled_thrice, type_name
 
 import jaxqn
 

@@ -15,6 +15,8 @@ STRATEGIES = [jaxqn.Auto(), jaxqn.TrustRegion(), jaxqn.LiFukushima()]
 COMBINATIONS = [(method, STRATEGIES[0]) for method in METHODS]
 COMBINATIONS += [("multipoint-secant", STRATEGIES[1]), ("interpolation", STRATEGIES[2])]
 PAPER = {"strategy": jaxqn.LiFukushima(), "jacobian": "identity", "atol": 1e-10, "rtol": 1e-10}
+# The quickest to compile, for tests of what lies outside the solver.
+QUICK = {"strategy": jaxqn.LiFukushima(), "jacobian": "identity", "atol": 1e-6}
 
 tridiagonal = jaxqn.problems.get("broyden_tridiagonal").f
 
@@ -77,3 +79,15 @@ def poisson(v):
     """Solve with the second-difference matrix, by summing twice."""
     sums = jnp.cumsum(v)
     return jnp.cumsum(jnp.sum(sums) / (v.size + 1) - (sums - v))
+
+
+def doubled_thrice(x):
+    return jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, 2 * c[1]), (0, x))[1]
+
+
+@jax.custom_vjp
+def cube(x):
+    return x**3
+
+
+cube.defvjp(lambda x: (x**3, x), lambda x, weight: (3 * x**2 * weight,))

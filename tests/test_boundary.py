@@ -15,13 +15,10 @@ import optimistix as optx
 import pandas as pd
 import pytest
 from jax.experimental.ode import odeint
-from support import compilations
+from support import QUICK, compilations, cube, doubled_thrice
 
 import jaxqn
-from jaxqn._plumbing import caches
-
-# The quickest to compile. What is tested here lies outside the solver.
-QUICK = {"strategy": jaxqn.LiFukushima(), "jacobian": "identity", "atol": 1e-6}
+from jaxqn._base import caches
 
 
 def root(f, *args, x0=1.0):
@@ -73,7 +70,7 @@ def random_case(seed):
 def test_a_cached_solve_and_its_gradient_are_those_of_a_fresh_one():
     seeds = range(8)
     cached = [random_case(seed)(1.5) for seed in seeds]
-    for seed in seeds[::-3]:
+    for seed in seeds[::-2]:
         jax.clear_caches()
         assert random_case(seed)(1.5) == cached[seed]
     assert len({float(slope) for _, slope in cached}) > 4
@@ -132,18 +129,6 @@ def test_pandas_objects_in_args():
     np.testing.assert_allclose(batch.x, [2, 3])
 
 
-def doubled_thrice(x):
-    return jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, 2 * c[1]), (0, x))[1]
-
-
-@jax.custom_vjp
-def cube(x):
-    return x**3
-
-
-cube.defvjp(lambda x: (x**3, x), lambda x, weight: (3 * x**2 * weight,))
-
-
 @pytest.mark.parametrize("linear_solver", ["dense", "matrix-free"])
 @pytest.mark.parametrize(
     "one_mode, both",
@@ -191,7 +176,9 @@ def by_optimistix(x):
     return optx.root_find(lambda y, a: 2 * y - a, optx.Newton(1e-9, 1e-9), 1.0, x).value - 1
 
 
-@pytest.mark.parametrize("f, expected", [(by_diffrax, 4), (by_odeint, np.e), (by_optimistix, 2)])
+@pytest.mark.parametrize(
+    "f, expected", [(jax.jit(by_diffrax), 4), (by_odeint, np.e), (jax.jit(by_optimistix), 2)]
+)
 def test_an_unchanged_f_with_a_solver_inside_compiles_once(f, expected):
     root(f)
     with compilations() as compiled:

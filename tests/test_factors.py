@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from jaxqn._entry.sparsity import detected
 from jaxqn._linalg.gmres import gmres
-from jaxqn._plumbing.staging import stage
+from jaxqn._planning.sparsity import detected
 from jaxqn._sparse import detection
 from jaxqn._sparse.analysis import Sparsity
 from jaxqn._sparse.factors import Factors
 from jaxqn._sparse.pattern import Pattern
+from jaxqn._tracing.staging import stage
 from jaxqn.benchmarks._sparse_systems import SYSTEMS
 
 RANDOM = np.random.default_rng(0)

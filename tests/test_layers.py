@@ -10,22 +10,30 @@ import jaxqn
 PACKAGE = Path(jaxqn.__file__).parent
 # Each layer may import those before it.
 LAYERS = [
-    "_plumbing",
+    "_base",
+    "_xla",
+    "_control",
+    "_tracing",
     "_linalg",
     "_sparse",
     "_methods",
     "_models",
     "_core",
-    "_stages",
+    "_verdict",
+    "_searches",
+    "_region",
+    "_large",
     "_solver",
     "_drivers",
     "_derivative",
-    "_entry",
+    "_flat",
+    "_planning",
     "_stored",
+    "_api",
 ]
 MAY_IMPORT = {layer: set(LAYERS[:i]) for i, layer in enumerate(LAYERS)}
-MAY_IMPORT["_derivative"] = {"_plumbing", "_linalg", "_sparse", "_core"}
-MAY_IMPORT["interop"] = {"_core", "_entry"}
+MAY_IMPORT["_derivative"] = set(LAYERS[: LAYERS.index("_verdict")])
+MAY_IMPORT["interop"] = {"_tracing", "_core", "_flat", "_planning", "_api"}
 
 
 @pytest.mark.parametrize("layer", [*MAY_IMPORT, "benchmarks", "problems", "plot.py"])

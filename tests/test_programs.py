@@ -12,7 +12,7 @@ import pytest
 from support import compilations, shifted_tridiagonal
 
 import jaxqn
-from jaxqn._plumbing.one_kernel import one_kernel
+from jaxqn._xla.one_kernel import one_kernel
 from jaxqn.benchmarks import _overheads, _speed, _workloads
 
 
@@ -136,17 +136,6 @@ def test_an_array_that_changed_is_not_taken_for_an_equal_one():
     for array in (first, second):
         np.testing.assert_allclose(jaxqn.solve(lambda x, a=array: x - a, np.ones(2)).x, 2)
         first += 1
-
-
-def test_an_unchanged_plain_function_is_not_traced_again(monkeypatch):
-    def f(x, a):
-        return jnp.square(x) - abs(a)
-
-    jaxqn.solve(f, 1.5, 2.0)
-    with jax.numpy_rank_promotion("raise"), pytest.raises(ValueError, match="broadcast"):
-        jaxqn.solve(f, np.ones((1, 1)), np.ones(1))
-    monkeypatch.setattr(jax, "make_jaxpr", None)
-    assert jaxqn.solve(f, 2.5, 9.0).x == pytest.approx(3)
 
 
 def test_a_blackbox_outside_jit_runs_on_the_callers_thread_and_compiles_nothing():

@@ -133,7 +133,7 @@ def test_strict_promotion_rules_are_met(name):
 
 
 def test_the_search_alone_looks_for_no_pattern(monkeypatch):
-    monkeypatch.setattr("jaxqn._entry.system.detected", lambda *_: pytest.fail("looked"))
+    monkeypatch.setattr("jaxqn._planning.sparsity.detected", lambda *_: pytest.fail("looked"))
     assert jaxqn.solve(tridiagonal, -np.ones(N)).num_jacobians == 0
 
 
@@ -208,7 +208,7 @@ def test_the_trust_region_takes_over_where_newton_steps_fail():
     while not state.done:
         state = jaxqn.tell(state, wells(np.asarray(jaxqn.ask(state))))
     assert state.success and np.linalg.norm(wells(np.asarray(state.x))) <= 1e-9
-    assert state._solver.hybrid.has_stepped and state._solver.sparse.rescue.attempt < 0
+    assert state._solver.fallback.late and not state._solver.fallback.second.late
 
 
 def test_a_jacobian_function_may_return_a_sparse_matrix():

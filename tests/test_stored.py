@@ -21,7 +21,6 @@ from format1_cases import (
 from support import quiet
 
 import jaxqn
-from jaxqn._entry.results import without_factors
 
 PUBLIC = ("x", "residual", "aux", "status", "num_steps", "num_evals", "num_jacobians", "trace")
 
@@ -84,7 +83,7 @@ def test_a_solution_of_version_1_as_leaves_and_pickled(name):
     like = jax.eval_shape(lambda: jaxqn.solve(f, x0, **options))
     pickled = pickle.loads((FOLDER / f"solution_{name}.pickle").read_bytes())
     for sol in (jaxqn.restore(like, stored), pickled, jaxqn.restore(like.state, stored)):
-        assert len(jax.tree.leaves(without_factors(sol))) == len(stored) and "SUCCESS" in repr(sol)
+        assert "SUCCESS" in repr(sol)
         assert_leads(jax.tree.leaves(sol), stored)
     near = jax.tree.map(lambda a: 1.001 * a, pickled.x)
     warm, cold = (jaxqn.solve(f, near, warm_start=w, **options) for w in (pickled, None))

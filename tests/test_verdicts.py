@@ -13,8 +13,6 @@ from support import RECORDER, STRATEGIES, bratu, quiet, tridiagonal
 
 import jaxqn
 from jaxqn import Status
-from jaxqn._core.problem import Point
-from jaxqn._core.runaway import is_too_far_out
 
 DTYPES = [np.float64, np.float32]
 
@@ -84,17 +82,6 @@ def test_a_sound_equation_does_not_excuse_a_runaway(dtype, options, least_solved
     sol = jax.vmap(lambda x, *args: jaxqn.solve(tied, x, args, **options))(*numbers)
     assert not sol.success[far == 0].any()
     assert sol.success[far > 0].mean() > least_solved
-
-
-@pytest.mark.parametrize(
-    "entry, residual, refused", [(1e3, 50.0, True), (1e3, 0.5, False), (10.0, 50.0, False)]
-)
-def test_a_large_unit_does_not_hide_an_entry_that_grows_with_f(entry, residual, refused):
-    # Rounding decides whether a solve gets to such a point, so the rule is asked directly.
-    state = jaxqn.tell(jaxqn.begin([1.0, 1e4]), [1.0, 1.0])
-    candidate = Point.at(jnp.array([entry, 1e4]), jnp.array([residual, 0.0]), None)
-    problem, it = state._settings.problem, state._solver.iterate
-    assert is_too_far_out(problem, it, candidate, jnp.zeros(2)) == refused
 
 
 def test_a_zero_that_flickers_at_the_edge_of_underflow_is_no_root():

@@ -1,1 +1,1 @@
-"""What all stages share: the problem, the iterate, the secant update and the stopping rules."""
+"""What all stages share: the problem, the iterate, the secant update and progress."""

@@ -1,18 +1,17 @@
 """The part of the solver's state that every stage works on."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._base.pytree import Record, select
+from jaxqn._control.loops import when
 from jaxqn._core.phase import Cause, Phase
 from jaxqn._core.problem import Point, Problem
 from jaxqn._core.secant import Approximation
 from jaxqn._core.trace import Trace, with_row
-from jaxqn._models.limited import Limited
-from jaxqn._plumbing.control import when
-from jaxqn._plumbing.pytree import Record, select
 
 S = TypeVar("S")
 
@@ -24,6 +23,7 @@ class Monitor(Record):
         resume: The phase in which to go on if the test fails.
         cause: The `Cause` of the test.
         singular: Whether the last true Jacobian left x undetermined by rounding.
+        vouched: The number of steps at which one determined it, or -1.
         failures: The tests that have failed.
         earliest: The number of steps before which only a stall brings another.
     """
@@ -31,13 +31,16 @@ class Monitor(Record):
     resume: Array
     cause: Array
     singular: Array
+    vouched: Array
     failures: Array
     earliest: Array
 
     @staticmethod
     def new() -> "Monitor":
         zero = jnp.int32(0)
-        return Monitor(resume=zero, cause=zero, singular=zero != 0, failures=zero, earliest=zero)
+        return Monitor(
+            zero, zero, singular=zero != 0, vouched=zero - 1, failures=zero, earliest=zero
+        )
 
     def at(self, cause: Cause) -> Array:
         return self.cause == int(cause)
@@ -75,10 +78,20 @@ class Iterate(Record):
         return self.phase < 0
 
     @property
+    def watched(self) -> Monitor:
+        """The `monitor`, for code that runs only with the default test."""
+        return cast(Monitor, self.monitor)
+
+    @property
     def is_flat(self) -> Array:
         """Whether F has been zero at a point that is no root."""
         vanished = self.best.norm == 0
         return vanished if self.monitor is None else vanished | self.monitor.at(Cause.FLAT)
+
+    @property
+    def extent(self) -> Array:
+        """The size of each entry, here or at the start."""
+        return jnp.maximum(jnp.abs(self.point.x), jnp.abs(self.start.x))
 
     def at(self, phase: Phase) -> Array:
         return self.phase == int(phase)
@@ -118,11 +131,8 @@ class Iterate(Record):
 
     def with_rows_of(self, new: "Iterate") -> "Iterate":
         """Take over the rows of a limited-memory model, which spares selecting among them."""
-        old, model = self.approximation.model, new.approximation.model
-        if not isinstance(model, Limited):
-            return self
-        old = old.replace(u=model.u, c=model.c)
-        return self.replace(approximation=self.approximation.replace(model=old))
+        model = self.approximation.model.with_rows_of(new.approximation.model)
+        return self.replace(approximation=self.approximation.replace(model=model))
 
     def stepped(self, step_length: Array, theta: Array) -> "Iterate":
         """Count a step and add its row to the trace."""

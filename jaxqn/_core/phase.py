@@ -14,35 +14,36 @@ class Phase(enum.IntEnum):
 
     # The solver waits for F at `query`...
     START = -1
-    PROBE = -2
-    DIFFERENCE = -3
-    DIRECTIONAL_DIFFERENCE = -4
-    RESTART = -5
-    REGION_TRIAL = -6
-    STRIDE = -7
-    NEWTON_TRIAL = -8
-    TEST_CANDIDATE = -9
-    TEST_FIRST = -10
-    TEST_SECOND = -11
-    SEARCH_TRIAL = -12
+    PENDING = -2
+    PROBE = -3
+    DIFFERENCE = -4
+    DIRECTIONAL_DIFFERENCE = -5
+    RESTART = -6
+    REGION_TRIAL = -7
+    STRIDE = -8
+    NEWTON_TRIAL = -9
+    TEST_CANDIDATE = -10
+    TEST_FIRST = -11
+    TEST_SECOND = -12
+    SEARCH_TRIAL = -13
     # ...stands between two steps, as it also does at a `SEARCH_TRIAL`...
-    SEARCH_STEP = -13
-    REGION_STEP = -14
-    REBUILD = -15
-    STUCK = -16
-    SLOW = -17
-    DEAD_END = -18
+    SEARCH_STEP = -14
+    REGION_STEP = -15
+    REBUILD = -16
+    STUCK = -17
+    SLOW = -18
+    DEAD_END = -19
     # ...waits for the Jacobian at the iterate, or for its product with `query`...
-    JACOBIAN = -19
-    PRODUCT = -20
+    JACOBIAN = -20
+    PRODUCT = -21
     # ...or has work to do that needs nothing from the driver.
-    FIRST_DIRECTION = -21
-    NEXT_COLUMN = -22
-    NEXT_PRODUCT = -23
-    FACTORISE = -24
-    TEST = -25
-    VERDICT = -26
-    NEXT_PROBE = -27
+    FIRST_DIRECTION = -22
+    NEXT_COLUMN = -23
+    NEXT_PRODUCT = -24
+    FACTORISE = -25
+    TEST = -26
+    VERDICT = -27
+    NEXT_PROBE = -28
 
 
 class Cause(enum.IntEnum):

@@ -6,20 +6,23 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._base.pickling import Named
+from jaxqn._base.pytree import Record, static
 from jaxqn._linalg.vectors import safe_norm
 from jaxqn._methods.base import Method
-from jaxqn._plumbing.pytree import Record, static
-from jaxqn._plumbing.staging import Staged
 from jaxqn._sparse.analysis import Sparsity
 from jaxqn._sparse.factors import Factors
+from jaxqn._tracing.staging import Staged
 
 # A step that would cross a bound covers this share of the way. Landing on the bound is riskier:
 # that is where logarithms are infinite and products lose their derivatives.
 _TO_BOUND = 0.99
+# A result holds its learned Jacobians, for warm starts, if together they take no more than this.
+KEPT_BYTES = 2**28
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class Plan(Named):
     """The choices that fix shapes and control flow.
 
     Attributes:
@@ -54,6 +57,14 @@ class Plan:
     detected: bool = False
     keeps_factors: bool = False
 
+    def model_size(self, n: int) -> int:
+        """Return the numbers in the search's approximation of the Jacobian."""
+        return n * (n if self.storage == "dense" else 2 * self.capacity)
+
+    @property
+    def factors_size(self) -> int:
+        return 0 if self.sparsity is None else self.sparsity.size
+
     def price(self, n: int) -> int:
         """Return about how many steps a true Jacobian is worth."""
         return n if self.sparsity is None else min(self.sparsity.colouring.count, self.capacity)
@@ -80,7 +91,8 @@ class Problem(Record):
         jacobian: The user's B_0, or function for the Jacobian.
         eta: The schedule of the paper's line search, if the user gave one.
         earlier: The sparse factors of a warm start.
-        factors: The latest sparse factors, while the stages that use them are at work.
+        strategy: It names the stages, and holds their constants.
+        latest: The latest true Jacobian, a `DenseMatrix` or `Factors`, while the stages work.
     """
 
     method: Method
@@ -92,16 +104,25 @@ class Problem(Record):
     rtol: Array
     max_steps: Array
     max_evals: Array
+    earlier: Factors | None
+    strategy: Any
     plan: Plan = static()
-    earlier: Factors | None = None
-    factors: Factors | None = None
+    latest: Any = None
+
+    @property
+    def reusable(self) -> Factors | None:
+        """The `earlier` factors, if they are for this pattern."""
+        fit = self.earlier is not None and self.earlier.sparsity == self.plan.sparsity
+        return self.earlier if fit else None
 
     def planned(self, **changes: Any) -> "Problem":
         return self.replace(plan=dataclasses.replace(self.plan, **changes))
 
+    def on_factors(self) -> "Problem":
+        """Make the `latest` factors the preconditioner."""
+        return self.replace(preconditioner=self.latest.solve)
+
     def precondition(self, v: Array) -> Array:
-        if self.factors is not None:
-            return self.factors.solve(v)
         return v if self.preconditioner is None else self.preconditioner(v)
 
     def clip(self, x: Array) -> Array:

@@ -4,15 +4,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqn._base.pytree import Record
 from jaxqn._core.problem import Point, Problem
 from jaxqn._linalg.vectors import nonzero, norms, sums
 from jaxqn._methods.base import History
 from jaxqn._models.dense import Dense
 from jaxqn._models.limited import Limited
 from jaxqn._models.secant import THETA_BAR, Update, secant_update
-from jaxqn._plumbing.fusion import once
-from jaxqn._plumbing.pytree import Record
 from jaxqn._sparse.factors import Factors
+from jaxqn._xla.fusion import once
 
 # A chord to a point where |F| is this many times larger says nothing about the slope here, and
 # its size would swamp what B has learned.
@@ -23,22 +23,14 @@ _NATURAL_GAIN = 0.8
 
 
 class Warm(Record):
-    """The model of an earlier solve, and whether it is worth using."""
+    """The model of an earlier solve, and whether it is worth using.
+
+    Sparse `factors` that are valid take the place of the search.
+    """
 
     model: Dense | Limited
     usable: Array
-
-    def with_factors(self, factors: Factors) -> "Factorised":
-        return Factorised(self.model, self.usable, factors)
-
-
-class Factorised(Warm):
-    """The same, with sparse factors. Where these are valid, they take the place of the search."""
-
-    factors: Factors
-
-    def without_factors(self) -> Warm:
-        return Warm(self.model, self.usable)
+    factors: Factors | None = None
 
 
 class Approximation(Record):
@@ -67,12 +59,11 @@ class Approximation(Record):
 
     def with_room(self, point: Point) -> "Approximation":
         """Empty a full limited-memory model. The step being learned is then its first."""
-        model = self.model
-        if not isinstance(model, Limited):
+        if (full := self.model.full) is None:
             return self
-        return self.forgetting(model.full).replace(
-            model=model.replace(count=jnp.where(model.full, 0, model.count)),
-            direction=jnp.where(model.full, -model.scale * self.residual(point), self.direction),
+        model, first = self.model.emptied(full), -self.model.scale * self.residual(point)
+        return self.forgetting(full).replace(
+            model=model, direction=jnp.where(full, first, self.direction)
         )
 
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._plumbing.lanes import per_lane
-from jaxqn._plumbing.pytree import Frozen
+from jaxqn._base.pytree import Frozen
+from jaxqn._control.lanes import per_lane
 
 
 class Trace(Frozen):

@@ -6,18 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxqn._base.pytree import Record, take_leaves
+from jaxqn._base.sharding import varying_axes
 from jaxqn._core.status import Status
 from jaxqn._derivative.lanes import borrow_success
-from jaxqn._derivative.linear import Linearised, residual_of
-from jaxqn._derivative.modes import tangents_of
-from jaxqn._plumbing.autodiff import supported_mode
-from jaxqn._plumbing.pytree import Record, take_leaves
-from jaxqn._plumbing.sharding import varying_axes
-from jaxqn._plumbing.staging import Staged
-from jaxqn._sparse.analysis import Sparsity
+from jaxqn._derivative.linear import Linearised, LinearSolver
+from jaxqn._derivative.tangents import tangents_of
+from jaxqn._tracing.autodiff import residual_of, supported_modes
+from jaxqn._tracing.staging import Staged
 
 
 class Root(Record):
@@ -27,36 +26,38 @@ class Root(Record):
     aux: Any
     status: Array
     num_jacobians: Array
+    x0: Array
 
     @property
     def success(self) -> Array:
         return self.status == int(Status.SUCCESS)
 
+    @property
+    def units(self) -> Array:
+        """The size of each unknown: that at the root or, if it has vanished, that at the start."""
+        size, start = jnp.abs(self.x), jnp.abs(self.x0)
+        return jnp.where(size > jnp.finfo(size.dtype).eps ** 0.5 * start, size, start)
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(
-    linear_solver: str,
-    sparsity: Sparsity | None,
-    function: Staged,
-    root: Root,
-    preconditioner: Staged | None,
+    solver: LinearSolver, function: Staged, root: Root, preconditioner: Staged | None
 ) -> Root:
     """Return `root`, with dx = -J^-1 dF and the total derivative of aux; zero after a failure."""
     return root
 
 
-def _differentiable_jvp(
-    linear_solver: str, sparsity: Sparsity | None, primals: Any, tangents: Any
-) -> tuple[Root, Root]:
+def _differentiable_jvp(solver: LinearSolver, primals: Any, tangents: Any) -> tuple[Root, Root]:
     # Going through the rule again gives higher derivatives.
-    root = differentiable(linear_solver, sparsity, *primals)
+    root = differentiable(solver, *primals)
     # JAX's caches would put an equal function, with other rules, in the place of this one. So only
     # its leaves go in.
-    lane, structure = jax.tree.flatten((primals[0], root.x, jax.lax.stop_gradient(primals[2])))
+    lane, structure = jax.tree.flatten(
+        (primals[0], root.x, lax.stop_gradient((primals[2], root.units)))
+    )
     lane, any_success = borrow_success(root.success, lane)
-    function, x, preconditioner = jax.tree.unflatten(structure, lane)
-    mode = supported_mode(function, x)
-    if mode is None:
+    function, x, (preconditioner, units) = jax.tree.unflatten(structure, lane)
+    if not (modes := supported_modes(function, x)):
         raise TypeError(
             "The solve cannot be differentiated, because JAX cannot differentiate f, as with "
             "blackbox or a callback. Write f in JAX, give it a jax.custom_jvp, or apply "
@@ -69,22 +70,16 @@ def _differentiable_jvp(
         for t in changes
     ]
     # Were x held fixed, F's rule for reverse mode would be met again in a second derivative.
-    still = [jnp.zeros_like(x)] if mode == "reverse" else []
-    (forcing,) = tangents_of(residual_of, (function, x), [*moving, bool(still)], changes + still)
+    still = [jnp.zeros_like(x)] if modes == ("reverse",) else []
+    (forcing,) = tangents_of(residual_of, (function, x), (*moving, bool(still)), changes + still)
     forcing = jnp.where(root.success, forcing, 0)
-    dx = -Linearised(function, x, preconditioner, root.num_jacobians > 0, mode, sparsity).solve(
-        forcing, linear_solver
+    dx = -Linearised(function, x, units, preconditioner, root.num_jacobians > 0, solver).solve(
+        forcing
     )
     daux = tangents[1].aux
-    smooth = [jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(root.aux)]
-    if any(smooth):
-
-        def aux_of(inputs: tuple[Staged, Array]) -> list[Array]:
-            return take_leaves(inputs[0](inputs[1])[1], smooth)[0]
-
-        daux = take_leaves(daux, smooth)[1](
-            tangents_of(aux_of, (function, x), [*moving, True], [*changes, dx])
-        )
+    if any(smooth := _are_smooth(root.aux)):
+        changed = tangents_of(_smooth_aux, (function, x), (*moving, True), [*changes, dx])
+        daux = take_leaves(daux, smooth)[1](changed)
 
     def masked(tangent: Array) -> Array:
         if isinstance(tangent, SymbolicZero):
@@ -95,6 +90,15 @@ def _differentiable_jvp(
 
 
 differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)
+
+
+def _are_smooth(aux: Any) -> list[bool]:
+    return [jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(aux)]
+
+
+def _smooth_aux(inputs: tuple[Staged, Array]) -> list[Array]:
+    aux = inputs[0](inputs[1])[1]
+    return take_leaves(aux, _are_smooth(aux))[0]
 
 
 def _perturbed(tangents: Any) -> tuple[list[bool], list[Array]]:

@@ -2,208 +2,201 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxqn._derivative.modes import tangents_of
+from jaxqn._base.caches import bounded_jit
+from jaxqn._base.pytree import Record, static
+from jaxqn._base.sharding import lapack_safe
+from jaxqn._control.chunks import in_chunks, lanes_that_fit
+from jaxqn._control.loops import if_any
+from jaxqn._core.problem import Plan
+from jaxqn._derivative import trust
+from jaxqn._derivative.tangents import tangents_of
+from jaxqn._derivative.trust import Attempt, Linear
 from jaxqn._linalg.gmres import RECYCLED, SHORT_RESTART, gmres
-from jaxqn._linalg.vectors import nonzero, norm
-from jaxqn._plumbing.autodiff import Mode, jacobian, supported_modes
-from jaxqn._plumbing.caches import bounded_jit
-from jaxqn._plumbing.chunks import in_chunks, lanes_that_fit
-from jaxqn._plumbing.control import if_any, when, while_any
-from jaxqn._plumbing.pytree import Record, static
-from jaxqn._plumbing.sharding import lapack_safe
-from jaxqn._plumbing.staging import Staged
+from jaxqn._linalg.vectors import filled, matvec, nonzero
 from jaxqn._sparse.analysis import Sparsity
-from jaxqn._sparse.factors import Factors, numbers_held
+from jaxqn._sparse.factors import Factors
+from jaxqn._sparse.pattern import take
+from jaxqn._tracing.autodiff import jacobian, residual_of, supported_modes
+from jaxqn._tracing.staging import Staged
 
-Linear = Callable[[Array], Array]
-
-# GMRES keeps this many vectors, and ends after this many products.
-_RESTART, _MAX_PRODUCTS = 40, 4000
-# The matrices that a Jacobian and its factorisation take, with their working copies.
-_MATRICES = 4
-# LGMRES does not stall so soon.
-_MAX_RECYCLED_PRODUCTS = 40_000
+# GMRES keeps this many vectors, and ends after this many products. LGMRES does not stall so soon.
+_RESTART, _MAX_PRODUCTS, _MAX_RECYCLED_PRODUCTS = 40, 4000, 40_000
 # The products that a sparse system gets before it is factorised, and with its factors.
 _FEW_PRODUCTS = 200
+# The matrices that a Jacobian and its factorisation take, with their working copies.
+_MATRICES = 4
+# Products for the size of each row: to judge by, and to scale by, where noise would slow GMRES.
+_FEW_SAMPLES, _MANY_SAMPLES = 2, 16
+
+
+@dataclasses.dataclass(frozen=True)
+class LinearSolver:
+    """`kind` is a `Plan.storage`, or "recycling" for LGMRES. "mixed" is GMRES and then LU."""
+
+    kind: str
+    sparsity: Sparsity | None
+
+    @staticmethod
+    def of(choice: str, plan: Plan) -> "LinearSolver":
+        usual = "recycling" if plan.storage == "limited" and plan.unaided else plan.storage
+        kind = {"dense": "dense", "matrix-free": "limited"}.get(choice, usual)
+        return LinearSolver(kind, plan.sparsity if kind == "sparse" else None)
 
 
 class Linearised(Record):
     """F at a root. A batch of these is solved in chunks, which bounds its memory.
 
     Attributes:
+        units: The sizes of the unknowns, or zero where there is none.
         hard: Whether the solve needed a Jacobian, so that GMRES alone is unlikely to do.
     """
 
     function: Staged
     x: Array
+    units: Array
     preconditioner: Staged | None
     hard: Array
-    mode: Mode = static()
-    sparsity: Sparsity | None = static()
+    solver: LinearSolver = static()
+    transposed: bool = static(default=False)
 
-    def solve(self, b: Array, solver: str) -> Array:
-        """Return J^-1 b as a linear, differentiable function of b. It is NaN if the solve fails.
-
-        `solver` is "dense", "sparse", "matrix-free" for GMRES, "recycling" for LGMRES, or "mixed"
-        for GMRES with a dense solve to fall back on.
-        """
+    def solve(self, b: Array) -> Array:
+        """Return J^-1 b as a linear, differentiable function of b, or NaN if that is unsure."""
         fixed = lax.stop_gradient(self)
-
-        def solver_for(transposed: bool) -> Callable[[Linear, Array], Array]:
-            # `custom_linear_solve` changes the `shard_map` types of what a solver closes over. Only
-            # behind a `jit` does F keep those that it was traced with.
-            return lambda _, b: _compiled_solve(solver, transposed, fixed, b)
-
-        return lax.custom_linear_solve(self._product(False), b, solver_for(False), solver_for(True))
-
-    def _product(self, transposed: bool) -> Linear:
-        def first(x: Array) -> Array:
-            return self.function(x)[0]
-
-        if len(supported_modes(self.function, self.x)) == 1:
-            inputs = self.function, self.x
-            moving = [False] * len(jax.tree.leaves(self.function)) + [True]
-
-            def product(v: Array) -> Array:
-                return tangents_of(residual_of, inputs, moving, [v])[0]
-
-            return (lambda v: jax.linear_transpose(product, v)(v)[0]) if transposed else product
-        if transposed:
-            pull_back = jax.vjp(first, self.x)[1]
-            return lambda v: pull_back(v)[0]
-        return jax.linearize(first, self.x)[1]
-
-    def _solve(self, b: Array, solver: str, transposed: bool) -> Array:
-        vector = b.size * b.dtype.itemsize
-        few = lanes_that_fit(_MATRICES * b.size * vector)
-        by_lu = functools.partial(Linearised._by_lu, transposed=transposed)
-        by_gmres = functools.partial(Linearised._by_gmres, transposed=transposed)
-        if solver == "dense":
-            solution = in_chunks(by_lu, few)(self, b)
-        elif solver == "sparse":
-            assert self.sparsity is not None
-            by_factors = functools.partial(Linearised._by_factors, transposed=transposed)
-            numbers = 2 * numbers_held(self.sparsity) + 2 * _RESTART * b.size
-            solution = in_chunks(by_factors, lanes_that_fit(numbers * b.dtype.itemsize))(self, b)
-        else:
-            by_gmres = functools.partial(by_gmres, recycling=solver == "recycling")
-            solution = in_chunks(by_gmres, lanes_that_fit(_RESTART * vector))(self, b)
-        if solver == "mixed":
-
-            def mend(system: Linearised, pair: tuple[Array, Array]) -> Array:
-                return when(_failed(pair[1]), lambda _: by_lu(system, pair[0]), pair[1])
-
-            solution = if_any(
-                _failed(solution), lambda s: in_chunks(mend, few)(self, (b, s)), solution
-            )
-        # A lane that the loss ignores must give zero even where J is singular.
-        return jnp.where(jnp.all(b == 0), 0, solution)
-
-    def _by_lu(self, b: Array, transposed: bool) -> Array:
-        matrix = jacobian(self.function, self.x, self.mode)
-        rows = nonzero(jnp.max(jnp.abs(matrix), axis=1))
-        factors = lapack_safe(lu_factor)(matrix / rows[:, None])
-        substitute = lapack_safe(lambda factors, b: lu_solve(factors, b, int(transposed)))
-        return substitute(factors, b) / rows if transposed else substitute(factors, b / rows)
-
-    def _by_gmres(self, b: Array, transposed: bool, recycling: bool) -> Array:
-        limit = _MAX_RECYCLED_PRODUCTS if recycling else _MAX_PRODUCTS
-        return _iterated(
-            self._product(transposed), self._oriented(b, transposed), b, limit, recycling
+        # `custom_linear_solve` changes the `shard_map` types of what a solver closes over. Only
+        # behind a `jit` does F keep those that it was traced with.
+        return lax.custom_linear_solve(
+            self._product(False),
+            b,
+            lambda _, b: _compiled_solve(fixed, b),
+            lambda _, b: _compiled_solve(fixed.replace(transposed=True), b),
         )
 
-    def _by_factors(self, b: Array, transposed: bool) -> Array:
-        """Try LGMRES briefly unless that is `hard`, then with factors, and last at length.
+    def _product(self, transposed: bool) -> Linear:
+        function, x = self.function, self.x
+        if len(supported_modes(function, x)) == 2:
+            product = jax.linearize(lambda x: function(x)[0], x)[1]
+        else:
+            moving = (False,) * len(jax.tree.leaves(function)) + (True,)
 
-        The factors only precondition, so a pattern that misses entries gives no wrong answer.
+            def product(v: Array) -> Array:
+                return tangents_of(residual_of, (function, x), moving, [v])[0]
+
+        return (lambda v: jax.linear_transpose(product, v)(v)[0]) if transposed else product
+
+    def _solve(self, b: Array) -> Array:
+        kind, sparsity, vector = self.solver.kind, self.solver.sparsity, b.size * b.dtype.itemsize
+        by_lu = in_chunks(Linearised._by_lu, lanes_that_fit(_MATRICES * b.size * vector))
+        if kind == "dense":
+            found = by_lu(self, b)
+        else:
+            factors = 2 * sparsity.size * b.dtype.itemsize if sparsity else 0
+            by_gmres = in_chunks(Linearised._by_gmres, lanes_that_fit(_RESTART * vector + factors))
+            found = by_gmres(self, b)
+        if kind == "mixed":
+            found = if_any(
+                _failed(found), lambda z: jnp.where(_failed(z), by_lu(self, b), z), found
+            )
+        # A lane that the loss ignores must give zero even where J is singular.
+        return jnp.where(jnp.all(b == 0), 0, found)
+
+    def _trusted(self, solve: trust.Solve, product: Linear, b: Array, attempts: int) -> Attempt:
+        return trust.trusted(solve, product, b, self.units, self.transposed, attempts)
+
+    def _by_lu(self, b: Array) -> Array:
+        """The weights of the rows decide the pivots."""
+        matrix = jacobian(self.function, self.x, supported_modes(self.function, self.x)[0])
+        matrix = matrix.T if self.transposed else matrix
+        sizes = jnp.abs(matrix)
+
+        def solve(last: Attempt) -> tuple[Array, Linear]:
+            even = 1 / nonzero(jnp.max(sizes, axis=1))
+            rows = jnp.where(last.number == 0, even, last.weights[last.number % trust.EVEN])
+            factors = lapack_safe(lu_factor)(rows[:, None] * matrix)
+            return lapack_safe(lu_solve)(factors, rows * b), functools.partial(matvec, sizes)
+
+        return self._trusted(solve, functools.partial(matvec, matrix), b, 3).z
+
+    def _by_gmres(self, b: Array) -> Array:
+        """Try each set of weights in turn. A sparse system has two attempts with factors after a
+        brief first one. They only precondition, so a wrong pattern gives no wrong answer."""
+        kind, product = self.solver.kind, self._product(self.transposed)
+        recycles, eps = kind in ("recycling", "sparse"), float(jnp.finfo(b.dtype).eps)
+        most = _MAX_RECYCLED_PRODUCTS if recycles else _MAX_PRODUCTS
+
+        def solve(last: Attempt) -> tuple[Array, Linear]:
+            sizes, number, limit = trust.estimated_sizes(product, _FEW_SAMPLES), last.number, most
+            rows = last.weights[number]
+            if kind == "sparse":
+                rows, factored = last.weights[jnp.minimum(number, 1)], (number == 1) | (number == 2)
+                limit = jnp.where((number == 0) & self.hard, 0, _FEW_PRODUCTS)
+                limit = jnp.where(number == 3, most, limit)
+                right, sizes = self._with_factors(factored, number == 2, sizes)
+            else:
+                factored, right = jnp.bool_(self.preconditioner is not None), self._oriented(b)
+            columns = 1 / rows
+            if self.preconditioner is None and kind != "mixed":
+                scales = (number > 0) & ~factored
+                rows, columns = if_any(scales, lambda p: self._equilibrated(p[0]), (rows, columns))
+            run = gmres(
+                lambda v: rows * product(right(columns * v)),
+                rows * b,
+                rtol=eps**0.8,
+                restart=min(SHORT_RESTART if recycles else _RESTART, b.size),
+                recycled=recycles * RECYCLED,
+                limit=jnp.where(last.sure, 0, limit),
+            )
+            return right(columns * run.x), sizes
+
+        found = self._trusted(solve, product, b, {"mixed": 1, "sparse": 4}.get(kind, 3))
+        return jnp.where(found.sure, found.z, jnp.nan) if kind == "mixed" else found.z
+
+    def _equilibrated(self, weights: Array) -> tuple[Array, Array]:
+        products = map(self._product, (self.transposed, not self.transposed))
+        return trust.equilibrated(
+            weights, *(trust.estimated_sizes(p, _MANY_SAMPLES) for p in products)
+        )
+
+    def _with_factors(self, wanted: Array, natural: Array, sizes: Linear) -> tuple[Linear, Linear]:
+        """Return the solve with factors and their exact `sizes`, if they are `wanted`.
+
+        Their pivots are those of the `natural` units of the unknowns, or of the user's.
         """
-        assert self.sparsity is not None
-        sparsity = self.sparsity
-        if self.mode == "reverse":
+        sparsity, function, x = self.solver.sparsity, self.function, self.x
+        assert sparsity is not None
+        if "forward" not in supported_modes(function, x):
             sparsity = dataclasses.replace(sparsity, forward=False, reverse=True)
+        units = jnp.where(natural, filled(self.units), 1)
 
         def factorised(_: Factors) -> Factors:
-            return Factors.of(
-                sparsity, jnp.nan_to_num(sparsity.colouring.of(self.function, self.x))
-            )
+            values = jnp.nan_to_num(sparsity.colouring.of(function, x))
+            factors = Factors.of(sparsity, values * take(units, sparsity.pattern.columns))
+            return factors.replace(values=values, columns=units * factors.columns)
 
-        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            (number, solution), going = state, unsolved(state)
-            wanted = going & (number == 1)
-            factors = when(wanted, factorised, Factors.blank(sparsity, b.dtype))
-            sizes = factors.matrix.magnitudes()
-            limit = jnp.where(number == 2, _MAX_RECYCLED_PRODUCTS, _FEW_PRODUCTS)
-            found = _iterated(
-                self._product(transposed),
-                lambda v: when(wanted, lambda v: factors.solve(v, transposed), v),
-                b,
-                jnp.where(going, limit, 0),
-                recycling=True,
-                terms=sizes.transposed_times if transposed else sizes.times,
-            )
-            return number + 1, jnp.where(going, found, solution)
+        factors = if_any(wanted, factorised, Factors.blank(sparsity, x.dtype))
+        exact = factors.magnitudes()
+        times = exact.transposed_times if self.transposed else exact.times
+        return (
+            lambda v: if_any(wanted, lambda v: factors.solve(v, self.transposed), v),
+            lambda v: lax.cond(wanted, times, sizes, v),
+        )
 
-        def unsolved(state: tuple[Array, Array]) -> Array:
-            return (state[0] <= 2) & _failed(state[1])
-
-        return while_any(unsolved, attempt, (self.hard.astype(jnp.int32), b + jnp.nan))[1]
-
-    def _oriented(self, b: Array, transposed: bool) -> Linear:
+    def _oriented(self, b: Array) -> Linear:
         """Return the preconditioner or its transpose. Without a transpose, it stands for both."""
         preconditioner = self.preconditioner
         if preconditioner is None:
             return lambda v: v
-
-        def transpose(v: Array) -> Array:
-            return jax.vjp(preconditioner, jnp.zeros_like(v))[1](v)[0]
-
-        try:
-            return transpose if transposed and jax.eval_shape(transpose, b) else preconditioner
-        except (NotImplementedError, TypeError, ValueError):
+        if not (self.transposed and "reverse" in supported_modes(preconditioner, b)):
             return preconditioner
+        return lambda v: jax.vjp(preconditioner, jnp.zeros_like(v))[1](v)[0]
 
 
-_compiled_solve = bounded_jit(
-    lambda solver, transposed, system, b: system._solve(b, solver, transposed), static=2
-)
-
-
-def residual_of(inputs: tuple[Staged, Array]) -> list[Array]:
-    return [inputs[0](inputs[1])[0]]
-
-
-def _iterated(
-    product: Linear,
-    precondition: Linear,
-    b: Array,
-    limit: Array | int,
-    recycling: bool,
-    terms: Linear | None = None,
-) -> Array:
-    """Run GMRES or LGMRES, and keep the answer only if the true residual confirms it.
-
-    With the `terms` of the product, which are |J| |x|, their rounding counts as no residual.
-    """
-    eps, restart = float(jnp.finfo(b.dtype).eps), SHORT_RESTART if recycling else _RESTART
-    settings = {
-        "restart": min(restart, b.size),
-        "recycled": recycling * RECYCLED,
-        "limit": limit,
-    }
-    solution = precondition(
-        gmres(lambda v: product(precondition(v)), b, rtol=eps**0.8, **settings).x
-    )
-    allowed = eps**0.5 * norm(b) + (
-        0 if terms is None else 16 * eps * norm(terms(jnp.abs(solution)))
-    )
-    return jnp.where(norm(product(solution) - b) <= allowed, solution, jnp.nan)
+_compiled_solve = bounded_jit(Linearised._solve)
 
 
 def _failed(solution: Array) -> Array:

@@ -11,21 +11,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn._base.caches import bounded_jit
+from jaxqn._base.pytree import Record, take_leaves
+from jaxqn._control import chunks
+from jaxqn._control.loops import count_up, if_any
 from jaxqn._core.iterate import Monitor
-from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point
 from jaxqn._core.status import Status
 from jaxqn._drivers import loop, progress
 from jaxqn._drivers.side_by_side import side_by_side
-from jaxqn._drivers.sizes import KEPT_BYTES, factor_bytes, sizes_for
+from jaxqn._drivers.sizes import sizes_for
 from jaxqn._drivers.task import Outcome, Task
-from jaxqn._plumbing import chunks
-from jaxqn._plumbing.caches import bounded_jit
-from jaxqn._plumbing.control import count_up, if_any
-from jaxqn._plumbing.pytree import Record, take_leaves
+from jaxqn._searches.start import at_start
 from jaxqn._solver.solver import Solver
-from jaxqn._sparse.factors import Factors
-from jaxqn._stages.start import at_start
 
 
 class _Handover(Record):
@@ -40,7 +38,6 @@ class _Handover(Record):
     @staticmethod
     def of(task: Task, solver: Solver) -> "_Handover":
         it, outcome = solver.iterate, task.outcome(solver)
-        outcome = outcome if task.schedule.keep_models else outcome.replace(warm=None)
         barrier = it.moved(it.start, jnp.bool_(True)).barrier
         return _Handover(outcome, it.start.f, it.start.aux, barrier, it.monitor)
 
@@ -57,9 +54,7 @@ class _Handover(Record):
             monitor=self.monitor,
             trace=result.trace,
         )
-        return solver.replace(iterate=it.entering(Phase.STUCK)).fallback_only(
-            problem, task.strategy
-        )
+        return solver.replace(iterate=it).fallback_only(problem)
 
 
 def _solve_batch(task: Task, mapped: tuple[bool, ...]) -> Outcome:
@@ -75,7 +70,7 @@ def _solve_batch(task: Task, mapped: tuple[bool, ...]) -> Outcome:
 
     def solve_block(rows: list[Array], index: Array) -> Outcome:
         kept = chunks.map_chunks(search, (rows, index), sizes.chunk)
-        if task.has_fallback:
+        if task.problem.strategy._has_fallback:
             kept = _fall_back(assemble(rows), mapped, kept, sizes.group)
         if total is not None:
             progress.report(jnp.minimum(index[-1] + 1, size), size, total, kept.outcome.status)
@@ -94,8 +89,8 @@ def _fall_back(task: Task, mapped: tuple[bool, ...], kept: _Handover, group: int
         rank = jnp.where(running, jnp.cumsum(running, dtype=jnp.int32) - 1, len(beyond))
         return beyond.at[rank].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
 
-    # The systems that still run, and then indices beyond the end.
-    order = if_any(running, stuck_first, jnp.arange(size, 2 * size + group, dtype=jnp.int32))
+    # The systems that still run, and then an index beyond the end.
+    order = if_any(running, stuck_first, jnp.full(size + -size % group, size, jnp.int32))
 
     def begin(task: Task, extra: tuple[_Handover, Array]) -> Solver:
         return _idle_if(extra[1] >= size, extra[0].resumed(task))
@@ -115,25 +110,13 @@ def _idle_if(spare: Array, solver: Solver) -> Solver:
     return solver.replace(iterate=solver.iterate.entering(Status.SUCCESS, spare))
 
 
-def _alone(task: Task, vmapped: bool = False) -> Outcome:
-    outcome = loop.solve(task, vmapped=vmapped)
-    return outcome if task.schedule.keep_models else outcome.replace(warm=None)
-
-
 def _together(task: Task, mapped: tuple[bool, ...]) -> Outcome:
     if chunks.is_sharded(task) or not len(take_leaves(task, mapped)[0][0]):
-        return chunks.plain_vmap(functools.partial(_alone, vmapped=True))(task, mapped)
-    plan, size = task.problem.plan, len(take_leaves(task, mapped)[0][0])
-    if not (plan.sparsity and plan.keeps_factors and size * factor_bytes(task) > KEPT_BYTES):
-        return _solve_batch(task, mapped)
-    # The room for the factors stays empty, and then costs nothing unless the program returns it.
-    outcome = _solve_batch(task.replace(problem=task.problem.planned(keeps_factors=False)), mapped)
-    blank = Factors.blank(plan.sparsity, task.x0.dtype)
-    blanks = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), blank)
-    return outcome.replace(warm=outcome.warm and outcome.warm.with_factors(blanks))
+        return chunks.plain_vmap(functools.partial(loop.solve, vmapped=True))(task, mapped)
+    return _solve_batch(task, mapped)
 
 
 @bounded_jit
 def solve(task: Task) -> Outcome:
     """Solve a task that has no tangents. Under `vmap` this is the driver for a batch."""
-    return chunks.with_batch_rule(_alone, _together)(task)
+    return chunks.with_batch_rule(loop.solve, _together)(task)

@@ -2,41 +2,39 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn._base.pytree import Record, static
+from jaxqn._control.chunks import plain_vmap, with_batch_rule
+from jaxqn._control.loops import repeat
 from jaxqn._core.phase import Phase, is_probe, wants_derivative, wants_value
 from jaxqn._core.problem import Problem
+from jaxqn._core.status import Status
 from jaxqn._drivers.loop import Derivative
+from jaxqn._drivers.packing import Packing, pack
 from jaxqn._drivers.task import Outcome, Task, is_small
-from jaxqn._plumbing.chunks import plain_vmap, with_batch_rule
-from jaxqn._plumbing.control import repeat
-from jaxqn._plumbing.one_kernel import one_kernel
-from jaxqn._plumbing.packing import Packing, pack
-from jaxqn._plumbing.pytree import Record
 from jaxqn._solver.solver import Solver
-from jaxqn._solver.strategies import Strategy
+from jaxqn._xla.one_kernel import one_kernel
 
 
-def tell(problem: Problem, strategy: Strategy, solver: Solver, f: Array, aux: Any) -> Solver:
+def tell(problem: Problem, solver: Solver, f: Array, aux: Any) -> Solver:
     """Do as `_tell`, compiled as for a blackbox so that both round alike."""
 
     def plain(inputs: Any) -> Solver:
         return _tell(*inputs)
 
-    inputs = problem, strategy, solver, f, aux, None
+    inputs = problem, solver, f, aux, None
     if not is_small(problem, f):
         return plain(inputs)
     return with_batch_rule(functools.partial(one_kernel, plain), plain_vmap(plain))(inputs)
 
 
-def _tell(
-    problem: Problem, strategy: Strategy, solver: Solver, f: Array, aux: Any, pause: Array | None
-) -> Solver:
+def _tell(problem: Problem, solver: Solver, f: Array, aux: Any, pause: Array | None) -> Solver:
     """Give the solver F and aux at its query, if it wants them, and go on to its next request."""
 
     def working(carry: tuple[Array, Solver]) -> Array:
@@ -45,28 +43,10 @@ def _tell(
         return carry[0] | (carry[1].busy(pause) & ~waiting)
 
     def advance(carry: tuple[Array, Solver]) -> tuple[Array, Solver]:
-        return jnp.bool_(False), carry[1].advanced(problem, strategy, f, aux, pause)
+        return jnp.bool_(False), carry[1].advanced(problem, f, aux, pause)
 
-    solver = solver.searched(problem, strategy, f, aux, solver.searching(pause))
+    solver = solver.searched(problem, f, aux, pause)
     return repeat(working, advance, (jnp.bool_(True), solver))[1]
-
-
-class Step(NamedTuple):
-    """The iterate, F there, and the full quasi-Newton step from it."""
-
-    x: np.ndarray
-    f: np.ndarray
-    following: np.ndarray
-
-
-class _Watcher:
-    def __init__(self, watch: Callable[[Step], bool]) -> None:
-        self._watch, self._seen, self.stopped = watch, -1.0, False
-
-    def stops(self, step: Step, phase: int, steps: float) -> bool:
-        if phase != Phase.START and steps > self._seen:
-            self._seen, self.stopped = steps, self._watch(step)
-        return self.stopped
 
 
 class Host:
@@ -75,43 +55,57 @@ class Host:
     def __init__(
         self, evaluate: Callable[[np.ndarray], Any], aux: Any, derivative: Derivative | None
     ) -> None:
-        self._evaluate, self.aux, self._derivative = evaluate, aux, derivative
+        self._evaluate, self._aux, self._derivative = evaluate, aux, derivative
 
-    def solve(self, task: Task, watch: Callable[[Step], bool] | None = None) -> Outcome:
+    def solve(self, task: Task, watch: Callable[..., bool] | None = None) -> Outcome:
         """Solve one system. The fallback is not compiled until it is reached.
 
-        `watch` sees the start and each step, and stops the solve there by returning True.
+        `watch` is given the iterate, F there and the full step from it, at the start and after
+        each step. If it returns True, the solve is left running there.
         """
-        watcher = _Watcher(watch) if watch else None
-        packed, phase = self._run(_opened(self._bare(task), self.aux, None, None), watcher)
-        if phase < 0 and not (watcher and watcher.stopped):
-            packed, _ = self._run(_fallen_back(*packed), watcher)
-        return _outcome(*packed)
+        seen, stopped = -1.0, []
+
+        def stops(vectors: np.ndarray, phase: int, steps: float) -> bool:
+            nonlocal seen
+            if watch and phase != Phase.START and steps > seen:
+                seen, step = steps, vectors[1:]
+                stopped.extend(step if watch(*step) else ())
+            return bool(stopped)
+
+        task = self._bare(task)
+        packed, phase = self._run(_opened(task, self._aux, None, None, bool(watch)), stops)
+        if phase < 0 and not stopped:
+            packed, _ = self._run(_fallen_back(*packed), stops)
+        outcome = _outcome(task, *packed)
+        return (
+            outcome.replace(x=stopped[0], f=stopped[1], status=Status.RUNNING)
+            if stopped
+            else outcome
+        )
 
     def drive(self, task: Task, solver: Solver, pause: Array) -> Solver:
         """Answer the solver's requests until it has ended, or has taken `pause` steps."""
-        return _solver(*self._run(_opened(self._bare(task), None, solver, pause))[0])
+        begun = _opened(self._bare(task), None, solver, pause, False)
+        return _solver(*self._run(begun, lambda *_: False)[0])
 
     def _bare(self, task: Task) -> Task:
         """Drop F, so that all functions share the solver's compilation."""
         problem = task.problem.planned(derivatives=self._derivative is not None)
         return task.replace(function=None, problem=problem)
 
-    def _run(self, begun: Any, watcher: _Watcher | None = None) -> tuple[Any, int]:
+    def _run(self, begun: Any, stops: Callable[..., bool]) -> tuple[Any, int]:
         """Answer requests while there are any. Also returns the last phase."""
         packing, arrays, request = begun
         while True:
-            numbers = np.asarray(request)
-            vectors, (busy, phase, steps) = numbers[:-3].reshape(4, -1), numbers[-3:].tolist()
+            rows = np.asarray(request)
+            vectors, (busy, phase, steps) = rows[:, :-3], rows[0, -3:].tolist()
             x, phase = vectors[0], int(phase)
-            if (
-                watcher is not None and watcher.stops(Step(*vectors[1:]), phase, steps)
-            ) or not busy:
+            if stops(vectors, phase, steps) or not busy:
                 return (packing, arrays), phase
             if self._derivative is not None and wants_derivative(phase):
                 derivative = self._derivative(_solver(packing, arrays).iterate)
                 arrays = _given(packing, arrays, derivative)
-            value = self._value(x, phase) if wants_value(phase) else (x, self.aux)
+            value = self._value(x, phase) if wants_value(phase) else (x, self._aux)
             arrays, request = _exchange(packing, arrays, *value)
 
     def _value(self, x: np.ndarray, phase: int) -> Any:
@@ -121,43 +115,42 @@ class Host:
         except (ValueError, ArithmeticError):
             if not is_probe(phase):
                 raise
-            return np.full_like(x, np.nan), self.aux
+            return np.full_like(x, np.nan), self._aux
 
 
 class _Running(Record):
     """All that passes from one compiled call to the next."""
 
     problem: Problem
-    strategy: Strategy
     solver: Solver
     pause: Array | None
+    watched: bool = static()
 
     def packed(self) -> tuple[Packing, list[Array], Array]:
-        """The last array holds the query, the `Step`, whether the solver is busy, its phase, and
-        its number of steps."""
+        """The last array has a row for the query, and for each vector that is `watched`. A row
+        ends in whether the solver is busy, its phase, and its number of steps."""
         it = self.solver.iterate
         flags = jnp.stack([self.solver.busy(self.pause).astype(jnp.int32), it.phase, it.num_steps])
-        vectors = it.query, it.point.x, it.point.f, it.approximation.direction
-        return *pack(self), jnp.concatenate([*vectors, flags.astype(it.query.dtype)])
+        vectors = it.query, *(it.point.x, it.point.f, it.approximation.direction) * self.watched
+        return *pack(self), jnp.stack([jnp.append(v, flags.astype(v.dtype)) for v in vectors])
 
 
-@jax.jit
-def _opened(task: Task, aux: Any, solver: Solver | None, pause: Array | None) -> Any:
-    return _Running(task.problem, task.strategy, solver or task.solver(aux), pause).packed()
+@functools.partial(jax.jit, static_argnums=4)
+def _opened(task: Task, aux: Any, solver: Solver | None, pause: Any, watched: bool) -> Any:
+    return _Running(task.problem, solver or task.solver(aux), pause, watched).packed()
 
 
 @jax.jit
 def _fallen_back(packing: Packing, arrays: list[Array]) -> Any:
     run = packing.unpack(arrays)
-    return run.replace(solver=run.solver.fallback_only(run.problem, run.strategy)).packed()
+    return run.replace(solver=run.solver.fallback_only(run.problem)).packed()
 
 
 @functools.partial(jax.jit, donate_argnums=1)
 def _exchange(packing: Packing, arrays: list[Array], f: Array, aux: Any) -> Any:
     def exchange(arrays: list[Array], f: Array, aux: Any) -> Any:
         run = packing.unpack(arrays)
-        solver = _tell(run.problem, run.strategy, run.solver, f, aux, run.pause)
-        return run.replace(solver=solver).packed()[1:]
+        return run.replace(solver=_tell(run.problem, run.solver, f, aux, run.pause)).packed()[1:]
 
     small = is_small(jax.eval_shape(packing.unpack, arrays).problem, f)
     return one_kernel(exchange, arrays, f, aux) if small else exchange(arrays, f, aux)
@@ -170,4 +163,4 @@ def _given(packing: Packing, arrays: list[Array], derivative: Array) -> list[Arr
 
 
 _solver = jax.jit(lambda packing, arrays: packing.unpack(arrays).solver)
-_outcome = jax.jit(lambda packing, arrays: Outcome.final(packing.unpack(arrays).solver))
+_outcome = jax.jit(lambda task, packing, arrays: task.outcome(packing.unpack(arrays).solver))

@@ -1,7 +1,6 @@
 """The compiled driver: a `lax.while_loop` that holds F once, and its derivative once."""
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._base.caches import bounded_jit
+from jaxqn._base.pytree import Record
+from jaxqn._control.lanes import lane_max
+from jaxqn._control.loops import if_any, when, while_any
 from jaxqn._core.iterate import Iterate
 from jaxqn._core.phase import Phase, wants_derivative, wants_value
 from jaxqn._drivers.task import Outcome, Task
-from jaxqn._plumbing import autodiff
-from jaxqn._plumbing.caches import bounded_jit
-from jaxqn._plumbing.control import if_any, when, while_any
-from jaxqn._plumbing.lanes import lane_max
-from jaxqn._plumbing.one_kernel import IN_PLACE, one_kernel
-from jaxqn._plumbing.platforms import by_platform
-from jaxqn._plumbing.pytree import Record
-from jaxqn._plumbing.staging import Staged
 from jaxqn._solver.solver import Solver
+from jaxqn._tracing import autodiff
+from jaxqn._tracing.staging import Staged
+from jaxqn._xla.one_kernel import one_kernel
+from jaxqn._xla.platforms import by_platform
 
 Derivative = Callable[[Iterate], Array]
 
@@ -34,12 +33,12 @@ class _Evaluated(Record):
     owed: Array
 
 
-def derivative_of(task: Task, function: Staged | None) -> Derivative | None:
-    """Return the answer to the solver's requests for derivatives, if `function` allows one."""
-    plan = task.problem.plan
+def derivative_of(task: Task) -> Derivative | None:
+    """Return the answer to the solver's requests for derivatives, if F allows one."""
+    plan, function = task.problem.plan, task.function
     if plan.jacobian in ("finite-difference", "function"):
         return None
-    mode = None if function is None else autodiff.supported_mode(function, task.x0)
+    mode = function and next(iter(autodiff.supported_modes(function, task.x0)), None)
     if mode is None and plan.jacobian == "autodiff":
         raise ValueError(
             'jacobian="autodiff" needs an f that JAX can differentiate, and this one is not, as '
@@ -50,37 +49,26 @@ def derivative_of(task: Task, function: Staged | None) -> Derivative | None:
     if (sparsity := plan.sparsity) is not None:
         return lambda it: sparsity.colouring.of(function, it.point.x)
     if plan.storage == "limited":
-        return lambda it: autodiff.product(function, it.point.x, it.query)
+        return lambda it: autodiff.linearised(function, it.point.x, False)(it.query)
     return lambda it: function.apply(functools.partial(autodiff.jacobian, mode=mode), it.point.x)
 
 
-def drive(task: Task, solver: Solver, pause: Array | None = None, kernels: bool = False) -> Solver:
+def drive(task: Task, solver: Solver, pause: Array | None = None, alone: bool = False) -> Solver:
     """Answer the solver's requests until its stages are through, or it has taken `pause` steps.
 
-    A loop that is neither vmapped nor one CPU kernel itself may have `kernels` for its parts.
+    If the loop is `alone`, neither vmapped nor inside one CPU kernel, F may be one.
     """
-    needs_jacobians = solver.jacobian is not None or solver.hybrid is not None
-    derivative = derivative_of(task, task.function) if needs_jacobians else None
-    problem, strategy = task.problem.planned(derivatives=derivative is not None), task.strategy
-
-    evaluated: Any = functools.partial(one_kernel, only_loops=True) if kernels else operator.call
-    solved: Any = one_kernel if kernels and task.x0.ndim > 1 else operator.call
-    stepped: Any = one_kernel if kernels and IN_PLACE else solved
-
-    def searched(solver: Solver, f: Array, aux: Any) -> Solver:
-        return solver.searched(problem, strategy, f, aux, solver.searching(pause))
-
-    def advanced(carry: _Evaluated) -> Solver:
-        return carry.solver.advanced(problem, strategy, carry.f, carry.aux, pause)
+    derivative = derivative_of(task) if solver.jacobian or solver.fallback else None
+    problem, function = task.problem.planned(derivatives=derivative is not None), task.function
 
     def evaluate(carry: _Evaluated) -> _Evaluated:
         solver, it = carry.solver, carry.solver.iterate
         x = it.query
-        if solver.hybrid is not None and solver.jacobian is None:
+        if solver.fallback is not None and solver.jacobian is None:
             # In a batch, a lane that waits for a product must not send F its vector.
             x = jnp.where(wants_value(it.phase), x, it.point.x)
-        f, aux = evaluated(Staged.__call__, task.function, x)
-        solver = stepped(searched, solver, f, aux)
+        f, aux = one_kernel(Staged.__call__, function, x, only_loops=True) if alone else function(x)
+        solver = solver.searched(problem, f, aux, pause)
         return _Evaluated(solver=solver, f=f, aux=aux, owed=jnp.zeros_like(carry.owed))
 
     def search(carry: _Evaluated) -> _Evaluated:
@@ -99,7 +87,7 @@ def drive(task: Task, solver: Solver, pause: Array | None = None, kernels: bool 
             carry = if_any(owed, evaluate, carry)
         else:
             carry = by_platform(carry, cpu=search, default=search)
-        return solved(advanced, carry)
+        return carry.solver.advanced(problem, carry.f, carry.aux, pause)
 
     # A scalar of each lane meets that lane's vectors by broadcasting.
     with jax.numpy_rank_promotion("allow"):
@@ -114,38 +102,32 @@ def solve(task: Task, *, vmapped: bool = False) -> Outcome:
     solver, outcome = _run(_search, vmapped, task, None)
     if solver is None:
         return outcome
-    return when(solver.iterate.running, lambda _: _run(_rest, vmapped, task, solver)[1], outcome)
+    return when(outcome.running, lambda _: _run(_rest, vmapped, task, solver)[1], outcome)
 
 
-def solve_lazily(task: Task, decided: Callable[[], Task]) -> Outcome:
+def solve_lazily(task: Task, second_plan: Callable[[], Task]) -> Outcome:
     """Solve one system outside `jit`. The fallback is not compiled until it is reached.
 
-    Nor is a pattern looked for until then. `decided` does that, and returns the task with it.
+    Nor is a pattern looked for until then, which `second_plan` does.
     """
     solver, outcome = _compiled(_search, False, task, None)
-    if int(outcome.status) < 0 and task.problem.plan.undecided:
-        assert solver is not None
-        task = decided()
+    if solver is not None and int(outcome.status) < 0 and task.problem.plan.undecided:
+        task = second_plan()
         if task.problem.plan.sparsity is None and int(solver.iterate.phase) == Phase.SLOW:
-            solver, outcome = _compiled(_search_on, False, task, solver)
+            solver, outcome = _compiled(_search, False, task, solver)
     return _compiled(_rest, False, task, solver)[1] if int(outcome.status) < 0 else outcome
 
 
 def _whole(task: Task, _: None) -> Solver:
-    return task.solver().with_fallback(task.problem, task.strategy)
+    return task.solver().complete(task.problem)
 
 
-def _search(task: Task, _: None) -> Solver:
-    return task.solver()
-
-
-def _search_on(task: Task, slow: Solver) -> Solver:
-    return slow.replace(iterate=slow.iterate.entering(Phase.SEARCH_STEP))
+def _search(task: Task, slow: Solver | None) -> Solver:
+    return slow.replace(iterate=slow.iterate.entering(Phase.SEARCH_STEP)) if slow else task.solver()
 
 
 def _rest(task: Task, stuck: Solver) -> Solver:
-    stuck = stuck.replace(iterate=stuck.iterate.entering(Phase.STUCK, stuck.iterate.at(Phase.SLOW)))
-    return stuck.fallback_only(task.problem, task.strategy)
+    return stuck.fallback_only(task.problem)
 
 
 def _run(
@@ -155,9 +137,9 @@ def _run(
     small = task.is_small and not vmapped
 
     def run(task: Task, given: Solver | None) -> tuple[Solver | None, Outcome]:
-        solver = drive(task, begin(task, given), kernels=not (small or vmapped))
-        unfinished = solver if solver.hybrid is None and task.has_fallback else None
-        return unfinished, task.outcome(solver)
+        solver = drive(task, begin(task, given), alone=not (small or vmapped))
+        unfinished = solver.fallback is None and task.problem.strategy._has_fallback
+        return solver if unfinished else None, task.outcome(solver)
 
     return one_kernel(run, task, given) if small else run(task, given)
 

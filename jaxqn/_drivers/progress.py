@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._plumbing.sharding import varying_axes
+from jaxqn._base.sharding import varying_axes
 
 # The open bar, by the size of its batch. It lives here because a compiled solve may run often.
 _BARS: dict[int, Any] = {}

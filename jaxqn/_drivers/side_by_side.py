@@ -1,6 +1,5 @@
 """The compiled loop on a chunk of systems, in the layout that suits their size."""
 
-import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._base.pytree import take_leaves
+from jaxqn._base.sharding import vary, varying_axes
 from jaxqn._drivers.loop import drive
 from jaxqn._drivers.task import Task
-from jaxqn._plumbing.fusion import row_major
-from jaxqn._plumbing.one_kernel import fits, one_kernel
-from jaxqn._plumbing.pytree import take_leaves
-from jaxqn._plumbing.sharding import vary, varying_axes
-from jaxqn._plumbing.staging import Staged
 from jaxqn._solver.solver import Solver
+from jaxqn._tracing.staging import Staged
+from jaxqn._xla.fusion import row_major
+from jaxqn._xla.one_kernel import one_kernel
 
 T = TypeVar("T")
 
@@ -46,20 +45,15 @@ def side_by_side(
     if not task.is_small:
         return jax.vmap(alone)(rows, extras)
 
-    def first_value(task: Task) -> Any:
-        task = _with_lanes_last(task, mapped, lanes)
-        return task.function(task.x0)  # type: ignore[misc]
-
     def together(task: Task, extras: Any) -> T:
         rows, assemble = take_leaves(task, mapped)
         columns = jax.tree.map(_lanes_last, (rows, extras))
         solver = jax.vmap(lambda row, extra: begun(assemble(row), extra), -1, -1)(*columns)
-        solver = drive(_with_lanes_last(task, mapped, lanes), solver, kernels=not whole)
+        solver = drive(_with_lanes_last(task, mapped, lanes), solver)
         results = jax.vmap(end, -1, -1)(solver)
         return jax.tree.map(lambda a: jnp.moveaxis(row_major(a), -1, 0), results)
 
-    whole = fits(first_value, task)
-    return (one_kernel if whole else operator.call)(together, task, extras)
+    return one_kernel(together, task, extras)
 
 
 def _lanes_last(array: Array) -> Array:

@@ -6,17 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._base.pytree import Record, select, static
+from jaxqn._base.sharding import vary, varying_axes
 from jaxqn._core.iterate import Iterate
 from jaxqn._core.problem import Problem
-from jaxqn._core.secant import Factorised, Warm
+from jaxqn._core.secant import Warm
 from jaxqn._core.status import Status
 from jaxqn._core.trace import Trace
-from jaxqn._plumbing.pytree import Record, select, static
-from jaxqn._plumbing.sharding import vary, varying_axes
-from jaxqn._plumbing.staging import Staged
 from jaxqn._solver.solver import Solver
-from jaxqn._solver.strategies import Strategy
 from jaxqn._sparse.factors import Factors
+from jaxqn._tracing.staging import Staged
 
 # Up to this size a vector is too short for the vector units, and a kernel is too brief to launch.
 _SMALL_SIZE = 32
@@ -49,7 +48,6 @@ class Task(Record):
     """
 
     problem: Problem
-    strategy: Strategy
     function: Staged | None
     x0: Array
     warm: Warm | None
@@ -59,28 +57,22 @@ class Task(Record):
     def is_small(self) -> bool:
         return is_small(self.problem, self.x0)
 
-    @property
-    def has_fallback(self) -> bool:
-        """Whether a trust region waits behind a search."""
-        return self.strategy._search is not None and self.strategy._attempts is not None
-
     def solver(self, aux: Any = None) -> Solver:
         """Return the solver before the first evaluation. Without a `function`, it needs `aux`."""
         aux = aux if self.function is None else self.function.blank_output()[1]
-        solver = Solver.new(self.problem, self.strategy, self.x0, aux, self.warm)
+        solver = Solver.new(self.problem, self.x0, aux, self.warm)
         return vary(solver, varying_axes(self.x0))
 
     def outcome(self, solver: Solver) -> "Outcome":
         """Return the result of a solver. Its structure does not depend on the stages it has."""
-        outcome, plan = Outcome.final(solver), self.problem.plan
-        warm = outcome.warm
-        assert warm is not None
-        if plan.sparsity is None or plan.keeps_factors == isinstance(warm, Factorised):
-            return outcome
-        if isinstance(warm, Factorised):
-            return outcome.replace(warm=warm.without_factors())
-        factors = self.problem.earlier or Factors.blank(plan.sparsity, self.x0.dtype)
-        return outcome.replace(warm=warm.with_factors(factors))
+        it, plan, factors = solver.iterate, self.problem.plan, None
+        warm = solver.learned()
+        if plan.keeps_factors:
+            factors = self.problem.earlier or Factors.blank(plan.sparsity, self.x0.dtype)
+            if warm.factors is not None and warm.factors.sparsity == factors.sparsity:
+                factors = warm.factors
+        warm = warm.replace(factors=factors)
+        return Outcome.of(it.replace(point=it.best), warm if self.schedule.keep_models else None)
 
 
 class Outcome(Record):
@@ -101,7 +93,7 @@ class Outcome(Record):
         return self.status == int(Status.RUNNING)
 
     @staticmethod
-    def of(it: Iterate, warm: Warm | None) -> "Outcome":
+    def of(it: Iterate, warm: Warm | None = None) -> "Outcome":
         """Report the best point of a solve that has ended, and the iterate of one that has not."""
         point = select(it.running, it.point, it.best)
         return Outcome(
@@ -115,7 +107,3 @@ class Outcome(Record):
             trace=it.trace,
             warm=warm,
         )
-
-    @staticmethod
-    def final(solver: Solver) -> "Outcome":
-        return Outcome.of(solver.iterate.replace(point=solver.iterate.best), solver.learned())

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxqn._base.pytree import Record
+from jaxqn._base.sharding import lapack_safe
+from jaxqn._control.lanes import lane_max
+from jaxqn._control.loops import count_up, repeat, when
 from jaxqn._linalg.vectors import dot, matvec, nonzero, norm, push, zero_rows
-from jaxqn._plumbing.control import count_up, repeat, when
-from jaxqn._plumbing.lanes import lane_max
-from jaxqn._plumbing.pytree import Record
-from jaxqn._plumbing.sharding import lapack_safe
 
 # The length of a cycle of LGMRES without a preconditioner, and how many it recycles.
 SHORT_RESTART, RECYCLED = 20, 3

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from jaxqn._base.sharding import lapack_safe
+from jaxqn._control.loops import count_up
 from jaxqn._linalg.vectors import fold, indices, nonzero
-from jaxqn._plumbing.control import count_up
-from jaxqn._plumbing.fusion import once
-from jaxqn._plumbing.sharding import lapack_safe
+from jaxqn._xla.fusion import once
 
 # Up to this size, elimination in array code beats a LAPACK call.
 _SMALL_SIZE = 32

@@ -2,8 +2,10 @@
 
 from typing import Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._base.pytree import Record
 from jaxqn._linalg.vectors import matvec, vecmat
 
 
@@ -13,12 +15,14 @@ class Matrix(Protocol):
     def transposed_times(self, v: Array) -> Array: ...
 
 
-class DenseMatrix:
-    def __init__(self, entries: Array) -> None:
-        self._entries = entries
+class DenseMatrix(Record):
+    entries: Array
+
+    def magnitudes(self) -> "DenseMatrix":
+        return DenseMatrix(jnp.abs(self.entries))
 
     def times(self, v: Array) -> Array:
-        return matvec(self._entries, v)
+        return matvec(self.entries, v)
 
     def transposed_times(self, v: Array) -> Array:
-        return vecmat(v, self._entries)
+        return vecmat(v, self.entries)

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._plumbing.control import count_up
-from jaxqn._plumbing.pytree import Record
+from jaxqn._base.pytree import Record
+from jaxqn._control.loops import count_up
 
 
 class _Tree(Record):

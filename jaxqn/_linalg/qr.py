@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn._control.loops import count_up
 from jaxqn._linalg.vectors import dot, indices, matvec, nonzero, sums
-from jaxqn._plumbing.control import count_up
-from jaxqn._plumbing.fusion import once
+from jaxqn._xla.fusion import once
 
 # Up to this many rows a running sum is written out, which fuses; `jnp.cumsum` does not.
 _UNROLLED_ROWS = 7

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn._plumbing.fusion import once
-from jaxqn._plumbing.platforms import for_cpu
-from jaxqn._plumbing.sharding import is_whole_device
+from jaxqn._base.sharding import is_whole_device
+from jaxqn._xla.fusion import once
+from jaxqn._xla.platforms import for_cpu
 
 # On a CPU, each reduction in a program costs about a microsecond at every launch, even one in a
 # fallback that never runs. One small system cannot afford that, so up to this size its reductions
-# are written out, or become a product with a matrix.
+# are written out.
 _FEW_ENTRIES = 12
 # Up to this size a sum is cheapest written out, in any case.
 TINY = 3
@@ -26,10 +26,14 @@ TINY = 3
 _HALVED = 32
 
 
+def _is_written_out(v: Array, axis: int = 0) -> bool:
+    return 0 < v.shape[axis] <= (_FEW_ENTRIES if v.ndim == 1 else TINY)
+
+
 def fold(operation: Any, v: Array, axis: int = 0) -> Array:
     """Reduce an axis with `jnp.add`, `jnp.maximum`, `jnp.minimum` or a logical operation."""
     n = v.shape[axis]
-    if 0 < n <= (_FEW_ENTRIES if v.ndim == 1 else TINY):
+    if _is_written_out(v, axis):
         terms = [lax.index_in_dim(v, i, axis, keepdims=False) for i in range(n)]
         while len(terms) > 1:
             pairs = zip(terms[::2], terms[1::2], strict=False)
@@ -57,24 +61,16 @@ def _reduce_together(operation: Any, arrays: Sequence[Array], axis: int = 0) -> 
 
 
 def sums(*terms: Array) -> tuple[Array, ...]:
-    """Sum vectors of one shape in a single kernel, which reads what they share only once."""
-    first = terms[0]
-    if len(terms) == 1 or len(first) <= TINY:
-        return once(tuple(fold(jnp.add, term) for term in terms))
-    if first.ndim == 1 and len(first) <= _FEW_ENTRIES:
-        return tuple(jnp.unstack(matvec(jnp.stack(terms), jnp.ones(len(first), first.dtype))))
+    """Sum vectors of one shape. Long ones share a kernel, which reads what they share only once."""
+    if len(terms) == 1 or _is_written_out(terms[0]):
+        return tuple(fold(jnp.add, term) for term in terms)
     return _reduce_together(jnp.add, terms)
-
-
-def _sums_for_one_use(*terms: Array) -> tuple[Array, ...]:
-    """Do as `sums`, but let tiny ones merge into the kernel that uses them."""
-    return tuple(fold(jnp.add, term) for term in terms) if len(terms[0]) <= TINY else sums(*terms)
 
 
 def peaks(*sizes: Array) -> tuple[Array, ...]:
     """Do as `sums` for the largest of magnitudes."""
-    if len(sizes) == 1 or len(sizes[0]) <= TINY:
-        return once(tuple(fold(jnp.maximum, size) for size in sizes))
+    if len(sizes) == 1 or _is_written_out(sizes[0]):
+        return tuple(fold(jnp.maximum, size) for size in sizes)
     return _reduce_together(jnp.maximum, sizes)
 
 
@@ -84,8 +80,6 @@ def dot(a: Array, b: Array, axis: int = 0) -> Array:
 
 
 def matvec(matrix: Array, v: Array) -> Array:
-    if 0 < len(matrix) <= TINY and len(v) > _FEW_ENTRIES:
-        return jnp.stack(sums(*(row * v for row in jnp.unstack(matrix))))
     if v.ndim > 1 or len(v) <= TINY or len(matrix) < 2:
         return once(dot(matrix, v[None], axis=1))
     return jnp.matmul(matrix, v, precision=lax.Precision.HIGHEST)
@@ -102,6 +96,17 @@ def nonzero(value: Array) -> Array:
     return lax.select(value == 0, lax.full_like(value, 1), value)
 
 
+def finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def filled(sizes: Array) -> Array:
+    """Replace those that are zero or not finite by the geometric mean of the rest, or by 1."""
+    known = (sizes > 0) & (sizes < jnp.inf)
+    logs, count = jnp.log(jnp.where(known, sizes, 1)), jnp.sum(known, dtype=sizes.dtype)
+    return jnp.where(known, sizes, jnp.exp(jnp.sum(logs) / nonzero(count)))
+
+
 def norms(*vectors: Array) -> tuple[Array, ...]:
     """Return the Euclidean norms of vectors of one shape.
 
@@ -111,7 +116,7 @@ def norms(*vectors: Array) -> tuple[Array, ...]:
     if len(vectors[0]) == 1:
         return tuple(jnp.abs(v[0]) for v in vectors)
     if vectors[0].dtype == jnp.float64:
-        return tuple(map(lax.sqrt, _sums_for_one_use(*(v * v for v in vectors))))
+        return tuple(map(lax.sqrt, sums(*(v * v for v in vectors))))
     tiny = jnp.finfo(vectors[0].dtype).tiny
     # The clip keeps the reciprocal a normal number: XLA flushes subnormal ones to zero.
     scales = [jnp.clip(peak, tiny, 1 / tiny) for peak in peaks(*map(jnp.abs, vectors))]
@@ -129,7 +134,7 @@ def safe_norm(v: Array) -> Array:
     """Return `norm(v)` or, where float64 squares are out of range, the 1-norm, which bounds it."""
     if v.dtype != jnp.float64 or len(v) == 1:
         return norm(v)
-    square, bound = _sums_for_one_use(v * v, jnp.abs(v))
+    square, bound = sums(v * v, jnp.abs(v))
     return lax.select((square > 1e-290) & (square < jnp.inf), lax.sqrt(square), bound)
 
 

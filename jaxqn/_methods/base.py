@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqn._base.checks import require_fraction, require_size
+from jaxqn._base.pytree import Frozen, Record, static
+from jaxqn._control.lanes import per_lane
 from jaxqn._linalg.vectors import fold
-from jaxqn._plumbing.checks import require_fraction, require_size
-from jaxqn._plumbing.lanes import per_lane
-from jaxqn._plumbing.pytree import Frozen, Record, static
 
 
 class History(Record):

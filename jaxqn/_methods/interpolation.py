@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._base.pytree import select
+from jaxqn._control.loops import repeat
 from jaxqn._linalg.prim import spanning_tree_weight
 from jaxqn._linalg.qr import prepend, running_sum
 from jaxqn._linalg.vectors import dot, indices, norm, push, zero_rows
 from jaxqn._methods.base import History, MultipointMethod
-from jaxqn._plumbing.control import repeat
-from jaxqn._plumbing.pytree import select
 
 
 class _Points(History):

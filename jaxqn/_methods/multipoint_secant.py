@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._control.loops import repeat
 from jaxqn._linalg.qr import orthogonalise
 from jaxqn._linalg.vectors import dot, norm, push, zero_rows
 from jaxqn._methods.base import History, MultipointMethod
-from jaxqn._plumbing.control import repeat
 
 
 class _Steps(History):

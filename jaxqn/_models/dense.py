@@ -1,15 +1,26 @@
 """H = B^-1 as a matrix."""
 
+from typing import Any, ClassVar
+
 from jax import Array
 
+from jaxqn._base.pytree import Record
 from jaxqn._linalg.vectors import matvec, vecmat
-from jaxqn._plumbing.pytree import Record
 
 
 class Dense(Record):
     """The inverse of the Jacobian approximation. Products and updates cost O(n^2)."""
 
     inverse: Array
+
+    # Unlike `Limited`, it has room for any number of updates, in all lanes at once.
+    full: ClassVar[None] = None
+
+    def in_step(self, waiting: Array) -> Array:
+        return waiting
+
+    def with_rows_of(self, new: Any) -> "Dense":
+        return self
 
     def apply(self, v: Array) -> Array:
         """Return H v."""

@@ -1,15 +1,18 @@
 """H = B^-1 as a product of a few rank-one factors."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxqn._base.pytree import Record
+from jaxqn._control.lanes import lane_max
+from jaxqn._control.loops import count_up
 from jaxqn._linalg.vectors import dot, zero_rows
-from jaxqn._plumbing.control import count_up
-from jaxqn._plumbing.lanes import lane_max
-from jaxqn._plumbing.platforms import by_platform
-from jaxqn._plumbing.pytree import Record
+from jaxqn._xla.platforms import by_platform
 
 
 class Limited(Record):
@@ -33,6 +36,20 @@ class Limited(Record):
     @property
     def full(self) -> Array:
         return self.count == len(self.u)
+
+    def emptied(self, condition: Array | bool = True) -> "Limited":
+        return self.replace(count=jnp.where(condition, 0, self.count))
+
+    def with_rows_of(self, new: Any) -> "Limited":
+        return self.replace(u=new.u, c=new.c)
+
+    @property
+    def inverse(self) -> np.ndarray:
+        """H as a matrix, on the host."""
+        matrix = float(self.scale) * np.eye(self.u.shape[1])
+        for u, c in zip(np.asarray(self.u)[: int(self.count)], np.asarray(self.c), strict=False):
+            matrix += np.outer(u, c @ matrix)
+        return matrix
 
     def apply(self, v: Array) -> Array:
         """Return H v."""

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn._plumbing.pytree import Record
+from jaxqn._base.pytree import Record
 
 # Li and Fukushima allow any value in (0, 1). A small one keeps most of the secant equation.
 THETA_BAR = 0.1

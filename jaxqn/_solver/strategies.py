@@ -1,44 +1,57 @@
 """The strategies: which stages a solve has, and their constants."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqn._base.checks import require_fraction, require_positive
+from jaxqn._base.pytree import Frozen, static
+from jaxqn._core.progress import STEP_CAP
 from jaxqn._models.secant import THETA_BAR
-from jaxqn._plumbing.checks import require_fraction, require_positive
-from jaxqn._plumbing.pytree import Frozen, static
-from jaxqn._stages.attempts import Attempt, Attempts
-from jaxqn._stages.li_fukushima import LineSearch
-from jaxqn._stages.progress import STEP_CAP
-from jaxqn._stages.search import Search
+from jaxqn._region.attempts import Attempt, Attempts
+from jaxqn._searches.li_fukushima import LineSearch
+from jaxqn._searches.secant import SecantSearch
 
 _RESTARTS = (
     # Most often the search only lacked a Jacobian.
     Attempt("best"),
     # Its bold steps may have left the basin of x0, so descend from there with care.
-    Attempt("start", curved=True, equilibrate="readily"),
+    Attempt("start", equilibrate="readily"),
     # For large arguments a saturating function is flat, and a polynomial shows only its top term.
-    Attempt("shrunk", curved=True),
-    # The start itself may be the trouble: on a line of symmetry, or in a closed basin.
-    Attempt("shifted", curved=True),
+    Attempt("shrunk"),
     # A descent method cannot leave a local minimum of |F|. Newton's method ignores |F|.
     Attempt("best", undamped=True),
     # At such a minimum J is singular. Along its null vector the system is one equation with a
     # fold, and if that has a root, it is usually the first thing met coming in from one side.
     Attempt("ahead"),
     Attempt("behind"),
-    # Local minima depend on the weights of the equations. Roots do not.
-    Attempt("shifted", curved=True, equilibrate="always"),
+    # The start itself may be the trouble, as on a line of symmetry. And local minima depend on the
+    # weights of the equations, but roots do not.
+    Attempt("shifted", equilibrate="always"),
 )
 
 
 class Strategy(Frozen):
     """A way to make quasi-Newton steps safe: a line search, a trust region, or both in turn."""
 
-    _search: ClassVar[type[Search] | type[LineSearch] | None] = None
+    _search: ClassVar[Any] = None
     _attempts: ClassVar[Attempts | None] = None
+
+    @property
+    def _has_fallback(self) -> bool:
+        """Whether a trust region waits behind a search."""
+        return bool(self._search and self._attempts)
+
+    @property
+    def _first_radius(self) -> ArrayLike:
+        return STEP_CAP
+
+    def _numbers(self) -> "Strategy":
+        """Return it without any function, which is traced apart."""
+        return self
 
 
 class Auto(Strategy):
@@ -46,11 +59,11 @@ class Auto(Strategy):
 
     One probe along -F gives B_0, and a unit-free nonmonotone line search runs on the method's
     updates. If that stalls, a trust region takes over with true Jacobians. If that stalls too,
-    it is tried from other starts, in other units, with Levenberg-Marquardt steps and without
-    damping. Fallbacks take no time unless some system needs them.
+    it is tried from other starts, in other units and without damping.
+    Fallbacks take no time unless some system needs them.
     """
 
-    _search = Search
+    _search = SecantSearch
     _attempts = Attempts(_RESTARTS)
 
 
@@ -66,12 +79,16 @@ class TrustRegion(Strategy):
             the steepest-descent step.
     """
 
-    _attempts = Attempts((Attempt("start"),))
+    _attempts = Attempts((Attempt("best"),))
 
     initial_radius: ArrayLike = STEP_CAP
 
     def __post_init__(self) -> None:
         require_positive("initial_radius", self.initial_radius)
+
+    @property
+    def _first_radius(self) -> ArrayLike:
+        return self.initial_radius
 
 
 class LiFukushima(Strategy):
@@ -107,3 +124,6 @@ class LiFukushima(Strategy):
             require_fraction(name, getattr(self, name))
         if self.eta is not None and not callable(self.eta):
             raise TypeError(f"eta must be a function of the step number k, got {self.eta!r}.")
+
+    def _numbers(self) -> "LiFukushima":
+        return dataclasses.replace(self, eta=None)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from jaxqn._base.pickling import Named
 from jaxqn._sparse import peeling
 from jaxqn._sparse.blocks import Blocks
 from jaxqn._sparse.bordered import Bordered, Ordering
@@ -36,7 +37,7 @@ class Factoriser(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class Sparsity:
+class Sparsity(Named):
     """A pattern, and what may be used on it. The analysis follows from these, and is cached.
 
     Attributes:
@@ -55,6 +56,11 @@ class Sparsity:
         if self.superlu != "if too wide":
             return self
         return dataclasses.replace(self, superlu="always" if _plan(self.pattern)[1] else "never")
+
+    @property
+    def size(self) -> int:
+        """About how many numbers its `Factors` hold."""
+        return self.factoriser.size + len(self.pattern) + 2 * self.pattern.n
 
     @property
     def colouring(self) -> Colouring:

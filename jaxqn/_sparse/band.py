@@ -5,12 +5,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxqn._base.pytree import Record
+from jaxqn._base.sharding import lapack_safe
+from jaxqn._control.loops import scan
 from jaxqn._linalg.vectors import matvec
-from jaxqn._plumbing.control import scan
-from jaxqn._plumbing.fusion import row_major
-from jaxqn._plumbing.pytree import Record
-from jaxqn._plumbing.sharding import lapack_safe
 from jaxqn._sparse.pattern import add_at, constant, padded_groups, take
+from jaxqn._xla.fusion import row_major
 
 # Columns in a block. Fewer leave the time to the calls, and more to the zeros beside the band.
 _FEWEST, _MOST = 16, 64

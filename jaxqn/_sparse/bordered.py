@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
+from jaxqn._base.pytree import Record
+from jaxqn._control.chunks import on_cpu
 from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.vectors import matvec
-from jaxqn._plumbing.chunks import on_cpu
-from jaxqn._plumbing.pytree import Record
 from jaxqn._sparse.band import Band, BandFactors, stored_entries
 from jaxqn._sparse.narrow import WIDEST, NarrowBand
 from jaxqn._sparse.pattern import Pattern, add_at, take

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._plumbing.autodiff import linearised
-from jaxqn._plumbing.control import count_up
-from jaxqn._plumbing.staging import Staged
+from jaxqn._control.loops import count_up
 from jaxqn._sparse.pattern import Pattern, constant, take
+from jaxqn._tracing.autodiff import linearised
+from jaxqn._tracing.staging import Staged
 
 Product = Callable[[Array], Array]
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn._base.pytree import Record, static
 from jaxqn._linalg.vectors import nonzero
-from jaxqn._plumbing.pytree import Record, static
 from jaxqn._sparse.analysis import Sparsity
 from jaxqn._sparse.matrix import Triplets
 from jaxqn._sparse.pattern import constant, take
@@ -55,6 +55,9 @@ class Factors(Record):
     def matrix(self) -> Triplets:
         return Triplets.on(self.sparsity.pattern, self.values)
 
+    def magnitudes(self) -> Triplets:
+        return Triplets.on(self.sparsity.pattern, jnp.abs(self.values))
+
     def solve(self, b: Array, transposed: bool = False) -> Array:
         """Return A^-1 b, or A^-T b."""
         first, last = (self.columns, self.rows) if transposed else (self.rows, self.columns)
@@ -62,8 +65,3 @@ class Factors(Record):
 
 
 _compiled = jax.jit(Factors.of, static_argnums=0)
-
-
-def numbers_held(sparsity: Sparsity) -> int:
-    """Return about how many numbers the `Factors` of a pattern hold."""
-    return sparsity.factoriser.size + len(sparsity.pattern) + 2 * sparsity.pattern.n

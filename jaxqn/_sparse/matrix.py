@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._plumbing.pytree import Record
+from jaxqn._base.pytree import Record
 from jaxqn._sparse.pattern import Pattern, add_at, take
 
 
@@ -18,9 +18,6 @@ class Triplets(Record):
     @staticmethod
     def on(pattern: Pattern, values: Array) -> "Triplets":
         return Triplets(values, pattern.rows, pattern.columns)
-
-    def magnitudes(self) -> "Triplets":
-        return self.replace(values=jnp.abs(self.values))
 
     def times(self, v: Array) -> Array:
         return add_at(jnp.zeros_like(v), self.rows, self.values * take(v, self.columns))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._plumbing.control import scan
+from jaxqn._control.loops import scan
 from jaxqn._sparse.pattern import take
 
 WIDEST = 8

@@ -9,8 +9,10 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
+from jaxqn._base.pickling import Named
 
-class Pattern:
+
+class Pattern(Named):
     """Distinct entries, sorted by row and then by column. A matrix lists its values in this order.
 
     Patterns compare by their entries, so equal ones share an analysis and a compilation.

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._plumbing.control import scan
-from jaxqn._plumbing.fusion import once
-from jaxqn._plumbing.pytree import Record
+from jaxqn._base.pytree import Record
+from jaxqn._control.loops import scan
 from jaxqn._sparse.pattern import Pattern, add_at, constant, take
+from jaxqn._xla.fusion import once
 
 # The most neighbours of a pivot. It costs the square of that in updates.
 _MOST_NEIGHBOURS = 16

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqn._base.caches import Recent, bounded_jit
+from jaxqn._base.pytree import take_leaves
+from jaxqn._base.sharding import varying_axes
 from jaxqn._linalg.vectors import scatter_pattern
-from jaxqn._plumbing.caches import Recent, bounded_jit
-from jaxqn._plumbing.pytree import take_leaves
-from jaxqn._plumbing.sharding import varying_axes
-from jaxqn._plumbing.staging import Staged, is_traced
 from jaxqn._sparse.detection import BATCH, LONGEST_ROW, detect
 from jaxqn._sparse.pattern import Pattern
+from jaxqn._tracing.staging import Staged, is_traced
 
 # Maps a function and x to the product with its Jacobian, or with the transpose.
 Linearise = Callable[[Staged, Array, bool], Callable[[Array], Array]]

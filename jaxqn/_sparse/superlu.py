@@ -11,9 +11,9 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse.linalg import gcrotmk, splu
 
-from jaxqn._plumbing.bridge import Callback
-from jaxqn._plumbing.layout import Layout
 from jaxqn._sparse.pattern import Pattern
+from jaxqn._tracing.bridge import Callback
+from jaxqn._tracing.layout import Layout
 
 # The latest factors are always kept, and earlier ones while all have at most this many entries.
 _KEPT_ENTRIES = 2**25

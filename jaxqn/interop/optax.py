@@ -9,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 import jaxqn
-from jaxqn._entry.asking import begun_again, is_outdone, with_tolerances
+from jaxqn._api.asking import begun_again, with_tolerances
 
 __all__ = ["QuasiNewtonState", "quasi_newton"]
 
@@ -76,7 +76,7 @@ def quasi_newton(
 def _advance(
     residual: Any, solve: _Solve, params: Any, atol: Array, rtol: Array
 ) -> tuple[Any, QuasiNewtonState]:
-    x, state = _flat(params), with_tolerances(solve.state, atol, rtol)
+    x, (state, outdone) = _flat(params), with_tolerances(solve.state, atol, rtol)
     value = _flat(residual).astype(x.dtype)
     if value.size != x.size:
         raise ValueError(f"The residual has {value.size} entries for {x.size} parameters.")
@@ -84,7 +84,7 @@ def _advance(
     eps, scale = jnp.finfo(x.dtype).eps, jnp.maximum(_size(x), _size(state.x))
     arrived = _size(x - jaxqn.ask(state)) <= 4 * eps * scale
     changed = _size(value - state.residual) > eps**0.5 * solve.first_size
-    anew = (state.num_evals == 0) | (state.done & arrived & (changed | is_outdone(state)))
+    anew = (state.num_evals == 0) | (state.done & arrived & (changed | outdone))
     state, size = jax.lax.cond(
         anew, lambda: (begun_again(state, x), _size(value)), lambda: (state, solve.first_size)
     )

@@ -9,6 +9,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 import jaxqn
+from jaxqn._tracing.layout import Layout
+from jaxqn._tracing.staging import without_tangents
 
 try:
     import equinox as eqx
@@ -78,21 +80,21 @@ class QuasiNewton(optx.AbstractRootFinder):
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
     ) -> _State:
-        y, fn, args, options = _without_tangents((y, fn, args, options))
+        y, fn, args, options = without_tangents((y, fn, args, options))
         solver = jaxqn.init(lambda y: fn(y, args), _strong(y), **self._options(y, options))
-        solver = _without_tangents(solver)
+        solver = without_tangents(solver)
         return _State(solver, solver.success)
 
     def step(
         self, fn: Any, y: Any, args: Any, options: Any, state: _State, tags: Any
     ) -> tuple[Any, _State, Any]:
-        fn, args, options = _without_tangents((fn, args, options))
+        fn, args, options = without_tangents((fn, args, options))
         solver = jaxqn.step(lambda y: fn(y, args), state.solver, **self._options(y, options))
-        solver = _without_tangents(solver)
+        solver = without_tangents(solver)
         change = jax.tree.map(jnp.subtract, solver.x, state.solver.x)
         scales = jax.tree.map(lambda x: self.atol + self.rtol * jnp.abs(x), solver.x)
         # A rejected or shortened step changes y by little, however far the root is.
-        settled = self._is_small(change, scales) & self._is_small(solver._next_step(), scales)
+        settled = self._is_small(change, scales) & self._is_small(_next_step(solver), scales)
         converged = self._is_root(solver) & (settled | _is_at_limit(solver))
         return solver.x, _State(solver, converged), solver.aux
 
@@ -113,12 +115,13 @@ class QuasiNewton(optx.AbstractRootFinder):
         return y, aux, {"num_evals": state.solver.num_evals}
 
 
+def _next_step(state: Any) -> Any:
+    """Return the full quasi-Newton step from x, in its structure."""
+    return Layout.of(state.x).unflatten(state._solver.iterate.approximation.direction)
+
+
 def _is_at_limit(solver: jaxqn.State) -> Array:
     return solver.success | (solver.status == int(jaxqn.Status.PRECISION_LIMIT))
-
-
-def _without_tangents(tree: Any) -> Any:
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
 
 
 def _with_derivative(fn: Callable[[Any], Any], root: Any) -> Any:

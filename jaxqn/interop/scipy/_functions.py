@@ -11,10 +11,12 @@ import scipy.optimize
 import scipy.sparse
 from scipy.optimize import OptimizeResult
 
+from jaxqn._api.watching import Watched, solve_watched
 from jaxqn._core.status import Status
-from jaxqn._entry.blackbox import Blackbox, CheckedBlackbox
-from jaxqn._entry.options import DENSE_SIZE
-from jaxqn._entry.watching import Watched, solve_watched, within_bounds
+from jaxqn._flat.blackbox import Blackbox
+from jaxqn._flat.bounds import flat_bounds
+from jaxqn._planning.plan import DENSE_SIZE
+from jaxqn._tracing.layout import Layout
 from jaxqn.interop.scipy import _fields as fields
 from jaxqn.interop.scipy._calls import Calls
 from jaxqn.interop.scipy._options import MINPACK, WITHOUT_JACOBIAN, XTOL, Request, request
@@ -121,8 +123,8 @@ def _root(
         uses_jac = False
     else:
         x0 = x0.ravel() if method in (*MINPACK, "auto") else np.atleast_1d(x0)
-    if options.get("bounds") is not None:
-        x0 = within_bounds(x0, options["bounds"])
+    if bounds := flat_bounds(options.get("bounds"), Layout.of(x0)):
+        x0 = np.clip(x0.ravel(), *bounds).reshape(x0.shape)
     calls = Calls(fun, jac, args, x0, names, bool(options.get("col_deriv")))
     if method == "lm" and calls.first.size > x0.size:
         # This is a fit by least squares, and no root.
@@ -160,11 +162,7 @@ def _root(
 def _solved(
     calls: Calls, x0: np.ndarray, wanted: Request, callback: Any, from_start: bool
 ) -> Watched:
-    f, tolerances, settings = (
-        CheckedBlackbox(calls.residual, None),
-        wanted.tolerances,
-        wanted.settings,
-    )
+    f, tolerances, settings = Blackbox(calls.residual, None), wanted.tolerances, wanted.settings
     watch = None
     if tolerances or callback or wanted.display:
         first = calls.first

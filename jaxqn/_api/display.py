@@ -1,0 +1,87 @@
+"""A result as text."""
+
+import collections
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqn._base.trees import user_map
+from jaxqn._core.status import Status
+from jaxqn._planning.plan import DENSE_SIZE
+from jaxqn._tracing.staging import is_traced
+
+_LARGE = (
+    "A system of this size may need a preconditioner, or its pattern as sparsity where that "
+    "cannot be detected."
+)
+
+
+def message(result: Any) -> str:
+    if np.ndim(result.status) == 0:
+        return _explained(result, Status(int(result.status)))
+    total = np.size(result.status)
+    return "\n".join(f"{n} of {total}: {_explained(result, s)}" for s, n in _tally(result.status))
+
+
+def _explained(result: Any, status: Status) -> str:
+    """Add the remedies that help only some systems."""
+    leaves = jax.tree.leaves(result.x)
+    if status == Status.PRECISION_LIMIT and any(np.finfo(a.dtype).bits < 64 for a in leaves):
+        return f"{status.message} Using float64 does that."
+    unknowns = sum(np.size(leaf) for leaf in leaves) // np.size(result.status)
+    if status in (Status.STALLED, Status.MAX_EVALS) and unknowns > DENSE_SIZE:
+        return f"{status.message} {_LARGE}"
+    return status.message
+
+
+def _tally(statuses: Any) -> list[tuple[Status, int]]:
+    counts = collections.Counter(np.ravel(statuses).tolist())
+    return [(Status(code), count) for code, count in sorted(counts.items())]
+
+
+def summary(result: Any) -> str:
+    name, shown = type(result).__name__, jax.tree.leaves((result.x, result.residual, result.status))
+    if is_traced(shown) or not all(
+        isinstance(a, np.ndarray | np.generic | jax.Array) for a in shown
+    ):
+        return f"{name}(x={result.x!r}, status={result.status!r})"
+    rows = _single_rows(result) if np.ndim(result.status) == 0 else _batch_rows(result)
+    return "\n".join([name, *(f"  {label:<9}{text}" for label, text in rows.items())])
+
+
+def _single_rows(result: Any) -> dict[str, str]:
+    return {
+        "status": f"{Status(int(result.status)).name}: {result.message}",
+        "x": _brief(result.x),
+        "|F|": f"{_norms(result):.3g}",
+        "work": (
+            f"{result.num_steps} steps, {result.num_evals} evaluations, "
+            f"{result.num_jacobians} Jacobians"
+        ),
+    }
+
+
+def _batch_rows(result: Any) -> dict[str, str]:
+    rows = {"batch": " x ".join(map(str, np.shape(result.status))) + " systems"}
+    if np.size(result.status):
+        evals = np.asarray(result.num_evals)
+        rows["status"] = ", ".join(f"{n} {status.name}" for status, n in _tally(result.status))
+        rows["x"] = str(jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", result.x))
+        rows["|F|"] = f"median {np.median(_norms(result)):.3g}, most {_norms(result).max():.3g}"
+        rows["work"] = f"median {np.median(evals):g} evaluations, most {evals.max()}"
+    return rows
+
+
+def _norms(result: Any) -> Any:
+    batch = np.shape(result.status)
+    entries = [np.abs(np.asarray(a)).reshape(*batch, -1) for a in jax.tree.leaves(result.residual)]
+    return np.hypot.reduce(np.concatenate(entries, axis=-1), axis=-1)
+
+
+def _brief(tree: Any) -> str:
+    def line(array: Any) -> str:
+        array = np.ravel(array) if np.size(array) > 8 else np.asarray(array)
+        return " ".join(np.array2string(array, threshold=8, edgeitems=3).split())
+
+    return str(user_map(line, tree)).replace("'", "")

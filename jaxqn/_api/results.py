@@ -1,0 +1,114 @@
+"""What the public functions return."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._api import display
+from jaxqn._base.pytree import Frozen, static
+from jaxqn._base.trees import KeyOrder
+from jaxqn._core.secant import Warm
+from jaxqn._core.status import Status
+from jaxqn._core.trace import Trace
+from jaxqn._drivers.task import Outcome
+from jaxqn._solver.settings import Settings, Signature
+from jaxqn._solver.solver import Solver
+from jaxqn._stored.resuming import FORMAT, from_pickle
+from jaxqn._tracing.modes import in_plain_modes
+
+
+class _Result(Frozen):
+    x: Any
+    residual: Any
+    aux: Any
+    status: Array
+    num_steps: Array
+    num_evals: Array
+    num_jacobians: Array
+    trace: Trace | None
+    _warm: Warm | None
+
+    @classmethod
+    def _of(cls, outcome: Outcome, x: Any, residual: Any) -> Self:
+        counts = outcome.num_steps, outcome.num_evals, outcome.num_jacobians
+        return cls(x, residual, outcome.aux, outcome.status, *counts, outcome.trace, outcome.warm)
+
+    @property
+    @in_plain_modes
+    def success(self) -> Array:
+        """Whether `x` passed the stopping test."""
+        return self.status == int(Status.SUCCESS)
+
+    @property
+    @in_plain_modes
+    def message(self) -> str:
+        """The cause and a remedy; for a batch, a line for each status. Not available in `jit`."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("message needs a known status. Read it outside jit and vmap.")
+        return display.message(self)
+
+    def _learned(self) -> Warm | None:
+        return self._warm
+
+    @in_plain_modes
+    def __repr__(self) -> str:
+        return display.summary(self)
+
+
+class State(_Result):
+    """A solve between steps. It has the fields of `Solution`, for the current iterate."""
+
+    _format: Array | None = None
+    _solver: Solver | None = None
+    _settings: Settings | None = None
+    _signature: Signature | None = static(default=None)
+    _order: KeyOrder = static(default=())
+
+    @property
+    @in_plain_modes
+    def done(self) -> Array:
+        """Whether the solve has ended, so that `step` or `tell` changes nothing."""
+        return self.status != int(Status.RUNNING)
+
+    def _learned(self) -> Warm | None:
+        if self._solver is None:
+            return self._warm
+        learned = Solver.learned
+        for _ in np.shape(self.status):
+            learned = jax.vmap(learned)
+        return learned(self._solver)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "version": FORMAT}
+
+    @in_plain_modes
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(from_pickle(fields))
+
+
+class Solution(_Result):
+    """The result of a solve.
+
+    Attributes:
+        x: The root or, after a failure, the point with the least |F|. It is shaped like x0.
+        residual: F(x).
+        aux: The auxiliary output of f at x, or None.
+        status: An integer array; see `Status`.
+        num_steps: The steps taken. `Auto` and `TrustRegion` count rejected ones too.
+        num_evals: The calls of f, for any purpose. A Jacobian by autodiff is one call.
+        num_jacobians: The full Jacobians computed.
+        trace: A `Trace` if one was asked for, or None.
+    """
+
+    @property
+    def state(self) -> State:
+        """The finished state, which holds the learned Jacobian."""
+        return State(**vars(self))
+
+    def _with(self, solver: Solver, **private: Any) -> State:
+        """Return the state of a `solver` that stands here."""
+        version = jnp.full_like(self.status, FORMAT)
+        return State(**vars(self), _format=version, _solver=solver, **private)

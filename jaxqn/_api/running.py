@@ -1,0 +1,104 @@
+"""From a planned call to its driver, and from the driver's outcome to a `Solution`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._api.results import Solution
+from jaxqn._base.caches import bounded_jit
+from jaxqn._base.checks import warn
+from jaxqn._base.trees import in_key_order
+from jaxqn._core.iterate import Iterate
+from jaxqn._core.status import ConvergenceWarning
+from jaxqn._derivative.implicit import Root, differentiable
+from jaxqn._derivative.linear import LinearSolver
+from jaxqn._drivers import batch, loop
+from jaxqn._drivers.host import Host
+from jaxqn._drivers.task import Outcome, Schedule, Task
+from jaxqn._flat.jacobians import jacobian_at
+from jaxqn._planning.call import Call, calls_jacobian
+from jaxqn._tracing.bridge import original_errors
+from jaxqn._tracing.layout import Layout
+from jaxqn._tracing.modes import users_modes
+from jaxqn._tracing.staging import Staged, is_traced, without_tangents
+
+T = TypeVar("T")
+
+
+def host_of(call: Call) -> Host | None:
+    """Return the driver in Python, if that is the one to use."""
+    system, sparsity = call.system, call.facts.sparsity
+    if system.evaluate is None or (system.function and not call.facts.eager):
+        return None
+
+    def jacobian(it: Iterate) -> Array:
+        pattern, x = sparsity.pattern if sparsity else None, np.array(it.point.x)
+        return jacobian_at(call.options.jacobian, system, pattern, x, *system.args)
+
+    derivative = jacobian if calls_jacobian(system, call.options) else loop.derivative_of(call.task)
+    return Host(system.evaluate, system.aux, derivative)
+
+
+def compiled(call: Call, driver: Callable[..., T], *inputs: Any) -> T:
+    """Run a compiled driver on the task. Nothing is differentiated through its loop."""
+    task, problem = call.task, call.task.problem
+    functions = task.function, problem.jacobian, problem.preconditioner
+    callbacks = [c for f in functions if isinstance(f, Staged) for c in f.program.callbacks]
+    inputs = (task, *inputs) if call.facts.eager else without_tangents((task, *inputs))
+    return original_errors(callbacks, lambda: driver(*inputs))
+
+
+def solved(call: Call, schedule: Schedule | None = None) -> Solution:
+    if (host := host_of(call)) is not None:
+        return solution_of(call, host.solve(call.task))
+
+    def solve(task: Task) -> Outcome:
+        # Under `grad` alone, the values are known once their tangents are gone.
+        if call.staging or is_traced(task):
+            return batch.solve(task.replace(schedule=schedule or task.schedule))
+        return loop.solve_lazily(task, lambda: call.with_pattern().task)
+
+    return solution_of(call, compiled(call, solve))
+
+
+def solution_of(call: Call, outcome: Outcome) -> Solution:
+    """Give `outcome` the user's structure and, if anything is traced, its derivative."""
+    system, problem = call.system, call.task.problem
+    functions = None if call.facts.eager else system.function, problem.preconditioner
+    solver = LinearSolver.of(call.options.linear_solver, problem.plan) if functions[0] else None
+    # A cached derivative would belong to an earlier function's rules.
+    fresh = solver and any(f is not None and f.program.has_rules for f in functions)
+    root = Root(outcome.x, outcome.aux, outcome.status, outcome.num_jacobians, system.x0)
+    x, residual, aux = (_unflattened if fresh else _compiled_unflattened)(
+        (system.unknowns, system.equations), solver, root, outcome.f, functions if solver else None
+    )
+    orders = system.unknowns.order, system.equations.order, system.aux_order
+    x, residual, aux = map(in_key_order, (x, residual, aux), orders)
+    trace = outcome.trace
+    if trace is not None and users_modes().nans:
+        trace = jax.tree.map(lambda a: jnp.where(a != a, -1, a), trace)
+    return Solution._of(outcome.replace(trace=trace, aux=aux), x, residual)
+
+
+def _unflattened(
+    layouts: tuple[Layout, Layout], solver: LinearSolver | None, root: Root, f: Array, staged: Any
+) -> tuple[Any, Any, Any]:
+    if solver is not None:
+        root = differentiable(solver, staged[0], root, staged[1])
+    return layouts[0].unflatten(root.x), layouts[1].unflatten(f), root.aux
+
+
+_compiled_unflattened = bounded_jit(_unflattened, static=2)
+
+
+def warn_of_failure(solution: Solution) -> Solution:
+    """Warn the caller of the public function, if the status is known to be a failure."""
+    status = solution.status
+    known = not isinstance(status, jax.core.Tracer) and status.is_fully_addressable
+    if known and np.any(np.asarray(status)):
+        warn(solution.message, ConvergenceWarning)
+    return solution

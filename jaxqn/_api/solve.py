@@ -1,0 +1,93 @@
+"""`solve` and `fixed_point`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxqn._api.results import Solution, State
+from jaxqn._api.running import solved, warn_of_failure
+from jaxqn._flat.system import Residual
+from jaxqn._methods.base import Method
+from jaxqn._planning.call import prepare
+from jaxqn._planning.options import Options
+from jaxqn._solver.strategies import Auto, Strategy
+from jaxqn._tracing.modes import in_plain_modes
+
+_AUTO = Auto()
+
+
+@in_plain_modes
+def solve(
+    f: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method = "auto",
+    strategy: Strategy = _AUTO,
+    jacobian: Any = "auto",
+    atol: ArrayLike | None = None,
+    rtol: ArrayLike = 0.0,
+    max_steps: ArrayLike | None = None,
+    max_evals: ArrayLike | None = None,
+    has_aux: bool = False,
+    bounds: tuple[Any, Any] | None = None,
+    warm_start: Solution | State | None = None,
+    preconditioner: Callable[[Any], Any] | None = None,
+    trace: bool = False,
+    limited_memory: bool | int | None = None,
+    linear_solver: str = "auto",
+    sparsity: Any = "auto",
+) -> Solution:
+    """Solve f(x, *args) = 0 for x.
+
+    It works under `jit`, `vmap` and `shard_map`. `x` and `aux` of the result can be differentiated
+    with respect to `args` and to values that f closes over.
+
+    Args:
+        f: The residual. It may return any pytree with as many entries as x.
+        x0: The start: a number, an array, a list of numbers or a pytree; real or complex.
+        args: Further arguments of f. Anything but a plain tuple is one argument.
+        method: How the Jacobian approximation learns: "auto", "broyden", "gay-schnabel",
+            "multipoint-secant", "interpolation", or an instance of one of their classes.
+        strategy: How steps are made safe: `Auto()`, `TrustRegion()` or `LiFukushima()`.
+        jacobian: The first approximation: "auto", "identity", "finite-difference", "autodiff", a
+            matrix, or a function jac(x, *args). A way to compute it also serves for later
+            Jacobians. A function may return a sparse matrix.
+        atol: Success means |F(x)| <= max(atol, rtol |F(x0)|) in the Euclidean norm. None selects
+            a test that suits the dtype and does not depend on the units of F or x.
+        rtol: See `atol`.
+        max_steps: The most steps.
+        max_evals: The most calls of f. With neither limit, a default one applies.
+        has_aux: Whether f returns a pair (residual, aux).
+        bounds: A pair (lower, upper) of scalars, pytrees like x0, or None. f is called only
+            within them.
+        warm_start: An earlier result, whose Jacobian approximation replaces the first one.
+        preconditioner: A function v -> approximately J^-1 v. It implies limited memory.
+        trace: Whether to record a `Trace`.
+        limited_memory: Whether to do without n x n matrices; a number says how many updates to
+            hold. None chooses by size.
+        linear_solver: For derivatives of the result: "dense", "matrix-free" or "auto". With
+            "superlu", SciPy makes all sparse factorisations, also under `jit`.
+        sparsity: Where the Jacobian may be nonzero: a SciPy or BCOO matrix, a boolean array, or a
+            tuple (lower, upper) of bandwidths. "auto" looks for it beyond 1024 unknowns, and None
+            does without.
+
+    Returns:
+        A `Solution`. A numerical failure is reported in its status, and outside `jit` also by a
+        `ConvergenceWarning`.
+    """
+    given = dict(locals())
+    options = Options(**{name: given[name] for name in given.keys() - {"f", "x0", "args"}})
+    return warn_of_failure(solved(prepare(Residual(f, has_aux), x0, args, options)))
+
+
+@in_plain_modes
+def fixed_point(g: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Solution:
+    """Solve x = g(x, *args), as a root of x - g(x, *args). The options are those of `solve`.
+
+    A `jacobian` or `preconditioner` refers to that residual.
+    """
+    checked = Options.of(options)
+    residual = Residual(g, checked.has_aux, iteration=True)
+    return warn_of_failure(solved(prepare(residual, x0, args, checked)))

@@ -1,0 +1,43 @@
+"""Checks of numeric settings, made when their values are known at trace time, and warnings."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], wanted: str) -> None:
+    """Raise unless `value` is real and `holds` for it. Traced values pass."""
+    if isinstance(value, jax.core.Tracer):
+        return
+    known = np.asarray(value)
+    if known.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    if not np.all(holds(known)):
+        raise ValueError(f"{name} must be {wanted}, got {value}.")
+
+
+def require_fraction(name: str, value: Any) -> None:
+    require(name, value, lambda v: (v > 0) & (v < 1), "in the open interval (0, 1)")
+
+
+def require_positive(name: str, value: Any) -> None:
+    require(name, value, lambda v: v > 0, "positive")
+
+
+def require_size(name: str, value: Any) -> None:
+    """Raise unless `value` is a positive integer that can fix an array's shape."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} fixes a shape, so it must be a Python integer, got {value!r}.")
+    require_positive(name, value)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called into jaxqn."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxqn._"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Loops, branches and batches, with a condition for each lane."""

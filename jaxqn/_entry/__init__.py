@@ -1,1 +1,0 @@
-"""Public entry points. They check input and turn pytrees into one flat real vector."""

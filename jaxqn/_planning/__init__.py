@@ -1,0 +1,1 @@
+"""From the options and the flat function to a task for a driver."""

@@ -1,0 +1,180 @@
+"""The way down from a call: a flat system, a plan, and the task for a driver."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._base.sharding import Axes, settle_axes, vary, varying_axes
+from jaxqn._base.trees import user_leaves
+from jaxqn._control.chunks import is_sharded
+from jaxqn._core.problem import Plan, Problem
+from jaxqn._core.secant import Warm
+from jaxqn._drivers.task import Task
+from jaxqn._flat import jacobians
+from jaxqn._flat.arguments import as_tuple
+from jaxqn._flat.blackbox import Blackbox
+from jaxqn._flat.bounds import flat_bounds
+from jaxqn._flat.system import Residual, System
+from jaxqn._planning import sparsity as patterns
+from jaxqn._planning.options import Options
+from jaxqn._planning.plan import Facts, budgets, make_plan, wants_pattern
+from jaxqn._sparse.pattern import Pattern
+from jaxqn._tracing.layout import as_array, namespace
+from jaxqn._tracing.staging import inside_jit, is_traced, stage
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """A checked call. `staging` says whether it is inside `jit`."""
+
+    system: System
+    options: Options
+    facts: Facts
+    task: Task
+    staging: bool
+
+    def with_pattern(self) -> "Call":
+        """Look for the pattern of F, and make a second plan with it."""
+        system, problem = self.system, self.task.problem
+        found = patterns.detected(system.function, system.x0, problem.bounds)
+        sparsity = patterns.sparsity_for(found, system, self.options, may_call_host=True)
+        facts = dataclasses.replace(self.facts, sparsity=sparsity, undecided=False)
+        task = self.task.replace(problem=problem.replace(plan=make_plan(self.options, facts)))
+        return dataclasses.replace(self, facts=facts, task=task)
+
+
+def prepare(
+    residual: Residual | None,
+    x0: Any,
+    args: Any,
+    options: Options,
+    *,
+    stepwise: bool = False,
+    begun: Plan | None = None,
+) -> Call:
+    """Check and plan a call. A `stepwise` one has a state, which may have `begun` with a plan."""
+    args, staging = as_tuple(args), inside_jit()
+    given = x0, user_leaves(args), vars(options)
+    known = not (staging or is_traced(given))
+
+    def planned(axes: Axes) -> Call:
+        system = System.without_f(x0, axes, args)
+        if residual is not None:
+            needs_trace = options.jacobian_kind == "autodiff"
+            system = residual.system(system, axes, known=known, needs_trace=needs_trace)
+        facts, task = _planned(system, options, known, staging, stepwise, begun)
+        return Call(system, options, facts, task, staging)
+
+    return settle_axes(planned, given, lambda call: call.task)
+
+
+def _planned(
+    system: System, options: Options, known: bool, staging: bool, stepwise: bool, begun: Plan | None
+) -> tuple[Facts, Task]:
+    x0, function, earlier = system.x0, system.function, _earlier(options, system.x0)
+    bounds, sharded = flat_bounds(options.bounds, system.unknowns), is_sharded((x0, function))
+    # A state may go into a compiled program later, so it gets no callback by default.
+    may_call_host = not (staging or stepwise)
+    if begun is not None and (options.has_pattern or wants_pattern(options, x0.size)):
+        sparsity = begun.sparsity
+    else:
+        pattern = patterns.stated_pattern(system, options, bounds)
+        sparsity = patterns.sparsity_for(pattern, system, options, may_call_host=may_call_host)
+    functions = _functions(system, options, sparsity.pattern if sparsity else None)
+    eager = known and not is_traced((function, functions))
+
+    # Python can wait and see whether the search needs a pattern, unless there are factors to reuse.
+    probes = begun is None and not sharded and patterns.may_probe(system, options)
+    factors = earlier.factors if earlier else None
+    waits = eager and options.strategy._has_fallback and not stepwise and factors is None
+    if probes and not waits:
+        pattern = patterns.detected(function, x0, bounds)
+        sparsity = patterns.sparsity_for(pattern, system, options, may_call_host=may_call_host)
+    facts = Facts(
+        n=x0.size,
+        itemsize=x0.dtype.itemsize,
+        eps=max(system.unknowns.eps, system.equations.eps),
+        opaque=function is None or bool(function.program.callbacks),
+        sharded=is_sharded(x0),
+        eager=eager,
+        stepwise=stepwise,
+        sparsity=sparsity,
+        undecided=probes and waits,
+        had_factors=None if earlier is None else factors is not None,
+    )
+    plan = make_plan(options, facts)
+    if factors is not None and factors.sparsity != sparsity:
+        # Those of another pattern only keep their room, and only in a traced result.
+        factors = None if eager or stepwise else factors.replace(valid=factors.valid & False)
+    return facts, _task(system, options, plan, earlier, bounds=bounds, earlier=factors, **functions)
+
+
+def _functions(system: System, options: Options, pattern: Pattern | None) -> dict[str, Any]:
+    """Trace the functions among the options."""
+    jacobian, preconditioner, x0 = options.jacobian, options.preconditioner, system.x0
+    functions: dict[str, Any] = dict.fromkeys(("jacobian", "preconditioner", "eta"))
+    if options.jacobian_kind == "matrix":
+        functions["jacobian"] = jacobians.flat_matrix(jacobian, system)
+    elif callable(jacobian) and not calls_jacobian(system, options):
+        functions["jacobian"] = jacobians.staged_jacobian(jacobian, system, pattern)
+    if preconditioner is not None:
+        functions["preconditioner"] = jacobians.staged_preconditioner(preconditioner, system)
+    if (eta := getattr(options.strategy, "eta", None)) is not None:
+        step = vary(jnp.int32(0), varying_axes(x0))
+        functions["eta"] = stage(lambda k: _scalar(eta(k), x0.dtype), step)
+    return functions
+
+
+def calls_jacobian(system: System, options: Options) -> bool:
+    """Whether Python calls the `jacobian` itself, as it does an F that is not traced."""
+    untraced = system.function is None and system.evaluate is not None
+    return untraced and isinstance(options.jacobian, Blackbox)
+
+
+def _task(system: System, options: Options, plan: Plan, warm: Warm | None, **parts: Any) -> Task:
+    dtype, n = system.x0.dtype, system.x0.size
+    method, strategy = jax.tree.map(
+        lambda value: _scalar(value, dtype), (options.chosen_method, options.strategy._numbers())
+    )
+    max_steps, max_evals = budgets(options, n)
+    problem = Problem(
+        method=method,
+        atol=None if options.atol is None else _scalar(options.atol, dtype),
+        rtol=_scalar(options.rtol, dtype),
+        max_steps=_scalar(max_steps, np.int32),
+        max_evals=_scalar(max_evals, np.int32),
+        strategy=strategy,
+        plan=plan,
+        **parts,
+    )
+    if warm is not None:
+        shapes, rows = [np.shape(a) for a in jax.tree.leaves(warm.model)], (plan.capacity, n)
+        if shapes != (needed := [(n, n)] if plan.storage == "dense" else [(), rows, rows, ()]):
+            raise ValueError(
+                f"warm_start holds a Jacobian model with shapes {shapes}, but this solve needs "
+                f"{needed}. Use a solve of the same size, with the same limited_memory and "
+                "sparsity."
+            )
+    return Task(problem, system.function, system.x0, warm and warm.replace(factors=None))
+
+
+def _scalar(value: Any, dtype: Any) -> Array:
+    if np.ndim(value):
+        raise ValueError(
+            f"Settings must be scalars, got shape {np.shape(value)}. Use jax.vmap to vary one."
+        )
+    return namespace(value).asarray(value).astype(dtype)
+
+
+def _earlier(options: Options, x0: Array) -> Warm | None:
+    """Return what the warm start has learned, in the dtype of `x0`."""
+    if (previous := options.warm_start) is None:
+        return None
+    if not hasattr(previous, "_learned"):
+        raise TypeError(f"warm_start must be a Solution or a State, got {type(previous).__name__}.")
+    warm = jax.tree.map(as_array, previous._learned())
+    return jax.tree.map(lambda a: a.astype(x0.dtype) if a.dtype.kind == "f" else a, warm)

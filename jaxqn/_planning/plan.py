@@ -1,0 +1,156 @@
+"""The choices that the options leave to jaxqn. `docs/large.md` has them as a table."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from jaxqn._core.problem import KEPT_BYTES, Plan
+from jaxqn._planning.options import Options
+from jaxqn._solver.strategies import Auto
+from jaxqn._sparse.analysis import Sparsity
+
+# Above this size a dense step costs more than most evaluations of F.
+_DENSE_SEARCH_SIZE = 128
+# Above this size a dense factorisation is dear, and a sparsity pattern is looked for.
+DENSE_SIZE = 1024
+# Without one, the fallback is dense while its eight matrices fit into 1 GiB.
+_DENSE_BYTES = 2**30 // 8
+# Above this size a float64 matrix passes 800 MB, and a solve holds several.
+_DENSE_LIMIT = 10_000
+# Room for factors of this size takes no time to speak of, even in a solve that makes none.
+_TRACED_BYTES = 2**23
+# Rank-one factors of the limited-memory model. Well-preconditioned systems finish within them.
+_CAPACITY = 16
+# Steps kept by default. Older ones seldom stay independent enough to be kept anyway.
+_DEPTH = 3
+# The paper's algorithm has no test for a stall, so a count of steps must end it.
+_PAPER_STEPS = 500
+_TRACE_STEPS = 1000
+_UNLIMITED = 2**31 - 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Facts:
+    """What a plan depends on beside the options.
+
+    Attributes:
+        opaque: Whether F calls Python.
+        eager: Whether all values are known, so that Python can look at results.
+        stepwise: Whether there is a `State`. Every call copies it, so it holds no large matrix.
+        undecided: Whether a pattern will be looked for once the search needs one.
+        had_factors: Whether a `Solution` that is the warm start has room for factors, or None.
+    """
+
+    n: int
+    itemsize: int
+    eps: float
+    opaque: bool
+    sharded: bool
+    eager: bool
+    stepwise: bool
+    sparsity: Sparsity | None
+    undecided: bool
+    had_factors: bool | None
+
+
+def make_plan(options: Options, facts: Facts) -> Plan:
+    n, sparsity = facts.n, facts.sparsity
+    if options.linear_solver == "dense":
+        _require_dense_fits(n, 'linear_solver="matrix-free"')
+    storage: Any = "sparse" if sparsity else _storage(options, facts)
+    unaided = storage == "limited" and not (options.against_factors or facts.sharded)
+    if unaided and not facts.stepwise and n * n * facts.itemsize <= _DENSE_BYTES:
+        storage = "mixed"
+    depth = options.chosen_method._depth(n if options.is_paper and storage == "dense" else _DEPTH)
+    depth, given = min(n, depth), options.limited_memory
+    capacity = max(_CAPACITY, depth) if isinstance(given, bool | None) else int(given)
+    rows = _TRACE_STEPS
+    if options.max_steps is not None and not isinstance(options.max_steps, jax.core.Tracer):
+        rows = min(_capped(options.max_steps), 100 * _TRACE_STEPS)
+    plan = Plan(
+        jacobian=options.jacobian_kind,
+        first_model=_first_model(options, storage),
+        storage=storage,
+        capacity=capacity,
+        depth=depth if storage == "dense" else min(depth, capacity),
+        trace_rows=rows + 1 if options.trace else 0,
+        eps=facts.eps,
+        warm=options.warm_start is not None,
+        unaided=unaided,
+        undecided=facts.undecided,
+        sparsity=sparsity,
+        detected=sparsity is not None and not (options.has_pattern or callable(options.jacobian)),
+    )
+    return dataclasses.replace(plan, keeps_factors=_keeps_factors(plan, facts))
+
+
+def _keeps_factors(plan: Plan, facts: Facts) -> bool:
+    """A traced result has its room for factors whether or not it is used, so that must be small.
+    After a warm start it has that of the earlier result, so that it can be the carry of a loop."""
+    if facts.had_factors is not None and not (facts.eager or facts.stepwise):
+        return facts.had_factors
+    most = max(plan.model_size(facts.n) * facts.itemsize, _TRACED_BYTES)
+    size = plan.factors_size * facts.itemsize
+    return not facts.stepwise and 0 < size <= (KEPT_BYTES if facts.eager else most)
+
+
+def _storage(options: Options, facts: Facts) -> str:
+    dense = options.jacobian_kind not in ("auto", "identity") or options.limited_memory is False
+    if options.limited_memory or options.preconditioner is not None:
+        if dense:
+            raise ValueError(
+                "A preconditioner or limited_memory cannot be combined with a dense Jacobian. "
+                'Use jacobian="auto" and do not set limited_memory=False.'
+            )
+        return "limited"
+    if dense:
+        _require_dense_fits(facts.n, 'jacobian="auto" and limited_memory=None, or give sparsity')
+        return "dense"
+    if facts.n > DENSE_SIZE:
+        return "limited"
+    # Beside a callback, the cost of dense algebra does not show.
+    cheap = isinstance(options.strategy, Auto) and not facts.opaque
+    return "mixed" if cheap and facts.n > _DENSE_SEARCH_SIZE else "dense"
+
+
+def _first_model(options: Options, storage: str) -> Any:
+    kind = options.jacobian_kind
+    if kind in ("identity", "matrix"):
+        return kind
+    if not options.strategy._search or (storage == "sparse" and kind != "auto"):
+        return "none"  # The fallback begins with the true Jacobian.
+    if kind != "auto" or (options.is_paper and storage == "dense"):
+        return "jacobian"
+    return "identity" if options.is_paper or options.preconditioner is not None else "probe"
+
+
+def wants_pattern(options: Options, n: int) -> bool:
+    """Whether to look for a pattern, in F or in the result of a `jacobian` function."""
+    dense = options.jacobian_kind in ("finite-difference", "autodiff") or options.against_factors
+    return isinstance(options.sparsity, str) and n > DENSE_SIZE and not dense
+
+
+def budgets(options: Options, n: int) -> tuple[Any, Any]:
+    """Return the most steps and the most evaluations."""
+    steps, evals = options.max_steps, options.max_evals
+    if steps is None and evals is None and options.is_paper:
+        steps = max(_PAPER_STEPS, 2 * min(n, DENSE_SIZE))
+    elif steps is None and evals is None:
+        # MINPACK's budget, with room for the fallbacks at small n and a ceiling at large n.
+        evals = max(1000, 200 * (min(n, DENSE_SIZE) + 1))
+    return _capped(steps), _capped(evals)
+
+
+def _capped(count: Any) -> Any:
+    if isinstance(count, jax.core.Tracer):
+        return count
+    return _UNLIMITED if count is None else int(min(float(count), _UNLIMITED))
+
+
+def _require_dense_fits(n: int, remedy: str) -> None:
+    if n > _DENSE_LIMIT:
+        raise ValueError(
+            f"A dense {n} x {n} matrix is refused: the limit is {_DENSE_LIMIT} unknowns. "
+            f"For limited memory, use {remedy}."
+        )

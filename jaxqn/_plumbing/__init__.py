@@ -1,1 +1,0 @@
-"""Pytrees, control flow, tracing and sharding. It knows no mathematics."""

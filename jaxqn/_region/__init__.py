@@ -1,0 +1,1 @@
+"""The trust region: true Jacobians, steps on their updates, and restarts."""

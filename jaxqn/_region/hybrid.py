@@ -1,0 +1,214 @@
+"""The trust-region stage: Powell's hybrid method, run as a sequence of attempts."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.pytree import Record, select
+from jaxqn._core.iterate import Iterate, transition
+from jaxqn._core.phase import Cause, Phase
+from jaxqn._core.problem import Point, Problem
+from jaxqn._core.progress import SUFFICIENT, Progress
+from jaxqn._core.secant import BLOW_UP, Warm
+from jaxqn._linalg.vectors import dot, fold, nonzero, norm, norms, safe_norm
+from jaxqn._region.attempts import Attempts
+from jaxqn._region.extrapolation import Extrapolation
+from jaxqn._region.local import LocalModel
+from jaxqn._region.region import GOOD, Region
+from jaxqn._region.restarts import Restarts
+from jaxqn._region.scales import Manner
+from jaxqn._verdict import stopping
+
+# A rejected step of this many times |x| says nothing of the slope at x.
+_FAR = 10
+
+
+class Hybrid(Record):
+    """A `Fallback`: Jacobians, steps on their updates, and new attempts when those stall.
+
+    Attributes:
+        opening: Whether the attempt has yet to take a step.
+        merit: The weighted norm of F at the iterate.
+        progress: Counts Jacobians.
+        at_noise: Whether the last Newton step was at the level of noise.
+        length: The length of the step on trial.
+        fraction: That, as a fraction of the full step.
+    """
+
+    local: LocalModel
+    region: Region
+    restarts: Restarts
+    strides: Extrapolation
+    opening: Array
+    merit: Array
+    progress: Progress
+    at_noise: Array
+    length: Array
+    fraction: Array
+
+    @staticmethod
+    def blank(local: LocalModel, attempts: Attempts, x: Array) -> "Hybrid":
+        unknown = jnp.full((), jnp.inf, x.dtype)
+        return Hybrid(
+            local=local,
+            region=Region.new(unknown, unknown),
+            restarts=Restarts.blank(x, attempts),
+            strides=Extrapolation.at(x, unknown),
+            opening=jnp.bool_(True),
+            merit=unknown,
+            progress=Progress.new(unknown),
+            at_noise=jnp.bool_(False),
+            length=unknown,
+            fraction=unknown,
+        )
+
+    def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Hybrid"]:
+        pair = transition(it.at(Phase.REGION_TRIAL), Hybrid._judged, problem, (it, self), trial)
+        it, hybrid = transition(it.at(Phase.STRIDE), Hybrid._strode, problem, pair, trial)
+        it, restarts = hybrid.restarts.advance(problem, it, trial)
+        it, local = hybrid.local.advance(problem, it, trial)
+        pair = it, hybrid.replace(local=local, restarts=restarts)
+        return transition(it.at(Phase.FACTORISE), Hybrid._rebuilt, problem, pair)
+
+    def next_step(self, problem: Problem, it: Iterate, allowed: Array) -> tuple[Iterate, "Hybrid"]:
+        if it.monitor is not None:
+            # F is zero, and the test has found that this is no root.
+            flat = (it.at(Phase.REGION_STEP) | it.at(Phase.REBUILD)) & it.monitor.at(Cause.FLAT)
+            it = it.entering(Phase.STUCK, flat)
+        pair = transition(allowed & it.at(Phase.STUCK), Hybrid._next_attempt, problem, (it, self))
+        it, hybrid = pair
+        stale, moved = allowed & it.at(Phase.REBUILD), hybrid.region.moved | hybrid.opening
+        it, local = hybrid.local.renewing(problem, it, stale, moved, hybrid._manner)
+        pair = it, hybrid.replace(local=local)
+        return transition(allowed & it.at(Phase.REGION_STEP), Hybrid._propose, problem, pair)
+
+    def given(self, problem: Problem, it: Iterate, product: Array) -> tuple[Iterate, Self]:
+        local: Any = self.local  # Only one without a Jacobian asks for products.
+        it, local = local.given(problem, it, product)
+        return it, self.replace(local=local)
+
+    def learned(self, warm: Warm) -> Warm:
+        return self.local.learned(warm, (self.restarts.number > 0) | ~self.opening)
+
+    @property
+    def _manner(self) -> Manner:
+        has = self.restarts.has
+        return Manner(self.opening, has("equilibrate", "readily"), has("equilibrate", "always"))
+
+    def _next_attempt(self, problem: Problem, it: Iterate) -> tuple[Iterate, "Hybrid"]:
+        it, restarts = self.restarts.begun(problem, it, self.at_noise & ~self.opening)
+        return it, self.replace(restarts=restarts, opening=jnp.ones_like(self.opening))
+
+    def _rebuilt(self, problem: Problem, it: Iterate) -> tuple[Iterate, "Hybrid"]:
+        """Start afresh from the Newton step."""
+        it, local, accurate = self.local.rebuilt(problem, it, self._manner)
+        (weights, metric), x = vars(local.scales).values(), it.point.x
+        merit, size, full, extent = norms(
+            weights * it.point.f, x, it.approximation.direction, metric * x
+        )
+        rescaled = self.opening | local.scales.differ_from(self.local.scales)
+        radius = jnp.where(
+            rescaled | self.restarts.has("undamped", True), jnp.inf, self.region.radius
+        )
+        # From a shrunk start, a long step would land on the plateau again.
+        wary = self.opening & self.restarts.has("origin", "shrunk") & (extent > 0)
+        # New weights change the merit, but neither its past gains nor the lack of them.
+        factor = jnp.where(rescaled, merit / nonzero(self.merit), 1)
+        progress = self.progress.replace(reference=factor * self.progress.reference)
+        strides = self.strides.replace(merit=factor * self.strides.merit)
+        hybrid = self.replace(
+            local=local,
+            region=Region.new(jnp.where(wary, extent, radius), merit).replace(moved=~accurate),
+            merit=merit,
+            progress=select(self.opening, Progress.new(merit), progress),
+            strides=select(self.opening, Extrapolation.at(x, merit), strides),
+            at_noise=accurate & stopping.at_noise_level(problem, it),
+        )
+        full = jnp.where(accurate, full, jnp.inf)
+        it = stopping.observe(problem, it.entering(Phase.REGION_STEP), size, full)
+        # Noise spoils the updates, so only now does the direction tell how near a root is.
+        stalled = hybrid.progress.idle > 0
+        return stopping.last_chance(problem, it, stalled, size, full, Cause.STALLED), hybrid
+
+    def _propose(self, problem: Problem, it: Iterate) -> tuple[Iterate, "Hybrid"]:
+        step, length, full = self.local.step(problem, it, self.region.radius, self.merit)
+        x, price = it.point.x, problem.plan.price(len(step))
+        strides = self.strides.reviewed(x, it.approximation.direction, self.merit, price)
+        query = jnp.where(strides.active, strides.target(problem, x)[0], it.towards(problem, step))
+        it = it.asking(Phase.REGION_TRIAL, query).entering(Phase.STRIDE, strides.active)
+        return it, self.replace(length=length, fraction=length / nonzero(full), strides=strides)
+
+    def _strode(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Hybrid"]:
+        """Keep a stride that gains without passing a root. One that nothing ends is a runaway."""
+        before, after = (self.local.scales.weights * f for f in (it.point.f, trial.f))
+        merit, runaway = safe_norm(after), self.strides.target(problem, it.point.x)[1]
+        accepted = (merit < self.merit) & (dot(before / self.merit, after) >= 0)
+        it = it.moved(trial, accepted).stepped(accepted.astype(merit.dtype), jnp.ones_like(merit))
+        merit = jnp.where(accepted, merit, self.merit)
+        strides = self.strides.after(accepted, it.point.x, merit)
+        # The first stride is the only one that can fail with x where B was learned.
+        renew = ~strides.active & ~self.strides.is_first
+        it = it.entering(Phase.REGION_STEP).entering(Phase.REBUILD, renew)
+        # Where F has vanished, so has the step.
+        known, far = it.approximation, jnp.where(merit == 0, merit, jnp.inf)
+        it = it.replace(
+            approximation=known.replace(direction=jnp.where(merit == 0, 0, known.direction))
+        )
+        it = stopping.observe(problem, it, merit, far)
+        region = self.region.replace(
+            moved=self.region.moved | accepted,
+            radius=jnp.where(accepted, jnp.inf, self.region.radius),
+        )
+        restarts = self.restarts.faded(runaway, it.point.norm)
+        hybrid = self.replace(strides=strides, restarts=restarts, region=region, merit=merit)
+        return it.entering(Phase.STUCK, runaway), hybrid
+
+    def _judged(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Hybrid"]:
+        """Accept or reject a trial, learn from it, and adjust the region."""
+        (weights, metric), x, length = vars(self.local.scales).values(), it.point.x, self.length
+        predicted, pair = self.local.compared(problem, it, trial)
+        merit, promised, extent = norms(weights * trial.f, weights * predicted, metric * it.extent)
+        quality = _quality(self.merit, merit, promised)
+        if pair is not None:
+            # The natural monotonicity test can cycle, so later attempts go by the merit alone.
+            natural = pair.contracts(self.fraction == 1) & (self.restarts.number == 0)
+            quality = jnp.where(natural, jnp.maximum(quality, GOOD), quality)
+        undamped = self.restarts.has("undamped", True)
+        tame = merit < BLOW_UP * self.merit
+        # Noise in large equations hides the progress of small ones, so |F| cannot judge this step.
+        polish = self.region.fresh & self.at_noise & tame
+        accepted = (quality > SUFFICIENT) | polish | (undamped & (trial.norm < jnp.inf))
+        accepted &= fold(jnp.logical_or, trial.x != x)
+
+        near = tame & ((length <= _FAR * extent) | (extent == 0))
+        it, local, lesson = self.local.learn(it, pair, trial.f - predicted, accepted, near)
+        it = it.moved(trial, accepted).stepped(jnp.where(accepted, self.fraction, 0), lesson.theta)
+        # A step that taught a true Jacobian nothing is no reason for a new one, so it only shrinks.
+        overshot = ~(accepted | lesson.taught) & (self.region.fresh | (pair is None))
+        overshot &= length > problem.plan.eps * nonzero(extent)
+        merit = jnp.where(accepted, merit, self.merit)
+        region = self.region.after(length, quality, merit, accepted, overshot)
+        stale = lesson.spent | (accepted & undamped) | region.is_stale(problem.plan.price(len(x)))
+        hybrid = self.replace(
+            local=local,
+            region=region,
+            merit=merit,
+            opening=jnp.zeros_like(stale),
+            strides=self.strides.counted(accepted),
+            progress=select(stale, self.progress.after(merit), self.progress),
+        )
+        over = stale & (hybrid.progress.idle >= self.restarts.patience)
+        it = (
+            it.entering(Phase.REGION_STEP)
+            .entering(Phase.REBUILD, stale)
+            .entering(Phase.STUCK, over)
+        )
+        size = norm(it.point.x)
+        return stopping.observe(problem, it, size, lesson.full, region.progress.idle > 0), hybrid
+
+
+def _quality(before: Array, actual: Array, predicted: Array) -> Array:
+    """Return the actual reduction of the squared merit over the predicted one, or -1."""
+    gained, promised = 1 - (actual / before) ** 2, 1 - (predicted / before) ** 2
+    return jnp.where((promised > 0) & (gained > -jnp.inf), gained / promised, -1)

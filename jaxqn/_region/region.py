@@ -1,0 +1,58 @@
+"""The radius of the trust region, and when its model needs a new Jacobian."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.pytree import Record, select
+from jaxqn._core.progress import Progress
+
+# MINPACK's thresholds for the ratio of actual to predicted reduction, and its rule that two poor
+# steps in a row call for a new Jacobian.
+_POOR, GOOD, _POOR_STEPS = 0.1, 0.5, 2
+# So do this many steps without progress, plus half the price of a Jacobian.
+_IDLE_STEPS = 5
+
+
+class Region(Record):
+    """The radius, and the record of the steps since the last Jacobian.
+
+    Attributes:
+        radius: Infinite until a step sets it.
+        poor: Poor steps in a row.
+        moved: Whether x has left the point of the Jacobian.
+    """
+
+    radius: Array
+    poor: Array
+    progress: Progress
+    moved: Array
+
+    @staticmethod
+    def new(radius: Array, merit: Array) -> "Region":
+        zero, no = jnp.zeros(merit.shape, jnp.int32), jnp.zeros(merit.shape, bool)
+        return Region(radius=radius, poor=zero, progress=Progress.new(merit), moved=no)
+
+    @property
+    def fresh(self) -> Array:
+        """Whether B is still the true Jacobian."""
+        return (self.poor == 0) & ~self.moved
+
+    def is_stale(self, price: int) -> Array:
+        """A Jacobian is worth `price` steps."""
+        idle = self.progress.idle >= _IDLE_STEPS + price // 2
+        return (self.poor >= _POOR_STEPS) | idle
+
+    def after(
+        self, length: Array, quality: Array, merit: Array, accepted: Array, overshot: Array
+    ) -> "Region":
+        """Halve it after a poor step, and allow twice a good one. One that `overshot` is not
+        counted, and is cut to a quarter."""
+        radius, poor = jnp.where(self.radius < jnp.inf, self.radius, length), quality < _POOR
+        grown = jnp.where(quality >= GOOD, jnp.maximum(radius, 2 * length), radius)
+        counted = Region(
+            radius=jnp.where(poor, 0.5 * radius, grown),
+            poor=jnp.where(poor, self.poor + 1, 0),
+            progress=self.progress.after(merit),
+            moved=self.moved | accepted,
+        )
+        return select(overshot, self.replace(radius=0.25 * length), counted)

@@ -1,0 +1,1 @@
+"""The start and the searches, which take no Jacobian after the first."""

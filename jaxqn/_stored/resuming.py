@@ -1,0 +1,169 @@
+"""The one migration: take what the user can see of an old solve, with B and the pending query, and
+resume from there. A search goes on as it was. Any other stage starts afresh."""
+
+import dataclasses
+import sys
+import types
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxqn._base.pickling import CLASSES
+from jaxqn._base.pytree import select
+from jaxqn._core.iterate import Iterate, Monitor
+from jaxqn._core.phase import Phase
+from jaxqn._core.problem import Plan, Point, Problem
+from jaxqn._core.status import Status
+from jaxqn._linalg.vectors import norm
+from jaxqn._models.dense import Dense
+from jaxqn._region.restarts import Restarts
+from jaxqn._solver.settings import Settings, Signature
+from jaxqn._solver.solver import Solver
+from jaxqn._stored.formats import Fields
+
+# The version of the leaves of a `State`. Any change in them needs a new one in `formats.py`.
+FORMAT = 3
+# In version 2, the phases from the first to the second of these waited for F.
+_START, _SEARCH_TRIAL = -1, -12
+_PROBE, _SEARCH_STEP, _NO_REQUEST = -2, -13, -21
+
+# What pickles of versions 1 and 2 name, and no longer exists. All other classes kept their names.
+_OLD_MODULES = """
+    _loop _loop.carry _loop.first_model _loop.status _entry _entry.results _plumbing
+    _plumbing.layout _solver.sparse _stages _stages.attempts _stages.dogleg _stages.evidence
+    _stages.extrapolation _stages.hybrid _stages.independent _stages.jacobian _stages.li_fukushima
+    _stages.newton_krylov _stages.progress _stages.region _stages.restarts _stages.root_test
+    _stages.scales _stages.search _stages.sparse_dogleg _stages.sparse_jacobian
+    _stages.sparse_newton _stages.start
+"""
+
+
+def register_old_names() -> None:
+    """Let `pickle` find classes under the names of the modules that held them."""
+    gone = dict.fromkeys(("SparseStages", "Dogleg"), types.SimpleNamespace)
+    classes = {**CLASSES, **gone, "Status": Status, "Search": CLASSES["SecantSearch"]}
+    for name in map("jaxqn.{}".format, _OLD_MODULES.split()):
+        vars(sys.modules.setdefault(name, types.ModuleType(name))).update(classes)
+    vars(sys.modules["jaxqn._core.secant"])["Factorised"] = CLASSES["Warm"]
+
+
+def for_each_system(function: Callable[..., Any], status: Any) -> Callable[..., Any]:
+    for _ in status.shape:
+        function = jax.vmap(function)
+    return function
+
+
+def from_pickle(fields: dict[str, Any]) -> dict[str, Any]:
+    """Return the present fields of a `State` that was pickled with these."""
+    fields = dict(fields)
+    if (version := fields.pop("version", 2)) > FORMAT:
+        raise ValueError(f"This State has version {version} of the stored format. Upgrade jaxqn.")
+    if version == FORMAT or fields["_solver"] is None:
+        return fields
+    signature = Signature(*(value for _, value in fields["_signature"]))
+    plan, strategy = signature.plan, CLASSES[signature.strategy]()
+    if not strategy._search and plan.first_model == "jacobian":
+        plan = dataclasses.replace(plan, first_model="none")
+    signature, settings = dataclasses.replace(signature, plan=plan), fields["_settings"]
+    if settings is not None:
+        parts = vars(settings.problem) | {"plan": plan, "strategy": settings.strategy}
+        del parts["factors"]
+        signature, settings = None, Settings(Problem(**parts), settings.layout)
+    resume = for_each_system(lambda seen: resumed(seen, plan, strategy), fields["status"])
+    solver = jax.jit(resume)(seen_in_version_2(fields["_solver"]))
+    private = {"_solver": solver, "_settings": settings, "_signature": signature}
+    return fields | private | {"_format": jnp.full_like(fields["status"], FORMAT)}
+
+
+def seen_in_version_2(old: Any) -> Fields:
+    """Pick the parts that are read, from the solver in a pickle or from its `Fields`."""
+    names = (
+        "phase query point best start target num_steps num_evals num_jacobians approximation trace"
+    )
+    seen = Fields(**{name: getattr(old.iterate, name) for name in names.split()})
+    seen.search, seen.factors = old.search, getattr(old.jacobian, "factors", None)
+    seen.tested = () if old.test else None
+    seen.region = old.hybrid and _region(old.hybrid, old.hybrid.restarts)
+    return seen
+
+
+def seen_in_version_1(old: Fields) -> Fields:
+    """Such a state stood between two steps."""
+    carry = old.carry
+    seen = Fields(**vars(carry), query=carry.point.x, search=None, factors=None)
+    seen.phase = jnp.where(carry.status < 0, _NO_REQUEST, carry.status)
+    seen.tested = () if carry.audit else None
+    seen.region = carry.hybrid and _region(carry.hybrid, carry.hybrid)
+    return seen
+
+
+def seen_in_optax_version_1(old: Fields, like: Iterate) -> Fields:
+    """It waited for F at `asked`. Until it had `started`, only its table held F(x0)."""
+    seen, first = seen_in_version_1(old.state), Point.at(old.points[0], old.values[0], None)
+    for name in ("point", "best", "start"):
+        setattr(seen, name, select(old.started, getattr(seen, name).replace(aux=None), first))
+    probes = ~old.started & (old.size == 1)
+    waits = jnp.where(old.started | (old.size > 0), jnp.where(probes, _PROBE, _PROBE - 1), _START)
+    seen.phase, seen.query = (
+        jnp.where(old.started & (seen.phase >= 0), seen.phase, waits),
+        old.asked,
+    )
+    seen.target = jnp.maximum(seen.target, 0)  # The adapter sets it in each update.
+    seen.num_evals, known = seen.num_evals + old.size, seen.approximation
+    if type(known.model) is not type(like.approximation.model):
+        identity = jnp.eye(len(seen.query), dtype=seen.query.dtype)
+        model = Dense(jax.vmap(known.model.in_turn, 1, 1)(identity))
+        seen.approximation = like.approximation.forgetting().replace(
+            model=model, informed=known.informed
+        )
+    return seen
+
+
+def _region(hybrid: Any, restarts: Any) -> Fields:
+    model = getattr(hybrid.local, "model", None)
+    model = model if isinstance(model, Dense) else None
+    return Fields(
+        model=model, opening=hybrid.opening, number=restarts.number, valley=restarts.valley
+    )
+
+
+def resumed(seen: Fields, plan: Plan, strategy: Any) -> Solver:
+    """Return one system's solver."""
+    known, region, old = seen.approximation, seen.region, seen.phase
+    if region and region.model and plan.storage == "dense":
+        stepped = (region.number > 0) | ((region.number == 0) & ~region.opening)
+        known = select(
+            stepped, known.forgetting().replace(model=region.model, informed=stepped), known
+        )
+    if seen.factors is not None:
+        # The model held updates of the factors, and means nothing without them.
+        blank = known.forgetting().replace(
+            model=known.model.emptied(), informed=~seen.factors.valid
+        )
+        known = select(seen.factors.valid, blank, known)
+    phase = jnp.where(old >= _SEARCH_TRIAL, int(Phase.PENDING), int(Phase.FIRST_DIRECTION))
+    phase = jnp.where(old >= 0, old, phase).astype(jnp.int32)
+    same = "query point best start target num_steps num_evals num_jacobians trace"
+    it = Iterate(
+        phase=phase,
+        approximation=known,
+        start_size=norm(seen.start.x),
+        barrier=jnp.full_like(seen.query, jnp.inf) if len(seen.query) == 1 else None,
+        monitor=None if seen.tested is None else Monitor.new(),
+        **{name: getattr(seen, name) for name in same.split()},
+    )
+    it = it.entering(Phase.START, old == _START).entering(Phase.SEARCH_STEP, old == _SEARCH_STEP)
+    it = it.entering(Phase.SEARCH_TRIAL, old == _SEARCH_TRIAL).entering(Phase.PROBE, old == _PROBE)
+    solver = Solver.around(it, plan, strategy).with_fallback(plan, strategy, seen.factors)
+
+    def skip_done(node: Any) -> Any:
+        """The attempt that was under way begins again. The first two find their own valley."""
+        if not isinstance(node, Restarts):
+            return node
+        number = jnp.minimum(region.number, len(node.attempts.rows) - 1)
+        return node.replace(number=jnp.where(number > 1, number - 1, -1), valley=region.valley)
+
+    fallback = jax.tree.map(skip_done, solver.fallback, is_leaf=lambda n: isinstance(n, Restarts))
+    return solver.replace(search=seen.search or solver.search, fallback=fallback)

@@ -1,0 +1,1 @@
+"""Python functions as programs: traced, compared, differentiated or called back."""

@@ -1,0 +1,1 @@
+"""When a solve ends, and whether at a root."""

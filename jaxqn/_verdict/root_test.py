@@ -1,0 +1,152 @@
+"""The default test for a root: every equation must be explained by a tiny change in x, or by noise.
+
+It asks F itself, at pairs of points beside a candidate. It compares each equation with its own
+values and each unknown with its own size, so it has no units. `docs/tolerances.md` states it.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.pytree import Record, select
+from jaxqn._core.iterate import Iterate, transition
+from jaxqn._core.phase import Cause, Phase
+from jaxqn._core.problem import Point, Problem
+from jaxqn._core.status import Status
+from jaxqn._linalg.vectors import largest, sums
+from jaxqn._verdict.evidence import Evidence, Reach
+from jaxqn._verdict.limits import noise_limit
+from jaxqn._verdict.probes import first_probe, second_probe
+from jaxqn._xla.fusion import once
+
+# A step of this share of an entry leaves its size in doubt, so it may be on its way to zero.
+_LOOSE = 1 / 16
+# Noise shows in about every second ray, if it is in a single equation.
+_RAYS_FOR_NOISE = 3
+# Failed tests double the wait for the next, up to this power of two in steps.
+_LONGEST_WAIT = 6
+
+
+class RootTest(Record):
+    """A candidate, and what the probes have shown. The usual cost of a test is 3 evaluations.
+
+    Attributes:
+        reach: The `Reach` of the present pair of probes.
+        rounds: The pairs of that kind so far.
+        offset: The first of the pair, less the candidate.
+        first: F there.
+    """
+
+    candidate: Point
+    evidence: Evidence
+    reach: Array
+    rounds: Array
+    offset: Array
+    first: Array
+
+    @staticmethod
+    def blank(point: Point) -> "RootTest":
+        zeros, zero = jnp.zeros_like(point.x), jnp.int32(0)
+        return RootTest(point, Evidence.none(zeros != 0), zero, zero, zeros, zeros)
+
+    def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
+        pair = transition(it.at(Phase.TEST_SECOND), RootTest._weighed, problem, (it, self), trial)
+        told = it.at(Phase.TEST_CANDIDATE) | it.at(Phase.TEST_FIRST)
+        pair = transition(told, RootTest._told, problem, pair, trial)
+        pair = transition(it.at(Phase.TEST), RootTest._opened, problem, pair)
+        pair = transition(pair[0].at(Phase.VERDICT), RootTest._decided, problem, pair)
+        return transition(pair[0].at(Phase.NEXT_PROBE), RootTest._probed, problem, pair)
+
+    def _opened(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
+        """Take the step that was due, with entries that tend to zero set to it, as the candidate."""
+        x, step, gaining = it.point.x, it.approximation.direction, it.watched.at(Cause.CONVERGING)
+        size, change = jnp.abs(x), jnp.abs(step)
+        stays = change < noise_limit(problem) * size
+        # A secant model mixes the entries that tend to zero, so some may have a short step. Among
+        # noise, such an entry is at first taken to be small but real.
+        doubt = largest(jnp.where(change >= _LOOSE * size, change, 0))
+        doubt = jnp.where(gaining | (it.watched.failures > 0), doubt, change)
+        vanishes = ~stays & (_LOOSE * size <= doubt)
+        vanishes &= size <= noise_limit(problem) * jnp.maximum(largest(x), jnp.abs(it.start.x))
+        # Among noise the iterate may be better as it is, so both are tried in turn.
+        alters = gaining | (it.watched.failures % 2 == 0)
+        vanishes = once(vanishes & alters)
+        query = once(problem.clip(jnp.where(vanishes, 0, jnp.where(stays & alters, x + step, x))))
+        moves, rounded = _any_of(query != x, vanishes & (x != 0))
+        it = it.asking(Phase.VERDICT, query).entering(
+            Phase.TEST_CANDIDATE, moves & it.affords(problem, 3)
+        )
+        zero = jnp.zeros_like(self.reach)
+        evidence = Evidence.none((it.start.f == 0) | (rounded & (it.point.f != 0)))
+        return it, self.replace(candidate=it.point, evidence=evidence, reach=zero, rounds=zero)
+
+    def _told(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
+        """Take in F at the candidate, or at the first probe of a pair."""
+        adopts = it.at(Phase.TEST_CANDIDATE)
+        candidate = select(adopts & (trial.norm < jnp.inf), trial, self.candidate)
+        query = second_probe(problem, self.candidate.x, self.offset, self.reach)
+        it = it.asking(Phase.TEST_SECOND, query).entering(Phase.VERDICT, adopts)
+        return it, self.replace(candidate=candidate, first=trial.f)
+
+    def _weighed(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
+        """Take in a pair of probes, and choose the kind of the next."""
+        old, f, reach = self.evidence, self.candidate.f, self.reach
+        new = once(old.after(problem, it, self.candidate, self.offset, reach, self.first, trial.f))
+        quiet, large, quiet_before = _counts(new.quiet(f), new.unexplained(f), old.quiet(f))
+        # A ray shows the noise of each equation only by chance. So rays go on while they halve the
+        # quiet ones, and a few times if noise is in all but not for certain, or in all but a few.
+        stragglers = new.irregular & (quiet <= 2 + large / 16)
+        hopeful = (large > 0) & jnp.where(quiet > 0, stragglers, ~new.irregular)
+        again = (quiet > 0) & (2 * quiet <= quiet_before)
+        again = (reach <= int(Reach.STEP)) & (
+            again | (hopeful & (self.rounds < _RAYS_FOR_NOISE - 1))
+        )
+        unsure = (quiet > 0) | ((large > 0) & ~new.irregular)
+        wanted = {
+            Reach.STEP: (quiet > 0) & ~it.watched.at(Cause.CONVERGING),
+            Reach.STAIR: unsure & it.watched.at(Cause.STALLED),
+        }
+        further = reach + 1
+        for kind, condition in wanted.items():
+            further = jnp.where((further == int(kind)) & ~condition, further + 1, further)
+        return it.entering(Phase.VERDICT), self.replace(
+            evidence=new,
+            reach=jnp.where(again, reach, further),
+            rounds=jnp.where(again, self.rounds + 1, 0),
+        )
+
+    def _decided(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
+        """End with the candidate, ask for more probes if they can settle anything, or go on."""
+        point, evidence, reach = self.candidate, self.evidence, self.reach
+        large, quiet, flat = _any_of(
+            evidence.unexplained(point.f), evidence.quiet(point.f), evidence.flat(point.f)
+        )
+        passed = ~(large | flat | evidence.blunt)
+        furthest = jnp.where(large, int(Reach.NOISE), int(Reach.WIDE))
+        probing = ~(passed | evidence.blunt) & it.affords(problem, 2)
+        probing &= reach <= jnp.where(quiet, int(Reach.STAIR), furthest).astype(jnp.int32)
+        failures = it.watched.failures
+        wait = jnp.left_shift(jnp.int32(1), jnp.minimum(failures, _LONGEST_WAIT))
+        failed = it.watched.replace(
+            cause=jnp.where(flat & ~large, int(Cause.FLAT), it.watched.cause),
+            failures=failures + 1,
+            earliest=it.num_steps + wait,
+        )
+        it = it.replace(
+            phase=it.watched.resume,
+            best=select(passed, point, it.best),
+            monitor=select(probing, it.watched, failed),
+        )
+        return it.entering(Phase.NEXT_PROBE, probing).entering(Status.SUCCESS, passed), self
+
+    def _probed(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
+        query = first_probe(problem, it, self.candidate, self.evidence, self.reach)
+        query = once(query)
+        return it.asking(Phase.TEST_FIRST, query), self.replace(offset=query - self.candidate.x)
+
+
+def _counts(*flags: Array) -> tuple[Array, ...]:
+    return sums(*(flag.astype(jnp.float32) for flag in flags))
+
+
+def _any_of(*flags: Array) -> list[Array]:
+    return [count > 0 for count in _counts(*flags)]

@@ -1,0 +1,61 @@
+"""Whether x has run so far out that a small residual says nothing.
+
+There any residual is small beside the terms of F, so even contradictory equations look solved.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.iterate import Iterate
+from jaxqn._core.problem import Point, Problem
+from jaxqn._linalg.vectors import fold, largest
+from jaxqn._verdict.limits import FALL, MARGIN, has_fallen_to, jump_limit
+
+# An entry that is this many times its size at the start may have run away. Cubic terms have then
+# grown a thousandfold, which is all that float32 can spare.
+_GROWTH = 10
+# J is singular if the rounding of F leaves x open by so much as to change F's terms by this share.
+_UNDETERMINED = 0.25
+
+
+def with_doubt(problem: Problem, it: Iterate, doubt: Array, terms: Array) -> Iterate:
+    """Note what a new Jacobian says, given the share by which rounding leaves F's `terms` open."""
+    plan = problem.plan
+    # Near overflow, the doubt itself cannot be computed.
+    singular = ~(doubt <= _UNDETERMINED) | ~(largest(terms) < plan.eps * jnp.finfo(terms.dtype).max)
+    if not (plan.derivatives or plan.jacobian == "function"):
+        # Differences lose half the digits, so a singular J looks only ill-conditioned.
+        grown = _grown(it, it.point, jnp.bool_(True))
+        singular |= (doubt > plan.eps ** (2 / 3)) & _in_vain(it, it.point, grown, 1 / FALL)
+    vouched = jnp.where(singular | (it.num_jacobians == 0), -1, it.num_steps)
+    return it.replace(monitor=it.watched.replace(singular=singular, vouched=vouched))
+
+
+def is_too_far_out(problem: Problem, it: Iterate, candidate: Point, change: Array) -> Array:
+    """Whether a probe that makes this `change` in F proves nothing of the `candidate`.
+
+    Once x has grown, F must have fallen, and by more than the probe can explain. Or a regular
+    Jacobian at this very step must vouch that the equations determine x.
+    """
+    singular = it.watched.singular
+    grown = _grown(it, candidate, singular)
+    swamped = fold(jnp.logical_or, grown) & fold(jnp.logical_and, jnp.abs(it.start.f) <= change)
+    share = jnp.where(singular, jump_limit(problem), jnp.inf).astype(change.dtype)
+    return (swamped | _in_vain(it, candidate, grown, share)) & (it.watched.vouched != it.num_steps)
+
+
+def _grown(it: Iterate, point: Point, singular: Array) -> Array:
+    """Return the entries that have grown. One that is still all step may be noise, and does not
+    count, unless a `singular` J is what makes the step long."""
+    size = jnp.abs(point.x)
+    real = singular | (MARGIN * jnp.abs(it.approximation.direction) < size)
+    return real & (size > _GROWTH * jnp.abs(it.start.x))
+
+
+def _in_vain(it: Iterate, point: Point, grown: Array, share: Array | float) -> Array:
+    """Whether |F| has hardly fallen as x grew, or some equation has not fallen to this `share`.
+
+    Growth from zero says little, so only the first counts for that.
+    """
+    stays = ~has_fallen_to(share, it) & (it.start.x != 0)
+    return fold(jnp.logical_or, grown & (stays | (FALL * point.norm > it.start.norm)))

@@ -1,0 +1,105 @@
+"""When to stop: the explicit tolerance, the budgets, and when the default test is worth running."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.pytree import select
+from jaxqn._core.iterate import Iterate
+from jaxqn._core.phase import Cause, Phase, between_steps, judging
+from jaxqn._core.problem import Problem
+from jaxqn._core.status import Status
+from jaxqn._linalg.vectors import fold, largest, norms
+from jaxqn._verdict.limits import FALL, has_fallen, jump_limit, noise_limit, tolerance
+
+
+def conclude(problem: Problem, it: Iterate) -> Iterate:
+    """Apply the tolerance and the budgets."""
+    phase = it.phase
+    it = it.entering(Status.MAX_STEPS, between_steps(phase) & (it.num_steps >= problem.max_steps))
+    it = it.entering(Status.MAX_EVALS, (phase < 0) & ~judging(phase) & ~it.affords(problem))
+    return it.entering(Status.SUCCESS, it.best.norm <= it.target)
+
+
+def give_up(
+    problem: Problem, it: Iterate, at_noise: Array, fading: Array | bool = False
+) -> Iterate:
+    """End a solve that cannot go on, with the status that says why.
+
+    A tiny Newton step is also found at a jump and on a steep wave, so F must have fallen too.
+    """
+    point, start = it.point, it.start
+    if it.monitor is None:
+        distance, size = norms(point.x - start.x, point.x)
+        near = (FALL * point.norm <= start.norm) | (distance <= FALL * jump_limit(problem) * size)
+    else:
+        # So it is where an equation is about to underflow, which no rounding comes near.
+        sunk = (point.f != 0) & (jnp.abs(point.f) < problem.plan.eps**3 * jnp.abs(start.f))
+        near = has_fallen(problem, it) & ~fold(jnp.logical_or, sunk) & ~it.monitor.singular
+    limit = at_noise & near & (it.best.norm > 0)
+    it = it.entering(Status.STALLED).entering(Status.PLATEAU, fading | it.is_flat)
+    if it.monitor is not None:
+        # |F| sees only the largest equations, so its least value may be far from the root.
+        it = it.replace(best=select(limit, point, it.best))
+    return it.entering(Status.PRECISION_LIMIT, limit)
+
+
+def at_noise_level(problem: Problem, it: Iterate) -> Array:
+    """Whether every entry of the direction is small enough for noise in F to explain it."""
+    distance = jump_limit(problem) * jnp.abs(it.point.x)
+    if it.monitor is None:
+        # |F| cannot see an entry that is lost in the rounding of the others.
+        outer = jnp.maximum(jnp.abs(it.start.x), largest(it.point.x))
+        distance = jnp.maximum(distance, 16 * problem.plan.eps * outer)
+    return fold(jnp.logical_and, jnp.abs(it.approximation.direction) <= distance)
+
+
+def still_moves(problem: Problem, it: Iterate) -> Array:
+    """Whether the next step changes some entry by little, but by more than the tolerance."""
+    size, change = jnp.abs(it.point.x), jnp.abs(it.approximation.direction)
+    moves = (change > tolerance(problem) * size) & (change < noise_limit(problem) * size)
+    return fold(jnp.logical_or, moves)
+
+
+def observe(
+    problem: Problem,
+    it: Iterate,
+    size: Array,
+    step: Array,
+    idle: Array | None = None,
+    premature: Array | None = None,
+) -> Iterate:
+    """Put the default test before the next phase, if the next `step` is tiny beside |x| = `size`
+    and that is not known to be `premature`.
+
+    A short one is enough if the last was `idle`, and one below rounding counts as idle itself.
+    """
+    monitor = it.monitor
+    if monitor is None:
+        return it
+    # A quarter of the test's tolerance, so that the first test usually passes.
+    due = step <= tolerance(problem) / 4 * jnp.maximum(size, it.start_size)
+    due = due if premature is None else due & ~premature
+    cause = jnp.full_like(monitor.cause, int(Cause.CONVERGING))
+    if idle is not None:
+        stagnating = step <= jnp.where(idle, noise_limit(problem), problem.plan.eps) * size
+        due, cause = due | stagnating, jnp.where(stagnating, int(Cause.STAGNATING), cause)
+    due &= (it.num_steps >= monitor.earliest) | (step == 0)
+    # The test will overwrite `query`, so the search must propose its trial again.
+    resume = it.entering(Phase.SEARCH_STEP, it.at(Phase.SEARCH_TRIAL)).phase
+    return it.replace(monitor=monitor.replace(resume=resume, cause=cause)).entering(Phase.TEST, due)
+
+
+def last_chance(
+    problem: Problem, it: Iterate, condition: Array, size: Array, step: Array, cause: Cause
+) -> Iterate:
+    """After `observe`, ask for the default test if `condition`: the iterate cannot be improved.
+
+    `step` is the length of the latest Newton step. A long one rules a root out, unless F has
+    fallen to rounding level, as it does at roots that are not isolated.
+    """
+    if it.monitor is None:
+        return it
+    due = step <= problem.plan.eps ** (1 / 3) * jnp.maximum(size, it.start_size)
+    due |= it.point.norm <= jump_limit(problem) * it.start.norm
+    monitor = it.monitor.replace(cause=jnp.where(condition, int(cause), it.monitor.cause))
+    return it.replace(monitor=monitor).entering(Phase.TEST, condition & due)

@@ -1,0 +1,1 @@
+"""All hints to XLA. They change the speed of a program, and never its meaning."""
