@@ -19,24 +19,24 @@ TRAPS, SYSTEMS = FAMILIES["mostly rootless"], 400
 )
 def test_no_false_success_on_mostly_rootless_systems(strategy, dtype):
     for seed in range(3):
-        counts = tally(TRAPS, dtype, seed, SYSTEMS, strategy)
+        counts = tally(TRAPS, dtype, seed, SYSTEMS, strategy=strategy)
         assert counts["false successes"] == counts["PRECISION_LIMIT far from a root"] == 0
         assert counts["successes"] > (0.97 if strategy == jaxqn.Auto() else 0.1) * SYSTEMS * 3 / 8
-    assert np.isfinite(_solver(TRAPS, strategy)(*TRAPS.sample(3, SYSTEMS, dtype)).x).all()
+    assert np.isfinite(_solver(TRAPS, strategy=strategy)(*TRAPS.sample(3, SYSTEMS, dtype)).x).all()
 
 
 @pytest.mark.optimised
 def test_no_false_success_where_a_fading_f_meets_the_edge_of_its_domain():
     x0, p = TRAPS.sample(4, SYSTEMS, np.float32)
     p |= {"kind": np.full_like(p["kind"], 4), "edge": np.full_like(p["edge"], 3)}
-    assert not _solver(TRAPS, jaxqn.Auto())(x0, p).success.any()
+    assert not _solver(TRAPS, strategy=jaxqn.Auto())(x0, p).success.any()
 
 
 @pytest.mark.parametrize(
     "family, dtype", [("mass action", np.float32), ("zeros with noise", np.float64)]
 )
 def test_planted_roots_are_found_and_recognised_in_any_units(family, dtype):
-    counts = tally(FAMILIES[family], dtype, 0, 1000, jaxqn.Auto())
+    counts = tally(FAMILIES[family], dtype, 0, 1000)
     assert counts["false successes"] == counts["PRECISION_LIMIT far from a root"] == 0
     assert counts["missed roots"] <= 2 and counts["successes"] > 990
 

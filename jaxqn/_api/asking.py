@@ -17,6 +17,7 @@ from jaxqn._drivers import host
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._planning.call import prepare
 from jaxqn._planning.options import Options
+from jaxqn._planning.sources import Sources
 from jaxqn._solver.settings import Settings
 from jaxqn._solver.solver import Solver
 from jaxqn._tracing.layout import Layout, as_array, as_arrays
@@ -41,7 +42,8 @@ def begin(x0: Any, *, aux: Any = None, **options: Any) -> State:
     if isinstance(checked.jacobian, str) and checked.jacobian == "autodiff":
         raise ValueError('begin has no f to differentiate. Use jacobian="finite-difference".')
     call = prepare(None, x0, (), checked, stepwise=True)
-    return _in_order(_begin(call.system.unknowns, call.task, jax.tree.map(as_array, aux)))
+    state = _begin(call.system.unknowns, call.task, jax.tree.map(as_array, aux))
+    return _dressed(state, Sources.of(checked))
 
 
 @in_plain_modes
@@ -85,14 +87,14 @@ def tell(state: State, residual: Any, aux: Any = None) -> State:
             f"aux must be alike in every call: the state holds {known.structure} with shapes "
             f"{known.shapes}, but this is {told.structure} with shapes {told.shapes}."
         )
-    return _in_order(_tell(state, residual, aux))
+    return _dressed(_tell(state, residual, aux), state._sources)
 
 
 def begun_again(state: State, x0: Array) -> State:
     """Return a new state with the options of `state`, at the flat start `x0`."""
     settings = _parts("begin", state)[0]
     task = Task(settings.problem, None, x0, None)
-    return _begin(settings.layout, task, state.aux)
+    return _dressed(_begin(settings.layout, task, state.aux), state._sources)
 
 
 def with_tolerances(state: State, atol: Array, rtol: Array) -> tuple[State, Array]:
@@ -103,7 +105,7 @@ def with_tolerances(state: State, atol: Array, rtol: Array) -> tuple[State, Arra
     target = jnp.where(it.target < 0, it.target, jnp.maximum(atol, rtol * it.start.norm))
     settings = settings.replace(problem=settings.problem.replace(atol=atol, rtol=rtol))
     changed = state_of(settings, solver.replace(iterate=it.replace(target=target)))
-    return changed, state.success & (it.best.norm > target)
+    return _dressed(changed, state._sources), state.success & (it.best.norm > target)
 
 
 def _parts(name: str, state: Any) -> tuple[Settings, Solver]:
@@ -112,11 +114,11 @@ def _parts(name: str, state: Any) -> tuple[Settings, Solver]:
     return state._settings, state._solver
 
 
-def _in_order(state: State) -> State:
-    """Undo the sorting of keys by `jit`."""
+def _dressed(state: State, sources: Sources | None) -> State:
+    """Add what `jit` loses: the order of keys, and the user's own functions."""
     order = _parts("tell", state)[0].layout.order
     x, residual = (in_key_order(tree, order) for tree in (state.x, state.residual))
-    return dataclasses.replace(state, x=x, residual=residual) if order else state
+    return dataclasses.replace(state, x=x, residual=residual, _sources=sources)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -137,9 +139,15 @@ def _tell(state: State, residual: Any, aux: Any) -> State:
     settings, solver = _parts("tell", state)
     if state.aux is None:
         solver = _with_aux(solver, lambda _: jax.tree.map(jnp.zeros_like, aux))
+    solver = _with_aux(solver, lambda old: jax.tree.map(_widened, old, aux))
     aux = jax.tree.map(lambda new, old: new.astype(old.dtype), aux, solver.iterate.point.aux)
     f = settings.layout.flatten(settings.layout.deal(residual))
     return state_of(settings, host.tell(settings.problem, solver, f, aux))
+
+
+def _widened(old: Array, new: Array) -> Array:
+    """A first aux may be an integer by chance, and must not make one of those that follow."""
+    return old if np.can_cast(new.dtype, old.dtype, "same_kind") else old.astype(new.dtype)
 
 
 def _with_aux(solver: Solver, change: Callable[[Any], Any]) -> Solver:
@@ -153,5 +161,5 @@ def _with_aux(solver: Solver, change: Callable[[Any], Any]) -> Solver:
 
 def state_of(settings: Settings, solver: Solver) -> State:
     outcome, unflatten = Outcome.of(solver.iterate), settings.layout.unflatten
-    solution = Solution._of(outcome, unflatten(outcome.x), unflatten(outcome.f))
+    solution = Solution._of(outcome, unflatten(outcome.x), unflatten(outcome.f), settings.layout)
     return solution._with(solver, _settings=settings)

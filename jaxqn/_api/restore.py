@@ -123,7 +123,7 @@ def _resumed(like: Any, old: Any) -> State:
     is_first = hasattr(old, "carry")
     seen = resuming.seen_in_version_1(old) if is_first else resuming.seen_in_version_2(old._solver)
     solution = Solution(**{name: getattr(old, name) for name in formats.PUBLIC}, _warm=None)
-    private = {"_signature": like._signature, "_order": like._order}
+    private = {"_signature": like._signature, "_order": like._order, "_sources": like._sources}
     private["_settings"] = None if is_first else old._settings
     return solution._with(resuming.resumed(seen, plan, strategy), **private)
 

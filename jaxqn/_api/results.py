@@ -1,5 +1,6 @@
 """What the public functions return."""
 
+import dataclasses
 from typing import Any, Self
 
 import jax
@@ -14,9 +15,11 @@ from jaxqn._core.secant import Warm
 from jaxqn._core.status import Status
 from jaxqn._core.trace import Trace
 from jaxqn._drivers.task import Outcome
+from jaxqn._planning.sources import Sources
 from jaxqn._solver.settings import Settings, Signature
 from jaxqn._solver.solver import Solver
 from jaxqn._stored.resuming import FORMAT, from_pickle
+from jaxqn._tracing.layout import Layout
 from jaxqn._tracing.modes import in_plain_modes
 
 
@@ -32,9 +35,11 @@ class _Result(Frozen):
     _warm: Warm | None
 
     @classmethod
-    def _of(cls, outcome: Outcome, x: Any, residual: Any) -> Self:
-        counts = outcome.num_steps, outcome.num_evals, outcome.num_jacobians
-        return cls(x, residual, outcome.aux, outcome.status, *counts, outcome.trace, outcome.warm)
+    def _of(cls, outcome: Outcome, x: Any, residual: Any, layout: Layout) -> Self:
+        counts, trace = (outcome.num_steps, outcome.num_evals, outcome.num_jacobians), outcome.trace
+        if trace is not None and trace.x is not None:
+            trace = dataclasses.replace(trace, x=layout.unflatten(trace.x))
+        return cls(x, residual, outcome.aux, outcome.status, *counts, trace, outcome.warm)
 
     @property
     @in_plain_modes
@@ -66,6 +71,7 @@ class State(_Result):
     _settings: Settings | None = None
     _signature: Signature | None = static(default=None)
     _order: KeyOrder = static(default=())
+    _sources: Sources | None = static(default=None)
 
     @property
     @in_plain_modes
@@ -82,11 +88,16 @@ class State(_Result):
         return learned(self._solver)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "version": FORMAT}
+        fields = {**vars(self), "version": FORMAT}
+        if self._settings and self._sources:
+            fields["_settings"] = self._sources.removed_from(self._settings)
+        return fields
 
     @in_plain_modes
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(from_pickle(fields))
+        if self._settings and self._sources:
+            vars(self)["_settings"] = self._sources.traced_into(self._settings, self.status.shape)
 
 
 class Solution(_Result):

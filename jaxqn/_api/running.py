@@ -60,7 +60,7 @@ def solved(call: Call, schedule: Schedule | None = None) -> Solution:
         # Under `grad` alone, the values are known once their tangents are gone.
         if call.staging or is_traced(task):
             return batch.solve(task.replace(schedule=schedule or task.schedule))
-        return loop.solve_lazily(task, lambda: call.with_pattern().task)
+        return loop.solve_lazily(task, call.second_plan, call.may_replan)
 
     return solution_of(call, compiled(call, solve))
 
@@ -81,7 +81,7 @@ def solution_of(call: Call, outcome: Outcome) -> Solution:
     trace = outcome.trace
     if trace is not None and users_modes().nans:
         trace = jax.tree.map(lambda a: jnp.where(a != a, -1, a), trace)
-    return Solution._of(outcome.replace(trace=trace, aux=aux), x, residual)
+    return Solution._of(outcome.replace(trace=trace, aux=aux), x, residual, system.unknowns)
 
 
 def _unflattened(

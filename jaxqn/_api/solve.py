@@ -26,7 +26,7 @@ def solve(
     method: str | Method = "auto",
     strategy: Strategy = _AUTO,
     jacobian: Any = "auto",
-    atol: ArrayLike | None = None,
+    atol: Any = None,
     rtol: ArrayLike = 0.0,
     max_steps: ArrayLike | None = None,
     max_evals: ArrayLike | None = None,
@@ -34,10 +34,11 @@ def solve(
     bounds: tuple[Any, Any] | None = None,
     warm_start: Solution | State | None = None,
     preconditioner: Callable[[Any], Any] | None = None,
-    trace: bool = False,
+    trace: bool | str = False,
     limited_memory: bool | int | None = None,
     linear_solver: str = "auto",
     sparsity: Any = "auto",
+    progress: bool = False,
 ) -> Solution:
     """Solve f(x, *args) = 0 for x.
 
@@ -55,7 +56,8 @@ def solve(
             matrix, or a function jac(x, *args). A way to compute it also serves for later
             Jacobians. A function may return a sparse matrix.
         atol: Success means |F(x)| <= max(atol, rtol |F(x0)|) in the Euclidean norm. None selects
-            a test that suits the dtype and does not depend on the units of F or x.
+            a test that suits the dtype and does not depend on the units of F or x. A pytree like F
+            gives a tolerance for each equation, all of which must hold.
         rtol: See `atol`.
         max_steps: The most steps.
         max_evals: The most calls of f. With neither limit, a default one applies.
@@ -64,14 +66,15 @@ def solve(
             within them.
         warm_start: An earlier result, whose Jacobian approximation replaces the first one.
         preconditioner: A function v -> approximately J^-1 v. It implies limited memory.
-        trace: Whether to record a `Trace`.
+        trace: Whether to record a `Trace`; with "iterates", one that holds x too.
         limited_memory: Whether to do without n x n matrices; a number says how many updates to
             hold. None chooses by size.
         linear_solver: For derivatives of the result: "dense", "matrix-free" or "auto". With
             "superlu", SciPy makes all sparse factorisations, also under `jit`.
         sparsity: Where the Jacobian may be nonzero: a SciPy or BCOO matrix, a boolean array, or a
-            tuple (lower, upper) of bandwidths. "auto" looks for it beyond 1024 unknowns, and None
+            tuple (lower, upper) of bandwidths. "auto" looks for it where it may help, and None
             does without.
+        progress: Whether to show |F|, the evaluations and the stage on stderr as the solve runs.
 
     Returns:
         A `Solution`. A numerical failure is reported in its status, and outside `jit` also by a

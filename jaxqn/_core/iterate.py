@@ -12,6 +12,7 @@ from jaxqn._core.phase import Cause, Phase
 from jaxqn._core.problem import Point, Problem
 from jaxqn._core.secant import Approximation
 from jaxqn._core.trace import Trace, with_row
+from jaxqn._linalg.vectors import fold
 
 S = TypeVar("S")
 
@@ -104,13 +105,20 @@ class Iterate(Record):
     def asking(self, phase: Phase, query: Array) -> "Iterate":
         return self.replace(query=query).entering(phase)
 
-    def affords(self, problem: Problem, evaluations: int = 1) -> Array:
+    def affords(self, problem: Problem, evaluations: Array | int = 1) -> Array:
         return self.num_evals <= problem.max_evals - evaluations
 
-    def counted(self, trial: Point) -> "Iterate":
+    def counted(self, problem: Problem, trial: Point) -> "Iterate":
         """Count an evaluation, and keep it if it is the best."""
         best = select(trial.norm < self.best.norm, trial, self.best)
-        return self.replace(best=best, num_evals=self.num_evals + 1)
+        return self.replace(best=best, num_evals=self.num_evals + 1).meeting(problem, trial)
+
+    def meeting(self, problem: Problem, point: Point) -> "Iterate":
+        """If `point` meets a tolerance for each equation, make it the best, and good enough."""
+        if problem.atols is None:
+            return self
+        meets = fold(jnp.logical_and, jnp.abs(point.f) <= problem.atols) & (self.target >= 0)
+        return select(meets, self.replace(best=point, target=point.norm), self)
 
     def moved(self, trial: Point, accepted: Array) -> "Iterate":
         """Go to `trial` if it is `accepted`, and note a change of sign on the way."""
@@ -148,6 +156,7 @@ class Iterate(Record):
             num_evals=self.num_evals,
             history_size=self.approximation.history.count,
             theta=theta + jnp.zeros_like(size),
+            x=None if self.trace.x is None else self.point.x,
         )
         return self.replace(trace=with_row(self.trace, self.num_steps, row))
 

@@ -33,6 +33,7 @@ class Plan(Named):
         capacity: The rank-one factors that a limited-memory model holds.
         depth: The steps that the method may keep.
         trace_rows: The rows of the trace, or 0 for none.
+        traces_x: Whether the trace holds the iterates.
         eps: The coarsest machine epsilon among the leaves of x and F.
         warm: Whether the solve starts from an earlier model.
         derivatives: Whether the driver answers requests for derivatives of F.
@@ -56,6 +57,7 @@ class Plan(Named):
     sparsity: Sparsity | None = None
     detected: bool = False
     keeps_factors: bool = False
+    traces_x: bool = False
 
     def model_size(self, n: int) -> int:
         """Return the numbers in the search's approximation of the Jacobian."""
@@ -92,6 +94,9 @@ class Problem(Record):
         eta: The schedule of the paper's line search, if the user gave one.
         earlier: The sparse factors of a warm start.
         strategy: It names the stages, and holds their constants.
+        atols: A tolerance for each equation, beside which `atol` is zero.
+        pauses: Whether to wait at `Phase.SLOW` when the first attempt of the fallback stalls.
+        progress: Whether to show the solve as it runs.
         latest: The latest true Jacobian, a `DenseMatrix` or `Factors`, while the stages work.
     """
 
@@ -107,6 +112,9 @@ class Problem(Record):
     earlier: Factors | None
     strategy: Any
     plan: Plan = static()
+    atols: Array | None = None
+    pauses: Array | None = None
+    progress: bool = static(default=False)
     latest: Any = None
 
     @property

@@ -27,10 +27,11 @@ class Progress(Record):
     def new(merit: Array) -> "Progress":
         return Progress(reference=merit, idle=jnp.zeros(merit.shape, jnp.int32))
 
-    def after(self, merit: Array) -> "Progress":
+    def after(self, merit: Array, cost: Array | int = 1) -> "Progress":
         made = merit < _PROGRESS * self.reference
         return Progress(
-            reference=jnp.where(made, merit, self.reference), idle=jnp.where(made, 0, self.idle + 1)
+            reference=jnp.where(made, merit, self.reference),
+            idle=jnp.where(made, 0, self.idle + cost),
         )
 
 

@@ -137,12 +137,11 @@ class SecantPair:
         if inward is not None:
             # With a single step in the history, c is the unit vector along s.
             applies = inward & (history.count == 1) & (after.norm < before.norm)
-            factor = once(self._flattening(chy, applies))
+            factor = self._flattening(chy, applies)
             model, hy, direction = model.scaled(factor), factor * hy, factor * direction
             chy, c_direction = factor * chy, factor * c_direction
         wanted = moved & (accepted | (near & (after.norm < BLOW_UP * before.norm)))
         update = secant_update(s, hy, c, (cs, chy), wanted, theta_bar)
-        update = update.replace(u=once(update.u))
         learned = known.replace(
             model=model.updated(update.u, update.c, active),
             history=history,

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxqn._base.pytree import Frozen
 from jaxqn._control.lanes import per_lane
+from jaxqn._linalg.vectors import zero_rows
 
 
 class Trace(Frozen):
@@ -21,6 +22,7 @@ class Trace(Frozen):
         num_evals: The evaluations of F so far.
         history_size: The secant equations that B keeps.
         theta: The damping of the update, which is 1 unless B would have become singular.
+        x: The iterate, in the structure of x0, with `trace="iterates"`. Otherwise None.
     """
 
     residual_norm: Array
@@ -28,16 +30,18 @@ class Trace(Frozen):
     num_evals: Array
     history_size: Array
     theta: Array
+    x: Any = None
 
 
-def empty_trace(rows: int, dtype: Any) -> Trace:
-    reals, integers = jnp.full(rows, jnp.nan, dtype), jnp.full(rows, -1, jnp.int32)
+def empty_trace(rows: int, x: Array, with_x: bool) -> Trace:
+    reals, integers = jnp.full(rows, jnp.nan, x.dtype), jnp.full(rows, -1, jnp.int32)
     return Trace(
         residual_norm=reals,
         step_length=reals,
         num_evals=integers,
         history_size=integers,
         theta=reals,
+        x=zero_rows(rows, x) + jnp.nan if with_x else None,
     )
 
 

@@ -111,6 +111,14 @@ def _idle_if(spare: Array, solver: Solver) -> Solver:
 
 
 def _together(task: Task, mapped: tuple[bool, ...]) -> Outcome:
+    flags = jax.tree.unflatten(jax.tree.structure(task), mapped).function
+    if task.function and task.function.program.batch_sensitive:
+        leaves = take_leaves(task.function, jax.tree.leaves(flags))[0]
+        if not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
+            raise ValueError(
+                "f draws from an rbg key that differs between systems, so under vmap its numbers "
+                "depend on the batch. Use threefry keys, or draw outside f and pass the numbers."
+            )
     if chunks.is_sharded(task) or not len(take_leaves(task, mapped)[0][0]):
         return chunks.plain_vmap(functools.partial(loop.solve, vmapped=True))(task, mapped)
     return _solve_batch(task, mapped)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqn._base.caches import bounded_jit
@@ -105,17 +106,34 @@ def solve(task: Task, *, vmapped: bool = False) -> Outcome:
     return when(outcome.running, lambda _: _run(_rest, vmapped, task, solver)[1], outcome)
 
 
-def solve_lazily(task: Task, second_plan: Callable[[], Task]) -> Outcome:
+def solve_lazily(task: Task, second_plan: Callable[[Task], Task], may_replan: bool) -> Outcome:
     """Solve one system outside `jit`. The fallback is not compiled until it is reached.
 
-    Nor is a pattern looked for until then, which `second_plan` does.
+    Nor is a pattern looked for, which `second_plan` does: for a large system once the search needs
+    one, and for another that `may_replan` once the first attempt with dense matrices has stalled.
     """
     solver, outcome = _compiled(_search, False, task, None)
     if solver is not None and int(outcome.status) < 0 and task.problem.plan.undecided:
-        task = second_plan()
+        task = second_plan(task)
         if task.problem.plan.sparsity is None and int(solver.iterate.phase) == Phase.SLOW:
             solver, outcome = _compiled(_search, False, task, solver)
-    return _compiled(_rest, False, task, solver)[1] if int(outcome.status) < 0 else outcome
+    if int(outcome.status) >= 0:
+        return outcome
+    if not may_replan:
+        return _compiled(_rest, False, task, solver)[1]
+
+    def dense(solver: Solver | None, pauses: bool) -> tuple[Solver | None, Outcome]:
+        paused = task.replace(problem=task.problem.replace(pauses=np.bool_(pauses)))
+        return _compiled(_rest, False, paused, solver)
+
+    solver, outcome = dense(_fallback_only(task, solver), True)
+    if int(outcome.status) >= 0:
+        return outcome
+    if (sparse := second_plan(task).replace(warm=None)).problem.plan.sparsity is None:
+        return dense(solver, False)[1]
+    # The next solve will begin with the first plan again, and needs a model of that kind.
+    warm = outcome.warm and outcome.warm.replace(usable=np.False_)
+    return _compiled(_moved, False, sparse, solver)[1].replace(warm=warm)
 
 
 def _whole(task: Task, _: None) -> Solver:
@@ -130,6 +148,13 @@ def _rest(task: Task, stuck: Solver) -> Solver:
     return stuck.fallback_only(task.problem)
 
 
+def _moved(task: Task, stalled: Solver) -> Solver:
+    """Carry the iterate over to the storage of a second plan."""
+    solver = task.solver()
+    it = stalled.iterate.replace(approximation=solver.iterate.approximation)
+    return solver.replace(iterate=it).fallback_only(task.problem)
+
+
 def _run(
     begin: Callable[[Task, Any], Solver], vmapped: bool, task: Task, given: Solver | None
 ) -> tuple[Solver | None, Outcome]:
@@ -139,9 +164,11 @@ def _run(
     def run(task: Task, given: Solver | None) -> tuple[Solver | None, Outcome]:
         solver = drive(task, begin(task, given), alone=not (small or vmapped))
         unfinished = solver.fallback is None and task.problem.strategy._has_fallback
+        unfinished |= task.problem.pauses is not None
         return solver if unfinished else None, task.outcome(solver)
 
     return one_kernel(run, task, given) if small else run(task, given)
 
 
 _compiled = bounded_jit(_run, static=2)
+_fallback_only = bounded_jit(_rest)

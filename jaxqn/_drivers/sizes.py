@@ -7,10 +7,10 @@ from jaxqn._control.chunks import equal_parts, lanes_that_fit, on_cpu
 from jaxqn._drivers.task import Task
 from jaxqn._linalg.vectors import TINY
 
-# On a CPU, fewer lanes than these leave the vector units idle, and more leave its fastest cache.
+# On a CPU, fewer lanes leave the vector units idle, and more leave its fastest cache.
 _LANES, _FEW_UNKNOWNS = 56, 16
-# With more unknowns, the lanes take an odd number of vector registers. Were the rows of B a multiple of
-# 4 KiB apart, they would push each other out of that cache.
+# With more unknowns, the lanes take an odd number of vector registers. Were the rows of B a
+# multiple of 4 KiB apart, they would push each other out of that cache.
 _LANE_BYTES = 7 * 32
 # The matrices B of a chunk of larger systems take this much, which fits its second cache.
 _CACHED_BYTES = 2**19

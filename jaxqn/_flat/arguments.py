@@ -49,7 +49,9 @@ def _called(function: Callable[..., Any], args: Args, taken: Any, x: Any, *value
     return function(x, *with_leaves(args, taken, values))
 
 
-def stage_with(function: Callable[..., Any], x: Any, args: Args) -> tuple[Staged, Args]:
+def stage_with(
+    function: Callable[..., Any], x: Any, args: Args, **options: Any
+) -> tuple[Staged, Args]:
     """Trace `function(x, *args)`. Also returns the `args` with which to call it on values."""
     if axes := varying_axes(x):
         # So that each device can keep its own failures out of a shared gradient.
@@ -60,7 +62,7 @@ def stage_with(function: Callable[..., Any], x: Any, args: Args) -> tuple[Staged
             continue
         values = [a if np.isscalar(a) else np.asarray(a) for a in filter(taken, leaves)]
         try:
-            staged = stage(functools.partial(_called, function, args, taken), x, *values)
+            staged = stage(functools.partial(_called, function, args, taken), x, *values, **options)
         except Exception as error:
             errors[marks] = error
             continue

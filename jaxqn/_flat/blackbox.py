@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn._base.pickling import Named
 from jaxqn._base.trees import key_order, user_leaves, user_map, with_leaves
 from jaxqn._flat.arguments import Args
 from jaxqn._flat.patterns import densified, values_at
@@ -36,7 +37,7 @@ def blackbox(f: Callable[..., Any], *, aux: Any = None) -> Callable[..., Any]:
     return Blackbox(f, aux)
 
 
-class Blackbox:
+class Blackbox(Named):
     """A function of NumPy arrays. It is called directly if its inputs are known."""
 
     def __init__(self, f: Callable[..., Any], aux: Any) -> None:
@@ -139,4 +140,10 @@ def _dealt(result: Any, layout: Layout, name: str) -> Any:
         )
     if any(map(np.iscomplexobj, leaves)) and not layout.is_complex:
         raise TypeError(f"The blackbox returned a complex {name} where a real one is needed.")
-    return layout.deal(leaves)
+    dealt = layout.deal(leaves)
+    if name == "aux":
+        kept, given = (np.hstack([0, *map(np.ravel, jax.tree.leaves(t))]) for t in (dealt, leaves))
+        whole = np.repeat([False, *(d.kind in "biu" for d in layout.dtypes)], [1, *layout.sizes])
+        if np.any(kept[whole] != given[whole]):
+            raise TypeError("The blackbox's aux has fractions, but its example has integers there.")
+    return dealt

@@ -1,4 +1,4 @@
-"""The user's bounds, for flat real vectors."""
+"""The user's bounds and tolerances, for flat real vectors."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._tracing.layout import Layout, broadcast_prefix
+from jaxqn._tracing.layout import Layout, as_arrays, broadcast_prefix
 from jaxqn._tracing.staging import is_traced
 
 
@@ -18,7 +18,8 @@ def flat_bounds(pair: Any, layout: Layout) -> tuple[Array, Array] | None:
         raise TypeError(f"bounds must be a pair (lower, upper), got {pair!r}.")
     if layout.is_complex:
         raise ValueError("bounds need real unknowns. Solve for real and imaginary parts.")
-    lower, upper = _bound(pair[0], -np.inf, layout), _bound(pair[1], np.inf, layout)
+    sides = zip(pair, (-np.inf, np.inf), strict=True)
+    lower, upper = (_for_each_leaf(*side, layout, "bounds", "x0") for side in sides)
     for low, high in zip(lower, upper, strict=True):
         known = isinstance(low, np.ndarray) and isinstance(high, np.ndarray)
         if known and not np.all(low <= high):
@@ -26,13 +27,24 @@ def flat_bounds(pair: Any, layout: Layout) -> tuple[Array, Array] | None:
     return layout.flatten(lower), layout.flatten(upper)
 
 
-def _bound(side: Any, default: float, layout: Layout) -> list[Any]:
-    """Return one array for each leaf of x: a NumPy array where the values are known."""
+def flat_tolerances(atol: Any, equations: Layout) -> Array:
+    """That of a complex equation holds for its real and its imaginary part."""
+    tree = as_arrays(atol, "atol")
+    if sum(Layout.of(tree).sizes) == sum(equations.sizes):
+        leaves = jax.tree.leaves(equations.deal(tree))
+    else:
+        leaves = _for_each_leaf(atol, 0.0, equations, "atol", "F")
+    pairs = zip(leaves, equations.dtypes, strict=True)
+    return equations.flatten([a * (1 + 1j) if dtype.kind == "c" else a for a, dtype in pairs])
+
+
+def _for_each_leaf(side: Any, default: float, layout: Layout, name: str, like: str) -> list[Any]:
+    """Return one array for each leaf of the `layout`: a NumPy array where the values are known."""
     if jax.tree_util.treedef_is_leaf(layout.structure):
         values = [side]
     else:
         template = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
-        values = broadcast_prefix(side, template, "bounds must be scalars or pytrees like x0.")
+        values = broadcast_prefix(side, template, f"{name} must be scalars or pytrees like {like}.")
     arrays = []
     for value, shape in zip(values, layout.shapes, strict=True):
         xp: Any = jnp if is_traced(value) else np
@@ -43,6 +55,6 @@ def _bound(side: Any, default: float, layout: Layout) -> list[Any]:
             arrays.append(xp.broadcast_to(array, shape))
         except ValueError as error:
             raise ValueError(
-                f"bounds of shape {array.shape} do not fit x0 of shape {shape}."
+                f"{name} of shape {array.shape} cannot be for {like} of shape {shape}."
             ) from error
     return arrays

@@ -111,7 +111,13 @@ class Residual:
             seen.append(system)
             return vary((f, aux), axes)
 
-        function, args = stage_with(flat, bare.x0, bare.args)
+        function, args = stage_with(flat, bare.x0, bare.args, lifted="fciu")
+        named = {getattr(effect, "name", None) for effect in function.program.jaxpr.effects}
+        if named := named - {None, *jax.sharding.get_abstract_mesh().manual_axes}:
+            raise ValueError(
+                f"f uses the axis {named.pop()!r} of a vmap, but each system is solved by itself. "
+                "Call axis_index or the collective outside f, and pass its result in args."
+            )
         system = dataclasses.replace(seen[-1], function=function)
         if not any(isinstance(callback, Callback) for callback in function.program.callbacks):
             if not inside_jit():

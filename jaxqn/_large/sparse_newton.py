@@ -10,11 +10,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.pytree import Record, select
+from jaxqn._base.pytree import Record
 from jaxqn._core.iterate import Iterate, transition
 from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point, Problem
-from jaxqn._core.progress import SUFFICIENT, WORTH_KEEPING, Progress, first_radius
+from jaxqn._core.progress import SUFFICIENT, Progress, first_radius
 from jaxqn._core.secant import BLOW_UP, SecantPair, Warm
 from jaxqn._core.status import Status
 from jaxqn._linalg.vectors import nonzero, norm, norms
@@ -22,6 +22,9 @@ from jaxqn._verdict import stopping
 
 # The factors are renewed once the steps shrink by less than this factor, on average.
 _CONTRACTION = 0.6
+# New factors try ten times the last share of the Newton step, and at least this one. After a
+# degenerate Jacobian, the last share says nothing.
+_FIRST_SHARE = 0.1
 # A shorter share of a Newton step shows that J is all but singular.
 _SHORTEST = 1e-6
 # Factorisations in a row without progress that leave the system to the trust region.
@@ -72,9 +75,12 @@ class SparseNewton(Record):
         return warm
 
     def _stuck(self, problem: Problem, it: Iterate) -> tuple[Iterate, "SparseNewton"]:
-        """Take over from the search, or give up."""
-        point = select(it.best.norm <= WORTH_KEEPING * it.start.norm, it.best, it.start)
-        it = it.replace(point=point).entering(Phase.REBUILD).entering(Status.STALLED, self.begun)
+        """Take over from the search, or give up.
+
+        It begins at x0. The search lowers |F| by smoothing alone, so its best point may be no
+        nearer the root, and far outside the reach of Newton's method.
+        """
+        it = it.replace(point=it.start).entering(Phase.REBUILD).entering(Status.STALLED, self.begun)
         return it, self.replace(begun=jnp.ones_like(self.begun))
 
     def _renewed(self, problem: Problem, it: Iterate) -> tuple[Iterate, "SparseNewton"]:
@@ -89,7 +95,7 @@ class SparseNewton(Record):
         progress = self.progress.after(point.norm)
         it = it.entering(Phase.STUCK, (progress.idle >= _PATIENCE) | ~(full < jnp.inf))
         return stopping.observe(problem, it, size, full), self.replace(
-            step_length=jnp.minimum(length, jnp.minimum(10 * self.step_length, 1)),
+            step_length=jnp.minimum(length, jnp.clip(10 * self.step_length, _FIRST_SHARE, 1)),
             fresh=it.num_jacobians > 0,
             allowance=full,
             progress=progress,
@@ -122,7 +128,9 @@ class SparseNewton(Record):
         allowance = jnp.minimum(allowance, 2 * pair.full_length)
         keeps = jnp.where(accepted, (length == 1) & (full <= allowance) & ~model.full, self.fresh)
         shorter = jnp.clip(best, length / 10, length / 2)
-        hopeless = ~accepted & self.fresh & ((shorter < _SHORTEST) | at_noise | (pair.length == 0))
+        # A step at which |F| still doubles is too long, however small a share it is.
+        singular = (shorter < _SHORTEST) & (ratio < 2)
+        hopeless = ~accepted & self.fresh & (singular | at_noise | (pair.length == 0))
         it = it.entering(Phase.REBUILD).entering(Phase.REGION_STEP, keeps)
         size = jnp.where(accepted, pair.size_after, pair.size_before)
         it = stopping.observe(problem, it.entering(Phase.STUCK, hopeless), size, full, ratio > 0.9)

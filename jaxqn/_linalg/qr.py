@@ -46,10 +46,10 @@ def prepend(basis: Array, count: Array, v: Array) -> Prepended:
     and q'_{j+1} = (t_{j-1}^2 q_j - w_j r_{j-1}) / (t_j t_{j-1}). Cost: O(nm).
     """
     m, weights = len(basis), matvec(basis, v)
-    weights = once(jnp.where(indices(weights) < count, weights, 0))
+    weights = jnp.where(indices(weights) < count, weights, 0)
     remainder = once(v - dot(weights[:, None], basis)) if m else v
     # Summing from the last row cancels nothing, so small sines stay accurate.
-    squares = once(running_sum(sums(remainder**2)[0], weights[::-1] ** 2)[::-1])
+    squares = running_sum(sums(remainder**2)[0], weights[::-1] ** 2)[::-1]
     if m < 2:
         return Prepended(weights, remainder, squares, v[None][:m])
     remainders = running_sum(v, -weights[: m - 2, None] * basis[: m - 2])

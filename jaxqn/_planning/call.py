@@ -17,11 +17,11 @@ from jaxqn._drivers.task import Task
 from jaxqn._flat import jacobians
 from jaxqn._flat.arguments import as_tuple
 from jaxqn._flat.blackbox import Blackbox
-from jaxqn._flat.bounds import flat_bounds
+from jaxqn._flat.bounds import flat_bounds, flat_tolerances
 from jaxqn._flat.system import Residual, System
 from jaxqn._planning import sparsity as patterns
 from jaxqn._planning.options import Options
-from jaxqn._planning.plan import Facts, budgets, make_plan, wants_pattern
+from jaxqn._planning.plan import Facts, budgets, helps, make_plan, wants_pattern
 from jaxqn._sparse.pattern import Pattern
 from jaxqn._tracing.layout import as_array, namespace
 from jaxqn._tracing.staging import inside_jit, is_traced, stage
@@ -37,14 +37,20 @@ class Call:
     task: Task
     staging: bool
 
-    def with_pattern(self) -> "Call":
-        """Look for the pattern of F, and make a second plan with it."""
-        system, problem = self.system, self.task.problem
-        found = patterns.detected(system.function, system.x0, problem.bounds)
+    def second_plan(self, task: Task) -> Task:
+        """Look for the pattern of F, and plan the `task` again with it."""
+        system, problem, n = self.system, task.problem, self.facts.n
+        found = patterns.detected(task.function, task.x0, problem.bounds)
         sparsity = patterns.sparsity_for(found, system, self.options, may_call_host=True)
+        sparsity = sparsity if sparsity and (self.facts.undecided or helps(sparsity, n)) else None
         facts = dataclasses.replace(self.facts, sparsity=sparsity, undecided=False)
-        task = self.task.replace(problem=problem.replace(plan=make_plan(self.options, facts)))
-        return dataclasses.replace(self, facts=facts, task=task)
+        return task.replace(problem=problem.replace(plan=make_plan(self.options, facts)))
+
+    @property
+    def may_replan(self) -> bool:
+        """Whether a system that could do without a pattern gets one if it stalls."""
+        small = self.facts.n > 1 and not wants_pattern(self.options, self.facts.n)
+        return small and patterns.may_probe(self.system, self.options)
 
 
 def prepare(
@@ -76,7 +82,7 @@ def _planned(
     system: System, options: Options, known: bool, staging: bool, stepwise: bool, begun: Plan | None
 ) -> tuple[Facts, Task]:
     x0, function, earlier = system.x0, system.function, _earlier(options, system.x0)
-    bounds, sharded = flat_bounds(options.bounds, system.unknowns), is_sharded((x0, function))
+    bounds = flat_bounds(options.bounds, system.unknowns)
     # A state may go into a compiled program later, so it gets no callback by default.
     may_call_host = not (staging or stepwise)
     if begun is not None and (options.has_pattern or wants_pattern(options, x0.size)):
@@ -84,11 +90,13 @@ def _planned(
     else:
         pattern = patterns.stated_pattern(system, options, bounds)
         sparsity = patterns.sparsity_for(pattern, system, options, may_call_host=may_call_host)
-    functions = _functions(system, options, sparsity.pattern if sparsity else None)
+    functions = staged_functions(system, options, sparsity.pattern if sparsity else None)
     eager = known and not is_traced((function, functions))
 
     # Python can wait and see whether the search needs a pattern, unless there are factors to reuse.
-    probes = begun is None and not sharded and patterns.may_probe(system, options)
+    probes = (
+        begun is None and wants_pattern(options, x0.size) and patterns.may_probe(system, options)
+    )
     factors = earlier.factors if earlier else None
     waits = eager and options.strategy._has_fallback and not stepwise and factors is None
     if probes and not waits:
@@ -113,7 +121,7 @@ def _planned(
     return facts, _task(system, options, plan, earlier, bounds=bounds, earlier=factors, **functions)
 
 
-def _functions(system: System, options: Options, pattern: Pattern | None) -> dict[str, Any]:
+def staged_functions(system: System, options: Options, pattern: Pattern | None) -> dict[str, Any]:
     """Trace the functions among the options."""
     jacobian, preconditioner, x0 = options.jacobian, options.preconditioner, system.x0
     functions: dict[str, Any] = dict.fromkeys(("jacobian", "preconditioner", "eta"))
@@ -141,9 +149,14 @@ def _task(system: System, options: Options, plan: Plan, warm: Warm | None, **par
         lambda value: _scalar(value, dtype), (options.chosen_method, options.strategy._numbers())
     )
     max_steps, max_evals = budgets(options, n)
+    each = not jax.tree_util.treedef_is_leaf(jax.tree.structure(options.atol)) or np.ndim(
+        options.atol
+    )
     problem = Problem(
         method=method,
-        atol=None if options.atol is None else _scalar(options.atol, dtype),
+        atol=None if options.atol is None else _scalar(0 if each else options.atol, dtype),
+        atols=flat_tolerances(options.atol, system.equations).astype(dtype) if each else None,
+        progress=bool(options.progress),
         rtol=_scalar(options.rtol, dtype),
         max_steps=_scalar(max_steps, np.int32),
         max_evals=_scalar(max_evals, np.int32),

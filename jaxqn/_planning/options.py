@@ -5,6 +5,7 @@ import difflib
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -36,7 +37,7 @@ class Options:
     method: str | Method = "auto"
     strategy: Strategy = dataclasses.field(default_factory=Auto)
     jacobian: Any = "auto"
-    atol: ArrayLike | None = None
+    atol: Any = None
     rtol: ArrayLike = 0.0
     max_steps: ArrayLike | None = None
     max_evals: ArrayLike | None = None
@@ -44,10 +45,11 @@ class Options:
     bounds: tuple[Any, Any] | None = None
     warm_start: Any = None
     preconditioner: Callable[[Any], Any] | None = None
-    trace: bool = False
+    trace: bool | str = False
     limited_memory: bool | int | None = None
     linear_solver: str = "auto"
     sparsity: Any = "auto"
+    progress: bool = False
 
     @staticmethod
     def of(options: dict[str, Any]) -> "Options":
@@ -72,8 +74,10 @@ class Options:
             _require_choice("jacobian", self.jacobian, _JACOBIANS, ", a matrix or a function")
         _require_choice("linear_solver", self.linear_solver, _LINEAR_SOLVERS)
         self._check_number("rtol", lambda v: v >= 0, "zero or more")
-        if self.atol is not None:
-            self._check_number("atol", lambda v: v >= 0, "zero or more")
+        for tolerance in jax.tree.leaves(self.atol):
+            require("atol", tolerance, lambda v: v >= 0, "zero or more")
+        if isinstance(self.trace, str):
+            _require_choice("trace", self.trace, ("iterates",), ", True or False")
         if self.max_steps is not None:
             self._check_number("max_steps", lambda v: (v >= 0) & _whole(v), "a whole number >= 0")
         if self.max_evals is not None:

@@ -68,6 +68,8 @@ def make_plan(options: Options, facts: Facts) -> Plan:
     rows = _TRACE_STEPS
     if options.max_steps is not None and not isinstance(options.max_steps, jax.core.Tracer):
         rows = min(_capped(options.max_steps), 100 * _TRACE_STEPS)
+    if traces_x := options.trace == "iterates":
+        rows = min(rows, KEPT_BYTES // (n * facts.itemsize))
     plan = Plan(
         jacobian=options.jacobian_kind,
         first_model=_first_model(options, storage),
@@ -76,6 +78,7 @@ def make_plan(options: Options, facts: Facts) -> Plan:
         depth=depth if storage == "dense" else min(depth, capacity),
         trace_rows=rows + 1 if options.trace else 0,
         eps=facts.eps,
+        traces_x=traces_x,
         warm=options.warm_start is not None,
         unaided=unaided,
         undecided=facts.undecided,
@@ -125,7 +128,12 @@ def _first_model(options: Options, storage: str) -> Any:
     return "identity" if options.is_paper or options.preconditioner is not None else "probe"
 
 
-def wants_pattern(options: Options, n: int) -> bool:
+def helps(sparsity: Sparsity, n: int) -> bool:
+    """Whether a pattern is of use to a system that could have dense matrices."""
+    return bool(sparsity.blocks) or (n > _DENSE_SEARCH_SIZE and sparsity.size < n * n // 2)
+
+
+def wants_pattern(options: Options, n: float) -> bool:
     """Whether to look for a pattern, in F or in the result of a `jacobian` function."""
     dense = options.jacobian_kind in ("finite-difference", "autodiff") or options.against_factors
     return isinstance(options.sparsity, str) and n > DENSE_SIZE and not dense

@@ -1,5 +1,6 @@
 """Whether a solve uses a sparse Jacobian, and with which pattern."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._base.trees import user_leaves
+from jaxqn._control.chunks import is_sharded
 from jaxqn._flat.blackbox import Blackbox, on_host
 from jaxqn._flat.jacobians import staged_triplets
 from jaxqn._flat.patterns import given_pattern, is_sparse
@@ -48,7 +50,8 @@ def may_probe(system: System, options: Options) -> bool:
     """A function that calls Python must not be called at points that the user did not ask for."""
     program = system.function.program if system.function else None
     silent = program is not None and not (program.callbacks or program.jaxpr.effects)
-    return silent and not callable(options.jacobian) and wants_pattern(options, system.x0.size)
+    allowed = wants_pattern(options, math.inf) and not callable(options.jacobian)
+    return silent and allowed and not is_sharded((system.x0, system.function))
 
 
 def detected(function: Any, x0: Array, bounds: Any) -> Pattern | None:

@@ -53,6 +53,11 @@ class Extrapolation(Record):
     def active(self) -> Array:
         return self.stride > 0
 
+    def ended(self) -> "Extrapolation":
+        """End the window with no gain, so that the next review begins another."""
+        zero = jnp.zeros_like(self.merit)
+        return self.replace(merit=zero, stride=zero, steps=jnp.full_like(self.steps, 2**30))
+
     def counted(self, accepted: Array) -> "Extrapolation":
         return self.replace(steps=jnp.where(accepted, self.steps + 1, self.steps))
 
@@ -75,8 +80,7 @@ class Extrapolation(Record):
         """Return the point after the next stride, and whether that is out of range."""
         far = x * jnp.exp(self.stride * self.trend)
         beyond = fold(jnp.logical_or, jnp.abs(far) == jnp.inf)
-        inside = problem.clip(far) == far
-        return jnp.where(inside & ~beyond, far, problem.move(x, far - x)), beyond
+        return jnp.where(problem.clip(far) == far, far, problem.move(x, far - x)), beyond
 
     @property
     def is_first(self) -> Array:
@@ -85,5 +89,5 @@ class Extrapolation(Record):
     def after(self, accepted: Array, x: Array, merit: Array) -> "Extrapolation":
         growing = self.growing & accepted
         stride = jnp.where(growing, 2 * self.stride, self.stride / 2)
-        stride = jnp.where(stride >= 1, stride, 0)
+        stride = jnp.where((stride >= 1) & (merit > 0), stride, 0)
         return self.replace(anchor=x, merit=merit, stride=stride, growing=growing)

@@ -22,6 +22,9 @@ from jaxqn._verdict import stopping
 
 # A rejected step of this many times |x| says nothing of the slope at x.
 _FAR = 10
+# Jacobians in a row without progress that end an attempt. Undamped steps are meant to climb, and
+# need far longer to come down somewhere else.
+_PATIENCE, _UNDAMPED_PATIENCE = 4, 20
 
 
 class Hybrid(Record):
@@ -34,6 +37,7 @@ class Hybrid(Record):
         at_noise: Whether the last Newton step was at the level of noise.
         length: The length of the step on trial.
         fraction: That, as a fraction of the full step.
+        course: The last trial, less the point that it left.
     """
 
     local: LocalModel
@@ -46,6 +50,7 @@ class Hybrid(Record):
     at_noise: Array
     length: Array
     fraction: Array
+    course: Array | None
 
     @staticmethod
     def blank(local: LocalModel, attempts: Attempts, x: Array) -> "Hybrid":
@@ -61,6 +66,7 @@ class Hybrid(Record):
             at_noise=jnp.bool_(False),
             length=unknown,
             fraction=unknown,
+            course=jnp.zeros_like(x) if _turn(len(x)) > 1 else None,
         )
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Hybrid"]:
@@ -76,6 +82,9 @@ class Hybrid(Record):
             # F is zero, and the test has found that this is no root.
             flat = (it.at(Phase.REGION_STEP) | it.at(Phase.REBUILD)) & it.monitor.at(Cause.FLAT)
             it = it.entering(Phase.STUCK, flat)
+        if problem.pauses is not None:
+            first = it.at(Phase.STUCK) & (self.restarts.number == 0) & ~self.at_noise
+            it = it.entering(Phase.SLOW, problem.pauses & first)
         pair = transition(allowed & it.at(Phase.STUCK), Hybrid._next_attempt, problem, (it, self))
         it, hybrid = pair
         stale, moved = allowed & it.at(Phase.REBUILD), hybrid.region.moved | hybrid.opening
@@ -98,7 +107,8 @@ class Hybrid(Record):
 
     def _next_attempt(self, problem: Problem, it: Iterate) -> tuple[Iterate, "Hybrid"]:
         it, restarts = self.restarts.begun(problem, it, self.at_noise & ~self.opening)
-        return it, self.replace(restarts=restarts, opening=jnp.ones_like(self.opening))
+        opening = jnp.ones_like(self.opening)
+        return it, self.replace(restarts=restarts, strides=self.strides.ended(), opening=opening)
 
     def _rebuilt(self, problem: Problem, it: Iterate) -> tuple[Iterate, "Hybrid"]:
         """Start afresh from the Newton step."""
@@ -116,13 +126,12 @@ class Hybrid(Record):
         # New weights change the merit, but neither its past gains nor the lack of them.
         factor = jnp.where(rescaled, merit / nonzero(self.merit), 1)
         progress = self.progress.replace(reference=factor * self.progress.reference)
-        strides = self.strides.replace(merit=factor * self.strides.merit)
         hybrid = self.replace(
             local=local,
             region=Region.new(jnp.where(wary, extent, radius), merit).replace(moved=~accurate),
             merit=merit,
             progress=select(self.opening, Progress.new(merit), progress),
-            strides=select(self.opening, Extrapolation.at(x, merit), strides),
+            strides=self.strides.replace(merit=factor * self.strides.merit),
             at_noise=accurate & stopping.at_noise_level(problem, it),
         )
         full = jnp.where(accurate, full, jnp.inf)
@@ -135,34 +144,36 @@ class Hybrid(Record):
         step, length, full = self.local.step(problem, it, self.region.radius, self.merit)
         x, price = it.point.x, problem.plan.price(len(step))
         strides = self.strides.reviewed(x, it.approximation.direction, self.merit, price)
-        query = jnp.where(strides.active, strides.target(problem, x)[0], it.towards(problem, step))
-        it = it.asking(Phase.REGION_TRIAL, query).entering(Phase.STRIDE, strides.active)
-        return it, self.replace(length=length, fraction=length / nonzero(full), strides=strides)
+        far, beyond = strides.target(problem, x)
+        it = it.asking(
+            Phase.REGION_TRIAL, jnp.where(strides.active, far, it.towards(problem, step))
+        )
+        # Strides that nothing has ended before x overflows follow an asymptote.
+        it = it.entering(Phase.STRIDE, strides.active).entering(
+            Phase.STUCK, strides.active & beyond
+        )
+        restarts = self.restarts.faded(strides.active & beyond, it.point.norm)
+        fraction = length / nonzero(full)
+        return it, self.replace(
+            length=length, fraction=fraction, strides=strides, restarts=restarts
+        )
 
     def _strode(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Hybrid"]:
-        """Keep a stride that gains without passing a root. One that nothing ends is a runaway."""
+        """Keep a stride that gains without passing a root."""
         before, after = (self.local.scales.weights * f for f in (it.point.f, trial.f))
-        merit, runaway = safe_norm(after), self.strides.target(problem, it.point.x)[1]
+        merit = safe_norm(after)
         accepted = (merit < self.merit) & (dot(before / self.merit, after) >= 0)
         it = it.moved(trial, accepted).stepped(accepted.astype(merit.dtype), jnp.ones_like(merit))
         merit = jnp.where(accepted, merit, self.merit)
         strides = self.strides.after(accepted, it.point.x, merit)
         # The first stride is the only one that can fail with x where B was learned.
-        renew = ~strides.active & ~self.strides.is_first
+        renew = (~strides.active & ~self.strides.is_first) | (merit == 0)
         it = it.entering(Phase.REGION_STEP).entering(Phase.REBUILD, renew)
-        # Where F has vanished, so has the step.
-        known, far = it.approximation, jnp.where(merit == 0, merit, jnp.inf)
-        it = it.replace(
-            approximation=known.replace(direction=jnp.where(merit == 0, 0, known.direction))
-        )
-        it = stopping.observe(problem, it, merit, far)
         region = self.region.replace(
             moved=self.region.moved | accepted,
             radius=jnp.where(accepted, jnp.inf, self.region.radius),
         )
-        restarts = self.restarts.faded(runaway, it.point.norm)
-        hybrid = self.replace(strides=strides, restarts=restarts, region=region, merit=merit)
-        return it.entering(Phase.STUCK, runaway), hybrid
+        return it, self.replace(strides=strides, region=region, merit=merit)
 
     def _judged(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Hybrid"]:
         """Accept or reject a trial, learn from it, and adjust the region."""
@@ -188,17 +199,20 @@ class Hybrid(Record):
         overshot = ~(accepted | lesson.taught) & (self.region.fresh | (pair is None))
         overshot &= length > problem.plan.eps * nonzero(extent)
         merit = jnp.where(accepted, merit, self.merit)
-        region = self.region.after(length, quality, merit, accepted, overshot)
+        region = self.region.after(length, quality, merit, accepted, overshot, extent)
         stale = lesson.spent | (accepted & undamped) | region.is_stale(problem.plan.price(len(x)))
+        cost, course = self._cost(trial.x - x, undamped)
         hybrid = self.replace(
             local=local,
             region=region,
             merit=merit,
             opening=jnp.zeros_like(stale),
+            course=course,
             strides=self.strides.counted(accepted),
-            progress=select(stale, self.progress.after(merit), self.progress),
+            progress=select(stale, self.progress.after(merit, cost), self.progress),
         )
-        over = stale & (hybrid.progress.idle >= self.restarts.patience)
+        patience = jnp.where(undamped, _UNDAMPED_PATIENCE * _turn(len(x)), _PATIENCE)
+        over = stale & (hybrid.progress.idle >= patience)
         it = (
             it.entering(Phase.REGION_STEP)
             .entering(Phase.REBUILD, stale)
@@ -206,6 +220,23 @@ class Hybrid(Record):
         )
         size = norm(it.point.x)
         return stopping.observe(problem, it, size, lesson.full, region.progress.idle > 0), hybrid
+
+    def _cost(self, s: Array, undamped: Array) -> tuple[Array | int, Array | None]:
+        """Return what the step `s` uses of the patience, and the new course.
+
+        Undamped steps that keep their course are getting somewhere, whatever |F| does: a kink moves
+        by one node at a time, and an overshoot on a degenerate slope comes back by thirds.
+        """
+        if self.course is None:
+            return 1, None
+        metric = self.local.scales.metric
+        turns = undamped & (dot(metric * s, metric * self.course) <= 0)
+        return jnp.where(turns, _turn(len(s)), 1).astype(jnp.int32), s
+
+
+def _turn(n: int) -> int:
+    """Return how many onward steps count as one turn, so that the patience allows 2n of them."""
+    return max(2 * n // _UNDAMPED_PATIENCE, 1)
 
 
 def _quality(before: Array, actual: Array, predicted: Array) -> Array:

@@ -11,6 +11,8 @@ from jaxqn._core.progress import Progress
 _POOR, GOOD, _POOR_STEPS = 0.1, 0.5, 2
 # So do this many steps without progress, plus half the price of a Jacobian.
 _IDLE_STEPS = 5
+# Near the origin |x| is no guide, so a step is never cut to less than this share at once.
+_DEEPEST_CUT = 1e-4
 
 
 class Region(Record):
@@ -43,16 +45,24 @@ class Region(Record):
         return (self.poor >= _POOR_STEPS) | idle
 
     def after(
-        self, length: Array, quality: Array, merit: Array, accepted: Array, overshot: Array
+        self,
+        length: Array,
+        quality: Array,
+        merit: Array,
+        accepted: Array,
+        overshot: Array,
+        size: Array,
     ) -> "Region":
         """Halve it after a poor step, and allow twice a good one. One that `overshot` is not
-        counted, and is cut to a quarter."""
+        counted, and is cut to a quarter or less: halfway to |x| = `size` in logarithms."""
         radius, poor = jnp.where(self.radius < jnp.inf, self.radius, length), quality < _POOR
         grown = jnp.where(quality >= GOOD, jnp.maximum(radius, 2 * length), radius)
+        grown = jnp.where(jnp.abs(quality - 1) < _POOR, 2 * length, grown)
         counted = Region(
             radius=jnp.where(poor, 0.5 * radius, grown),
             poor=jnp.where(poor, self.poor + 1, 0),
             progress=self.progress.after(merit),
             moved=self.moved | accepted,
         )
-        return select(overshot, self.replace(radius=0.25 * length), counted)
+        cut = length * jnp.clip(jnp.sqrt(size / length), _DEEPEST_CUT, 0.25)
+        return select(overshot, self.replace(radius=cut), counted)

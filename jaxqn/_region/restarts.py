@@ -14,9 +14,6 @@ from jaxqn._linalg.vectors import dot, nonzero, norms, scatter_pattern
 from jaxqn._region.attempts import Attempts
 from jaxqn._verdict import stopping
 
-# Jacobians in a row without progress that end an attempt. Undamped steps are meant to climb, and
-# need far longer to come down somewhere else.
-_PATIENCE, _UNDAMPED_PATIENCE = 4, 20
 # A shifted start moves each entry by up to this share of its size, and so keeps its sign.
 _SHIFT = 0.6
 # A leap of this many times |x| clears the structure around x, and a descent returns in few steps.
@@ -63,12 +60,6 @@ class Restarts(Record):
             1 << i for i, row in enumerate(self.attempts.rows) if getattr(row, name) in values
         )
         return (mask >> jnp.maximum(self.number, 0)) & 1 == 1
-
-    @property
-    def patience(self) -> Array:
-        return jnp.where(self.has("undamped", True), _UNDAMPED_PATIENCE, _PATIENCE).astype(
-            jnp.int32
-        )
 
     @property
     def _evaluates(self) -> bool:

@@ -104,7 +104,7 @@ class SecantSearch(Record):
             digits = (it.num_steps - _SPARE_STEPS).astype(ratio.dtype) / _STEPS_PER_DIGIT
             slow = it.best.norm > 0.1**digits * it.start.norm
             it = it.entering(Phase.SLOW if problem.plan.undecided else Phase.STUCK, slow)
-        it = it.entering(Phase.STUCK, failing if it.monitor is None else once(failing))
+        it = it.entering(Phase.STUCK, failing)
         # The test would send such a lane back, by then out of step with the rows of the others.
         early = None if problem.plan.storage == "dense" else stopping.still_moves(problem, it)
         return stopping.observe(problem, it, size, full, search.progress.idle > 0, early), search

@@ -57,7 +57,7 @@ def before_start(problem: Problem, x0: Array, aux: Any, warm: Warm | None) -> It
         num_jacobians=zero,
         barrier=jnp.full_like(x0, jnp.inf) if len(x0) == 1 else None,
         monitor=Monitor.new() if problem.atol is None else None,
-        trace=empty_trace(plan.trace_rows, x0.dtype) if plan.trace_rows else None,
+        trace=empty_trace(plan.trace_rows, x0, plan.traces_x) if plan.trace_rows else None,
     )
 
 
@@ -78,6 +78,7 @@ def at_start(problem: Problem, it: Iterate, start: Point) -> Iterate:
         start_size=norm(start.x),
         target=jnp.where(finite & valid & (target >= 0), target, -1),
     )
+    it = it.meeting(problem, start)
     it = it.entering(Phase.FIRST_DIRECTION).entering(Status.NONFINITE_START, ~finite)
     return it.entering(Status.INVALID_BOUNDS, ~valid)
 

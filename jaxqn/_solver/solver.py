@@ -16,6 +16,7 @@ from jaxqn._core.status import Status
 from jaxqn._region.jacobian import DenseJacobian, Jacobian
 from jaxqn._searches import start
 from jaxqn._solver.fallbacks import fallback_for
+from jaxqn._solver.watch import show
 from jaxqn._verdict import stopping
 from jaxqn._verdict.root_test import RootTest
 from jaxqn._xla.platforms import by_platform
@@ -71,8 +72,8 @@ class Solver(Record):
     def busy(self, pause: Array | None) -> Array:
         """Whether the stages that are present have more to do."""
         it = self.iterate
-        stuck = it.at(Phase.STUCK) | it.at(Phase.SLOW)
-        busy = it.running if self.fallback is not None else it.running & ~stuck
+        busy = it.running & ~it.at(Phase.SLOW)
+        busy = busy & ~it.at(Phase.STUCK) if self.fallback is None else busy
         if pause is None:
             return busy
         return busy & ~(between_steps(it.phase) & (it.num_steps >= pause))
@@ -89,7 +90,7 @@ class Solver(Record):
 
         def step(choose: Any, pair: tuple[Iterate, Search]) -> tuple[Iterate, Search]:
             trial = Point.at(pair[0].query, f, aux)
-            it, search = pair[1].judged(problem, pair[0].counted(trial), trial, active)
+            it, search = pair[1].judged(problem, pair[0].counted(problem, trial), trial, active)
             it = stopping.conclude(problem, it)
             return choose(active, (it, search), (pair[0].with_rows_of(it), pair[1]))
 
@@ -100,7 +101,7 @@ class Solver(Record):
             cpu=lambda pair: if_any(active, lambda pair: step(masked, pair), pair),
             default=lambda pair: step(select, pair),
         )
-        return self.replace(iterate=it, search=search)
+        return self.replace(iterate=show(it) if problem.progress else it, search=search)
 
     def given(self, problem: Problem, derivative: Array) -> "Solver":
         """Take the Jacobian or, without a stage for one, the product that was asked for."""
@@ -114,7 +115,9 @@ class Solver(Record):
         # A solver that is only the fallback of a search has its start behind it.
         starts = search is not None or not problem.strategy._search
         trial = Point.at(it.query, f, aux)
-        it = select(it.running & (it.phase > int(Phase.SEARCH_TRIAL)), it.counted(trial), it)
+        it = select(
+            it.running & (it.phase > int(Phase.SEARCH_TRIAL)), it.counted(problem, trial), it
+        )
         if starts:
             it = start.advance(problem, it, trial)
         if jacobian is not None:
@@ -135,7 +138,10 @@ class Solver(Record):
             it, fallback = fallback.next_step(problem, it, allowed)
             if jacobian is not None:
                 it, jacobian = jacobian.spared(problem, it)
-        return Solver(it, search, jacobian, fallback, test)
+        it = stopping.last_resort(problem, it)
+        return Solver(
+            show(it, last=True) if problem.progress else it, search, jacobian, fallback, test
+        )
 
     def learned(self) -> Warm:
         """Return the model for a later solve. One that led to a dead end is of no use."""

@@ -22,14 +22,15 @@ _RESTARTS = (
     Attempt("start", equilibrate="readily"),
     # For large arguments a saturating function is flat, and a polynomial shows only its top term.
     Attempt("shrunk"),
+    # The start itself may be the trouble: on a line of symmetry, or in a closed basin.
+    Attempt("shifted"),
     # A descent method cannot leave a local minimum of |F|. Newton's method ignores |F|.
     Attempt("best", undamped=True),
     # At such a minimum J is singular. Along its null vector the system is one equation with a
     # fold, and if that has a root, it is usually the first thing met coming in from one side.
     Attempt("ahead"),
     Attempt("behind"),
-    # The start itself may be the trouble, as on a line of symmetry. And local minima depend on the
-    # weights of the equations, but roots do not.
+    # Local minima depend on the weights of the equations. Roots do not.
     Attempt("shifted", equilibrate="always"),
 )
 

@@ -26,6 +26,7 @@ Linearise = Callable[[Staged, Array, bool], Callable[[Array], Array]]
 # It hides from them all once in 65,000 times.
 _POINTS = 32
 _KEPT_PATTERNS = 8
+_COLOURS = 8 * BATCH
 
 _patterns = Recent(_KEPT_PATTERNS)
 
@@ -44,7 +45,9 @@ def pattern_of(
     It is found at once, also while a program is being traced. Traced values get stand-ins.
     """
     unknown = [leaf for leaf in jax.tree.leaves(function) if is_traced(leaf)]
-    if any(not isinstance(a.dtype, np.dtype) or 8 * a.size > x0.size**2 for a in unknown):
+    if any(
+        not isinstance(a.dtype, np.dtype) or 8 * a.size > max(x0.size, 128) ** 2 for a in unknown
+    ):
         return None  # A random key has no stand-in, and so large a matrix is taken to be dense.
     if unknown and not reverse:
         return None  # F holds a loop of unknown length, which might never end for stand-ins.
@@ -77,8 +80,10 @@ class _Prober:
         self._start = None if is_traced(x0) else np.asarray(x0)
         self._bounds = None if bounds is None or is_traced(bounds) else bounds
         self._n, self._dtype, self._transposed = x0.size, x0.dtype, transposed
+        self._colours = np.random.default_rng(1).integers(_COLOURS, size=self._n, dtype=np.int32)
+        self._point = functools.lru_cache(1)(self._new_point)
 
-    def _point(self, number: int) -> np.ndarray:
+    def _new_point(self, number: int) -> np.ndarray:
         """The first is positive and owes nothing to x0. Odd ones have either sign, and every
         fourth is near x0."""
         random = np.random.default_rng(number)
@@ -93,31 +98,38 @@ class _Prober:
             x = np.where(x <= lower, lower + room, np.where(x >= upper, upper - room, x))
         return x.astype(self._dtype)
 
-    def _screen(self, number: int, colours: np.ndarray, integers: int = 0) -> np.ndarray:
-        inputs = self._known, self._point(number), colours, 0, number, integers
-        return np.asarray(_hastily_reached(self._form, self._transposed, *inputs))
+    def _screen(self, number: int, first: int = 0, integers: int = 0) -> np.ndarray:
+        """Return the rows that a batch of scattered colours reaches."""
+        inputs = self._known, self._point(number), self._colours, first, number, integers
+        return np.asarray(_reached(self._form, self._transposed, *inputs))
 
     def fingerprint(self) -> Any:
         """Return what tells this pattern from others of the same program, or None if it is dense.
 
-        Three single columns are probed, and a scattered eighth of the rest.
+        Three single columns are probed for that. Then every column is, in scattered colours. As a
+        new entry may hide behind one of its colour, the zeros in all that F reads count too.
         """
-        colours = np.where(np.random.default_rng(0).random(self._n) < 1 / 8, 3, -1).astype(np.int32)
+        colours = np.full(self._n, -1, np.int32)
         colours[np.array([2, 7, 9]) * self._n // 11] = range(3)
-        reached = self._screen(0, colours)
+        inputs = self._known, self._point(0), colours, 0, 0, 0
+        reached = np.asarray(_hastily_reached(self._form, self._transposed, *inputs))
         if np.median(reached[:3].sum(axis=1)) > LONGEST_ROW // 2:
             return None
-        digest = hashlib.sha1(np.packbits(reached).tobytes())
+        digest = hashlib.sha1()
+        for first in range(0, _COLOURS, BATCH):
+            digest.update(np.packbits(self._screen(0, first)).tobytes())
         for leaf in self._known:
-            if jax.typeof(leaf).dtype.kind in "biu":
-                digest.update(np.asarray(leaf).tobytes())
+            kind = getattr(jax.typeof(leaf).dtype, "kind", "?")
+            if kind in "biufc":
+                digest.update(
+                    (np.asarray(leaf) != 0 if kind in "fc" else np.asarray(leaf)).tobytes()
+                )
         return self._form, self._n, digest.digest()
 
     def detect(self, both_modes: bool) -> Pattern | None:
         self._known = jax.device_put(self._known)
-        colours = np.random.default_rng(1).integers(8 * BATCH, size=self._n, dtype=np.int32)
-        seen = [self._screen(number, colours) for number in range(_POINTS)]
-        if not np.array_equal(seen[0], self._screen(0, colours, integers=1)):
+        seen = [self._screen(number) for number in range(_POINTS)]
+        if not np.array_equal(seen[0], self._screen(0, integers=1)):
             return None
         # A smooth F needs only one point. The start is the safer one for a narrow domain.
         everywhere = np.any(seen, axis=0)

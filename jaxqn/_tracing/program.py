@@ -23,19 +23,20 @@ class Program:
     whose globals had changed would not. What cannot be compared counts as different.
 
     Attributes:
-        numbers: The real and complex literals that are inputs and not part of the program.
+        numbers: The literals that are inputs and not part of the program.
         outline: A hash of the types of its inputs and of its outermost operations.
         callbacks: The Python functions that the program calls.
+        batch_sensitive: Whether it draws random numbers by a generator that `vmap` changes.
         has_rules: Whether it holds custom derivative rules. Equal programs may then differ in
             their derivatives by anything but x, and in higher ones.
     """
 
-    def __init__(self, jaxpr: Any, lift_numbers: bool, x_place: int) -> None:
-        """x is the input at `x_place`."""
-        description = _Description(jaxpr, lift_numbers)
-        self._source, self._lifts, self._key = jaxpr, lift_numbers, description.key
+    def __init__(self, jaxpr: Any, lifted: str, x_place: int) -> None:
+        """Literals whose dtype is of a `lifted` kind become inputs. x is the input at `x_place`."""
+        description = _Description(jaxpr, lifted)
+        self._source, self._lifts, self._key = jaxpr, lifted, description.key
         self.numbers, self.callbacks = description.numbers, description.callbacks
-        self.has_rules = description.has_rules
+        self.has_rules, self.batch_sensitive = description.has_rules, description.batch_sensitive
         outline = *(v.aval for v in jaxpr.invars), *(eqn.primitive for eqn in jaxpr.eqns)
         self.outline = hash(outline)
         if self.has_rules and jaxpr.outvars:
@@ -54,7 +55,7 @@ class Program:
         source, numbers = self._source, []
 
         def lifted(atom: Any) -> Any:
-            if self._lifts and _is_number(atom):
+            if _is_number(atom, self._lifts):
                 numbers.append(atom := core.Var(atom.aval))
             return atom
 
@@ -75,7 +76,7 @@ class Program:
                 )
             )
             if closed is not None:
-                return _Description(closed.jaxpr, False).key, tuple(map(_content, closed.consts))
+                return _Description(closed.jaxpr, "").key, tuple(map(_content, closed.consts))
         return None
 
 
@@ -107,13 +108,13 @@ def derivative_if_allowed(
 
 
 class _Description:
-    def __init__(self, jaxpr: Any, lift: bool) -> None:
+    def __init__(self, jaxpr: Any, lift: str) -> None:
         self.numbers: list[Any] = []
         self.callbacks: list[Any] = []
-        self.has_rules = False
+        self.has_rules = self.batch_sensitive = False
         self.key = self._of_jaxpr(jaxpr, lift)
 
-    def _of_jaxpr(self, jaxpr: Any, lift: bool = False) -> Hashable:
+    def _of_jaxpr(self, jaxpr: Any, lift: str = "") -> Hashable:
         order: dict[Any, int] = {}
 
         def name(atom: Any) -> Hashable:
@@ -122,7 +123,7 @@ class _Description:
             return atom.aval, order.setdefault(atom, len(order))
 
         def operand(atom: Any) -> Hashable:
-            if lift and _is_number(atom):
+            if _is_number(atom, lift):
                 self.numbers.append(atom)
                 return atom.aval
             return name(atom)
@@ -135,6 +136,8 @@ class _Description:
         return inputs, body, tuple(map(name, jaxpr.outvars))
 
     def _of_params(self, eqn: Any) -> Hashable:
+        if eqn.primitive.name.startswith("random_"):
+            self.batch_sensitive |= any("rbg" in str(a.aval) for a in [*eqn.invars, *eqn.outvars])
         if eqn.primitive in _WITH_RULES:
             self.has_rules = True
             return self._of(eqn.params["call_jaxpr"])
@@ -168,6 +171,7 @@ def _content(array: Any) -> Hashable:
     return kind, hashlib.sha1(np.asarray(array).tobytes()).digest()
 
 
-def _is_number(atom: Any) -> bool:
+def _is_number(atom: Any, kinds: str) -> bool:
     aval: Any = atom.aval
-    return isinstance(atom, core.Literal) and not aval.shape and aval.dtype.kind in "fc"
+    is_scalar = isinstance(atom, core.Literal) and not aval.shape
+    return is_scalar and getattr(aval.dtype, "kind", "?") in kinds

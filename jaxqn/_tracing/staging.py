@@ -71,17 +71,17 @@ class Staged(Record):
         return jax.tree.unflatten(self.out_tree, outputs)
 
 
-def stage(function: Callable[..., Any], x: Any, *arguments: Any) -> Staged:
+def stage(function: Callable[..., Any], x: Any, *arguments: Any, lifted: str = "fc") -> Staged:
     """Trace `function(x, *arguments)`, whose inputs are all arrays or numbers.
 
-    Outside `jit` its literals become inputs, so that a new Python number compiles nothing.
+    Outside `jit` its literals of the `lifted` kinds become inputs, so new ones compile nothing.
     """
     # The new wrapper keeps JAX from returning an earlier trace of the same function.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(x, *arguments)
     inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
     program = Program(
         closed.jaxpr.replace(constvars=[], invars=inputs),
-        lift_numbers=not inside_jit(),
+        lifted="" if inside_jit() else lifted,
         x_place=len(closed.consts),
     )
     numbers: dict[str, list[Any]] = {}

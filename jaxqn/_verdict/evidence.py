@@ -9,7 +9,7 @@ from jaxqn._base.pytree import Record
 from jaxqn._core.iterate import Iterate
 from jaxqn._core.problem import Point, Problem
 from jaxqn._linalg.vectors import fold, largest
-from jaxqn._verdict.limits import MARGIN, noise_limit
+from jaxqn._verdict.limits import MARGIN, noise_limit, ray_margin
 from jaxqn._verdict.runaway import is_too_far_out
 
 # Noise explains a residual of this many times its measured size. A solver that sees only |F| gets
@@ -30,11 +30,6 @@ class Reach(enum.IntEnum):
     STAIR = 2  # A fraction of a true Newton step, backwards, to see whether F sticks.
     NOISE = 3  # As far as noise may put x off.
     WIDE = 4  # Rounding flattens a root of multiplicity up to four over less than this.
-
-
-def ray_margin(eps: float) -> float:
-    """A ray sees no change of sign, so it asks for more growth: 724-fold, or 59-fold in float32."""
-    return 8 * eps ** (-1 / 8)
 
 
 def is_ray(reach: Array) -> Array:

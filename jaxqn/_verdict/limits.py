@@ -42,3 +42,13 @@ def noise_limit(problem: Problem) -> float:
 def jump_limit(problem: Problem) -> float:
     """Return the same for a single jump, which may be meant: 1.5e-8, or 1e-4 in float32."""
     return min(problem.plan.eps**0.5, _MOST_NOISE)
+
+
+def ray_margin(eps: float) -> float:
+    """A ray sees no change of sign, so it asks for more growth: 724-fold, or 59-fold in float32."""
+    return 8 * eps ** (-1 / 8)
+
+
+def ray(problem: Problem) -> float:
+    """Return the relative length of the first probe."""
+    return ray_margin(problem.plan.eps) * tolerance(problem)

@@ -7,8 +7,8 @@ from jaxqn._core.iterate import Iterate
 from jaxqn._core.phase import Cause
 from jaxqn._core.problem import Point, Problem
 from jaxqn._linalg.vectors import fold, nonzero, peaks, scatter_pattern
-from jaxqn._verdict.evidence import NOISE_FACTOR, Evidence, Reach, is_ray, ray_margin
-from jaxqn._verdict.limits import MARGIN, has_fallen, jump_limit, noise_limit, tolerance
+from jaxqn._verdict.evidence import NOISE_FACTOR, Evidence, Reach, is_ray
+from jaxqn._verdict.limits import MARGIN, has_fallen, jump_limit, noise_limit, ray
 
 
 def first_probe(
@@ -19,21 +19,21 @@ def first_probe(
     eps, step, stalled = problem.plan.eps, it.approximation.direction, it.watched.at(Cause.STALLED)
     size, change, start = jnp.abs(x), jnp.abs(step), jnp.abs(it.start.x)
     own, limit = jnp.maximum(size, start), noise_limit(problem)
-    tight = ray_margin(eps) * tolerance(problem)
 
     # An entry that the solver would still move explains nothing: in an ill-conditioned system, and
     # far out, any residual is small beside the terms of F.
     settled, singular = change < limit * size, it.watched.singular
-    firm = (settled & ~singular) | ((stalled | singular) & has_fallen(problem, it))
+    firm = (settled | (stalled & (MARGIN * change < size))) & ~singular
+    firm |= (stalled | singular) & has_fallen(problem, it)
     loose = jnp.where(MARGIN * change >= size, jnp.maximum(change, jnp.abs(it.point.x)), 0)
     doubtful = 8 * change >= limit * size
     pace, doubt, outer = peaks(
         jnp.where(settled, change / nonzero(size), 0), jnp.where(doubtful, change + loose, 0), size
     )
 
-    ray = jnp.where(exact, jnp.where(x == 0, own, size), jnp.where(firm, size, 0))
+    scale = jnp.where(exact, jnp.where(x == 0, own, size), jnp.where(firm, size, 0))
     length = jnp.where(reach == int(Reach.STEP), 4 * pace, 0)
-    ray *= jnp.maximum(tight, length)
+    scale *= jnp.maximum(ray(problem), length)
     back = jnp.maximum(change / MARGIN, MARGIN * eps * size)
     # Near zero, a staircase of rounding is as coarse as it was at x0.
     floor = jnp.where(evidence.sticks | exact, MARGIN * eps * start, 0)
@@ -42,12 +42,13 @@ def first_probe(
     borrowed = jnp.minimum(NOISE_FACTOR * doubt, 4 * limit * jnp.maximum(outer, start))
     proven = jnp.maximum(4 * limit * size, jnp.where(doubtful, borrowed, 0))
 
+    proven = jnp.maximum(proven, NOISE_FACTOR * loose)
     noise = MARGIN * jnp.where(evidence.irregular, proven, 2 * unproven)
     d = jnp.where(reach == int(Reach.NOISE), noise, 4 * eps**0.25 * own)
     pattern = scatter_pattern(x, it.num_evals)
     inward = jnp.where(it.start.x == x, pattern, jnp.sign(it.start.x - x) * jnp.abs(pattern))
     d = jnp.where(reach == int(Reach.STAIR), jnp.where(step > 0, -back, back), d * pattern)
-    d = jnp.where(reach <= int(Reach.STEP), ray * inward, d)
+    d = jnp.where(reach <= int(Reach.STEP), scale * inward, d)
     # A ray needs room for both its points.
     return jnp.where(is_ray(reach), x + (problem.nudge(x, 2 * d) - x) / 2, problem.clip(x + d))
 

@@ -16,6 +16,7 @@ from jaxqn._linalg.vectors import largest, sums
 from jaxqn._verdict.evidence import Evidence, Reach
 from jaxqn._verdict.limits import noise_limit
 from jaxqn._verdict.probes import first_probe, second_probe
+from jaxqn._verdict.stopping import at_best
 from jaxqn._xla.fusion import once
 
 # A step of this share of an entry leaves its size in doubt, so it may be on its way to zero.
@@ -57,7 +58,8 @@ class RootTest(Record):
         return transition(pair[0].at(Phase.NEXT_PROBE), RootTest._probed, problem, pair)
 
     def _opened(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
-        """Take the step that was due, with entries that tend to zero set to it, as the candidate."""
+        """Take the step that was due as the candidate, with entries that tend to zero at zero."""
+        it = at_best(it)
         x, step, gaining = it.point.x, it.approximation.direction, it.watched.at(Cause.CONVERGING)
         size, change = jnp.abs(x), jnp.abs(step)
         stays = change < noise_limit(problem) * size
@@ -69,7 +71,7 @@ class RootTest(Record):
         vanishes &= size <= noise_limit(problem) * jnp.maximum(largest(x), jnp.abs(it.start.x))
         # Among noise the iterate may be better as it is, so both are tried in turn.
         alters = gaining | (it.watched.failures % 2 == 0)
-        vanishes = once(vanishes & alters)
+        vanishes &= alters
         query = once(problem.clip(jnp.where(vanishes, 0, jnp.where(stays & alters, x + step, x))))
         moves, rounded = _any_of(query != x, vanishes & (x != 0))
         it = it.asking(Phase.VERDICT, query).entering(
@@ -140,7 +142,6 @@ class RootTest(Record):
 
     def _probed(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
         query = first_probe(problem, it, self.candidate, self.evidence, self.reach)
-        query = once(query)
         return it.asking(Phase.TEST_FIRST, query), self.replace(offset=query - self.candidate.x)
 
 

@@ -9,13 +9,15 @@ from jax import Array
 from jaxqn._core.iterate import Iterate
 from jaxqn._core.problem import Point, Problem
 from jaxqn._linalg.vectors import fold, largest
-from jaxqn._verdict.limits import FALL, MARGIN, has_fallen_to, jump_limit
+from jaxqn._verdict.limits import FALL, MARGIN, has_fallen_to, jump_limit, ray
 
 # An entry that is this many times its size at the start may have run away. Cubic terms have then
 # grown a thousandfold, which is all that float32 can spare.
 _GROWTH = 10
 # J is singular if the rounding of F leaves x open by so much as to change F's terms by this share.
 _UNDETERMINED = 0.25
+# The rounding of an equation, in machine epsilons of its terms.
+_ROUNDINGS = 8
 
 
 def with_doubt(problem: Problem, it: Iterate, doubt: Array, terms: Array) -> Iterate:
@@ -32,14 +34,20 @@ def with_doubt(problem: Problem, it: Iterate, doubt: Array, terms: Array) -> Ite
 
 
 def is_too_far_out(problem: Problem, it: Iterate, candidate: Point, change: Array) -> Array:
-    """Whether a probe that makes this `change` in F proves nothing of the `candidate`.
+    """Whether a ray that makes this `change` in F proves nothing of the `candidate`.
 
-    Once x has grown, F must have fallen, and by more than the probe can explain. Or a regular
-    Jacobian at this very step must vouch that the equations determine x.
+    Once x has grown, F must have fallen, and by more than the ray can explain. An equation that has
+    not fallen gets no more than its rounding. Or else a regular Jacobian at this very step must
+    vouch that the equations determine x.
     """
-    singular = it.watched.singular
-    grown = _grown(it, candidate, singular)
-    swamped = fold(jnp.logical_or, grown) & fold(jnp.logical_and, jnp.abs(it.start.f) <= change)
+    singular, first, residual = it.watched.singular, jnp.abs(it.start.f), jnp.abs(candidate.f)
+    grown, rounding = (
+        _grown(it, candidate, singular),
+        _ROUNDINGS * problem.plan.eps * change / ray(problem),
+    )
+    unmet = (FALL * residual > first) & (residual > rounding)
+    stays = fold(jnp.logical_or, unmet & (first > 0) & (first <= change))
+    swamped = fold(jnp.logical_or, grown) & (stays | fold(jnp.logical_and, first <= change))
     share = jnp.where(singular, jump_limit(problem), jnp.inf).astype(change.dtype)
     return (swamped | _in_vain(it, candidate, grown, share)) & (it.watched.vouched != it.num_steps)
 

@@ -5,19 +5,48 @@ from jax import Array
 
 from jaxqn._base.pytree import select
 from jaxqn._core.iterate import Iterate
-from jaxqn._core.phase import Cause, Phase, between_steps, judging
+from jaxqn._core.phase import Cause, Phase, between_steps, is_probe, judging
 from jaxqn._core.problem import Problem
 from jaxqn._core.status import Status
-from jaxqn._linalg.vectors import fold, largest, norms
+from jaxqn._linalg.vectors import fold, norms
 from jaxqn._verdict.limits import FALL, has_fallen, jump_limit, noise_limit, tolerance
+
+# Beside one pair of probes, a last test gets this share of the budget, up to what noise may need.
+_BUDGET_PER_PROBE, _MOST_KEPT = 50, 8
 
 
 def conclude(problem: Problem, it: Iterate) -> Iterate:
     """Apply the tolerance and the budgets."""
     phase = it.phase
     it = it.entering(Status.MAX_STEPS, between_steps(phase) & (it.num_steps >= problem.max_steps))
-    it = it.entering(Status.MAX_EVALS, (phase < 0) & ~judging(phase) & ~it.affords(problem))
+    spent = ~it.affords(problem)
+    if it.monitor is not None:
+        kept = 2 + jnp.minimum(problem.max_evals // _BUDGET_PER_PROBE, _MOST_KEPT)
+        spent |= ~it.affords(problem, kept + 1) & _may_be_root(problem, it) & ~is_probe(phase)
+    it = it.entering(Status.MAX_EVALS, (phase < 0) & ~judging(phase) & spent)
     return it.entering(Status.SUCCESS, it.best.norm <= it.target)
+
+
+def _may_be_root(problem: Problem, it: Iterate) -> Array:
+    return it.best.norm <= jump_limit(problem) * it.start.norm
+
+
+def last_resort(problem: Problem, it: Iterate) -> Iterate:
+    """Put the default test before a failure. It resumes with that status, and so runs only once."""
+    if (monitor := it.monitor) is None:
+        return it
+    due = (it.phase > 0) & (monitor.resume <= 0) & it.affords(problem, 2)
+    due &= _may_be_root(problem, it) & (it.start.norm < jnp.inf)
+    monitor = monitor.replace(resume=jnp.where(due, it.phase, monitor.resume))
+    return it.replace(monitor=monitor).entering(Phase.TEST, due)
+
+
+def at_best(it: Iterate) -> Iterate:
+    """Turn a last test to the best point. No step is known there, nor that J is regular."""
+    moves = (it.watched.resume > 0) & (it.best.norm < it.point.norm)
+    known = it.approximation.replace(direction=jnp.zeros_like(it.query))
+    monitor = it.watched.replace(singular=jnp.ones_like(moves), vouched=-jnp.ones_like(it.phase))
+    return select(moves, it.replace(point=it.best, approximation=known, monitor=monitor), it)
 
 
 def give_up(
@@ -46,10 +75,6 @@ def give_up(
 def at_noise_level(problem: Problem, it: Iterate) -> Array:
     """Whether every entry of the direction is small enough for noise in F to explain it."""
     distance = jump_limit(problem) * jnp.abs(it.point.x)
-    if it.monitor is None:
-        # |F| cannot see an entry that is lost in the rounding of the others.
-        outer = jnp.maximum(jnp.abs(it.start.x), largest(it.point.x))
-        distance = jnp.maximum(distance, 16 * problem.plan.eps * outer)
     return fold(jnp.logical_and, jnp.abs(it.approximation.direction) <= distance)
 
 

@@ -21,6 +21,13 @@ _BATCH = 2500
 _DOTTIE = np.longdouble("0.739085133215160641655312087673873")
 # An error of this many epsilons is rounding, so the root has been reached.
 _REACHED = 8
+_DTYPES = np.float64, np.float32
+# The options for each way to get Jacobians, and its solves as a share of the default's.
+_SETTINGS: dict[str, tuple[dict[str, Any], float]] = {
+    "autodiff": ({}, 1),
+    "differences": ({"jacobian": "finite-difference"}, 0.1),
+    "limited memory": ({"limited_memory": True}, 0.02),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,14 +165,14 @@ FAMILIES = {
 
 
 @functools.cache
-def _solver(family: Family, strategy: Any) -> Callable[..., jaxqn.Solution]:
-    return jax.jit(jax.vmap(functools.partial(jaxqn.solve, family.scaled, strategy=strategy)))
+def _solver(family: Family, **options: Any) -> Callable[..., jaxqn.Solution]:
+    return jax.jit(jax.vmap(functools.partial(jaxqn.solve, family.scaled, **options)))
 
 
-def tally(family: Family, dtype: Any, seed: int, count: int, strategy: Any) -> dict[str, int]:
+def tally(family: Family, dtype: Any, seed: int, count: int, **options: Any) -> dict[str, int]:
     """Solve `count` systems, and count the verdicts by what the oracle says."""
     x0, p = family.sample(seed, count, dtype)
-    sol, eps = _solver(family, strategy)(x0, p), np.finfo(dtype).eps
+    sol, eps = _solver(family, **options)(x0, p), np.finfo(dtype).eps
     error, success = family.errors(sol.x, p), np.asarray(sol.success)
     limit = np.asarray(sol.status) == jaxqn.Status.PRECISION_LIMIT
     flags = {
@@ -180,9 +187,13 @@ def tally(family: Family, dtype: Any, seed: int, count: int, strategy: Any) -> d
 
 def verdicts(solves: int) -> None:
     rows = []
-    for (name, family), dtype in itertools.product(FAMILIES.items(), (np.float64, np.float32)):
-        seeds = tqdm(range(max(round(solves * family.share / 2 / _BATCH), 1)), name, leave=False)
-        counts = [tally(family, dtype, seed, _BATCH, jaxqn.Auto()) for seed in seeds]
+    for (name, family), setting, dtype in itertools.product(FAMILIES.items(), _SETTINGS, _DTYPES):
+        options, share = _SETTINGS[setting]
+        batches = max(round(solves * share * family.share / 2 / _BATCH), 1)
+        counts = [
+            tally(family, dtype, seed, _BATCH, **options)
+            for seed in tqdm(range(batches), name, leave=False)
+        ]
         totals = (f"{sum(count[key] for count in counts):,}" for key in counts[0])
-        rows.append([name, dtype.__name__, *totals])
-    show("Verdicts of the default test", ["systems", "dtype", *counts[0]], rows)
+        rows.append([name, setting, dtype.__name__, *totals])
+    show("Verdicts of the default test", ["systems", "Jacobians", "dtype", *counts[0]], rows)

@@ -14,6 +14,8 @@ from jaxqn._api.asking import begun_again, with_tolerances
 __all__ = ["QuasiNewtonState", "quasi_newton"]
 
 _AUTO = jaxqn.Auto()
+# A root that has moved by this many roundings of x belongs to another F.
+_ROUNDINGS = 64
 
 
 class _Solve(NamedTuple):
@@ -83,7 +85,7 @@ def _advance(
     # Another transformation may have shortened the update, which is then simply repeated.
     eps, scale = jnp.finfo(x.dtype).eps, jnp.maximum(_size(x), _size(state.x))
     arrived = _size(x - jaxqn.ask(state)) <= 4 * eps * scale
-    changed = _size(value - state.residual) > eps**0.5 * solve.first_size
+    changed = _has_changed(state, value, solve.first_size)
     anew = (state.num_evals == 0) | (state.done & arrived & (changed | outdone))
     state, size = jax.lax.cond(
         anew, lambda: (begun_again(state, x), _size(value)), lambda: (state, solve.first_size)
@@ -91,6 +93,15 @@ def _advance(
     state = jax.lax.cond(anew | arrived, jaxqn.tell, lambda s, _: s, state, value)
     change = ravel_pytree(params)[1](jaxqn.ask(state) - x)
     return change, QuasiNewtonState(state.done, _Solve(state, size))
+
+
+def _has_changed(state: Any, value: Array, first_size: Array) -> Array:
+    """Whether F at the result has left the tolerance, by more than rounding of x explains."""
+    change, eps = value - state.residual, jnp.finfo(value.dtype).eps
+    moves = _size(state._learned().model.apply(change)) > _ROUNDINGS * eps * _size(state.x)
+    moves &= _size(change) > eps**0.5 * _size(state.residual)
+    beyond = ~(jnp.linalg.norm(value) <= state._solver.iterate.target)
+    return beyond & (moves | (_size(change) > eps**0.5 * first_size))
 
 
 def _flat(tree: Any) -> Array:

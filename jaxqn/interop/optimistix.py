@@ -33,8 +33,9 @@ class QuasiNewton(optx.AbstractRootFinder):
     """An `optimistix.AbstractRootFinder` whose steps are those of `jaxqn.step`.
 
     It stops as `optimistix.Newton` does: when norm(F / atol) <= 1 and the change in y is within
-    atol + rtol |y|, in the last step and in the next full one. It takes the options `lower` and
-    `upper`, and reuses the Jacobian of an `init_state`.
+    atol + rtol |y|, in the last step and in the next full one. An F that has stopped falling need
+    only be within that second bound. It takes the options `lower` and `upper`, and reuses the
+    Jacobian of an `init_state`.
 
     Args:
         rtol: The relative tolerance on the change in y.
@@ -96,6 +97,10 @@ class QuasiNewton(optx.AbstractRootFinder):
         # A rejected or shortened step changes y by little, however far the root is.
         settled = self._is_small(change, scales) & self._is_small(_next_step(solver), scales)
         converged = self._is_root(solver) & (settled | _is_at_limit(solver))
+        # Rounding may keep F above `atol`. It has then stopped falling, within the tolerance of y.
+        before, after = (ravel_pytree(s.residual)[0] for s in (state.solver, solver))
+        stays = 2 * jnp.linalg.norm(after) >= jnp.linalg.norm(before)
+        converged |= settled & stays & self._is_small(after, ravel_pytree(scales)[0])
         return solver.x, _State(solver, converged), solver.aux
 
     def terminate(

@@ -3,12 +3,24 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse
 
 
 class ShapeError(TypeError, ValueError):
     """SciPy raises either for a result of the wrong shape, depending on the method."""
+
+
+def in_present_mode(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The solver works with x64 on, and must not change what the user's JAX code computes."""
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def call(*args: Any) -> Any:
+        with jax.enable_x64(x64):
+            return function(*args)
+
+    return call
 
 
 class Calls:
@@ -27,7 +39,8 @@ class Calls:
         names: tuple[str, str],
         transposed: bool,
     ) -> None:
-        self._fun, self._jac, self._args = fun, jac, args
+        self._fun, self._args = in_present_mode(fun), args
+        self._jac = in_present_mode(jac) if callable(jac) else jac
         self._names, self._transposed = names, transposed
         self._paired = bool(jac) and not callable(jac)
         self._latest: tuple[bytes, Any] = (b"", None)

@@ -18,7 +18,7 @@ from jaxqn._flat.bounds import flat_bounds
 from jaxqn._planning.plan import DENSE_SIZE
 from jaxqn._tracing.layout import Layout
 from jaxqn.interop.scipy import _fields as fields
-from jaxqn.interop.scipy._calls import Calls
+from jaxqn.interop.scipy._calls import Calls, in_present_mode
 from jaxqn.interop.scipy._options import MINPACK, WITHOUT_JACOBIAN, XTOL, Request, request
 from jaxqn.interop.scipy._stopping import Watcher
 
@@ -134,6 +134,7 @@ def _root(
     wanted = request(method, tol, options, uses_jac)
     if uses_jac:
         wanted.settings["jacobian"] = Blackbox(calls.jacobian, None)
+    callback = callback and in_present_mode(callback)
     with jax.enable_x64(True):
         found = _solved(calls, x0, wanted, callback, from_start=method == "df-sane")
     x, f, extra = np.asarray(found.x), found.f.ravel(), {}
