@@ -4,6 +4,7 @@ from jaxqn._api.asking import ask, begin, tell
 from jaxqn._api.batch import solve_batch
 from jaxqn._api.restore import restore
 from jaxqn._api.results import Solution, State
+from jaxqn._api.scalar import solve_scalar
 from jaxqn._api.solve import fixed_point, solve
 from jaxqn._api.stepping import init, step
 from jaxqn._base.pickling import _unpickle as _unpickle
@@ -40,6 +41,7 @@ __all__ = [
     "restore",
     "solve",
     "solve_batch",
+    "solve_scalar",
     "step",
     "tell",
 ]

@@ -37,7 +37,7 @@ def restore(like: T, leaves: Iterable[Any] | Mapping[str, Any]) -> T:
         ValueError: If the leaves fit `like` in no format.
     """
     leaves = _in_order(leaves) if isinstance(leaves, Mapping) else list(leaves)
-    reasons = {}
+    reasons: dict[int, str] = {}
     for version in (FORMAT, 2, 1):
         old = jax.tree.map(functools.partial(_template, version), like, is_leaf=_is_result)
         for template in (old, jax.tree.map(_without_factors, old, is_leaf=_is_result)):
@@ -74,7 +74,7 @@ def _is_result(node: Any) -> bool:
 
 def _plan_and_strategy(state: Any) -> tuple[Any, Any]:
     if state._settings is None:
-        return state._signature.plan, CLASSES[state._signature.strategy]()
+        return state._signature.plan, CLASSES[state._signature.strategy.split()[0]]()
     return state._settings.problem.plan, state._settings.problem.strategy
 
 

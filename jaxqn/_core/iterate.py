@@ -56,7 +56,6 @@ class Iterate(Record):
         best: The evaluation with the least |F|, or the root once the default test has passed.
         start_size: |x_0|.
         target: The norm of F that counts as success; negative if there is none.
-        barrier: For one unknown, the nearest point at which F has the other sign, or infinity.
     """
 
     phase: Array
@@ -70,7 +69,6 @@ class Iterate(Record):
     num_steps: Array
     num_evals: Array
     num_jacobians: Array
-    barrier: Array | None
     monitor: Monitor | None
     trace: Trace | None
 
@@ -121,21 +119,12 @@ class Iterate(Record):
         return select(meets, self.replace(best=point, target=point.norm), self)
 
     def moved(self, trial: Point, accepted: Array) -> "Iterate":
-        """Go to `trial` if it is `accepted`, and note a change of sign on the way."""
-        point, barrier = self.point, self.barrier
-        if barrier is not None:
-            crossed = jnp.sign(trial.f) == -jnp.sign(point.f)
-            barrier = jnp.where(crossed, jnp.where(accepted, point.x, trial.x), barrier)
-        return self.replace(point=select(accepted, trial, point), barrier=barrier)
+        return self.replace(point=select(accepted, trial, self.point))
 
-    def towards(self, problem: Problem, step: Array) -> Array:
-        """Return the trial for `step`. It stops short of a change of sign, which hides a root."""
-        x = self.point.x
-        if self.barrier is not None:
-            room = self.barrier - x
-            beyond = jnp.where(room > 0, step >= room, (room < 0) & (step <= room))
-            step = jnp.where(beyond, room / 2, step)
-        return problem.move(x, step)
+    def has_fallen_to(self, share: Array | float) -> Array:
+        """Whether every equation has, since the start."""
+        first = jnp.abs(self.start.f)
+        return fold(jnp.logical_and, (jnp.abs(self.point.f) <= share * first) | (first == 0))
 
     def with_rows_of(self, new: "Iterate") -> "Iterate":
         """Take over the rows of a limited-memory model, which spares selecting among them."""

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxqn._base.pickling import Named
 from jaxqn._base.pytree import Record, static
+from jaxqn._core.limits import Limits
 from jaxqn._linalg.vectors import safe_norm
 from jaxqn._methods.base import Method
 from jaxqn._sparse.analysis import Sparsity
@@ -101,7 +102,7 @@ class Problem(Record):
     """
 
     method: Method
-    jacobian: Staged | Array | None
+    jacobian: Any
     preconditioner: Staged | None
     eta: Staged | None
     bounds: tuple[Array, Array] | None
@@ -116,6 +117,10 @@ class Problem(Record):
     pauses: Array | None = None
     progress: bool = static(default=False)
     latest: Any = None
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.plan.eps)
 
     @property
     def reusable(self) -> Factors | None:

@@ -1,5 +1,7 @@
 """The Jacobian approximation, and what one evaluation teaches it."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -59,9 +61,10 @@ class Approximation(Record):
 
     def with_room(self, point: Point) -> "Approximation":
         """Empty a full limited-memory model. The step being learned is then its first."""
-        if (full := self.model.full) is None:
+        old: Any = self.model
+        if (full := old.full) is None:
             return self
-        model, first = self.model.emptied(full), -self.model.scale * self.residual(point)
+        model, first = old.emptied(full), -old.scale * self.residual(point)
         return self.forgetting(full).replace(
             model=model, direction=jnp.where(full, first, self.direction)
         )

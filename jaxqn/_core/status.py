@@ -15,6 +15,11 @@ class Status(enum.IntEnum):
     NONFINITE_START = 5
     PLATEAU = 6
     INVALID_BOUNDS = 7
+    NO_SIGN_CHANGE = 8
+    POLE = 9
+    JUMP = 10
+    NAN_IN_BRACKET = 11
+    SEARCH_STUCK = 12
 
     @property
     def message(self) -> str:
@@ -48,4 +53,18 @@ _MESSAGES = {
         "away from there."
     ),
     Status.INVALID_BOUNDS: "A lower bound is above its upper bound, or is NaN. Correct the bounds.",
+    Status.NO_SIGN_CHANGE: (
+        "F has the same sign at both ends of the bracket, or wherever it was tried. Give a bracket "
+        "with opposite signs, or use jaxqn.solve for a root at which F only touches zero."
+    ),
+    Status.POLE: "F changes sign at x through a pole, and not at a root. Give a bracket beside it.",
+    Status.JUMP: (
+        "F changes sign at x by a jump, and not at a root. If that is the point wanted, use it; if "
+        "the jump is noise, give an atol above |F| here."
+    ),
+    Status.NAN_IN_BRACKET: "F is NaN inside the bracket. Give one within the domain of F.",
+    Status.SEARCH_STUCK: (
+        "The search got stuck, and Auto(fallback=False) allows nothing else. Start nearer a root, "
+        "or use Auto()."
+    ),
 }

@@ -16,6 +16,7 @@ from jaxqn._derivative.lanes import borrow_success
 from jaxqn._derivative.linear import Linearised, LinearSolver
 from jaxqn._derivative.tangents import tangents_of
 from jaxqn._tracing.autodiff import residual_of, supported_modes
+from jaxqn._tracing.program import Mode
 from jaxqn._tracing.staging import Staged
 
 
@@ -57,13 +58,8 @@ def _differentiable_jvp(solver: LinearSolver, primals: Any, tangents: Any) -> tu
     )
     lane, any_success = borrow_success(root.success, lane)
     function, x, (preconditioner, units) = jax.tree.unflatten(structure, lane)
-    if not (modes := supported_modes(function, x)):
-        raise TypeError(
-            "The solve cannot be differentiated, because JAX cannot differentiate f, as with "
-            "blackbox or a callback. Write f in JAX, give it a jax.custom_jvp, or apply "
-            "jax.lax.stop_gradient to its parameters."
-        )
-    moving, changes = _perturbed(tangents[0])
+    modes = require_modes(function, x)
+    moving, changes = perturbed(tangents[0])
     # A value that all devices of a `shard_map` share cannot take a mask of one device.
     changes = [
         jnp.where(any_success, t, 0) if varying_axes(any_success) <= varying_axes(t) else t
@@ -92,6 +88,16 @@ def _differentiable_jvp(solver: LinearSolver, primals: Any, tangents: Any) -> tu
 differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)
 
 
+def require_modes(function: Staged, x: Array) -> tuple[Mode, ...]:
+    if not (modes := supported_modes(function, x)):
+        raise TypeError(
+            "The solve cannot be differentiated, because JAX cannot differentiate f, as with "
+            "blackbox or a callback. Write f in JAX, give it a jax.custom_jvp, or apply "
+            "jax.lax.stop_gradient to its parameters."
+        )
+    return modes
+
+
 def _are_smooth(aux: Any) -> list[bool]:
     return [jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(aux)]
 
@@ -101,7 +107,7 @@ def _smooth_aux(inputs: tuple[Staged, Array]) -> list[Array]:
     return take_leaves(aux, _are_smooth(aux))[0]
 
 
-def _perturbed(tangents: Any) -> tuple[list[bool], list[Array]]:
+def perturbed(tangents: Any) -> tuple[list[bool], list[Array]]:
     """Return which leaves have a tangent, and those tangents.
 
     Differentiating with respect to the other leaves could give 0 * inf.

@@ -111,6 +111,8 @@ class Linearised(Record):
     def _by_lu(self, b: Array) -> Array:
         """The weights of the rows decide the pivots."""
         matrix = jacobian(self.function, self.x, supported_modes(self.function, self.x)[0])
+        if b.size == 1:
+            return b / matrix[0]
         matrix = matrix.T if self.transposed else matrix
         sizes = jnp.abs(matrix)
 
@@ -130,7 +132,8 @@ class Linearised(Record):
         most = _MAX_RECYCLED_PRODUCTS if recycles else _MAX_PRODUCTS
 
         def solve(last: Attempt) -> tuple[Array, Linear]:
-            sizes, number, limit = trust.estimated_sizes(product, _FEW_SAMPLES), last.number, most
+            sizes, number = trust.estimated_sizes(product, _FEW_SAMPLES), last.number
+            limit: Any = most
             rows = last.weights[number]
             if kind == "sparse":
                 rows, factored = last.weights[jnp.minimum(number, 1)], (number == 1) | (number == 2)

@@ -32,14 +32,12 @@ class _Handover(Record):
     outcome: Outcome
     start_f: Array
     start_aux: Any
-    barrier: Array | None
     monitor: Monitor | None
 
     @staticmethod
     def of(task: Task, solver: Solver) -> "_Handover":
         it, outcome = solver.iterate, task.outcome(solver)
-        barrier = it.moved(it.start, jnp.bool_(True)).barrier
-        return _Handover(outcome, it.start.f, it.start.aux, barrier, it.monitor)
+        return _Handover(outcome, it.start.f, it.start.aux, it.monitor)
 
     def resumed(self, task: Task) -> Solver:
         result, problem = self.outcome, task.problem
@@ -50,7 +48,6 @@ class _Handover(Record):
             num_steps=result.num_steps,
             num_evals=result.num_evals,
             num_jacobians=result.num_jacobians,
-            barrier=self.barrier,
             monitor=self.monitor,
             trace=result.trace,
         )

@@ -63,7 +63,8 @@ class Host:
         `watch` is given the iterate, F there and the full step from it, at the start and after
         each step. If it returns True, the solve is left running there.
         """
-        seen, stopped = -1.0, []
+        seen = -1.0
+        stopped: list[np.ndarray] = []
 
         def stops(vectors: np.ndarray, phase: int, steps: float) -> bool:
             nonlocal seen

@@ -39,7 +39,7 @@ def derivative_of(task: Task) -> Derivative | None:
     plan, function = task.problem.plan, task.function
     if plan.jacobian in ("finite-difference", "function"):
         return None
-    mode = function and next(iter(autodiff.supported_modes(function, task.x0)), None)
+    mode = next(iter(autodiff.supported_modes(function, task.x0) if function else ()), None)
     if mode is None and plan.jacobian == "autodiff":
         raise ValueError(
             'jacobian="autodiff" needs an f that JAX can differentiate, and this one is not, as '
@@ -60,7 +60,8 @@ def drive(task: Task, solver: Solver, pause: Array | None = None, alone: bool = 
     If the loop is `alone`, neither vmapped nor inside one CPU kernel, F may be one.
     """
     derivative = derivative_of(task) if solver.jacobian or solver.fallback else None
-    problem, function = task.problem.planned(derivatives=derivative is not None), task.function
+    problem = task.problem.planned(derivatives=derivative is not None)
+    function: Any = task.function
 
     def evaluate(carry: _Evaluated) -> _Evaluated:
         solver, it = carry.solver, carry.solver.iterate

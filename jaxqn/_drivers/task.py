@@ -68,7 +68,8 @@ class Task(Record):
         it, plan, factors = solver.iterate, self.problem.plan, None
         warm = solver.learned()
         if plan.keeps_factors:
-            factors = self.problem.earlier or Factors.blank(plan.sparsity, self.x0.dtype)
+            sparsity: Any = plan.sparsity
+            factors = self.problem.earlier or Factors.blank(sparsity, self.x0.dtype)
             if warm.factors is not None and warm.factors.sparsity == factors.sparsity:
                 factors = warm.factors
         warm = warm.replace(factors=factors)

@@ -57,7 +57,8 @@ def stage_with(
         # So that each device can keep its own failures out of a shared gradient.
         args = user_map(lambda a: vary(a, axes) if isinstance(a, jax.Array) else a, args)
     leaves, errors = user_leaves(args), {}
-    for taken in (_is_float, lambda _: False, *_CONVERSIONS):
+    ways: list[Any] = [_is_float, lambda _: False, *_CONVERSIONS]
+    for taken in ways:
         if (marks := tuple(map(taken, leaves))) in errors:
             continue
         values = [a if np.isscalar(a) else np.asarray(a) for a in filter(taken, leaves)]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import types
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -122,7 +122,7 @@ def _has_no_hole(node: Any) -> bool:
     return all(leaf is not _HOLE for leaf in user_leaves(node))
 
 
-def _identity(argument: Any) -> Hashable:
+def _identity(argument: Any) -> Any:
     """A call keeps its arguments alive, so no other can have their ids."""
     immutable = type(argument) in (bool, int, float, complex, str)
     return (type(argument), repr(argument)) if immutable else id(argument)

@@ -18,7 +18,7 @@ from jaxqn._core.status import Status
 from jaxqn._linalg.vectors import fold, nonzero, norms
 from jaxqn._sparse.blocks import Blocks
 from jaxqn._sparse.pattern import take
-from jaxqn._verdict import limits, stopping
+from jaxqn._verdict import stopping
 
 # Trials in a row without progress that end a system. They shorten a step a million times.
 _PATIENCE = 12
@@ -104,7 +104,7 @@ class Independent(Record):
         progress = progress.replace(
             idle=jnp.where(accepted & (taken >= 0.9 * self.radius), 0, progress.idle)
         )
-        limit = jnp.where(accepted, limits.tolerance(problem), limits.jump_limit(problem))
+        limit = jnp.where(accepted, problem.limits.tolerance, problem.limits.jump)
         settled = fold(jnp.logical_and, jnp.abs(step) <= limit * jnp.abs(base))
         ended = settled | ~going | (progress.idle >= _PATIENCE) | (self.trials >= _MOST_TRIALS)
         radius = jnp.where(ended, 0, radius)

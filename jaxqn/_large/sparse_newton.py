@@ -102,7 +102,7 @@ class SparseNewton(Record):
         )
 
     def _propose(self, problem: Problem, it: Iterate) -> tuple[Iterate, "SparseNewton"]:
-        x = it.towards(problem, self.step_length * it.approximation.direction)
+        x = problem.move(it.point.x, self.step_length * it.approximation.direction)
         return it.asking(Phase.NEWTON_TRIAL, x), self
 
     def _judged(

@@ -103,6 +103,7 @@ class Options:
             is not None,
             "limited_memory, which chooses another storage": self.limited_memory is not None,
             "LiFukushima(), which never takes a second Jacobian": self.is_paper,
+            "Auto(fallback=False), which takes no Jacobian": not self.strategy._attempts,
             "a constant jacobian. Give a function": self.jacobian_kind == "matrix",
         }
         return next((name for name, applies in conflicts.items() if applies), None)

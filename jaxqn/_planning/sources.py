@@ -39,7 +39,11 @@ class Sources(Named):
             System.without_f(settings.layout.zeros(), frozenset()),
             settings.problem.plan.sparsity,
         )
-        options = Options(**vars(self) | {"jacobian": self.jacobian or "auto"})
+        options = Options(
+            strategy=self.strategy,
+            jacobian=self.jacobian or "auto",
+            preconditioner=self.preconditioner,
+        )
         staged = staged_functions(system, options, sparsity.pattern if sparsity else None)
         staged = jax.tree.map(lambda a: jnp.broadcast_to(a, (*batch, *jnp.shape(a))), staged)
         present = {name: function for name, function in staged.items() if function is not None}

@@ -146,7 +146,7 @@ class Hybrid(Record):
         strides = self.strides.reviewed(x, it.approximation.direction, self.merit, price)
         far, beyond = strides.target(problem, x)
         it = it.asking(
-            Phase.REGION_TRIAL, jnp.where(strides.active, far, it.towards(problem, step))
+            Phase.REGION_TRIAL, jnp.where(strides.active, far, problem.move(it.point.x, step))
         )
         # Strides that nothing has ended before x overflows follow an asymptote.
         it = it.entering(Phase.STRIDE, strides.active).entering(

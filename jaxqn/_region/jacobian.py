@@ -131,7 +131,9 @@ class DenseJacobian(Jacobian):
         if problem.strategy._search or plan.storage != "dense" or uninformed:
             return it, self
         adopts = is_first_request(it) & known.informed
-        latest = when(adopts, lambda _: DenseMatrix(invert(known.model.inverse)), self.latest)
+        latest = when(
+            adopts, lambda _: DenseMatrix(invert(jnp.asarray(known.model.inverse))), self.latest
+        )
         return it.entering(Phase.FACTORISE, adopts), self.replace(latest=latest)
 
     def _colours(self) -> Array:

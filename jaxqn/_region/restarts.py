@@ -101,10 +101,7 @@ class Restarts(Record):
         new = new.replace(number=jnp.where(useless, new.number + 1, new.number))
         number, from_best = new.number, new.has("origin", "best", "ahead", "behind") & ~lost
         from_best &= (number > 0) | (best.norm <= WORTH_KEEPING * start.norm)
-        yes = jnp.ones_like(lost)
-        it = it.moved(start, yes).moved(select(from_best, best, start), yes).entering(Phase.REBUILD)
-        if it.barrier is not None:
-            it = it.replace(barrier=jnp.where(number == 0, it.barrier, jnp.inf))
+        it = it.replace(point=select(from_best, best, start)).entering(Phase.REBUILD)
         # The tests of another attempt say nothing of this one.
         it = it.replace(
             monitor=it.monitor and jax.tree.map(jnp.full_like, it.monitor, Monitor.new())

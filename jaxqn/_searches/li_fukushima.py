@@ -8,7 +8,7 @@ from jaxqn._control.lanes import masked
 from jaxqn._control.loops import if_any
 from jaxqn._core.iterate import Iterate, transition
 from jaxqn._core.phase import Cause, Phase
-from jaxqn._core.problem import Point, Problem
+from jaxqn._core.problem import Plan, Point, Problem
 from jaxqn._core.progress import Progress
 from jaxqn._core.secant import SecantPair
 from jaxqn._linalg.vectors import fold, norm
@@ -25,7 +25,7 @@ class LineSearch(Record):
     trials: Array
 
     @staticmethod
-    def blank(x: Array) -> "LineSearch":
+    def blank(x: Array, plan: Plan) -> "LineSearch":
         return LineSearch(step_length=jnp.ones((), x.dtype), trials=jnp.int32(0))
 
     def opened(self, problem: Problem, it: Iterate) -> tuple[Iterate, "LineSearch"]:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxqn._base.pytree import Record, select
 from jaxqn._core.iterate import Iterate
 from jaxqn._core.phase import Phase
-from jaxqn._core.problem import Point, Problem
+from jaxqn._core.problem import Plan, Point, Problem
 from jaxqn._core.progress import STEP_CAP, SUFFICIENT, Progress, first_radius
 from jaxqn._core.secant import SecantPair
 from jaxqn._linalg.vectors import nonzero, norm
@@ -43,7 +43,7 @@ class SecantSearch(Record):
     rejections: Array
 
     @staticmethod
-    def blank(x: Array) -> "SecantSearch":
+    def blank(x: Array, plan: Plan) -> "SecantSearch":
         one = jnp.ones((), x.dtype)
         return SecantSearch(step_length=one, progress=Progress.new(one), rejections=jnp.int32(0))
 
@@ -62,7 +62,7 @@ class SecantSearch(Record):
         return select(allowed & it.at(Phase.SEARCH_STEP), asked, it), self
 
     def _propose(self, problem: Problem, it: Iterate) -> tuple[Iterate, "SecantSearch"]:
-        x = it.towards(problem, self.step_length * it.approximation.direction)
+        x = problem.move(it.point.x, self.step_length * it.approximation.direction)
         return it.asking(Phase.SEARCH_TRIAL, x), self
 
     def judged(
@@ -76,9 +76,8 @@ class SecantSearch(Record):
         accepted = (ratio <= 1 + eta - SUFFICIENT * length) | ((length == 1) & pair.contracts(True))
         accepted = once(accepted & (pair.length > 0))
         size = jnp.where(accepted, pair.size_after, pair.size_before)
-        # With one unknown, the update replaces all of B anyway.
         n = len(trial.x)
-        inward = size < _INWARD * pair.size_before if _is_guess(problem) and n > 1 else None
+        inward = size < _INWARD * pair.size_before if _is_guess(problem) else None
         learned, update = pair.learn(accepted, active=active, inward=inward)
         it = it.moved(trial, accepted).replace(approximation=learned)
         it = it.stepped(jnp.where(accepted, length, 0), update.theta)
@@ -97,9 +96,7 @@ class SecantSearch(Record):
         if problem.plan.storage == "dense":
             failing |= (it.num_steps >= 2 * n + _SPARE_STEPS) & (full > _STILL_FAR * size)
             if _is_guess(problem) and n <= _FEW_UNKNOWNS:
-                astray = (it.num_steps <= _FIRST_STEPS) & (ratio > 1)
-                # One unknown that has passed a change of sign cannot go astray.
-                failing |= astray if it.barrier is None else astray & (it.barrier[0] == jnp.inf)
+                failing |= (it.num_steps <= _FIRST_STEPS) & (ratio > 1)
         if problem.plan.sparsity is not None or problem.plan.undecided:
             digits = (it.num_steps - _SPARE_STEPS).astype(ratio.dtype) / _STEPS_PER_DIGIT
             slow = it.best.norm > 0.1**digits * it.start.norm

@@ -55,7 +55,6 @@ def before_start(problem: Problem, x0: Array, aux: Any, warm: Warm | None) -> It
         num_steps=zero,
         num_evals=zero,
         num_jacobians=zero,
-        barrier=jnp.full_like(x0, jnp.inf) if len(x0) == 1 else None,
         monitor=Monitor.new() if problem.atol is None else None,
         trace=empty_trace(plan.trace_rows, x0, plan.traces_x) if plan.trace_rows else None,
     )

@@ -1,7 +1,6 @@
 """What a `State` holds of its options."""
 
 import dataclasses
-from typing import Any
 
 from jaxqn._base.pickling import Named
 from jaxqn._base.pytree import Record, static
@@ -31,9 +30,13 @@ class Signature(Named):
 
     @staticmethod
     def of(problem: Problem) -> "Signature":
-        names: Any = (type(option).__name__ for option in (problem.method, problem.strategy))
-        absent: Any = (a is None for a in (problem.atol, problem.bounds, problem.preconditioner))
-        return Signature(*names, *absent, problem.plan.warm, problem.plan.jacobian, problem.plan)
+        method, strategy, plan = type(problem.method).__name__, problem.strategy._name, problem.plan
+        atol, bounds, preconditioner = (
+            a is None for a in (problem.atol, problem.bounds, problem.preconditioner)
+        )
+        return Signature(
+            method, strategy, atol, bounds, preconditioner, plan.warm, plan.jacobian, plan
+        )
 
     def difference(self, other: "Signature") -> str | None:
         name = next((k for k, value in vars(self).items() if value != vars(other)[k]), None)

@@ -45,13 +45,13 @@ class Solver(Record):
 
     @staticmethod
     def around(it: Iterate, plan: Plan, strategy: Any) -> "Solver":
-        x, search = it.query, strategy._search
+        x = it.query
         return Solver(
-            iterate=it if strategy._attempts else it.replace(barrier=None),
-            search=search and search.blank(x),
+            iterate=it,
+            search=strategy._first_stage(x, plan),
             jacobian=DenseJacobian.blank(x) if plan.first_model == "jacobian" else None,
             fallback=None,
-            test=it.monitor and RootTest.blank(it.point),
+            test=None if it.monitor is None else RootTest.blank(it.point),
         )
 
     def with_fallback(self, plan: Plan, strategy: Any, factors: Any) -> "Solver":
@@ -138,6 +138,8 @@ class Solver(Record):
             it, fallback = fallback.next_step(problem, it, allowed)
             if jacobian is not None:
                 it, jacobian = jacobian.spared(problem, it)
+        if not problem.strategy._attempts:
+            it = it.entering(Status.SEARCH_STUCK, it.at(Phase.STUCK))
         it = stopping.last_resort(problem, it)
         return Solver(
             show(it, last=True) if problem.progress else it, search, jacobian, fallback, test
@@ -147,8 +149,8 @@ class Solver(Record):
         """Return the model for a later solve. One that led to a dead end is of no use."""
         known, hopeful = self.iterate.approximation, self.iterate.phase <= int(Status.MAX_EVALS)
         warm = Warm(model=known.model, usable=known.informed)
-        for stage in filter(None, (self.fallback, self.jacobian)):
-            warm = stage.learned(warm)
+        for stage in (self.fallback, self.jacobian):
+            warm = warm if stage is None else stage.learned(warm)
         factors = warm.factors and warm.factors.replace(valid=warm.factors.valid & hopeful)
         return warm.replace(usable=warm.usable & hopeful, factors=factors)
 

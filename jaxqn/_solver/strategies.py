@@ -9,10 +9,13 @@ from jax.typing import ArrayLike
 
 from jaxqn._base.checks import require_fraction, require_positive
 from jaxqn._base.pytree import Frozen, static
+from jaxqn._core.problem import Plan
 from jaxqn._core.progress import STEP_CAP
+from jaxqn._core.stage import Search
 from jaxqn._models.secant import THETA_BAR
 from jaxqn._region.attempts import Attempt, Attempts
 from jaxqn._searches.li_fukushima import LineSearch
+from jaxqn._searches.scalar import ScalarSearch
 from jaxqn._searches.secant import SecantSearch
 
 _RESTARTS = (
@@ -39,7 +42,13 @@ class Strategy(Frozen):
     """A way to make quasi-Newton steps safe: a line search, a trust region, or both in turn."""
 
     _search: ClassVar[Any] = None
-    _attempts: ClassVar[Attempts | None] = None
+
+    @property
+    def _attempts(self) -> Attempts | None:
+        return None
+
+    def _first_stage(self, x: Array, plan: Plan) -> Search | None:
+        return self._search and self._search.blank(x, plan)
 
     @property
     def _has_fallback(self) -> bool:
@@ -49,6 +58,12 @@ class Strategy(Frozen):
     @property
     def _first_radius(self) -> ArrayLike:
         return STEP_CAP
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__ + (
+            "" if getattr(self, "fallback", True) else " without a fallback"
+        )
 
     def _numbers(self) -> "Strategy":
         """Return it without any function, which is traced apart."""
@@ -60,12 +75,28 @@ class Auto(Strategy):
 
     One probe along -F gives B_0, and a unit-free nonmonotone line search runs on the method's
     updates. If that stalls, a trust region takes over with true Jacobians. If that stalls too,
-    it is tried from other starts, in other units and without damping.
-    Fallbacks take no time unless some system needs them.
+    it is tried from other starts, in other units and without damping. Fallbacks take no time unless
+    some system needs them. One unknown gets the search of `solve_scalar` first.
+
+    Args:
+        fallback: With False there is only the search, which compiles in a fraction of the time.
     """
 
     _search = SecantSearch
-    _attempts = Attempts(_RESTARTS)
+
+    fallback: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.fallback, bool):
+            raise TypeError(f"fallback must be True or False, got {self.fallback!r}.")
+
+    @property
+    def _attempts(self) -> Attempts | None:
+        return Attempts(_RESTARTS) if self.fallback else None
+
+    def _first_stage(self, x: Array, plan: Plan) -> Search | None:
+        scalar = len(x) == 1 and plan.storage == "dense"
+        return (ScalarSearch if scalar else SecantSearch).blank(x, plan)
 
 
 class TrustRegion(Strategy):
@@ -80,12 +111,14 @@ class TrustRegion(Strategy):
             the steepest-descent step.
     """
 
-    _attempts = Attempts((Attempt("best"),))
-
     initial_radius: ArrayLike = STEP_CAP
 
     def __post_init__(self) -> None:
         require_positive("initial_radius", self.initial_radius)
+
+    @property
+    def _attempts(self) -> Attempts | None:
+        return Attempts((Attempt("best"),))
 
     @property
     def _first_radius(self) -> ArrayLike:

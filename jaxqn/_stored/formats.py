@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jaxqn._core.problem import Plan
 from jaxqn._models.dense import Dense
 from jaxqn._models.limited import Limited
+from jaxqn._searches.scalar import ScalarSearch
+from jaxqn._searches.secant import SecantSearch
 
 PUBLIC = ("x", "residual", "aux", "status", "num_steps", "num_evals", "num_jacobians", "trace")
 # In version 1, the fallback had no matrices above this size, and optax no dense search above that.
@@ -44,7 +46,8 @@ def version_2(state: Any, plan: Plan) -> Fields:
     vars(iterate).update(num_steps=count, num_evals=count, num_jacobians=count)
     barrier = len(x) == 1 and solver.fallback is not None
     vars(iterate).update(rest=_skip(barrier + 5 * bool(solver.test)), trace=it.trace)
-    jacobian, hybrid, sparse = _skip(4 * bool(solver.jacobian)), None, 0
+    jacobian: Any = _skip(4 * bool(solver.jacobian))
+    hybrid, sparse = None, 0
     if solver.fallback is not None:
         local: Any = Fields(matrix=_skip(1), model=Dense(jnp.outer(x, x)), scales=_skip(2))
         if plan.storage in ("limited", "sparse"):
@@ -56,7 +59,10 @@ def version_2(state: Any, plan: Plan) -> Fields:
         jacobian = Fields(factors=solver.jacobian.latest, rest=_skip(3))
         sparse = (8 if plan.sparsity.blocks else 6) + (0 if plan.detected else 30)
     test = len(jax.tree.leaves(it.point)) + 10 if solver.test else 0
-    old = Fields(iterate=iterate, start=_skip(2), search=solver.search, jacobian=jacobian)
+    search = (
+        SecantSearch.blank(x, plan) if isinstance(solver.search, ScalarSearch) else solver.search
+    )
+    old = Fields(iterate=iterate, start=_skip(2), search=search, jacobian=jacobian)
     vars(old).update(hybrid=hybrid, test=_skip(test), sparse=_skip(sparse))
     public = {name: getattr(state, name) for name in PUBLIC}
     return Fields(**public, _format=count, _solver=old, _settings=state._settings)

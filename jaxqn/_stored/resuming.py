@@ -70,10 +70,14 @@ def from_pickle(fields: dict[str, Any]) -> dict[str, Any]:
     if settings is not None:
         parts = vars(settings.problem) | {"plan": plan, "strategy": settings.strategy}
         del parts["factors"]
-        signature, settings = None, Settings(Problem(**parts), settings.layout)
+        settings = Settings(Problem(**parts), settings.layout)
     resume = for_each_system(lambda seen: resumed(seen, plan, strategy), fields["status"])
     solver = jax.jit(resume)(seen_in_version_2(fields["_solver"]))
-    private = {"_solver": solver, "_settings": settings, "_signature": signature}
+    private = {
+        "_solver": solver,
+        "_settings": settings,
+        "_signature": None if settings else signature,
+    }
     return fields | private | {"_format": jnp.full_like(fields["status"], FORMAT)}
 
 
@@ -150,13 +154,16 @@ def resumed(seen: Fields, plan: Plan, strategy: Any) -> Solver:
         phase=phase,
         approximation=known,
         start_size=norm(seen.start.x),
-        barrier=jnp.full_like(seen.query, jnp.inf) if len(seen.query) == 1 else None,
         monitor=None if seen.tested is None else Monitor.new(),
         **{name: getattr(seen, name) for name in same.split()},
     )
-    it = it.entering(Phase.START, old == _START).entering(Phase.SEARCH_STEP, old == _SEARCH_STEP)
-    it = it.entering(Phase.SEARCH_TRIAL, old == _SEARCH_TRIAL).entering(Phase.PROBE, old == _PROBE)
+    it = it.entering(Phase.START, old == _START).entering(Phase.PROBE, old == _PROBE)
     solver = Solver.around(it, plan, strategy).with_fallback(plan, strategy, seen.factors)
+    if seen.search is not None and type(seen.search) is type(solver.search):
+        it = it.entering(Phase.SEARCH_STEP, old == _SEARCH_STEP).entering(
+            Phase.SEARCH_TRIAL, old == _SEARCH_TRIAL
+        )
+        solver = solver.replace(iterate=it, search=seen.search)
 
     def skip_done(node: Any) -> Any:
         """The attempt that was under way begins again. The first two find their own valley."""
@@ -166,4 +173,4 @@ def resumed(seen: Fields, plan: Plan, strategy: Any) -> Solver:
         return node.replace(number=jnp.where(number > 1, number - 1, -1), valley=region.valley)
 
     fallback = jax.tree.map(skip_done, solver.fallback, is_leaf=lambda n: isinstance(n, Restarts))
-    return solver.replace(search=seen.search or solver.search, fallback=fallback)
+    return solver.replace(fallback=fallback)

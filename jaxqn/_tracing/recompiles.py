@@ -13,7 +13,7 @@ _seen = Recent(256)
 
 def note_program(f: Any, program: Program) -> None:
     """Warn once if `f` keeps giving programs that have the same outline, but are not equal."""
-    code = getattr(f, "__code__", type(f))
+    code: Any = getattr(f, "__code__", type(f))
     hashes: list[int] = _seen.get((code, program.outline), list)
     if len(hashes) >= _HABIT:
         return

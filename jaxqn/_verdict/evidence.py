@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxqn._base.pytree import Record
 from jaxqn._core.iterate import Iterate
+from jaxqn._core.limits import MARGIN
 from jaxqn._core.problem import Point, Problem
 from jaxqn._linalg.vectors import fold, largest
-from jaxqn._verdict.limits import MARGIN, noise_limit, ray_margin
 from jaxqn._verdict.runaway import is_too_far_out
 
 # Noise explains a residual of this many times its measured size. A solver that sees only |F| gets
@@ -29,7 +29,7 @@ class Reach(enum.IntEnum):
     STEP = 1  # The same, but as long as the solver's steps, to see noise on their scale.
     STAIR = 2  # A fraction of a true Newton step, backwards, to see whether F sticks.
     NOISE = 3  # As far as noise may put x off.
-    WIDE = 4  # Rounding flattens a root of multiplicity up to four over less than this.
+    WIDE = 4  # As far as rounding flattens a multiple root.
 
 
 def is_ray(reach: Array) -> Array:
@@ -93,7 +93,7 @@ class Evidence(Record):
         # An F that grows in a straight line changes sign just behind x. One that does not may only
         # touch zero, or be a wave too short to resolve, and must grow far more.
         linear = usable & (bend < 4 * eps**0.25 * least)
-        margin = jnp.where(linear, ray_margin(eps), eps**-0.5)
+        margin = jnp.where(linear, problem.limits.ray / problem.limits.tolerance, eps**-0.5)
         explained = usable & (reach == int(Reach.RAY)) & (margin * residual <= least)
         factor = jnp.where(reach == int(Reach.RAY), NOISE_FACTOR, _STEP_FACTOR)
         # A zero at the edge of underflow jumps about too, but far below any rounding.
@@ -114,7 +114,7 @@ class Evidence(Record):
             one_sided |= fold(jnp.logical_or, (x - d <= lower) | (x + d >= upper))
         # A fading F grows on one side too, but there the solver would go on through the edge.
         step = largest(it.approximation.direction)
-        one_sided &= step <= noise_limit(problem) * jnp.maximum(largest(point.x), it.start_size)
+        one_sided &= step <= problem.limits.noise * jnp.maximum(largest(point.x), it.start_size)
         most = jnp.maximum(_finite_size(first), _finite_size(second))
         growth = jnp.where(crosses, least, jnp.where(one_sided, most, 0))
         explained |= (reach == int(Reach.NOISE)) & (MARGIN * residual <= growth)

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.iterate import Iterate
+from jaxqn._core.limits import MARGIN
 from jaxqn._core.phase import Cause
 from jaxqn._core.problem import Point, Problem
 from jaxqn._linalg.vectors import fold, nonzero, peaks, scatter_pattern
 from jaxqn._verdict.evidence import NOISE_FACTOR, Evidence, Reach, is_ray
-from jaxqn._verdict.limits import MARGIN, has_fallen, jump_limit, noise_limit, ray
 
 
 def first_probe(
@@ -18,13 +18,13 @@ def first_probe(
     x, exact = point.x, ~fold(jnp.logical_or, evidence.unexplained(point.f))
     eps, step, stalled = problem.plan.eps, it.approximation.direction, it.watched.at(Cause.STALLED)
     size, change, start = jnp.abs(x), jnp.abs(step), jnp.abs(it.start.x)
-    own, limit = jnp.maximum(size, start), noise_limit(problem)
+    own, limit = jnp.maximum(size, start), problem.limits.noise
 
     # An entry that the solver would still move explains nothing: in an ill-conditioned system, and
     # far out, any residual is small beside the terms of F.
     settled, singular = change < limit * size, it.watched.singular
     firm = (settled | (stalled & (MARGIN * change < size))) & ~singular
-    firm |= (stalled | singular) & has_fallen(problem, it)
+    firm |= (stalled | singular) & it.has_fallen_to(problem.limits.jump)
     loose = jnp.where(MARGIN * change >= size, jnp.maximum(change, jnp.abs(it.point.x)), 0)
     doubtful = 8 * change >= limit * size
     pace, doubt, outer = peaks(
@@ -33,18 +33,18 @@ def first_probe(
 
     scale = jnp.where(exact, jnp.where(x == 0, own, size), jnp.where(firm, size, 0))
     length = jnp.where(reach == int(Reach.STEP), 4 * pace, 0)
-    scale *= jnp.maximum(ray(problem), length)
+    scale *= jnp.maximum(problem.limits.ray, length)
     back = jnp.maximum(change / MARGIN, MARGIN * eps * size)
     # Near zero, a staircase of rounding is as coarse as it was at x0.
     floor = jnp.where(evidence.sticks | exact, MARGIN * eps * start, 0)
-    unproven = jnp.maximum(jump_limit(problem) * size, floor)
+    unproven = jnp.maximum(problem.limits.jump * size, floor)
     # Only here is an unknown measured by others: one that holds nothing but noise has no size.
     borrowed = jnp.minimum(NOISE_FACTOR * doubt, 4 * limit * jnp.maximum(outer, start))
     proven = jnp.maximum(4 * limit * size, jnp.where(doubtful, borrowed, 0))
 
     proven = jnp.maximum(proven, NOISE_FACTOR * loose)
     noise = MARGIN * jnp.where(evidence.irregular, proven, 2 * unproven)
-    d = jnp.where(reach == int(Reach.NOISE), noise, 4 * eps**0.25 * own)
+    d = jnp.where(reach == int(Reach.NOISE), noise, problem.limits.wide * own)
     pattern = scatter_pattern(x, it.num_evals)
     inward = jnp.where(it.start.x == x, pattern, jnp.sign(it.start.x - x) * jnp.abs(pattern))
     d = jnp.where(reach == int(Reach.STAIR), jnp.where(step > 0, -back, back), d * pattern)

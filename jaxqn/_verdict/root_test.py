@@ -14,7 +14,6 @@ from jaxqn._core.problem import Point, Problem
 from jaxqn._core.status import Status
 from jaxqn._linalg.vectors import largest, sums
 from jaxqn._verdict.evidence import Evidence, Reach
-from jaxqn._verdict.limits import noise_limit
 from jaxqn._verdict.probes import first_probe, second_probe
 from jaxqn._verdict.stopping import at_best
 from jaxqn._xla.fusion import once
@@ -62,13 +61,13 @@ class RootTest(Record):
         it = at_best(it)
         x, step, gaining = it.point.x, it.approximation.direction, it.watched.at(Cause.CONVERGING)
         size, change = jnp.abs(x), jnp.abs(step)
-        stays = change < noise_limit(problem) * size
+        stays = change < problem.limits.noise * size
         # A secant model mixes the entries that tend to zero, so some may have a short step. Among
         # noise, such an entry is at first taken to be small but real.
         doubt = largest(jnp.where(change >= _LOOSE * size, change, 0))
         doubt = jnp.where(gaining | (it.watched.failures > 0), doubt, change)
         vanishes = ~stays & (_LOOSE * size <= doubt)
-        vanishes &= size <= noise_limit(problem) * jnp.maximum(largest(x), jnp.abs(it.start.x))
+        vanishes &= size <= problem.limits.noise * jnp.maximum(largest(x), jnp.abs(it.start.x))
         # Among noise the iterate may be better as it is, so both are tried in turn.
         alters = gaining | (it.watched.failures % 2 == 0)
         vanishes &= alters

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.iterate import Iterate
+from jaxqn._core.limits import FALL, MARGIN
 from jaxqn._core.problem import Point, Problem
 from jaxqn._linalg.vectors import fold, largest
-from jaxqn._verdict.limits import FALL, MARGIN, has_fallen_to, jump_limit, ray
 
 # An entry that is this many times its size at the start may have run away. Cubic terms have then
 # grown a thousandfold, which is all that float32 can spare.
@@ -43,12 +43,12 @@ def is_too_far_out(problem: Problem, it: Iterate, candidate: Point, change: Arra
     singular, first, residual = it.watched.singular, jnp.abs(it.start.f), jnp.abs(candidate.f)
     grown, rounding = (
         _grown(it, candidate, singular),
-        _ROUNDINGS * problem.plan.eps * change / ray(problem),
+        _ROUNDINGS * problem.plan.eps * change / problem.limits.ray,
     )
     unmet = (FALL * residual > first) & (residual > rounding)
     stays = fold(jnp.logical_or, unmet & (first > 0) & (first <= change))
     swamped = fold(jnp.logical_or, grown) & (stays | fold(jnp.logical_and, first <= change))
-    share = jnp.where(singular, jump_limit(problem), jnp.inf).astype(change.dtype)
+    share = jnp.where(singular, problem.limits.jump, jnp.inf).astype(change.dtype)
     return (swamped | _in_vain(it, candidate, grown, share)) & (it.watched.vouched != it.num_steps)
 
 
@@ -65,5 +65,5 @@ def _in_vain(it: Iterate, point: Point, grown: Array, share: Array | float) -> A
 
     Growth from zero says little, so only the first counts for that.
     """
-    stays = ~has_fallen_to(share, it) & (it.start.x != 0)
+    stays = ~it.has_fallen_to(share) & (it.start.x != 0)
     return fold(jnp.logical_or, grown & (stays | (FALL * point.norm > it.start.norm)))

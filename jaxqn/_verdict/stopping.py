@@ -5,11 +5,11 @@ from jax import Array
 
 from jaxqn._base.pytree import select
 from jaxqn._core.iterate import Iterate
+from jaxqn._core.limits import FALL
 from jaxqn._core.phase import Cause, Phase, between_steps, is_probe, judging
 from jaxqn._core.problem import Problem
 from jaxqn._core.status import Status
 from jaxqn._linalg.vectors import fold, norms
-from jaxqn._verdict.limits import FALL, has_fallen, jump_limit, noise_limit, tolerance
 
 # Beside one pair of probes, a last test gets this share of the budget, up to what noise may need.
 _BUDGET_PER_PROBE, _MOST_KEPT = 50, 8
@@ -28,14 +28,19 @@ def conclude(problem: Problem, it: Iterate) -> Iterate:
 
 
 def _may_be_root(problem: Problem, it: Iterate) -> Array:
-    return it.best.norm <= jump_limit(problem) * it.start.norm
+    return it.best.norm <= problem.limits.jump * it.start.norm
 
 
 def last_resort(problem: Problem, it: Iterate) -> Iterate:
     """Put the default test before a failure. It resumes with that status, and so runs only once."""
     if (monitor := it.monitor) is None:
         return it
-    due = (it.phase > 0) & (monitor.resume <= 0) & it.affords(problem, 2)
+    due = (
+        (it.phase > 0)
+        & (it.phase != int(Status.JUMP))
+        & (monitor.resume <= 0)
+        & it.affords(problem, 2)
+    )
     due &= _may_be_root(problem, it) & (it.start.norm < jnp.inf)
     monitor = monitor.replace(resume=jnp.where(due, it.phase, monitor.resume))
     return it.replace(monitor=monitor).entering(Phase.TEST, due)
@@ -59,11 +64,15 @@ def give_up(
     point, start = it.point, it.start
     if it.monitor is None:
         distance, size = norms(point.x - start.x, point.x)
-        near = (FALL * point.norm <= start.norm) | (distance <= FALL * jump_limit(problem) * size)
+        near = (FALL * point.norm <= start.norm) | (distance <= FALL * problem.limits.jump * size)
     else:
         # So it is where an equation is about to underflow, which no rounding comes near.
         sunk = (point.f != 0) & (jnp.abs(point.f) < problem.plan.eps**3 * jnp.abs(start.f))
-        near = has_fallen(problem, it) & ~fold(jnp.logical_or, sunk) & ~it.monitor.singular
+        near = (
+            it.has_fallen_to(problem.limits.jump)
+            & ~fold(jnp.logical_or, sunk)
+            & ~it.monitor.singular
+        )
     limit = at_noise & near & (it.best.norm > 0)
     it = it.entering(Status.STALLED).entering(Status.PLATEAU, fading | it.is_flat)
     if it.monitor is not None:
@@ -74,14 +83,14 @@ def give_up(
 
 def at_noise_level(problem: Problem, it: Iterate) -> Array:
     """Whether every entry of the direction is small enough for noise in F to explain it."""
-    distance = jump_limit(problem) * jnp.abs(it.point.x)
+    distance = problem.limits.jump * jnp.abs(it.point.x)
     return fold(jnp.logical_and, jnp.abs(it.approximation.direction) <= distance)
 
 
 def still_moves(problem: Problem, it: Iterate) -> Array:
     """Whether the next step changes some entry by little, but by more than the tolerance."""
     size, change = jnp.abs(it.point.x), jnp.abs(it.approximation.direction)
-    moves = (change > tolerance(problem) * size) & (change < noise_limit(problem) * size)
+    moves = (change > problem.limits.tolerance * size) & (change < problem.limits.noise * size)
     return fold(jnp.logical_or, moves)
 
 
@@ -102,11 +111,11 @@ def observe(
     if monitor is None:
         return it
     # A quarter of the test's tolerance, so that the first test usually passes.
-    due = step <= tolerance(problem) / 4 * jnp.maximum(size, it.start_size)
+    due = step <= problem.limits.tolerance / 4 * jnp.maximum(size, it.start_size)
     due = due if premature is None else due & ~premature
     cause = jnp.full_like(monitor.cause, int(Cause.CONVERGING))
     if idle is not None:
-        stagnating = step <= jnp.where(idle, noise_limit(problem), problem.plan.eps) * size
+        stagnating = step <= jnp.where(idle, problem.limits.noise, problem.plan.eps) * size
         due, cause = due | stagnating, jnp.where(stagnating, int(Cause.STAGNATING), cause)
     due &= (it.num_steps >= monitor.earliest) | (step == 0)
     # The test will overwrite `query`, so the search must propose its trial again.
@@ -125,6 +134,6 @@ def last_chance(
     if it.monitor is None:
         return it
     due = step <= problem.plan.eps ** (1 / 3) * jnp.maximum(size, it.start_size)
-    due |= it.point.norm <= jump_limit(problem) * it.start.norm
+    due |= it.point.norm <= problem.limits.jump * it.start.norm
     monitor = it.monitor.replace(cause=jnp.where(condition, int(cause), it.monitor.cause))
     return it.replace(monitor=monitor).entering(Phase.TEST, condition & due)

@@ -1,0 +1,169 @@
+"""`solve_scalar`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqn._api.results import Solution
+from jaxqn._api.running import warn_of_failure
+from jaxqn._base.checks import require
+from jaxqn._base.sharding import Axes, settle_axes, vary
+from jaxqn._base.trees import user_leaves
+from jaxqn._core.status import Status
+from jaxqn._derivative.elementwise import elementwise_roots
+from jaxqn._drivers import scalars
+from jaxqn._drivers.scalars import Entries, Results
+from jaxqn._flat.arguments import Args, as_tuple, stage_with
+from jaxqn._flat.blackbox import Blackbox, on_host
+from jaxqn._flat.system import Residual
+from jaxqn._tracing.bridge import original_errors
+from jaxqn._tracing.layout import as_arrays, namespace
+from jaxqn._tracing.modes import in_plain_modes
+from jaxqn._tracing.staging import Staged, inside_jit, is_traced, without_tangents
+
+
+@in_plain_modes
+def solve_scalar(
+    f: Callable[..., Any],
+    x0: ArrayLike | None = None,
+    args: Any = (),
+    *,
+    bracket: tuple[ArrayLike, ArrayLike] | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    atol: ArrayLike | None = None,
+    rtol: ArrayLike = 0.0,
+    max_evals: ArrayLike = 1000,
+) -> Solution:
+    """Solve f(x, *args) = 0 in each entry of an array, from a start, a bracket, or both.
+
+    It works under `jit`, `vmap` and `shard_map`, and `x` of the result can be differentiated.
+
+    Args:
+        f: An elementwise function. x has the shape to which x0, the ends and f's result broadcast.
+        x0: The starts, which are real.
+        args: Further arguments of f, as for `solve`.
+        bracket: Two ends at which F has opposite signs, in either order. They may be infinite.
+        bounds: A pair (lower, upper) within which f is called, for a start without a bracket.
+        atol: Success means |F| <= max(atol, rtol |F(x0)|). With None it means a change of sign
+            over a tiny interval, over which |F| has shrunk.
+        rtol: See `atol`.
+        max_evals: The most calls of f for each entry. It and the tolerances may be arrays.
+
+    Returns:
+        A `Solution` with a status and a count for each entry.
+    """
+    f, args = Residual(f, has_aux=False).f, as_tuple(args)
+    entries = _entries(x0, bracket, bounds, atol, rtol, max_evals)
+    given = entries, user_leaves(args)
+    if isinstance(f, Blackbox) and not (is_traced(given) or inside_jit()):
+        return _solution(_on_host(f, on_host(args), entries))
+    function, entries = settle_axes(
+        lambda axes: _traced(f, args, entries, axes), given, lambda pair: pair
+    )
+    results = original_errors(
+        function.program.callbacks, lambda: scalars.solve(*without_tangents((function, entries)))
+    )
+    if is_traced(function):
+        x = elementwise_roots(function, results.best.x, results.status == int(Status.SUCCESS))
+        results = results.replace(best=results.best.replace(x=x))
+    return _solution(results)
+
+
+def _entries(x0: Any, bracket: Any, bounds: Any, atol: Any, rtol: Any, max_evals: Any) -> Entries:
+    if x0 is None and bracket is None:
+        raise TypeError("solve_scalar needs a start x0, a bracket, or both.")
+    if bracket is not None and bounds is not None:
+        raise TypeError("A bracket is its own bounds. Give one or the other.")
+    name, ends = ("bounds", bounds or (None, None)) if bracket is None else ("bracket", bracket)
+    if not hasattr(ends, "__len__") or len(ends) != 2:
+        raise TypeError(f"{name} must be a pair (lower, upper), got {ends!r}.")
+    points = [
+        x0,
+        *(
+            end if end is not None else far
+            for end, far in zip(ends, (-np.inf, np.inf), strict=True)
+        ),
+    ]
+    xp, arrays = (
+        namespace(points),
+        [p if np.isscalar(p) or p is None else as_arrays(p, name) for p in points],
+    )
+    dtype = jnp.result_type(1.0, *(a for a in arrays if a is not None))
+    if dtype.kind == "c":
+        raise TypeError("solve_scalar needs real numbers. For a complex unknown, use jaxqn.solve.")
+    start, lower, upper = (a if a is None else xp.asarray(a, dtype) for a in arrays)
+    if bracket is not None:
+        lower, upper = xp.minimum(lower, upper), xp.maximum(lower, upper)
+    elif not is_traced((lower, upper)) and not np.all(np.asarray(lower) <= np.asarray(upper)):
+        raise ValueError("bounds must have lower <= upper, and no NaN, in every entry.")
+    require("atol", 0 if atol is None else atol, lambda v: v >= 0, "zero or more")
+    require("rtol", rtol, lambda v: v >= 0, "zero or more")
+    require("max_evals", max_evals, lambda v: (v >= 1) & (v == np.floor(v)), "a whole number >= 1")
+    atol, rtol = (t if t is None else namespace(t).asarray(t, dtype) for t in (atol, rtol))
+    most = namespace(max_evals).minimum(max_evals, 2**30).astype(np.int32)
+    return Entries(
+        start, lower, upper, atol, rtol, most, bracket is not None, float(np.finfo(dtype).eps)
+    )
+
+
+def _broadcast(entries: Entries, *shapes: tuple[int, ...]) -> Entries:
+    try:
+        shape = np.broadcast_shapes(*shapes, *(a.shape for a in jax.tree.leaves(entries)))
+    except ValueError as error:
+        raise ValueError(
+            f"x0, the ends, the tolerances and F must broadcast to one shape: {error}"
+        ) from None
+    return jax.tree.map(lambda a: namespace(a).broadcast_to(a, shape), entries)
+
+
+def _traced(
+    f: Callable[..., Any], args: Args, entries: Entries, axes: Axes
+) -> tuple[Staged, Entries]:
+    """Trace f, and again if its result shows that x needs a larger shape."""
+    entries, results = vary(_broadcast(entries), axes), []
+
+    def residual(x: Array, *args: Any) -> tuple[Array]:
+        results.append(_real(as_arrays(f(x, *args), "The result of f")))
+        return vary((jnp.asarray(results[-1], x.dtype),), axes)
+
+    function = stage_with(residual, entries.lower, args, lifted="fciu")[0]
+    if (wider := _broadcast(entries, results[-1].shape)).lower.shape != entries.lower.shape:
+        return _traced(f, args, wider, axes)
+    if results[-1].shape != entries.lower.shape:
+        raise ValueError(
+            f"f must be elementwise, but returns shape {results[-1].shape} for {entries.lower.shape}."
+        )
+    return function, entries.replace(eps=max(entries.eps, float(np.finfo(results[-1].dtype).eps)))
+
+
+def _real(value: Any) -> Any:
+    if not hasattr(value, "dtype") or value.dtype.kind == "c":
+        raise TypeError("For solve_scalar, f must return one array of real numbers.")
+    return value
+
+
+def _on_host(box: Blackbox, args: Args, entries: Entries) -> Results:
+    def evaluate(x: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            value = _real(np.asarray(box.f(x, *args))).astype(x.dtype)
+        return value.reshape(x.shape) if value.size == x.size else value
+
+    entries = _broadcast(entries)
+    first = evaluate(np.array(entries.first))
+    if (entries := _broadcast(entries, first.shape)).lower.shape != first.shape:
+        raise ValueError(
+            f"f must be elementwise, but returns shape {first.shape} for {entries.lower.shape}."
+        )
+    return scalars.solve_on_host(evaluate, entries, first)
+
+
+def _solution(results: Results) -> Solution:
+    best, status, count = vars(results).values()
+    return warn_of_failure(
+        Solution(best.x, best.f, None, status, count - 1, count, 0 * count, None, None)
+    )

@@ -1,0 +1,185 @@
+"""The drivers of `solve_scalar`: an `Interval` for each entry, and no other stage."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._base.caches import bounded_jit
+from jaxqn._base.pytree import Record, select, static, take_leaves
+from jaxqn._base.sharding import varying_axes
+from jaxqn._control import chunks
+from jaxqn._control.loops import repeat
+from jaxqn._core.status import Status
+from jaxqn._linalg.vectors import nonzero
+from jaxqn._searches.interval import Interval, Sample
+from jaxqn._tracing.elementwise import by_entry
+from jaxqn._tracing.staging import Staged, stage
+from jaxqn._xla.fusion import once
+from jaxqn._xla.one_kernel import one_kernel
+
+# On a CPU, so many entries search together. More would wait longer for the slowest.
+_CHUNK = 128
+Function = Callable[[Array], Array]
+
+
+class Entries(Record):
+    """The settings of each entry. `lower` and `upper` are the ends, if there is a `bracket`."""
+
+    x0: Array | None
+    lower: Array
+    upper: Array
+    atol: Array | None
+    rtol: Array
+    max_evals: Array
+    bracket: bool = static()
+    eps: float = static()
+
+    @property
+    def first(self) -> Array:
+        """The first point: the start, a finite end, or zero."""
+        start = jnp.zeros_like(self.lower) if self.x0 is None else self.x0
+        if self.bracket:
+            start = jnp.where(jnp.isfinite(self.upper), self.upper, start)
+            start = jnp.where(jnp.isfinite(self.lower), self.lower, start)
+        return jnp.clip(start, self.lower, self.upper)
+
+    def opened(self, f: Array) -> "Progress":
+        """Begin with F at the `first` point."""
+        x, bounds = self.first, (self.lower, self.upper)
+        step = self.eps**0.25 * nonzero(jnp.abs(x))
+        interval = Interval.opened(Sample(x, f), step, bounds, self.eps)
+        if self.bracket and self.x0 is not None:
+            start = jnp.clip(self.x0, *bounds)
+            interval = interval.replace(query=jnp.where(start != x, start, interval.query))
+        interval = interval.replace(query=jnp.where(self._closed, self.upper, interval.query))
+        unusable = ~jnp.isfinite(x) | (
+            jnp.isnan(f) & ~self._closed if self.bracket else ~jnp.isfinite(f)
+        )
+        status = jnp.where(unusable, int(Status.NONFINITE_START), interval.status)
+        status = jnp.where(f == 0, int(Status.SUCCESS), status)
+        status = jnp.where(self.lower <= self.upper, status, int(Status.INVALID_BOUNDS))
+        return self._concluded(Progress(interval.replace(status=status), jnp.ones_like(status)))
+
+    @property
+    def _closed(self) -> Array:
+        return jnp.isfinite(self.lower) & jnp.isfinite(self.upper) & self.bracket
+
+    def told(self, progress: "Progress", f: Array) -> "Progress":
+        old, exact = progress.interval, self.atol is not None
+        new = old.told(f, (self.lower, self.upper), exact)
+        if self.bracket:
+            new = select(self._closed & (progress.count == 1), self._at_both_ends(old, new, f), new)
+        new = self._concluded(Progress(new, progress.count + 1))
+        # An entry that has ended keeps its result. The rest of its state no longer matters.
+        kept = {name: getattr(old, name) for name in ("a", "b", "query", "status")}
+        ended = Progress(new.interval.replace(**kept), progress.count)
+        return select(old.status < 0, new, ended)
+
+    def _at_both_ends(self, old: Interval, new: Interval, f: Array) -> Interval:
+        """Judge the bracket. An end at which F is NaN is as one that is infinite."""
+        upper, lost = Sample(self.upper, f), jnp.isnan(old.a.f)
+        status = jnp.where(new.held | jnp.isnan(f), new.status, int(Status.NO_SIGN_CHANGE))
+        status = jnp.where(
+            lost, jnp.where(jnp.isnan(f), int(Status.NAN_IN_BRACKET), old.status), status
+        )
+        new = new.replace(status=jnp.where(f == 0, int(Status.SUCCESS), status))
+        new = new.replace(
+            a=select(lost | (f == 0), upper, new.a), start=select(lost, upper, new.start)
+        )
+        if self.x0 is not None:
+            inside = (self.lower < self.x0) & (self.x0 < self.upper)
+            new = new.replace(query=jnp.where(inside, self.x0, new.query))
+        return new
+
+    def _concluded(self, progress: "Progress") -> "Progress":
+        interval = progress.interval
+        target = self.rtol * jnp.abs(interval.start.f)
+        target = jnp.where((target > 0) & (target < jnp.inf), target, -1)
+        target = target if self.atol is None else jnp.maximum(self.atol, target)
+        running = interval.status < 0
+        status = jnp.where(
+            running & (progress.count >= self.max_evals), int(Status.MAX_EVALS), interval.status
+        )
+        met = (jnp.abs(interval.best.f) <= target) & (status != int(Status.INVALID_BOUNDS))
+        status = jnp.where(met, int(Status.SUCCESS), status)
+        return progress.replace(interval=interval.replace(status=status))
+
+
+class Progress(Record):
+    interval: Interval
+    count: Array
+
+    @property
+    def result(self) -> "Results":
+        return Results(self.interval.best, self.interval.status, self.count)
+
+
+class Results(Record):
+    best: Sample
+    status: Array
+    count: Array
+
+
+def _searched(function: Function, entries: Entries) -> Results:
+    def step(progress: Progress) -> Progress:
+        return entries.told(progress, once(function(progress.interval.query)))
+
+    first = entries.opened(function(entries.first))
+    return repeat(lambda progress: jnp.any(progress.interval.status < 0), step, first).result
+
+
+def _alone(pair: tuple[Staged, Entries]) -> Results:
+    return _searched(lambda x: pair[0](x)[0], pair[1])
+
+
+def _together(pair: tuple[Staged, Entries], mapped: tuple[bool, ...]) -> Results:
+    """Solve a batch, on a CPU in chunks that stay in its cache."""
+    rows, assemble = take_leaves(pair, mapped)
+    size, length = (
+        len(rows[0]),
+        max(_CHUNK // max(pair[0].program.jaxpr.outvars[0].aval.size, 1), 1),
+    )
+
+    def chunk(rows: list[Array]) -> Results:
+        entries = jax.vmap(lambda row: assemble(row)[1])(rows)
+        return _searched(
+            lambda x: jax.vmap(lambda row, x: assemble(row)[0](x)[0])(rows, x), entries
+        )
+
+    if size <= length or not chunks.on_cpu() or chunks.is_sharded(pair):
+        return chunk(rows)
+    return chunks.map_chunks(lambda rows, _: one_kernel(chunk, rows), rows, length)
+
+
+_solve = chunks.with_batch_rule(_alone, _together)
+
+
+@bounded_jit
+def solve(function: Staged, entries: Entries) -> Results:
+    """Solve entries that have no tangents. An elementwise F lets each go at its own pace."""
+    x = entries.lower
+    whole = x.size <= _CHUNK or varying_axes(x) or chunks.is_sharded((function, entries))
+    if whole or (parts := by_entry(lambda x: function(x)[0], x)) is None:
+        return _solve((function, entries))
+
+    def one(operands: list[Array], entries: Entries) -> Results:
+        return _solve((stage(lambda x: (parts[0](x, operands),), entries.lower), entries))
+
+    operands, entries = jax.tree.map(lambda a: a.reshape(-1) if a.ndim else a, (parts[1], entries))
+    results = jax.vmap(one, ([0 if a.ndim else None for a in operands], 0))(operands, entries)
+    return jax.tree.map(lambda a: a.reshape(x.shape), results)
+
+
+def solve_on_host(evaluate: Callable[[np.ndarray], Any], entries: Entries, first: Any) -> Results:
+    """Call F in Python, given its value at the `first` point."""
+    progress = _opened(entries, first)
+    while np.any(np.asarray(progress.interval.status) < 0):
+        progress = _told(entries, progress, evaluate(np.array(progress.interval.query)))
+    return progress.result
+
+
+_opened, _told = jax.jit(Entries.opened), jax.jit(Entries.told)
