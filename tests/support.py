@@ -5,6 +5,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxqn
 from jaxqn.benchmarks._overheads import compilations as compilations
@@ -18,6 +19,7 @@ PAPER = {"strategy": jaxqn.LiFukushima(), "jacobian": "identity", "atol": 1e-10,
 # The quickest to compile, for tests of what lies outside the solver.
 QUICK = {"strategy": jaxqn.LiFukushima(), "jacobian": "identity", "atol": 1e-6}
 
+slow = pytest.mark.slow
 tridiagonal = jaxqn.problems.get("broyden_tridiagonal").f
 
 

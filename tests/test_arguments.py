@@ -3,10 +3,10 @@
 import collections
 import enum
 import gc
+import itertools
 import warnings
 import weakref
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -146,9 +146,11 @@ def test_a_new_float_in_a_loop_compiles_nothing():
 
 
 def test_an_f_that_keeps_compiling_gets_one_warning_with_its_remedy():
+    drift = itertools.count()
+
     def shoot(x):
-        term = diffrax.ODETerm(lambda t, y, args: -y)
-        return diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.5, x).ys[0] - 1
+        share = 0.5 + 1e-12 * next(drift)
+        return jax.lax.fori_loop(0, 2, lambda _, y: share * y, x) - 1
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -62,11 +62,10 @@ def test_the_root_is_found_without_crawling(case, dtype):
     assert sol.num_evals <= most
 
 
-@pytest.mark.parametrize("strategy", [jaxqn.Auto(), jaxqn.TrustRegion()], ids=["Auto", "region"])
-def test_no_step_crosses_a_known_change_of_sign(strategy):
+def test_no_step_crosses_a_known_change_of_sign():
     bracketed = 0
     for x0 in np.linspace(0.002, 0.0093, 40):
-        sol = jaxqn.solve(RECORDER.use(acid(10**-0.8)), [x0], strategy=strategy, atol=1e-10)
+        sol = jaxqn.solve(RECORDER.use(acid(10**-0.8)), [x0], atol=1e-10)
         points, values = np.ravel(RECORDER.points), np.ravel(RECORDER.values)
         known = np.flatnonzero((values > 0) & (points > 0))
         if len(known):

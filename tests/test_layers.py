@@ -23,6 +23,7 @@ LAYERS = [
     "_searches",
     "_region",
     "_large",
+    "_flow",
     "_solver",
     "_drivers",
     "_derivative",

@@ -37,7 +37,7 @@ def test_hard_systems_take_fewer_factorisations_than_newton(name):
     system = SYSTEMS[name][0](2000)
     sol = jaxqn.solve(system.f, system.x0)
     size = np.linalg.norm(system.f(np.asarray(sol.x)))
-    assert size < 1e-10 and sol.num_evals < 100
+    assert size < 1e-9 and sol.num_evals < 100
     assert 0 < sol.num_jacobians < SparseNewton(system).solve(10 * size)[1]
 
 

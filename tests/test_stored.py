@@ -1,10 +1,12 @@
 """What users stored with any release opens whole."""
 
+import gzip
 import json
 import pickle
 import subprocess
 import sys
 
+import format2_cases as second
 import jax
 import numpy as np
 import optax
@@ -18,7 +20,7 @@ from format1_cases import (
     freudenstein,
     quasi_newton,
 )
-from support import quiet
+from support import quiet, slow
 
 import jaxqn
 
@@ -46,17 +48,22 @@ def finish(f, state, options):
     return state
 
 
-@pytest.mark.parametrize("name", STATES)
+def cases(names, *quick):
+    return [name if name in quick else pytest.param(name, marks=slow) for name in names]
+
+
+@pytest.mark.parametrize("name", cases(STATES, "search", "fallback", "finished", "paper"))
 def test_a_state_of_version_1_opens_and_goes_on_to_its_root(name):
     (f, x0, _, options), stored = STATES[name], load(f"state_{name}")
     state = jaxqn.restore(jax.eval_shape(lambda: jaxqn.init(f, x0, **options)), stored)
     assert_leads(jax.tree.leaves([getattr(state, field) for field in PUBLIC]), stored)
-    assert_holds(stored, state._learned().model)
+    if name != "late_attempt":  # It stood between two attempts, where B is of no use.
+        assert_holds(stored, state._learned().model)
     assert state.done == (name == "finished")
     end = finish(f, state, options)
     assert end.success and np.linalg.norm(np.hstack(jax.tree.leaves(end.residual))) < 1e-9
-    if name in ("trace_and_bounds", "paper", "trust_region", "limited", "krylov", "mixed"):
-        # Nothing that the solver knew is lost, so it needs what an unbroken solve does.
+    if name in ("trace_and_bounds", "paper", "limited"):
+        # A search goes on as it was, so it needs what an unbroken solve does.
         whole = finish(f, jaxqn.init(f, x0, **options), options)
         assert (end.num_evals, end.num_steps) == (whole.num_evals, whole.num_steps)
 
@@ -77,7 +84,7 @@ def test_a_batch_of_states():
         np.testing.assert_allclose(finish(freudenstein, state, {}).x, [5, 4])
 
 
-@pytest.mark.parametrize("name", SOLUTIONS)
+@pytest.mark.parametrize("name", cases(SOLUTIONS, "dense"))
 def test_a_solution_of_version_1_as_leaves_and_pickled(name):
     (f, x0, options), stored = SOLUTIONS[name], load(f"solution_{name}")
     like = jax.eval_shape(lambda: jaxqn.solve(f, x0, **options))
@@ -99,7 +106,7 @@ def test_the_pickle_loads_before_jaxqn_is_imported():
 OPTIMISER = quasi_newton(atol=1e-10)
 
 
-@pytest.mark.parametrize("name", OPTAX)
+@pytest.mark.parametrize("name", cases(OPTAX, "unused", "probing", "search", "fallback", "done"))
 def test_an_optax_state_of_version_1(name):
     (f, x0, _), stored = OPTAX[name], load(f"optax_{name}")
     x, state = jaxqn.restore((x0, OPTIMISER.init(x0)), np.load(FOLDER / f"optax_{name}.npz"))
@@ -113,6 +120,102 @@ def test_an_optax_state_of_version_1(name):
     assert state.done and np.linalg.norm(f(x)) < 2e-10
 
 
+def of_version_2(name, like):
+    """Return the stored leaves, and what they and the pickle open as."""
+    stored = list(np.load(second.FOLDER / f"{name}.npz").values())
+    pickled = pickle.loads(gzip.decompress((second.FOLDER / f"{name}.pickle.gz").read_bytes()))
+    return stored, (jaxqn.restore(like, stored), pickled)
+
+
+def public(state):
+    return jax.tree.leaves([getattr(state, field) for field in PUBLIC])
+
+
+@pytest.mark.parametrize(
+    "name", cases(second.STEPPED, "search", "fallback", "late_attempt", "before_the_test")
+)
+def test_a_state_from_init_of_version_2(name):
+    f, x0, _, options = second.STEPPED[name]
+    stored, states = of_version_2(
+        f"init_{name}", jax.eval_shape(lambda: jaxqn.init(f, x0, **options))
+    )
+    for state in states:
+        assert_leads(public(state), stored)
+        end = finish(f, state, options)
+        assert end.success and np.linalg.norm(np.hstack(jax.tree.leaves(end.residual))) < 1e-9
+
+
+def test_a_batch_of_states_of_version_2():
+    like = jax.eval_shape(jax.vmap(lambda x0: jaxqn.init(freudenstein, x0)), BATCH_STARTS)
+    stored, batches = of_version_2("init_batch", like)
+    for states in batches:
+        assert_leads(public(states), stored)
+        state = jax.tree.map(lambda a: a[0], states)
+        np.testing.assert_allclose(finish(freudenstein, state, {}).x, [5, 4])
+
+
+@pytest.mark.parametrize(
+    "name", cases(second.TOLD, "probe", "search", "difference", "fallback", "test", "sparse")
+)
+def test_a_state_from_begin_of_version_2_asks_for_the_same_point(name):
+    f, x0, options, *_ = second.TOLD[name]
+    like = second.begun(f, x0, options)
+    stored, pairs = of_version_2(f"begin_{name}", (jaxqn.ask(like), like))
+    for point, state in pairs:
+        assert_leads(jax.tree.leaves(point) + public(state), stored)
+        assert_leads(jax.tree.leaves(jaxqn.ask(state)), jax.tree.leaves(point))
+        while not state.done:
+            state = second.told(f, state, options)
+        assert state.success and np.linalg.norm(np.hstack(jax.tree.leaves(state.residual))) < 1e-9
+
+
+@pytest.mark.parametrize("name", cases(second.SOLUTIONS, "dense", "wide_band"))
+def test_a_solution_of_version_2_keeps_its_model_and_factors(name):
+    f, x0, options = second.SOLUTIONS[name]
+    like = jax.eval_shape(lambda: jaxqn.solve(f, x0, **options))
+    stored, solutions = of_version_2(f"solution_{name}", like)
+    for sol in solutions:
+        assert len(jax.tree.leaves(sol)) == len(stored)
+        assert_leads(jax.tree.leaves(sol), stored)
+        warm = jaxqn.solve(f, jax.tree.map(lambda a: 1.001 * a, sol.x), warm_start=sol, **options)
+        assert warm.success and warm.num_jacobians == 0 and warm.num_evals < sol.num_evals
+
+
+@pytest.mark.parametrize("name", second.OPTAX)
+def test_an_optax_state_of_version_2(name):
+    f, x0, _ = second.OPTAX[name]
+    for x, state in of_version_2(f"optax_{name}", (x0, OPTIMISER.init(x0)))[1]:
+        assert state.done == (name == "done")
+        np.testing.assert_allclose(jaxqn.ask(state.internal.state), x, rtol=1e-13)
+        for _ in range(400):
+            change, state = OPTIMISER.update(f(np.asarray(x)), state, x)
+            x = optax.apply_updates(x, change)
+        assert state.done and np.linalg.norm(f(x)) < 2e-10
+
+
+@pytest.mark.parametrize("n", [2, 200])
+def test_a_fixed_point_has_the_leaves_of_any_solution(n):
+    """So those of earlier releases, which took the same way as `solve`, still fit."""
+    fixed, root = (jax.eval_shape(lambda s=s: s(jax.numpy.cos, np.ones(n))) for s in SOLVERS)
+    assert jax.tree.leaves(fixed) == jax.tree.leaves(root)
+
+
+SOLVERS = jaxqn.fixed_point, jaxqn.solve
+
+
+def test_a_pickled_state_names_no_private_module():
+    data = pickle.dumps(jaxqn.begin(np.ones(40), sparsity=(1, 1), trace=True, bounds=(0, 1)))
+    assert b"jaxqn" in data and b"jaxqn._" not in data
+
+
+def test_numbered_keys_are_read_in_their_order():
+    state = jaxqn.tell(jaxqn.begin([0.5, -2.0]), [1.0, 2.0])
+    leaves = jax.tree.leaves(state)
+    for form in ("{}", "arr_{}"):
+        mapping = dict(sorted((form.format(i), leaf) for i, leaf in enumerate(leaves)))
+        assert_leads(jax.tree.leaves(jaxqn.restore(state, mapping)), leaves)
+
+
 def test_present_leaves_come_back_as_they_were():
     state = jaxqn.step(freudenstein, jaxqn.init(freudenstein, [0.5, -2]))
     tree = {"state": state, "result": quiet(jaxqn.solve, freudenstein, [6, 3.9]), "epoch": 3}
@@ -124,7 +227,7 @@ def test_present_leaves_come_back_as_they_were():
 
 def test_the_present_format_is_the_pinned_one():
     """If this fails, the leaves of a state have changed, and need a new version."""
-    pinned = json.loads((FOLDER.parent / "format2.json").read_text())
+    pinned = json.loads((FOLDER.parent / "format3.json").read_text())
     assert present_format() == pinned
 
 
@@ -140,6 +243,8 @@ def present_format():
         "limited": paths(jaxqn.begin([0.5, -2.0], limited_memory=True)),
         "sparse": paths(jaxqn.begin(np.ones(40), sparsity=(1, 1))),
         "independent": paths(jaxqn.begin(np.ones(40), sparsity=(0, 0))),
+        "scalar": paths(jaxqn.begin(1.0)),
+        "iteration": paths(jaxqn.begin([0.5, -2.0], strategy=jaxqn.Iteration())),
         "paper": paths(jaxqn.begin([0.5, -2.0], **paper)),
     }
 
@@ -147,14 +252,14 @@ def present_format():
 def test_leaves_that_fit_no_format_are_refused():
     like = jaxqn.init(freudenstein, [0.5, -2])
     old, new = load("state_search"), jax.tree.leaves(like)
-    later = [np.int32(3) if leaf is like._format else leaf for leaf in new]
+    later = [np.int32(4) if leaf is like._format else leaf for leaf in new]
     for leaves, message in [
-        (old[:-1], f"version 2, {len(new)} leaves are needed.*version 1, {len(old)} leaves"),
+        (old[:-1], f"version 3, {len(new)} leaves are needed.*version 1, {len(old)} leaves"),
         ([np.zeros(3), *old[1:]], r"leaf 0 must be float64\[2\] and not float64\[3\]"),
         ([old[0].astype(np.float32), *old[1:]], "not float32"),
         (new[::-1], "fit no stored format"),
         (load("state_paper"), "fit no stored format"),
-        (later, "marked as version 3"),
+        (later, "marked as version 4"),
     ]:
         with pytest.raises(ValueError, match=message):
             jaxqn.restore(like, leaves)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.fft
 from scipy.interpolate import interp1d
-from support import RECORDER, STRATEGIES, bratu, quiet, tridiagonal
+from support import RECORDER, STRATEGIES, bratu, quiet, slow, tridiagonal
 
 import jaxqn
 from jaxqn import Status
@@ -37,7 +37,7 @@ ROOTLESS = {
 def test_things_that_look_like_roots(case, dtype):
     f, x0 = ROOTLESS[case]
     sol = quiet(jaxqn.solve, RECORDER.use(f), np.array([x0], dtype))
-    assert sol.status in (Status.STALLED, Status.PLATEAU)
+    assert sol.status in ([Status.JUMP] if "jump" in case else [Status.STALLED, Status.PLATEAU])
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -66,11 +66,13 @@ def tied(v, kind, weight, far, unit):
 @pytest.mark.parametrize(
     "dtype, options, least_solved",
     [
-        (np.float64, {}, 0.97),
-        (np.float32, {"jacobian": "finite-difference"}, 0.93),
-        (np.float64, {"limited_memory": True}, 0.5),
+        (np.float32, {}, 0.97),
+        pytest.param(np.float64, {}, 0.97, marks=slow),
+        pytest.param(np.float64, {"jacobian": "finite-difference"}, 0.97, marks=slow),
+        pytest.param(np.float32, {"jacobian": "finite-difference"}, 0.93, marks=slow),
+        (np.float32, {"limited_memory": True}, 0.3),
+        pytest.param(np.float64, {"limited_memory": True}, 0.5, marks=slow),
     ],
-    ids=["autodiff", "differences", "limited"],
 )
 def test_a_sound_equation_does_not_excuse_a_runaway(dtype, options, least_solved):
     random, size = np.random.default_rng(0), 360
@@ -187,13 +189,13 @@ def test_a_probe_beyond_the_domain_may_raise():
         if x[0] > 1:
             refused.append(x)
             raise ValueError("outside")
-        return np.where(x < 0.5, 1 - x, np.sqrt(1 - x))
+        return np.array([1 - x[0] if x[0] < 0.5 else np.sqrt(1 - x[0]), x[1] - 1])
 
     # The first step lands on 1, where F is no straight line, so the test looks on both sides.
-    sol = jaxqn.solve(RECORDER.use(f), [0.0], jacobian=-np.eye(1))
-    assert sol.x == 1 and refused
+    sol = jaxqn.solve(RECORDER.use(f), [0.0, 1.0], jacobian=np.diag([-1.0, 1.0]))
+    assert sol.x[0] == 1 and refused
     with pytest.raises(ValueError, match="outside"):
-        jaxqn.solve(RECORDER.use(f), [0.0], jacobian=-np.eye(1) / 2)
+        jaxqn.solve(RECORDER.use(f), [0.0, 1.0], jacobian=np.diag([-0.5, 1.0]))
 
 
 def test_a_constant_start_is_like_any_other():

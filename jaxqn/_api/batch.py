@@ -1,5 +1,6 @@
 """`solve_batch`: its axes, and its split between devices."""
 
+import contextlib
 import dataclasses
 import math
 import operator
@@ -17,8 +18,9 @@ from jaxqn._base.checks import require_size
 from jaxqn._base.pytree import take_leaves
 from jaxqn._base.trees import in_key_order, key_order
 from jaxqn._core.problem import KEPT_BYTES
+from jaxqn._drivers import batch, threads
 from jaxqn._drivers.progress import progress_bar, require_tqdm
-from jaxqn._drivers.task import Schedule
+from jaxqn._drivers.task import Outcome, Schedule, Task
 from jaxqn._flat.arguments import as_tuple, is_array_like
 from jaxqn._flat.blackbox import Blackbox
 from jaxqn._flat.system import Residual
@@ -42,12 +44,13 @@ def solve_batch(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    threads: int | None = None,
     **options: Any,
 ) -> Solution:
     """Solve many systems, as `jax.vmap(solve)` does.
 
-    It adds to `vmap` a choice of the chunk size, a split between devices and a progress bar, and
-    drops the learned Jacobians if they are too large. It can be jitted and differentiated.
+    It adds to `vmap` a choice of the chunk size, a split between cores or devices and a progress
+    bar, and drops the learned Jacobians if they are too large. It can be jitted and differentiated.
 
     Args:
         f: The residual of one system.
@@ -57,18 +60,21 @@ def solve_batch(
         chunk_size: The systems solved at once. None chooses by device and size.
         mesh: Devices to split the batch between, over all axes of the mesh.
         progress: Whether to show a tqdm bar.
+        threads: How many solve a large batch on the CPU, outside `jit`. None is one for each core,
+            but a single one for an f that calls Python, such as a `blackbox`.
         **options: As for `solve`, shared by all systems. `warm_start` may be a batch.
 
     Returns:
         A `Solution` whose arrays lead with the batch axis.
     """
     checked = Options.of(options)
-    if chunk_size is not None:
-        require_size("chunk_size", chunk_size)
+    for name, size in (("chunk_size", chunk_size), ("threads", threads)):
+        if size is not None:
+            require_size(name, size)
     if progress:
         require_tqdm()
     lanes, assemble = _batch_first(as_arrays(x0, "x0"), args, checked.warm_start, in_axes)
-    batch = _Batch(f, checked, assemble, len(lanes[0]), chunk_size, progress)
+    batch = _Batch(f, checked, assemble, len(lanes[0]), chunk_size, progress, threads)
     solution = batch.split(lanes, mesh) if mesh is not None and batch.size else batch.solve(lanes)
     return warn_of_failure(in_key_order(solution, batch.orders[-1]))
 
@@ -131,6 +137,7 @@ class _Batch:
     size: int
     chunk_size: int | None
     progress: bool
+    threads: int | None
     orders: list[Any] = dataclasses.field(default_factory=list)
 
     def solve(self, lanes: list[Any]) -> Solution:
@@ -138,11 +145,11 @@ class _Batch:
         known = not (is_traced((self.assemble(lanes), vars(self.options))) or inside_jit())
         if not (known and self.size and isinstance(self.f, Blackbox)):
             return jax.vmap(self._solve_one)(lanes)
-        lanes, systems = list(map(np.asanyarray, lanes)), range(self.size)
-        solutions = [
-            self._solve_one([array[i, ...] for array in lanes])
-            for i in (progress_bar(self.size, systems) if self.progress else systems)
-        ]
+        lanes = list(map(np.asanyarray, lanes))
+        systems = [[array[i, ...] for array in lanes] for i in range(self.size)]
+        results = threads.in_threads(self._solve_one, systems, self.threads or 1)
+        with contextlib.closing(results):
+            solutions = list(progress_bar(self.size, results) if self.progress else results)
         if len({jax.tree.structure(solution) for solution in solutions}) > 1:
             solutions = [dataclasses.replace(solution, _warm=None) for solution in solutions]
         return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *solutions)
@@ -154,9 +161,13 @@ class _Batch:
         plan, facts = call.task.problem.plan, call.facts
         numbers = plan.model_size(facts.n) + plan.keeps_factors * plan.factors_size
         keep = self.size * numbers * facts.itemsize <= KEPT_BYTES
-        solution = solved(
-            call, Schedule(self.chunk_size, keep, self.size if self.progress else None)
-        )
+        schedule = Schedule(self.chunk_size, keep, self.size if self.progress else None)
+
+        def driver(task: Task) -> Outcome:
+            task = task.replace(schedule=schedule)
+            return batch.solve(task) if call.staging else threads.solve(task, self.threads)
+
+        solution = solved(call, driver)
         self.orders[:] = [key_order(solution)]
         return solution if keep else dataclasses.replace(solution, _warm=None)
 

@@ -72,10 +72,10 @@ def _is_result(node: Any) -> bool:
     return isinstance(node, Solution | State) or _is_optax(node)
 
 
-def _plan_and_strategy(state: Any) -> tuple[Any, Any]:
+def _strategy(state: Any) -> Any:
     if state._settings is None:
-        return state._signature.plan, CLASSES[state._signature.strategy.split()[0]]()
-    return state._settings.problem.plan, state._settings.problem.strategy
+        return CLASSES[state._signature.strategy.split()[0]]()
+    return state._settings.problem.strategy
 
 
 def _template(version: int, node: Any) -> Any:
@@ -84,7 +84,7 @@ def _template(version: int, node: Any) -> Any:
     if version == FORMAT or getattr(state, "_solver", None) is None:
         return node
     read = formats.optax_version_1 if _is_optax(node) else formats.version_1
-    read, plan = formats.version_2 if version == 2 else read, _plan_and_strategy(state)[0]
+    read, plan = formats.version_2 if version == 2 else read, state._plan
     old = jax.eval_shape(for_each_system(lambda state: read(state, plan), state.status), state)
     return node._replace(state=old) if _is_optax(node) else old
 
@@ -116,7 +116,7 @@ def _known(mark: Any) -> Any:
 
 
 def _resumed(like: Any, old: Any) -> State:
-    plan, strategy = _plan_and_strategy(like)
+    plan, strategy = like._plan, _strategy(like)
     if hasattr(old, "asked"):
         seen = resuming.seen_in_optax_version_1(old, like._solver.iterate)
         return state_of(like._settings, resuming.resumed(seen, plan, strategy))

@@ -1,16 +1,17 @@
 """What the public functions return."""
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxqn._api import display
 from jaxqn._base.pytree import Frozen, static
 from jaxqn._base.trees import KeyOrder
+from jaxqn._core.problem import Plan
 from jaxqn._core.secant import Warm
 from jaxqn._core.status import Status
 from jaxqn._core.trace import Trace
@@ -18,7 +19,7 @@ from jaxqn._drivers.task import Outcome
 from jaxqn._planning.sources import Sources
 from jaxqn._solver.settings import Settings, Signature
 from jaxqn._solver.solver import Solver
-from jaxqn._stored.resuming import FORMAT, from_pickle
+from jaxqn._stored.resuming import FORMAT, for_each_system, from_pickle
 from jaxqn._tracing.layout import Layout
 from jaxqn._tracing.modes import in_plain_modes
 
@@ -82,10 +83,13 @@ class State(_Result):
     def _learned(self) -> Warm | None:
         if self._solver is None:
             return self._warm
-        learned = Solver.learned
-        for _ in np.shape(self.status):
-            learned = jax.vmap(learned)
-        return learned(self._solver)
+        learned = functools.partial(Solver.learned, plan=self._plan)
+        return for_each_system(learned, self.status)(self._solver)
+
+    @property
+    def _plan(self) -> Plan:
+        holder: Any = self._settings.problem if self._settings else self._signature
+        return holder.plan
 
     def __getstate__(self) -> dict[str, Any]:
         fields = {**vars(self), "version": FORMAT}

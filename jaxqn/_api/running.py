@@ -18,9 +18,12 @@ from jaxqn._derivative.implicit import Root, differentiable
 from jaxqn._derivative.linear import LinearSolver
 from jaxqn._drivers import batch, loop
 from jaxqn._drivers.host import Host
-from jaxqn._drivers.task import Outcome, Schedule, Task
+from jaxqn._drivers.task import Outcome, Task
 from jaxqn._flat.jacobians import jacobian_at
-from jaxqn._planning.call import Call, calls_jacobian
+from jaxqn._flat.system import Residual
+from jaxqn._planning.call import Call, calls_jacobian, prepare
+from jaxqn._planning.options import Options
+from jaxqn._solver.strategies import Iteration
 from jaxqn._tracing.bridge import original_errors
 from jaxqn._tracing.layout import Layout
 from jaxqn._tracing.modes import users_modes
@@ -52,14 +55,14 @@ def compiled(call: Call, driver: Callable[..., T], *inputs: Any) -> T:
     return original_errors(callbacks, lambda: driver(*inputs))
 
 
-def solved(call: Call, schedule: Schedule | None = None) -> Solution:
+def solved(call: Call, traced_driver: Callable[[Task], Outcome] = batch.solve) -> Solution:
     if (host := host_of(call)) is not None:
         return solution_of(call, host.solve(call.task))
 
     def solve(task: Task) -> Outcome:
         # Under `grad` alone, the values are known once their tangents are gone.
         if call.staging or is_traced(task):
-            return batch.solve(task.replace(schedule=schedule or task.schedule))
+            return traced_driver(task)
         return loop.solve_lazily(task, call.second_plan, call.may_replan)
 
     return solution_of(call, compiled(call, solve))
@@ -69,7 +72,7 @@ def solution_of(call: Call, outcome: Outcome) -> Solution:
     """Give `outcome` the user's structure and, if anything is traced, its derivative."""
     system, problem = call.system, call.task.problem
     functions = None if call.facts.eager else system.function, problem.preconditioner
-    solver = LinearSolver.of(call.options.linear_solver, problem.plan) if functions[0] else None
+    solver = functions[0] and LinearSolver.of(call.options.linear_solver, problem.plan, _iterate)
     # A cached derivative would belong to an earlier function's rules.
     fresh = solver and any(f is not None and f.program.has_rules for f in functions)
     root = Root(outcome.x, outcome.aux, outcome.status, outcome.num_jacobians, system.x0)
@@ -82,6 +85,16 @@ def solution_of(call: Call, outcome: Outcome) -> Solution:
     if trace is not None and users_modes().nans:
         trace = jax.tree.map(lambda a: jnp.where(a != a, -1, a), trace)
     return Solution._of(outcome.replace(trace=trace, aux=aux), x, residual, system.unknowns)
+
+
+def _iterate(product: Callable[[Array], Array], b: Array) -> Array:
+    """Solve product(z) = b by the search for an iteration."""
+    tolerance = float(np.finfo(b.dtype).eps) ** 0.8
+    options = Options(
+        strategy=Iteration(fallback=False), atol=0.0, rtol=tolerance, limited_memory=True
+    )
+    call = prepare(Residual(lambda z: product(z) - b, False), jnp.zeros_like(b), (), options)
+    return loop.solve(call.task, vmapped=True).x
 
 
 def _unflattened(

@@ -82,17 +82,10 @@ def _entries(x0: Any, bracket: Any, bounds: Any, atol: Any, rtol: Any, max_evals
     name, ends = ("bounds", bounds or (None, None)) if bracket is None else ("bracket", bracket)
     if not hasattr(ends, "__len__") or len(ends) != 2:
         raise TypeError(f"{name} must be a pair (lower, upper), got {ends!r}.")
-    points = [
-        x0,
-        *(
-            end if end is not None else far
-            for end, far in zip(ends, (-np.inf, np.inf), strict=True)
-        ),
-    ]
-    xp, arrays = (
-        namespace(points),
-        [p if np.isscalar(p) or p is None else as_arrays(p, name) for p in points],
-    )
+    lower, upper = (-np.inf if ends[0] is None else ends[0]), np.inf if ends[1] is None else ends[1]
+    xp = namespace((x0, lower, upper))
+    # Python's numbers stay weak, so that they take the dtype of the arrays.
+    arrays = [p if np.isscalar(p) or p is None else as_arrays(p, name) for p in (x0, lower, upper)]
     dtype = jnp.result_type(1.0, *(a for a in arrays if a is not None))
     if dtype.kind == "c":
         raise TypeError("solve_scalar needs real numbers. For a complex unknown, use jaxqn.solve.")
@@ -134,11 +127,13 @@ def _traced(
     function = stage_with(residual, entries.lower, args, lifted="fciu")[0]
     if (wider := _broadcast(entries, results[-1].shape)).lower.shape != entries.lower.shape:
         return _traced(f, args, wider, axes)
-    if results[-1].shape != entries.lower.shape:
-        raise ValueError(
-            f"f must be elementwise, but returns shape {results[-1].shape} for {entries.lower.shape}."
-        )
+    _require_elementwise(results[-1].shape, entries)
     return function, entries.replace(eps=max(entries.eps, float(np.finfo(results[-1].dtype).eps)))
+
+
+def _require_elementwise(shape: tuple[int, ...], entries: Entries) -> None:
+    if shape != entries.lower.shape:
+        raise ValueError(f"f must be elementwise, but returns {shape} for {entries.lower.shape}.")
 
 
 def _real(value: Any) -> Any:
@@ -155,10 +150,7 @@ def _on_host(box: Blackbox, args: Args, entries: Entries) -> Results:
 
     entries = _broadcast(entries)
     first = evaluate(np.array(entries.first))
-    if (entries := _broadcast(entries, first.shape)).lower.shape != first.shape:
-        raise ValueError(
-            f"f must be elementwise, but returns shape {first.shape} for {entries.lower.shape}."
-        )
+    _require_elementwise(first.shape, entries := _broadcast(entries, first.shape))
     return scalars.solve_on_host(evaluate, entries, first)
 
 

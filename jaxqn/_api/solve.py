@@ -1,5 +1,6 @@
 """`solve` and `fixed_point`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxqn._flat.system import Residual
 from jaxqn._methods.base import Method
 from jaxqn._planning.call import prepare
 from jaxqn._planning.options import Options
-from jaxqn._solver.strategies import Auto, Strategy
+from jaxqn._solver.strategies import Auto, Iteration, Strategy
 from jaxqn._tracing.modes import in_plain_modes
 
 _AUTO = Auto()
@@ -51,7 +52,8 @@ def solve(
         args: Further arguments of f. Anything but a plain tuple is one argument.
         method: How the Jacobian approximation learns: "auto", "broyden", "gay-schnabel",
             "multipoint-secant", "interpolation", or an instance of one of their classes.
-        strategy: How steps are made safe: `Auto()`, `TrustRegion()` or `LiFukushima()`.
+        strategy: How steps are made safe: `Auto()`, `TrustRegion()`, `LiFukushima()` or, if
+            x - f(x) is an iteration, `Iteration()`.
         jacobian: The first approximation: "auto", "identity", "finite-difference", "autodiff", a
             matrix, or a function jac(x, *args). A way to compute it also serves for later
             Jacobians. A function may return a sparse matrix.
@@ -87,10 +89,13 @@ def solve(
 
 @in_plain_modes
 def fixed_point(g: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Solution:
-    """Solve x = g(x, *args), as a root of x - g(x, *args). The options are those of `solve`.
+    """Solve x = g(x, *args), faster than by iterating g. The options are those of `solve`.
 
-    A `jacobian` or `preconditioner` refers to that residual.
+    The default strategy is `Iteration()`. With a `method`, `jacobian` or `preconditioner` it is
+    `Auto()`, and those refer to the residual x - g(x, *args).
     """
     checked = Options.of(options)
+    if not options.keys() & {"strategy", "method", "jacobian"} and checked.preconditioner is None:
+        checked = dataclasses.replace(checked, strategy=Iteration())
     residual = Residual(g, checked.has_aux, iteration=True)
     return warn_of_failure(solved(prepare(residual, x0, args, checked)))

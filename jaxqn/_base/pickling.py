@@ -11,6 +11,8 @@ class Named:
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("jaxqn."):
+            if CLASSES.get(cls.__name__, cls).__module__ != cls.__module__:
+                raise TypeError(f"A pickle could not tell two classes named {cls.__name__} apart.")
             CLASSES[cls.__name__] = cls
 
     def __reduce_ex__(self, protocol: Any) -> Any:

@@ -9,6 +9,7 @@ from jaxqn._linalg.vectors import largest, nonzero
 
 # Steps tried for one column. They span twelve orders of magnitude in float64.
 TRIES = 4
+_OF_STEP = 1 / 16
 
 
 def difference_steps(problem: Problem, it: Iterate, tries: Array) -> Array:
@@ -19,6 +20,11 @@ def difference_steps(problem: Problem, it: Iterate, tries: Array) -> Array:
     """
     eps = problem.plan.eps
     h = eps**0.5 * _typical_sizes(it.point.x, it.start.x, it.approximation.direction, eps)
+    if problem.plan.flow:
+        # Rounding in a difference breaks the conservation laws, the more so the shorter it is
+        # beside the steps that it serves.
+        step = jnp.where(it.num_steps == 0, _OF_STEP * it.point.x, it.approximation.direction)
+        h = jnp.maximum(h, _OF_STEP * jnp.abs(step))
     longer = longer_step(h, eps**0.5, eps)
     for number, growth in enumerate([-1, eps**-0.25, -(eps**-0.5)], start=1):
         h = jnp.where(tries == number, growth * longer, h)

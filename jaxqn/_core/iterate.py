@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -120,6 +121,11 @@ class Iterate(Record):
 
     def moved(self, trial: Point, accepted: Array) -> "Iterate":
         return self.replace(point=select(accepted, trial, self.point))
+
+    def afresh(self) -> "Iterate":
+        """Forget the tests so far, which say nothing of another attempt."""
+        monitor = self.monitor and jax.tree.map(jnp.full_like, self.monitor, Monitor.new())
+        return self.replace(monitor=monitor)
 
     def has_fallen_to(self, share: Array | float) -> Array:
         """Whether every equation has, since the start."""

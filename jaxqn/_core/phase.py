@@ -22,28 +22,30 @@ class Phase(enum.IntEnum):
     REGION_TRIAL = -7
     STRIDE = -8
     NEWTON_TRIAL = -9
-    TEST_CANDIDATE = -10
-    TEST_FIRST = -11
-    TEST_SECOND = -12
-    SEARCH_TRIAL = -13
+    PLAIN_TRIAL = -10
+    TEST_CANDIDATE = -11
+    TEST_FIRST = -12
+    TEST_SECOND = -13
+    SEARCH_TRIAL = -14
     # ...stands between two steps, as it also does at a `SEARCH_TRIAL`...
-    SEARCH_STEP = -14
-    REGION_STEP = -15
-    REBUILD = -16
-    STUCK = -17
-    SLOW = -18
-    DEAD_END = -19
+    SEARCH_STEP = -15
+    REGION_STEP = -16
+    PLAIN_STEP = -17
+    REBUILD = -18
+    STUCK = -19
+    SLOW = -20
+    DEAD_END = -21
     # ...waits for the Jacobian at the iterate, or for its product with `query`...
-    JACOBIAN = -20
-    PRODUCT = -21
+    JACOBIAN = -22
+    PRODUCT = -23
     # ...or has work to do that needs nothing from the driver.
-    FIRST_DIRECTION = -22
-    NEXT_COLUMN = -23
-    NEXT_PRODUCT = -24
-    FACTORISE = -25
-    TEST = -26
-    VERDICT = -27
-    NEXT_PROBE = -28
+    FIRST_DIRECTION = -24
+    NEXT_COLUMN = -25
+    NEXT_PRODUCT = -26
+    FACTORISE = -27
+    TEST = -28
+    VERDICT = -29
+    NEXT_PROBE = -30
 
 
 class Cause(enum.IntEnum):

@@ -42,6 +42,8 @@ class Plan(Named):
         undecided: Whether a pattern will be looked for once the search needs one.
         detected: Whether `sparsity` comes from F itself, and not from the user.
         keeps_factors: Whether the result has room for sparse factors.
+        window: The most steps on which the search for an iteration keeps B right, or None.
+        flow: Whether the solve follows dx/dt = F(x).
     """
 
     jacobian: str
@@ -59,10 +61,17 @@ class Plan(Named):
     detected: bool = False
     keeps_factors: bool = False
     traces_x: bool = False
+    window: int | None = None
+    flow: bool = False
+
+    @property
+    def rows(self) -> int:
+        """Those of the search's limited-memory model. A result keeps the first `capacity`."""
+        return max(self.capacity, self.window or 0)
 
     def model_size(self, n: int) -> int:
         """Return the numbers in the search's approximation of the Jacobian."""
-        return n * (n if self.storage == "dense" else 2 * self.capacity)
+        return n * (n if self.storage == "dense" else 2 * self.rows)
 
     @property
     def factors_size(self) -> int:
@@ -96,6 +105,7 @@ class Problem(Record):
         earlier: The sparse factors of a warm start.
         strategy: It names the stages, and holds their constants.
         atols: A tolerance for each equation, beside which `atol` is zero.
+        spare_evals: The evaluations beyond `max_evals` for the plain steps that end an `Iteration`.
         pauses: Whether to wait at `Phase.SLOW` when the first attempt of the fallback stalls.
         progress: Whether to show the solve as it runs.
         latest: The latest true Jacobian, a `DenseMatrix` or `Factors`, while the stages work.
@@ -114,6 +124,7 @@ class Problem(Record):
     strategy: Any
     plan: Plan = static()
     atols: Array | None = None
+    spare_evals: Array | None = None
     pauses: Array | None = None
     progress: bool = static(default=False)
     latest: Any = None

@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     JUMP = 10
     NAN_IN_BRACKET = 11
     SEARCH_STUCK = 12
+    NO_REST = 13
 
     @property
     def message(self) -> str:
@@ -64,7 +65,11 @@ _MESSAGES = {
     ),
     Status.NAN_IN_BRACKET: "F is NaN inside the bracket. Give one within the domain of F.",
     Status.SEARCH_STUCK: (
-        "The search got stuck, and Auto(fallback=False) allows nothing else. Start nearer a root, "
-        "or use Auto()."
+        "The search got stuck, and the option fallback=False, as in Auto(fallback=False), allows "
+        "nothing else. Start nearer a root, or leave that option out."
+    ),
+    Status.NO_REST: (
+        "No rest was reached: x oscillates, wanders or blows up, or needs more steps. Raise "
+        "max_steps, or use jaxqn.solve for a steady state that need not attract."
     ),
 }

@@ -14,6 +14,7 @@ from jaxqn._base.sharding import varying_axes
 from jaxqn._core.status import Status
 from jaxqn._derivative.lanes import borrow_success
 from jaxqn._derivative.linear import Linearised, LinearSolver
+from jaxqn._derivative.rest import change_at_rest
 from jaxqn._derivative.tangents import tangents_of
 from jaxqn._tracing.autodiff import residual_of, supported_modes
 from jaxqn._tracing.program import Mode
@@ -53,11 +54,10 @@ def _differentiable_jvp(solver: LinearSolver, primals: Any, tangents: Any) -> tu
     root = differentiable(solver, *primals)
     # JAX's caches would put an equal function, with other rules, in the place of this one. So only
     # its leaves go in.
-    lane, structure = jax.tree.flatten(
-        (primals[0], root.x, lax.stop_gradient((primals[2], root.units)))
-    )
+    fixed = lax.stop_gradient((primals[2], root.units))
+    lane, structure = jax.tree.flatten((primals[0], root.x, root.x0, fixed))
     lane, any_success = borrow_success(root.success, lane)
-    function, x, (preconditioner, units) = jax.tree.unflatten(structure, lane)
+    function, x, x0, (preconditioner, units) = jax.tree.unflatten(structure, lane)
     modes = require_modes(function, x)
     moving, changes = perturbed(tangents[0])
     # A value that all devices of a `shard_map` share cannot take a mask of one device.
@@ -69,9 +69,18 @@ def _differentiable_jvp(solver: LinearSolver, primals: Any, tangents: Any) -> tu
     still = [jnp.zeros_like(x)] if modes == ("reverse",) else []
     (forcing,) = tangents_of(residual_of, (function, x), (*moving, bool(still)), changes + still)
     forcing = jnp.where(root.success, forcing, 0)
-    dx = -Linearised(function, x, units, preconditioner, root.num_jacobians > 0, solver).solve(
-        forcing
-    )
+    if solver.kind == "flow":
+        dx0 = tangents[1].x0
+        dx0 = (
+            jnp.zeros_like(x) if isinstance(dx0, SymbolicZero) else jnp.where(root.success, dx0, 0)
+        )
+        dx = change_at_rest(
+            function, x, x0, solver.sparsity, (tuple(moving), changes), forcing, dx0
+        )
+    else:
+        at_root = Linearised(function, x, units, preconditioner, root.num_jacobians > 0, solver)
+        dx = -at_root.solve(forcing)
+
     daux = tangents[1].aux
     if any(smooth := _are_smooth(root.aux)):
         changed = tangents_of(_smooth_aux, (function, x), (*moving, True), [*changes, dx])

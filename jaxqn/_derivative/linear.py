@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,7 @@ from jaxqn._control.loops import if_any
 from jaxqn._core.problem import Plan
 from jaxqn._derivative import trust
 from jaxqn._derivative.tangents import tangents_of
-from jaxqn._derivative.trust import Attempt, Linear
+from jaxqn._derivative.trust import Answer, Linear
 from jaxqn._linalg.gmres import RECYCLED, SHORT_RESTART, gmres
 from jaxqn._linalg.vectors import filled, matvec, nonzero
 from jaxqn._sparse.analysis import Sparsity
@@ -37,16 +39,25 @@ _FEW_SAMPLES, _MANY_SAMPLES = 2, 16
 
 @dataclasses.dataclass(frozen=True)
 class LinearSolver:
-    """`kind` is a `Plan.storage`, or "recycling" for LGMRES. "mixed" is GMRES and then LU."""
+    """`kind` is a `Plan.storage`, "recycling" for LGMRES, or "flow". "mixed" is GMRES and then LU.
+
+    `iterate` solves z = z - F(z) for a linear F, and is the last resort for an iteration.
+    """
 
     kind: str
     sparsity: Sparsity | None
+    iterate: Callable[[Linear, Array], Array] | None = None
 
     @staticmethod
-    def of(choice: str, plan: Plan) -> "LinearSolver":
+    def of(choice: str, plan: Plan, iterate: Any) -> "LinearSolver":
+        if plan.flow:
+            return LinearSolver("flow", plan.sparsity)
         usual = "recycling" if plan.storage == "limited" and plan.unaided else plan.storage
         kind = {"dense": "dense", "matrix-free": "limited"}.get(choice, usual)
-        return LinearSolver(kind, plan.sparsity if kind == "sparse" else None)
+        iterates = plan.window is not None and kind in ("limited", "recycling")
+        return LinearSolver(
+            kind, plan.sparsity if kind == "sparse" else None, iterate if iterates else None
+        )
 
 
 class Linearised(Record):
@@ -98,14 +109,13 @@ class Linearised(Record):
             factors = 2 * sparsity.size * b.dtype.itemsize if sparsity else 0
             by_gmres = in_chunks(Linearised._by_gmres, lanes_that_fit(_RESTART * vector + factors))
             found = by_gmres(self, b)
-        if kind == "mixed":
-            found = if_any(
-                _failed(found), lambda z: jnp.where(_failed(z), by_lu(self, b), z), found
-            )
+        if kind == "mixed" or self.solver.iterate:
+            last = by_lu if kind == "mixed" else Linearised._by_iteration
+            found = if_any(_failed(found), lambda z: jnp.where(_failed(z), last(self, b), z), found)
         # A lane that the loss ignores must give zero even where J is singular.
         return jnp.where(jnp.all(b == 0), 0, found)
 
-    def _trusted(self, solve: trust.Solve, product: Linear, b: Array, attempts: int) -> Attempt:
+    def _trusted(self, solve: trust.Solve, product: Linear, b: Array, attempts: int) -> Answer:
         return trust.trusted(solve, product, b, self.units, self.transposed, attempts)
 
     def _by_lu(self, b: Array) -> Array:
@@ -116,7 +126,7 @@ class Linearised(Record):
         matrix = matrix.T if self.transposed else matrix
         sizes = jnp.abs(matrix)
 
-        def solve(last: Attempt) -> tuple[Array, Linear]:
+        def solve(last: Answer) -> tuple[Array, Linear]:
             even = 1 / nonzero(jnp.max(sizes, axis=1))
             rows = jnp.where(last.number == 0, even, last.weights[last.number % trust.EVEN])
             factors = lapack_safe(lu_factor)(rows[:, None] * matrix)
@@ -131,7 +141,7 @@ class Linearised(Record):
         recycles, eps = kind in ("recycling", "sparse"), float(jnp.finfo(b.dtype).eps)
         most = _MAX_RECYCLED_PRODUCTS if recycles else _MAX_PRODUCTS
 
-        def solve(last: Attempt) -> tuple[Array, Linear]:
+        def solve(last: Answer) -> tuple[Array, Linear]:
             sizes, number = trust.estimated_sizes(product, _FEW_SAMPLES), last.number
             limit: Any = most
             rows = last.weights[number]
@@ -158,6 +168,13 @@ class Linearised(Record):
 
         found = self._trusted(solve, product, b, {"mixed": 1, "sparse": 4}.get(kind, 3))
         return jnp.where(found.sure, found.z, jnp.nan) if kind == "mixed" else found.z
+
+    def _by_iteration(self, b: Array) -> Array:
+        """GMRES stalls if the iteration contracts in another norm, and only after many steps."""
+        iterate: Any = self.solver.iterate
+        product = self._product(self.transposed)
+        sizes = trust.estimated_sizes(product, _FEW_SAMPLES)
+        return self._trusted(lambda _: (iterate(product, b), sizes), product, b, 1).z
 
     def _equilibrated(self, weights: Array) -> tuple[Array, Array]:
         products = map(self._product, (self.transposed, not self.transposed))

@@ -19,7 +19,7 @@ Linear = Callable[[Array], Array]
 PLAIN, NATURAL, EVEN = range(3)
 
 
-class Attempt(Record):
+class Answer(Record):
     """The weights of the equations, and the best solution so far, or NaN.
 
     Attributes:
@@ -34,19 +34,19 @@ class Attempt(Record):
 
 
 # Is given the last attempt. Returns a z, and the map v -> |A| v.
-Solve = Callable[[Attempt], tuple[Array, Linear]]
+Solve = Callable[[Answer], tuple[Array, Linear]]
 
 
 def trusted(
     solve: Solve, product: Linear, b: Array, units: Array, transposed: bool, attempts: int
-) -> Attempt:
+) -> Answer:
     """Call `solve` until a z is sure.
 
     `units` are the sizes of the unknowns of F, or zero where there is none.
     """
     eps = float(jnp.finfo(b.dtype).eps)
 
-    def attempt(last: Attempt) -> Attempt:
+    def attempt(last: Answer) -> Answer:
         z, sizes = solve(last)
         residual = jnp.abs(product(z) - b)
         sure = jnp.all(residual <= eps**0.5 * jnp.abs(b))
@@ -68,10 +68,10 @@ def trusted(
         # The attempt with natural weights comes second, and deserves their verdict most.
         better = sure | (passes[NATURAL] & ((last.number <= NATURAL) | jnp.any(jnp.isnan(last.z))))
         z = select(better & ~last.sure, z, last.z)
-        return Attempt(number=last.number + 1, weights=weights, z=z, sure=sure | last.sure)
+        return Answer(number=last.number + 1, weights=weights, z=z, sure=sure | last.sure)
 
     weights = jnp.stack([jnp.ones_like(units)] * 3)
-    first = Attempt(number=jnp.int32(0), weights=weights, z=b + jnp.nan, sure=jnp.all(b == 0))
+    first = Answer(number=jnp.int32(0), weights=weights, z=b + jnp.nan, sure=jnp.all(b == 0))
     return while_any(lambda last: ~last.sure & (last.number < attempts), attempt, first)
 
 

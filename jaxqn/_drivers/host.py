@@ -110,11 +110,12 @@ class Host:
             arrays, request = _exchange(packing, arrays, *value)
 
     def _value(self, x: np.ndarray, phase: int) -> Any:
-        """The root test may look beyond the edge of the domain, which is no reason to fail."""
+        """An overflow far from x0 is no reason to fail, nor is a probe beyond the domain."""
         try:
             return self._evaluate(x)
-        except (ValueError, ArithmeticError):
-            if not is_probe(phase):
+        except (ValueError, ArithmeticError) as error:
+            overflows = isinstance(error, OverflowError) and phase != Phase.START
+            if not (overflows or is_probe(phase)):
                 raise
             return np.full_like(x, np.nan), self._aux
 

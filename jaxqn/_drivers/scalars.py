@@ -47,7 +47,7 @@ class Entries(Record):
             start = jnp.where(jnp.isfinite(self.lower), self.lower, start)
         return jnp.clip(start, self.lower, self.upper)
 
-    def opened(self, f: Array) -> "Progress":
+    def opened(self, f: Array) -> "Run":
         """Begin with F at the `first` point."""
         x, bounds = self.first, (self.lower, self.upper)
         step = self.eps**0.25 * nonzero(jnp.abs(x))
@@ -62,21 +62,21 @@ class Entries(Record):
         status = jnp.where(unusable, int(Status.NONFINITE_START), interval.status)
         status = jnp.where(f == 0, int(Status.SUCCESS), status)
         status = jnp.where(self.lower <= self.upper, status, int(Status.INVALID_BOUNDS))
-        return self._concluded(Progress(interval.replace(status=status), jnp.ones_like(status)))
+        return self._concluded(Run(interval.replace(status=status), jnp.ones_like(status)))
 
     @property
     def _closed(self) -> Array:
         return jnp.isfinite(self.lower) & jnp.isfinite(self.upper) & self.bracket
 
-    def told(self, progress: "Progress", f: Array) -> "Progress":
-        old, exact = progress.interval, self.atol is not None
+    def told(self, run: "Run", f: Array) -> "Run":
+        old, exact = run.interval, self.atol is not None
         new = old.told(f, (self.lower, self.upper), exact)
         if self.bracket:
-            new = select(self._closed & (progress.count == 1), self._at_both_ends(old, new, f), new)
-        new = self._concluded(Progress(new, progress.count + 1))
+            new = select(self._closed & (run.count == 1), self._at_both_ends(old, new, f), new)
+        new = self._concluded(Run(new, run.count + 1))
         # An entry that has ended keeps its result. The rest of its state no longer matters.
         kept = {name: getattr(old, name) for name in ("a", "b", "query", "status")}
-        ended = Progress(new.interval.replace(**kept), progress.count)
+        ended = Run(new.interval.replace(**kept), run.count)
         return select(old.status < 0, new, ended)
 
     def _at_both_ends(self, old: Interval, new: Interval, f: Array) -> Interval:
@@ -95,21 +95,21 @@ class Entries(Record):
             new = new.replace(query=jnp.where(inside, self.x0, new.query))
         return new
 
-    def _concluded(self, progress: "Progress") -> "Progress":
-        interval = progress.interval
+    def _concluded(self, run: "Run") -> "Run":
+        interval = run.interval
         target = self.rtol * jnp.abs(interval.start.f)
         target = jnp.where((target > 0) & (target < jnp.inf), target, -1)
         target = target if self.atol is None else jnp.maximum(self.atol, target)
         running = interval.status < 0
         status = jnp.where(
-            running & (progress.count >= self.max_evals), int(Status.MAX_EVALS), interval.status
+            running & (run.count >= self.max_evals), int(Status.MAX_EVALS), interval.status
         )
         met = (jnp.abs(interval.best.f) <= target) & (status != int(Status.INVALID_BOUNDS))
         status = jnp.where(met, int(Status.SUCCESS), status)
-        return progress.replace(interval=interval.replace(status=status))
+        return run.replace(interval=interval.replace(status=status))
 
 
-class Progress(Record):
+class Run(Record):
     interval: Interval
     count: Array
 
@@ -125,11 +125,11 @@ class Results(Record):
 
 
 def _searched(function: Function, entries: Entries) -> Results:
-    def step(progress: Progress) -> Progress:
-        return entries.told(progress, once(function(progress.interval.query)))
+    def step(run: Run) -> Run:
+        return entries.told(run, once(function(run.interval.query)))
 
     first = entries.opened(function(entries.first))
-    return repeat(lambda progress: jnp.any(progress.interval.status < 0), step, first).result
+    return repeat(lambda run: jnp.any(run.interval.status < 0), step, first).result
 
 
 def _alone(pair: tuple[Staged, Entries]) -> Results:
@@ -176,10 +176,10 @@ def solve(function: Staged, entries: Entries) -> Results:
 
 def solve_on_host(evaluate: Callable[[np.ndarray], Any], entries: Entries, first: Any) -> Results:
     """Call F in Python, given its value at the `first` point."""
-    progress = _opened(entries, first)
-    while np.any(np.asarray(progress.interval.status) < 0):
-        progress = _told(entries, progress, evaluate(np.array(progress.interval.query)))
-    return progress.result
+    run = _opened(entries, first)
+    while np.any(np.asarray(run.interval.status) < 0):
+        run = _told(entries, run, evaluate(np.array(run.interval.query)))
+    return run.result
 
 
 _opened, _told = jax.jit(Entries.opened), jax.jit(Entries.told)

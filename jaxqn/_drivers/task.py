@@ -66,7 +66,7 @@ class Task(Record):
     def outcome(self, solver: Solver) -> "Outcome":
         """Return the result of a solver. Its structure does not depend on the stages it has."""
         it, plan, factors = solver.iterate, self.problem.plan, None
-        warm = solver.learned()
+        warm = solver.learned(plan)
         if plan.keeps_factors:
             sparsity: Any = plan.sparsity
             factors = self.problem.earlier or Factors.blank(sparsity, self.x0.dtype)

@@ -45,3 +45,10 @@ class SparseJacobian(Jacobian):
 
     def _finished(self, done: Array) -> Factors:
         return when(done, lambda old: Factors.of(old.sparsity, finite(old.values)), self.latest)
+
+
+class SparseEntries(SparseJacobian):
+    """For a stage that factorises another matrix than J."""
+
+    def _finished(self, done: Array) -> Factors:
+        return self.latest.replace(values=finite(self.latest.values))

@@ -39,6 +39,12 @@ def running_sum(start: Array, terms: Array) -> Array:
     return jnp.stack(sums)
 
 
+def remainder_after(basis: Array, count: Array, v: Array) -> Array:
+    """Return v less its projection on the first `count` rows, which are orthonormal."""
+    weights = matvec(basis, v)
+    return once(v - dot(jnp.where(indices(weights) < count, weights, 0)[:, None], basis))
+
+
 def prepend(basis: Array, count: Array, v: Array) -> Prepended:
     """Update the Q of a thin QR, of which `count` rows are in use, for a new first column v.
 

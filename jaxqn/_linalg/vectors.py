@@ -80,7 +80,7 @@ def dot(a: Array, b: Array, axis: int = 0) -> Array:
 
 
 def matvec(matrix: Array, v: Array) -> Array:
-    if v.ndim > 1 or len(v) <= TINY or len(matrix) < 2:
+    if v.ndim > 1 or len(v) <= TINY or len(matrix) < 2 or any(jax.typeof(v).sharding.spec):
         return once(dot(matrix, v[None], axis=1))
     return jnp.matmul(matrix, v, precision=lax.Precision.HIGHEST)
 

@@ -2,10 +2,11 @@
 
 from typing import Any, ClassVar
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxqn._base.pytree import Record
-from jaxqn._linalg.vectors import matvec, vecmat
+from jaxqn._linalg.vectors import indices, matvec, vecmat
 
 
 class Dense(Record):
@@ -22,6 +23,14 @@ class Dense(Record):
     def with_rows_of(self, new: Any) -> "Dense":
         return self
 
+    def resized(self, rows: int) -> "Dense":
+        return self
+
+    def cleared(self, condition: Array) -> "Dense":
+        """Return the identity where `condition` holds."""
+        diagonal = indices(self.inverse) == lax.broadcasted_iota(jnp.int32, self.inverse.shape, 1)
+        return Dense(jnp.where(condition, diagonal.astype(self.inverse.dtype), self.inverse))
+
     def apply(self, v: Array) -> Array:
         """Return H v."""
         return matvec(self.inverse, v)
@@ -33,3 +42,5 @@ class Dense(Record):
     def updated(self, u: Array, c: Array, active: Array | None = None) -> "Dense":
         """Return (I + u c^T) H. The result is used only in the lanes that are `active`."""
         return Dense(inverse=self.inverse + u[:, None] * vecmat(c, self.inverse)[None])
+
+    appended = updated

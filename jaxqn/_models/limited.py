@@ -40,6 +40,17 @@ class Limited(Record):
     def emptied(self, condition: Array | bool = True) -> "Limited":
         return self.replace(count=jnp.where(condition, 0, self.count))
 
+    def cleared(self, condition: Array) -> "Limited":
+        """Return the identity where `condition` holds."""
+        return self.emptied(condition).replace(scale=jnp.where(condition, 1, self.scale))
+
+    def resized(self, rows: int) -> "Limited":
+        """Return it with room for so many factors. The first few alone are an earlier H."""
+        if rows == len(self.u):
+            return self
+        u, c = (jnp.pad(a[:rows], ((0, max(rows - len(a), 0)), (0, 0))) for a in (self.u, self.c))
+        return self.replace(u=u, c=c, count=jnp.minimum(self.count, rows))
+
     def with_rows_of(self, new: Any) -> "Limited":
         return self.replace(u=new.u, c=new.c)
 
@@ -75,6 +86,23 @@ class Limited(Record):
         w = solve_triangular(-coupling, dot(c, v[None], axis=1), lower=True, unit_diagonal=True)
         return self.scale * (v + dot(w[:, None], u))
 
+    def remainder(self, v: Array, count: Array) -> Array:
+        """Return v less its projection on the newest `count` rows of c, which are orthonormal."""
+
+        def in_turn(model: Limited, v: Array, count: Array) -> Array:
+            def remove(i: Array, v: Array) -> Array:
+                c, kept = _row(model.c, i), (model.count - count <= i) & (i < model.count)
+                return v - jnp.where(kept, dot(c, v), 0) * c
+
+            return count_up(lane_max(model.count), remove, v)
+
+        def at_once(model: Limited, v: Array, count: Array) -> Array:
+            age = model.count - jnp.arange(len(model.c), dtype=jnp.int32)
+            c = jnp.where(((age > 0) & (age <= count))[:, None], model.c, 0)
+            return v - dot(dot(c, v[None], axis=1)[:, None], c)
+
+        return by_platform(self, v, count, cpu=in_turn, default=at_once)
+
     def scaled(self, factor: Array) -> "Limited":
         """Return factor * H."""
         return self.replace(scale=factor * self.scale)
@@ -88,15 +116,19 @@ class Limited(Record):
         free = len(self.u) - self.count % len(self.u)
         return waiting & (free == lane_max(jnp.where(waiting, free, 0)))
 
-    def updated(self, u: Array, c: Array, active: Array | None) -> "Limited":
-        """Return (I + u c^T) H in the `active` lanes, which must be in step and not full.
+    def appended(self, u: Array, c: Array, active: Array | bool = True) -> "Limited":
+        """Return (I + u c^T) H in the `active` lanes, each of which writes to its own row.
 
-        The rows of the other lanes stay as they are, so they need no selection afterwards. With
-        None for `active`, each lane writes to its own row.
+        The rows of the other lanes stay as they are, so they need no selection afterwards.
         """
+        row = jnp.where(active, self.count, len(self.u))
+        u, c = (rows.at[row].set(new, mode="drop") for rows, new in ((self.u, u), (self.c, c)))
+        return self.replace(u=u, c=c, count=self.count + 1)
+
+    def updated(self, u: Array, c: Array, active: Array | None) -> "Limited":
+        """Do as `appended`, more quickly if the `active` lanes are given. They must be in step."""
         if active is None:
-            u, c = self.u.at[self.count].set(u), self.c.at[self.count].set(c)
-            return self.replace(u=u, c=c, count=self.count + 1)
+            return self.appended(u, c)
         row = lane_max(jnp.where(active, self.count, 0))
 
         def stored(rows: Array, new: Array) -> Array:

@@ -148,10 +148,9 @@ def _task(system: System, options: Options, plan: Plan, warm: Warm | None, **par
     method, strategy = jax.tree.map(
         lambda value: _scalar(value, dtype), (options.chosen_method, options.strategy._numbers())
     )
-    max_steps, max_evals = budgets(options, n)
-    each = not jax.tree_util.treedef_is_leaf(jax.tree.structure(options.atol)) or np.ndim(
-        options.atol
-    )
+    max_steps, max_evals, spare_evals = budgets(options, n)
+    is_tree = not jax.tree_util.treedef_is_leaf(jax.tree.structure(options.atol))
+    each = is_tree or np.ndim(options.atol)
     problem = Problem(
         method=method,
         atol=None if options.atol is None else _scalar(0 if each else options.atol, dtype),
@@ -160,6 +159,7 @@ def _task(system: System, options: Options, plan: Plan, warm: Warm | None, **par
         rtol=_scalar(options.rtol, dtype),
         max_steps=_scalar(max_steps, np.int32),
         max_evals=_scalar(max_evals, np.int32),
+        spare_evals=None if spare_evals is None else _scalar(spare_evals, np.int32),
         strategy=strategy,
         plan=plan,
         **parts,

@@ -52,13 +52,14 @@ class Options:
     progress: bool = False
 
     @staticmethod
-    def of(options: dict[str, Any]) -> "Options":
-        known = [field.name for field in dataclasses.fields(Options)]
+    def of(options: dict[str, Any], known: list[str] | None = None) -> "Options":
+        """Check the options of a function that takes all of them, or only those `known`."""
+        which = ", ".join(known) if known else "those of jaxqn.solve"
+        known = known or [field.name for field in dataclasses.fields(Options)]
         for name in options.keys() - known:
-            hint = "".join(
-                f" Did you mean {m!r}?" for m in difflib.get_close_matches(name, known, 1)
-            )
-            raise TypeError(f"Unknown option {name!r}.{hint} The options are those of jaxqn.solve.")
+            near = difflib.get_close_matches(name, known, 1)
+            hint = f" Did you mean {near[0]!r}?" if near else ""
+            raise TypeError(f"Unknown option {name!r}.{hint} The options are {which}.")
         return Options(**options)
 
     def __post_init__(self) -> None:
@@ -68,7 +69,8 @@ class Options:
             )
         if not isinstance(self.strategy, Strategy):
             raise TypeError(
-                f"strategy must be Auto(), TrustRegion() or LiFukushima(), got {self.strategy!r}."
+                "strategy must be Auto(), Iteration(), TrustRegion() or LiFukushima(), "
+                f"got {self.strategy!r}."
             )
         if isinstance(self.jacobian, str) or self.jacobian is None:
             _require_choice("jacobian", self.jacobian, _JACOBIANS, ", a matrix or a function")
@@ -86,6 +88,8 @@ class Options:
             require_size("limited_memory", self.limited_memory)
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise TypeError("preconditioner must be a function v -> approximately J^-1 v.")
+        if self.preconditioner is not None and self.strategy._window is not None:
+            raise ValueError("Iteration() starts from the plain step. Put a preconditioner into g.")
         if isinstance(self.sparsity, str):
             _require_choice("sparsity", self.sparsity, ("auto",), ", None or a pattern")
         if self.has_pattern and (conflict := self.against_factors):

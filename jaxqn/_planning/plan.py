@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxqn._core.problem import KEPT_BYTES, Plan
 from jaxqn._planning.options import Options
@@ -28,6 +29,10 @@ _DEPTH = 3
 _PAPER_STEPS = 500
 _TRACE_STEPS = 1000
 _UNLIMITED = 2**31 - 2
+# The search for an iteration ends within so many steps, which the fallback must not lack.
+_ITERATION_STEPS = 2500
+# Enough for a spiral to come to rest that loses a tenth in each turn.
+_FLOW_STEPS = 4000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +84,8 @@ def make_plan(options: Options, facts: Facts) -> Plan:
         trace_rows=rows + 1 if options.trace else 0,
         eps=facts.eps,
         traces_x=traces_x,
+        flow=options.strategy._is_flow,
+        window=options.strategy._window,
         warm=options.warm_start is not None,
         unaided=unaided,
         undecided=facts.undecided,
@@ -99,6 +106,9 @@ def _keeps_factors(plan: Plan, facts: Facts) -> bool:
 
 
 def _storage(options: Options, facts: Facts) -> str:
+    if options.strategy._is_flow:
+        _require_dense_fits(facts.n, "sparsity")
+        return "dense"
     dense = options.jacobian_kind not in ("auto", "identity") or options.limited_memory is False
     if options.limited_memory or options.preconditioner is not None:
         if dense:
@@ -121,6 +131,8 @@ def _first_model(options: Options, storage: str) -> Any:
     kind = options.jacobian_kind
     if kind in ("identity", "matrix"):
         return kind
+    if options.strategy._window is not None:
+        return "identity"
     if not options.strategy._search or (storage == "sparse" and kind != "auto"):
         return "none"  # The fallback begins with the true Jacobian.
     if kind != "auto" or (options.is_paper and storage == "dense"):
@@ -136,18 +148,28 @@ def helps(sparsity: Sparsity, n: int) -> bool:
 def wants_pattern(options: Options, n: float) -> bool:
     """Whether to look for a pattern, in F or in the result of a `jacobian` function."""
     dense = options.jacobian_kind in ("finite-difference", "autodiff") or options.against_factors
-    return isinstance(options.sparsity, str) and n > DENSE_SIZE and not dense
+    # A flow factorises in every step.
+    most = _DENSE_SEARCH_SIZE if options.strategy._is_flow else DENSE_SIZE
+    return isinstance(options.sparsity, str) and n > most and not dense
 
 
-def budgets(options: Options, n: int) -> tuple[Any, Any]:
-    """Return the most steps and the most evaluations."""
+def budgets(options: Options, n: int) -> tuple[Any, Any, int | None]:
+    """Return the most steps, the most evaluations, and any more for plain steps at the end."""
     steps, evals = options.max_steps, options.max_evals
+    spare = None if options.strategy._window is None else 0
     if steps is None and evals is None and options.is_paper:
         steps = max(_PAPER_STEPS, 2 * min(n, DENSE_SIZE))
+    elif steps is None and evals is None and options.strategy._is_flow:
+        # The steps of a method of order 3 shrink so with the accuracy. A front needs some for each
+        # node that it passes.
+        finer = jnp.maximum(1e-3 / options.strategy.accuracy, 1) ** (1 / 3)  # type: ignore[attr-defined]
+        steps = jnp.minimum((_FLOW_STEPS + 10 * min(n, DENSE_SIZE)) * finer, 1e9)
     elif steps is None and evals is None:
         # MINPACK's budget, with room for the fallbacks at small n and a ceiling at large n.
         evals = max(1000, 200 * (min(n, DENSE_SIZE) + 1))
-    return _capped(steps), _capped(evals)
+        if spare is not None:
+            evals, spare = evals + _ITERATION_STEPS, evals
+    return _capped(steps), _capped(evals), spare
 
 
 def _capped(count: Any) -> Any:

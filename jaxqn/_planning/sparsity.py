@@ -70,6 +70,11 @@ def sparsity_for(
     """Say what may be used on `pattern`."""
     if pattern is None:
         return None
+    if options.strategy._is_flow:
+        diagonal = np.arange(pattern.n)
+        pattern = Pattern(
+            pattern.n, np.r_[pattern.rows, diagonal], np.r_[pattern.columns, diagonal]
+        )
     if callable(options.jacobian):
         forward = reverse = True
     elif system.function is None or options.jacobian_kind == "finite-difference":

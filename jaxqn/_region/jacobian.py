@@ -59,8 +59,8 @@ class Jacobian(Record):
         latest, ones = self._holding(values, it.point.x), jnp.ones_like(it.query)
         # Exact derivatives are NaN at kinks and zero at stationary points. Differences are neither.
         sizes = latest.magnitudes().transposed_times(ones)
-        missing = ~((sizes > 0) & (sizes < jnp.inf))
-        if problem.plan.jacobian == "function":
+        missing = ~_is_slope(problem, sizes)
+        if problem.plan.jacobian == "function" and not problem.plan.flow:
             # A function that leaves out an equation that is not met gives no way to meet it.
             missing |= fold(
                 jnp.logical_or, (latest.magnitudes().times(ones) == 0) & (it.point.f != 0)
@@ -83,7 +83,7 @@ class Jacobian(Record):
             beyond_rounding(problem, change, it.point.f) | (change != change), change, 0
         )
         latest, seen = self._with_columns(taken, change, jnp.abs(shown))
-        found = ((seen > 0) & (seen < jnp.inf)) | (taken == 0) | (self.tries == TRIES - 1)
+        found = _is_slope(problem, seen) | (taken == 0) | (self.tries == TRIES - 1)
         again = self.here & ~found
         return self.replace(
             latest=latest,
@@ -111,6 +111,11 @@ class Jacobian(Record):
 
     def _finished(self, done: Array) -> Any:
         raise NotImplementedError
+
+
+def _is_slope(problem: Problem, size: Array) -> Array:
+    """A root finder needs a column that is not zero. In a flow, many an unknown affects nothing."""
+    return ((size > 0) | problem.plan.flow) & (size < jnp.inf)
 
 
 def is_first_request(it: Iterate) -> Array:

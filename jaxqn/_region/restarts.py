@@ -1,11 +1,10 @@
 """From one attempt of the trust region to the next, and the end after the last."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.pytree import Record, select, static
-from jaxqn._core.iterate import Iterate, Monitor, transition
+from jaxqn._core.iterate import Iterate, transition
 from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point, Problem
 from jaxqn._core.progress import WORTH_KEEPING
@@ -101,11 +100,7 @@ class Restarts(Record):
         new = new.replace(number=jnp.where(useless, new.number + 1, new.number))
         number, from_best = new.number, new.has("origin", "best", "ahead", "behind") & ~lost
         from_best &= (number > 0) | (best.norm <= WORTH_KEEPING * start.norm)
-        it = it.replace(point=select(from_best, best, start)).entering(Phase.REBUILD)
-        # The tests of another attempt say nothing of this one.
-        it = it.replace(
-            monitor=it.monitor and jax.tree.map(jnp.full_like, it.monitor, Monitor.new())
-        )
+        it = it.afresh().replace(point=select(from_best, best, start)).entering(Phase.REBUILD)
         if self._evaluates:
             it = it.replace(query=problem.move(it.point.x, new._departure(it, lost)))
             it = it.entering(Phase.RESTART, ~new.has("origin", "best", "start"))

@@ -1,14 +1,14 @@
 """The search for one unknown, on arrays of any shape. A step has no loop or branch.
 
-It descends by secant and interpolation steps, looks further out on both sides until F changes
-sign, and then never leaves that interval. Inside it, the steps are Chandrupatla's.
+It descends by Muller's steps, looks further out on both sides until F changes sign, and then never
+leaves that interval. Inside it, the steps are Chandrupatla's.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.pytree import Record, select, static
-from jaxqn._core.limits import Limits
+from jaxqn._core.limits import MARGIN, Limits
 from jaxqn._core.status import Status
 from jaxqn._linalg.vectors import nonzero
 from jaxqn._verdict.shrinking import Shrinking
@@ -76,7 +76,7 @@ class Interval(Record):
             gallop=zero + _WALK,
             misses=zero,
             count=whole,
-            shrinking=Shrinking(span=zero, slope=zero),
+            shrinking=Shrinking(span=zero, rounding=zero),
             status=whole + int(Status.RUNNING),
             limits=limits,
         )
@@ -107,7 +107,7 @@ class Interval(Record):
         inner, middle = after._inside()
         tiny = width <= self.limits.tolerance * size
         closed = ~((middle - after.a.x != 0) & (middle - after.b.x != 0))
-        verdict = shrinking.verdict(self.limits, span, size, self.start.x, exact)
+        verdict = shrinking.verdict(span, exact)
         ends = after.held & (closed | (tiny & (verdict == int(Status.SUCCESS))))
         query = jnp.where(after.held, jnp.where(tiny, middle, inner), after._outside(bounds))
         status = jnp.where(ends & (after.status < 0), verdict, after.status)
@@ -138,32 +138,38 @@ class Interval(Record):
         a, b, out, size = self.a, self.b, self.misses >= _MISSES, jnp.abs(new.f)
         turns, nan = _opposite(new.f, self.start.f), jnp.isnan(new.f)
         better = (size < jnp.abs(a.f)) & ~turns
-        # F is also zero where it underflows. At a root, it is no longer zero just beyond.
-        vanished = (a.f == 0) & ~out
-        proven = vanished & (nan | (size > self.limits.eps**3 * jnp.abs(self.start.f)))
+        # F is also zero where it underflows. At a root it rises clearly just before, or is no
+        # longer zero a little beyond.
+        vanished, eps = (a.f == 0) & ~out, self.limits.eps
         flat = jnp.abs(new.x - a.x) > self.limits.wide * nonzero(self._size)
+        rise = jnp.where(self.gallop == _WALK, MARGIN * eps, eps**3).astype(size.dtype)
+        proven = vanished & ~flat & (nan | (size > rise * jnp.abs(self.start.f)))
         missed = ~(better | vanished | (size == jnp.abs(a.f)))
         misses = self.misses + jnp.where(missed | (new.x == a.x), jnp.where(nan, _OUTSIDE, 1), 0)
-        misses = jnp.where((vanished & flat) | (self.gallop == jnp.inf), _MISSES, misses)
+        spent = (self.gallop == jnp.inf) | (self.count >= jnp.finfo(size.dtype).bits)
+        misses = jnp.where((vanished & flat) | spent, _MISSES, misses)
         leaves = ~out & (misses >= _MISSES)
 
         crawls = ~missed & ((size > _CRAWL * jnp.abs(a.f)) | (self.gallop > 2) | vanished)
-        goes_on = jnp.where(out, self.count % 2 == 1, crawls & ~(better & (size == 0)))
-        gallop = jnp.where(goes_on, self.gallop**2, jnp.where(out | nan, self.gallop, _WALK))
-        gallop = jnp.where(nan & ~out, gallop**2, gallop)
+        both_sides = out & (self.count % 2 == 1)
+        grows = both_sides | (~out & crawls & ~(better & (size == 0)))
+        gallop = jnp.where(grows, self.gallop**2, jnp.where(out, self.gallop, _WALK))
         # Far out only the domain of F is a limit. It most likely ends at zero, if that is between.
-        blocks, edge = jnp.where(out, nan, missed), jnp.where(out & (new.x * a.x < 0), 0, new.x)
+        blocks = jnp.where(out, nan, missed)
+        edge = jnp.where(out & _opposite(new.x, a.x), 0, new.x)
         lower = jnp.where(blocks & (new.x < a.x), edge, self.lower)
         upper = jnp.where(blocks & (new.x > a.x), edge, self.upper)
-        status = jnp.where(
-            out & (gallop == jnp.inf) & ~turns, int(Status.NO_SIGN_CHANGE), self.status
-        )
+        exhausted = both_sides & (self.gallop == jnp.inf) & ~turns
+        status = jnp.where(exhausted, int(Status.NO_SIGN_CHANGE), self.status)
+
         # Where F is flat, the search moves on all the same.
         moves = better | (~out & ~vanished & ~turns & (size == jnp.abs(a.f)))
+        # A failed step may be past a pole, and must not displace the sample that gave its slope.
+        overshot = missed & ~turns & _opposite(new.x - a.x, b.x - a.x)
         return self.replace(
             a=select(moves, new, select(turns & (out | vanished) & ~proven, self.start, a)),
-            b=select(moves, a, select(nan | (vanished & ~turns), b, new)),
-            c=select(nan, self.c, b),
+            b=select(moves, a, select(nan | overshot | (vanished & ~turns), b, new)),
+            c=select(nan, self.c, select(overshot, new, b)),
             lower=jnp.where(leaves, bounds[0], lower),
             upper=jnp.where(leaves, bounds[1], upper),
             gallop=jnp.where(turns | leaves, _WALK, gallop),
@@ -176,19 +182,17 @@ class Interval(Record):
     def _size(self) -> Array:
         return jnp.maximum(jnp.abs(self.a.x), jnp.abs(self.start.x))
 
-    def _shares(self) -> tuple[Array, Array]:
-        """Return where F vanishes, as a share of the way from `a` to `b`: by the secant, and by
-        inverse quadratic interpolation."""
-        (xa, fa), (xb, fb), (xc, fc) = (
-            vars(sample).values() for sample in (self.a, self.b, self.c)
-        )
-        secant = fa / (fa - fb)
-        return secant, (secant * fc + (xc - xa) / (xb - xa) * (fa / (fc - fa)) * fb) / (fc - fb)
-
     def _inside(self) -> tuple[Array, Array]:
         """Return the next point inside an interval, and its middle."""
-        a, b, c, (secant, quadratic) = self.a, self.b, self.c, self._shares()
-        place, rise = (a.x - b.x) / (c.x - b.x), (a.f - b.f) / (c.f - b.f)
+        a, b, c = self.a, self.b, self.c
+        # As shares of the way from `a` to `b`: the secant, and inverse quadratic interpolation.
+        secant, place, rise = (
+            a.f / (a.f - b.f),
+            (a.x - b.x) / (c.x - b.x),
+            (a.f - b.f) / (c.f - b.f),
+        )
+        bend = (1 - 1 / place) * (a.f / (c.f - a.f)) * b.f
+        quadratic = (secant * c.f + bend) / (c.f - b.f)
         monotone = (rise**2 < place) & ((1 - rise) ** 2 < 1 - place)
         x = a.x + jnp.where(monotone, quadratic, secant) * (b.x - a.x)
         low, high, margin = jnp.minimum(a.x, b.x), jnp.maximum(a.x, b.x), self.limits.tolerance / 2
@@ -199,11 +203,23 @@ class Interval(Record):
         usable = (monotone | (self.count == 0)) & (low < x) & (x < high) & patient
         return jnp.where(usable, x, middle), middle
 
+    def _share_ahead(self) -> Array:
+        """Return the root or else the vertex of the parabola through the samples, as a share of
+        the way from `a` to `b`. Without a usable one, return that of the secant."""
+        a, b, c = self.a, self.b, self.c
+        secant, place = a.f / (a.f - b.f), (c.x - a.x) / (b.x - a.x)
+        bend = ((c.f - a.f) / ((b.f - a.f) * place) - 1) / (place - 1)
+        newton = secant / (1 - bend)
+        curved = -4 * newton * bend / (1 - bend)
+        share = 2 * newton / jnp.where(curved > 1, curved, 1 + jnp.sqrt(jnp.abs(1 - curved)))
+        # Unless `a` lies between the others, only a root ahead of it is to be believed.
+        usable = jnp.isfinite(share) & (share != 0) & ((place < 0) | ((share < 0) & (curved <= 1)))
+        return jnp.where(usable, share, secant)
+
     def _outside(self, bounds: tuple[Array, Array]) -> Array:
         """Return the next point before F has changed sign."""
-        a, start, gallop, (secant, quadratic) = self.a, self.start, self.gallop, self._shares()
+        a, start, gallop, share = self.a, self.start, self.gallop, self._share_ahead()
         last = jnp.where(jnp.isnan(self.b.x), self.query - a.x, self.b.x - a.x)
-        share = jnp.where(jnp.abs(quadratic - secant) < jnp.abs(secant) / 2, quadratic, secant)
         share = jnp.where(jnp.isfinite(share), share, jnp.where(jnp.isnan(self.b.x), 1, -2))
         step, size = share * last, nonzero(self._size)
         way = jnp.where((step < 0) | ((step == 0) & (last > 0)), -1, 1).astype(step.dtype)
@@ -211,12 +227,14 @@ class Interval(Record):
         length = jnp.clip(jnp.abs(step), least, _REACH * (jnp.abs(a.x - start.x) + size))
         gallops = (gallop > 2) & (a.f != 0) & (self.query == a.x)
         length = jnp.where(gallops, jnp.maximum(length, gallop * jnp.abs(last)), length)
-        x = a.x + way * jnp.where(a.f == 0, least * (gallop / _WALK) ** 4, length)
-        x = jnp.where(gallops & (x * a.x < 0), 0, x)
+        beside = jnp.where(gallop == _WALK, -least, least * (gallop / _WALK) ** 4)
+        x = a.x + way * jnp.where(a.f == 0, beside, length)
+        x = jnp.where(gallops & _opposite(x, a.x), 0, x)
 
         out, side = self.misses >= _MISSES, jnp.where(self.count % 2 == 0, -1, 1).astype(x.dtype)
         edge = jnp.where(side < 0, self.lower, self.upper)
-        far = start.x + side * nonzero(jnp.abs(start.x)) * gallop
+        most = jnp.finfo(x.dtype).max
+        far = jnp.clip(start.x + side * nonzero(jnp.abs(start.x)) * gallop, -most, most)
         far = jnp.where(side * (edge - far) > 0, far, edge + (start.x - edge) / gallop)
         far = jnp.where(jnp.isfinite(far), jnp.clip(far, *bounds), start.x)
         return jnp.where(out, far, self._within(x))
@@ -225,7 +243,9 @@ class Interval(Record):
         """Stop short of where the descent has failed, and of the bounds."""
         edge = jnp.where(x < self.a.x, self.lower, self.upper)
         inside = (self.lower < x) & (x < self.upper)
-        return jnp.where(inside, x, _middle(self.a.x, edge, self.gallop, True))
+        has_scale = (edge != 0) & (self.a.x != 0)
+        middle = _middle(self.a.x, edge, jnp.where(has_scale, jnp.inf, self.gallop), True)
+        return jnp.where(inside, x, middle)
 
 
 def _opposite(f: Array, g: Array) -> Array:

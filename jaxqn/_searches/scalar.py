@@ -5,12 +5,17 @@ from jax import Array
 
 from jaxqn._base.pytree import Record, select
 from jaxqn._core.iterate import Iterate
+from jaxqn._core.limits import FALL
 from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Plan, Point, Problem
-from jaxqn._core.progress import first_radius
+from jaxqn._core.progress import STEP_CAP, first_radius
 from jaxqn._core.status import Status
+from jaxqn._linalg.vectors import nonzero
 from jaxqn._models.dense import Dense
 from jaxqn._searches.interval import Interval, Sample
+
+# The share of a Newton step over which a slope at x0 is taken to hold.
+_BEHIND = 1e-3
 
 
 class ScalarSearch(Record):
@@ -25,10 +30,13 @@ class ScalarSearch(Record):
     def opened(self, problem: Problem, it: Iterate) -> tuple[Iterate, "ScalarSearch"]:
         start, full = Sample(it.point.x[0], it.point.f[0]), it.approximation.direction[0]
         length = jnp.minimum(jnp.abs(full), first_radius(jnp.abs(full), jnp.abs(start.x)))
-        step = jnp.where(
-            it.approximation.informed, jnp.sign(full) * length, start.x / 2 + (start.x == 0)
-        )
-        interval = Interval.opened(start, step, _bounds(problem, start.x), problem.plan.eps)
+        informed, plan = it.approximation.informed, problem.plan
+        step = jnp.where(informed, jnp.sign(full) * length, nonzero(start.x) / 2)
+        interval = Interval.opened(start, step, _bounds(problem, start.x), plan.eps)
+        if plan.first_model in ("probe", "jacobian") and not plan.warm:
+            # The slope is a true one, and counts as a sample a little way uphill.
+            behind = Sample(start.x - _BEHIND * full, (1 + _BEHIND) * start.f)
+            interval = interval.replace(b=select(informed, behind, interval.b))
         return it.entering(Phase.SEARCH_STEP), ScalarSearch(interval)
 
     def next_step(
@@ -56,13 +64,10 @@ class ScalarSearch(Record):
         it = it.replace(approximation=known, query=new.query[None]).stepped(moves * one, one)
 
         # Noise makes small jumps, which the root test can tell from one that is meant.
-        noise = new.shrinking.slope * new.limits.noise * jnp.abs(a.x)
+        noise = new.shrinking.rounding * (new.limits.noise / new.limits.jump)
         jumps = (new.status == int(Status.JUMP)) & (jnp.abs(a.f - b.f) > noise)
-        ends = (
-            jumps
-            | (new.status == int(Status.SUCCESS))
-            | (new.status == int(Status.PRECISION_LIMIT))
-        )
+        found = (new.status == int(Status.SUCCESS)) | (new.status == int(Status.PRECISION_LIMIT))
+        ends = found | jumps
         stuck = new.status >= 0
         if problem.strategy._attempts:
             stuck |= new.looks_out & (a.f != 0) & _touches(new)
@@ -76,8 +81,8 @@ class ScalarSearch(Record):
 def _touches(interval: Interval) -> Array:
     """Whether |F| has all but vanished near x0, so that a root further out is not the one meant."""
     a, start = interval.a, interval.start
-    near = jnp.abs(a.x - start.x) < 100 * jnp.maximum(jnp.abs(start.x), 1)
-    return near & (100 * jnp.abs(a.f) < jnp.abs(start.f))
+    near = (jnp.abs(a.x - start.x) < STEP_CAP * jnp.abs(start.x)) | (start.x == 0)
+    return near & (FALL * jnp.abs(a.f) < jnp.abs(start.f))
 
 
 def _bounds(problem: Problem, like: Array) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ _ROUNDINGS = 100
 def _identity(problem: Problem, x: Array) -> Dense | Limited:
     if problem.plan.storage == "dense":
         return Dense(inverse=jnp.eye(len(x), dtype=x.dtype))
-    return Limited.identity(x, problem.plan.capacity)
+    return Limited.identity(x, problem.plan.rows)
 
 
 def before_start(problem: Problem, x0: Array, aux: Any, warm: Warm | None) -> Iterate:
@@ -36,12 +36,14 @@ def before_start(problem: Problem, x0: Array, aux: Any, warm: Warm | None) -> It
     unknown, blank = jnp.full((), jnp.inf, x0.dtype), jnp.zeros_like(x0)
     point = Point(x=x0, f=jnp.full_like(x0, jnp.inf), norm=unknown, aux=aux)
     model = _identity(problem, x0)
+    if warm is not None:
+        model = select(warm.usable, warm.model.resized(plan.rows), model)
     return Iterate(
         phase=jnp.int32(Phase.START),
         query=x0,
         point=point,
         approximation=Approximation(
-            model=model if warm is None else select(warm.usable, warm.model, model),
+            model=model,
             informed=(False if warm is None else warm.usable)
             | jnp.bool_(plan.first_model == "identity"),
             history=problem.method._init(x0, plan.depth),

@@ -12,10 +12,11 @@ from jaxqn._core.problem import Plan, Point, Problem
 from jaxqn._core.secant import Warm
 from jaxqn._core.stage import Fallback
 from jaxqn._core.status import Status
+from jaxqn._flow.relaxation import Relaxation
 from jaxqn._large.independent import Independent
 from jaxqn._large.newton_krylov import NewtonKrylov
 from jaxqn._large.sparse_dogleg import SparseDogleg
-from jaxqn._large.sparse_jacobian import SparseJacobian
+from jaxqn._large.sparse_jacobian import SparseEntries, SparseJacobian
 from jaxqn._large.sparse_newton import SparseNewton
 from jaxqn._region.attempts import Attempt, Attempts
 from jaxqn._region.dogleg import DenseDogleg
@@ -31,6 +32,9 @@ def fallback_for(
     plan: Plan, attempts: Attempts, x: Array, factors: Factors | None
 ) -> tuple[Jacobian | None, Fallback]:
     """Return the stage that takes Jacobians, if there are any, and the stage that uses them."""
+    if plan.flow:
+        blank = plan.sparsity and SparseEntries.of(Factors.blank(plan.sparsity, x.dtype), x)
+        return blank or DenseJacobian.blank(x), Relaxation.blank(plan, x)
     if plan.unaided:
         attempts = Attempts(attempts.rows[:_DEAR_ATTEMPTS])
     if plan.storage == "limited":

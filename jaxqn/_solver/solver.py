@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.pytree import Record, select
@@ -15,6 +16,7 @@ from jaxqn._core.stage import Fallback, Search
 from jaxqn._core.status import Status
 from jaxqn._region.jacobian import DenseJacobian, Jacobian
 from jaxqn._searches import start
+from jaxqn._searches.orbit import Orbit
 from jaxqn._solver.fallbacks import fallback_for
 from jaxqn._solver.watch import show
 from jaxqn._verdict import stopping
@@ -35,6 +37,7 @@ class Solver(Record):
     jacobian: Jacobian | None
     fallback: Fallback | None
     test: RootTest | None
+    orbit: Orbit | None
 
     @staticmethod
     def new(problem: Problem, x0: Array, aux: Any, warm: Warm | None) -> "Solver":
@@ -52,6 +55,7 @@ class Solver(Record):
             jacobian=DenseJacobian.blank(x) if plan.first_model == "jacobian" else None,
             fallback=None,
             test=None if it.monitor is None else RootTest.blank(it.point),
+            orbit=Orbit(jnp.int32(0)) if plan.window is not None and strategy._attempts else None,
         )
 
     def with_fallback(self, plan: Plan, strategy: Any, factors: Any) -> "Solver":
@@ -86,7 +90,10 @@ class Solver(Record):
         """Take a step of the search in the lanes that wait for F and aux at `query`."""
         if self.search is None:
             return self
-        active = self.iterate.approximation.model.in_step(self.searching(pause))
+        active = self.searching(pause)
+        if problem.plan.window is None:
+            # The lanes of an iteration clear their models at different times, and cannot wait.
+            active = self.iterate.approximation.model.in_step(active)
 
         def step(choose: Any, pair: tuple[Iterate, Search]) -> tuple[Iterate, Search]:
             trial = Point.at(pair[0].query, f, aux)
@@ -111,7 +118,8 @@ class Solver(Record):
 
     def advanced(self, problem: Problem, f: Array, aux: Any, pause: Array | None) -> "Solver":
         """Give F and aux at `query` to the stage that waits for them, and run each stage once."""
-        it, search, jacobian, fallback, test = vars(self).values()
+        it, search, jacobian, fallback, test, orbit = vars(self).values()
+        problem = problem if orbit is None else orbit.budgeted(problem)
         # A solver that is only the fallback of a search has its start behind it.
         starts = search is not None or not problem.strategy._search
         trial = Point.at(it.query, f, aux)
@@ -127,6 +135,8 @@ class Solver(Record):
             it, search = _opened(problem, it, search)
         if fallback is not None:
             it, fallback = fallback.advance(problem, it, trial)
+        if orbit is not None:
+            it = orbit.advance(problem, it, trial)
         if test is not None:
             it, test = test.advance(problem, it, trial)
         it = stopping.conclude(problem, it)
@@ -141,14 +151,15 @@ class Solver(Record):
         if not problem.strategy._attempts:
             it = it.entering(Status.SEARCH_STUCK, it.at(Phase.STUCK))
         it = stopping.last_resort(problem, it)
-        return Solver(
-            show(it, last=True) if problem.progress else it, search, jacobian, fallback, test
-        )
+        if orbit is not None:
+            it, orbit = orbit.next_step(problem, it, allowed)
+        it = show(it, last=True) if problem.progress else it
+        return Solver(it, search, jacobian, fallback, test, orbit)
 
-    def learned(self) -> Warm:
+    def learned(self, plan: Plan) -> Warm:
         """Return the model for a later solve. One that led to a dead end is of no use."""
         known, hopeful = self.iterate.approximation, self.iterate.phase <= int(Status.MAX_EVALS)
-        warm = Warm(model=known.model, usable=known.informed)
+        warm = Warm(model=known.model.resized(plan.capacity), usable=known.informed)
         for stage in (self.fallback, self.jacobian):
             warm = warm if stage is None else stage.learned(warm)
         factors = warm.factors and warm.factors.replace(valid=warm.factors.valid & hopeful)

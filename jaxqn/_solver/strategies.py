@@ -7,13 +7,14 @@ from typing import Any, ClassVar
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn._base.checks import require_fraction, require_positive
+from jaxqn._base.checks import require_fraction, require_positive, require_size
 from jaxqn._base.pytree import Frozen, static
 from jaxqn._core.problem import Plan
 from jaxqn._core.progress import STEP_CAP
 from jaxqn._core.stage import Search
 from jaxqn._models.secant import THETA_BAR
 from jaxqn._region.attempts import Attempt, Attempts
+from jaxqn._searches.iteration import IterationSearch
 from jaxqn._searches.li_fukushima import LineSearch
 from jaxqn._searches.scalar import ScalarSearch
 from jaxqn._searches.secant import SecantSearch
@@ -42,6 +43,7 @@ class Strategy(Frozen):
     """A way to make quasi-Newton steps safe: a line search, a trust region, or both in turn."""
 
     _search: ClassVar[Any] = None
+    _is_flow: ClassVar[bool] = False
 
     @property
     def _attempts(self) -> Attempts | None:
@@ -60,10 +62,13 @@ class Strategy(Frozen):
         return STEP_CAP
 
     @property
+    def _window(self) -> int | None:
+        return None
+
+    @property
     def _name(self) -> str:
-        return type(self).__name__ + (
-            "" if getattr(self, "fallback", True) else " without a fallback"
-        )
+        alone = not getattr(self, "fallback", True)
+        return type(self).__name__ + " without a fallback" * alone
 
     def _numbers(self) -> "Strategy":
         """Return it without any function, which is traced apart."""
@@ -82,7 +87,7 @@ class Auto(Strategy):
         fallback: With False there is only the search, which compiles in a fraction of the time.
     """
 
-    _search = SecantSearch
+    _search: ClassVar[Any] = SecantSearch
 
     fallback: bool = static(default=True)
 
@@ -97,6 +102,34 @@ class Auto(Strategy):
     def _first_stage(self, x: Array, plan: Plan) -> Search | None:
         scalar = len(x) == 1 and plan.storage == "dense"
         return (ScalarSearch if scalar else SecantSearch).blank(x, plan)
+
+
+class Iteration(Auto):
+    """For F = x - g(x), where x -> g(x) is an iteration: the default of `fixed_point`.
+
+    It adds multipoint secant steps to the plain ones, and keeps away from fixed points that repel.
+    If it hardly moves, the fallback of `Auto` takes over. If that fails, plain steps from x0 do.
+
+    Args:
+        fallback: With False there is only the search.
+        memory: The most steps on which B is kept right. With 0, all steps are plain.
+    """
+
+    _search: ClassVar[Any] = IterationSearch
+
+    memory: int = static(default=32)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (type(self.memory) is int and self.memory == 0):
+            require_size("memory", self.memory)
+
+    @property
+    def _window(self) -> int:
+        return int(self.memory)
+
+    def _first_stage(self, x: Array, plan: Plan) -> Search | None:
+        return IterationSearch.blank(x, plan)
 
 
 class TrustRegion(Strategy):
@@ -123,6 +156,17 @@ class TrustRegion(Strategy):
     @property
     def _first_radius(self) -> ArrayLike:
         return self.initial_radius
+
+
+class Flow(TrustRegion):
+    """The private strategy of `steady_state`. Its one attempt follows dx/dt = F(x)."""
+
+    _is_flow: ClassVar[bool] = True
+
+    accuracy: ArrayLike = 1e-3
+
+    def __post_init__(self) -> None:
+        require_fraction("accuracy", self.accuracy)
 
 
 class LiFukushima(Strategy):

@@ -17,6 +17,7 @@ _STAGES = {
     "Jacobian": "JACOBIAN DIFFERENCE",
     "GMRES": "PRODUCT DIRECTIONAL_DIFFERENCE",
     "Newton steps": "NEWTON_TRIAL",
+    "plain steps": "PLAIN_TRIAL PLAIN_STEP",
     "root test": "TEST TEST_CANDIDATE TEST_FIRST TEST_SECOND",
 }
 _NAMES = {int(Phase[name]): stage for stage, phases in _STAGES.items() for name in phases.split()}

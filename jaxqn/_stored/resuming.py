@@ -42,7 +42,7 @@ _OLD_MODULES = """
 
 def register_old_names() -> None:
     """Let `pickle` find classes under the names of the modules that held them."""
-    gone = dict.fromkeys(("SparseStages", "Dogleg"), types.SimpleNamespace)
+    gone = dict.fromkeys(("SparseStages", "Dogleg", "Start"), types.SimpleNamespace)
     classes = {**CLASSES, **gone, "Status": Status, "Search": CLASSES["SecantSearch"]}
     for name in map("jaxqn.{}".format, _OLD_MODULES.split()):
         vars(sys.modules.setdefault(name, types.ModuleType(name))).update(classes)

@@ -103,7 +103,7 @@ class Evidence(Record):
         irregular &= (self.unexplained(point.f) & ~explained) | self.flat(point.f)
         # At the edge of underflow, F can rise from zero too, but to a minute value.
         varies = linear & (least >= eps * at_start)
-        blunt = on_ray & is_too_far_out(problem, it, point, least)
+        blunt = on_ray & is_too_far_out(problem, it, point, least, linear)
 
         least = jnp.minimum(jnp.abs(first), jnp.abs(second))
         crosses = ((first < 0) != (second < 0)) & (least > 0) & (least < jnp.inf)
@@ -117,19 +117,20 @@ class Evidence(Record):
         one_sided &= step <= problem.limits.noise * jnp.maximum(largest(point.x), it.start_size)
         most = jnp.maximum(_finite_size(first), _finite_size(second))
         growth = jnp.where(crosses, least, jnp.where(one_sided, most, 0))
-        explained |= (reach == int(Reach.NOISE)) & (MARGIN * residual <= growth)
+        # An F that sticks may have reached its least value, so there it must change sign.
+        grows = (MARGIN * residual <= growth) & (crosses | ~self.sticks)
+        explained |= (reach == int(Reach.NOISE)) & grows
         rise = jnp.where(
             reach == int(Reach.NOISE), growth, jnp.where(reach == int(Reach.WIDE), least, 0)
         )
         varies |= (~is_ray(reach) & crosses) | (rise > eps**2 * at_start)
+        sticks = fold(jnp.logical_and, stuck | ~self.unexplained(point.f))
         return Evidence(
             explained=self.explained | explained,
             noisy=self.noisy | noisy | stuck,
             varies=self.varies | varies,
             irregular=self.irregular | fold(jnp.logical_or, irregular),
-            sticks=self.sticks
-            | fold(jnp.logical_and, stuck | ~self.unexplained(point.f))
-            & (reach == int(Reach.STAIR)),
+            sticks=self.sticks | (sticks & (reach == int(Reach.STAIR))),
             blunt=self.blunt | blunt,
         )
 

@@ -44,6 +44,8 @@ def first_probe(
 
     proven = jnp.maximum(proven, NOISE_FACTOR * loose)
     noise = MARGIN * jnp.where(evidence.irregular, proven, 2 * unproven)
+    # An entry that is zero now and was at the start has no size. Its equation may hold no other.
+    own = jnp.where(own == 0, outer, own)
     d = jnp.where(reach == int(Reach.NOISE), noise, problem.limits.wide * own)
     pattern = scatter_pattern(x, it.num_evals)
     inward = jnp.where(it.start.x == x, pattern, jnp.sign(it.start.x - x) * jnp.abs(pattern))

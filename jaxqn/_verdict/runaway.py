@@ -16,24 +16,30 @@ from jaxqn._linalg.vectors import fold, largest
 _GROWTH = 10
 # J is singular if the rounding of F leaves x open by so much as to change F's terms by this share.
 _UNDETERMINED = 0.25
+# A singular J may seem to leave only a twentieth open, by the luck of its pivots. An entry that
+# has grown from a size of its own may have run along its null space, and gets only this share.
+_UNDETERMINED_FAR_OUT = 2**-8
 # The rounding of an equation, in machine epsilons of its terms.
 _ROUNDINGS = 8
 
 
 def with_doubt(problem: Problem, it: Iterate, doubt: Array, terms: Array) -> Iterate:
     """Note what a new Jacobian says, given the share by which rounding leaves F's `terms` open."""
-    plan = problem.plan
+    plan, grown = problem.plan, _grown(it, it.point, jnp.bool_(True))
+    far_out = fold(jnp.logical_or, grown & (it.start.x != 0)) & ~it.has_fallen_to(1 / FALL)
+    singular = ~(doubt <= _UNDETERMINED) | (far_out & (doubt > _UNDETERMINED_FAR_OUT))
     # Near overflow, the doubt itself cannot be computed.
-    singular = ~(doubt <= _UNDETERMINED) | ~(largest(terms) < plan.eps * jnp.finfo(terms.dtype).max)
+    singular |= ~(largest(terms) < plan.eps * jnp.finfo(terms.dtype).max)
     if not (plan.derivatives or plan.jacobian == "function"):
         # Differences lose half the digits, so a singular J looks only ill-conditioned.
-        grown = _grown(it, it.point, jnp.bool_(True))
         singular |= (doubt > plan.eps ** (2 / 3)) & _in_vain(it, it.point, grown, 1 / FALL)
     vouched = jnp.where(singular | (it.num_jacobians == 0), -1, it.num_steps)
     return it.replace(monitor=it.watched.replace(singular=singular, vouched=vouched))
 
 
-def is_too_far_out(problem: Problem, it: Iterate, candidate: Point, change: Array) -> Array:
+def is_too_far_out(
+    problem: Problem, it: Iterate, candidate: Point, change: Array, linear: Array
+) -> Array:
     """Whether a ray that makes this `change` in F proves nothing of the `candidate`.
 
     Once x has grown, F must have fallen, and by more than the ray can explain. An equation that has
@@ -41,12 +47,10 @@ def is_too_far_out(problem: Problem, it: Iterate, candidate: Point, change: Arra
     vouch that the equations determine x.
     """
     singular, first, residual = it.watched.singular, jnp.abs(it.start.f), jnp.abs(candidate.f)
-    grown, rounding = (
-        _grown(it, candidate, singular),
-        _ROUNDINGS * problem.plan.eps * change / problem.limits.ray,
-    )
-    unmet = (FALL * residual > first) & (residual > rounding)
-    stays = fold(jnp.logical_or, unmet & (first > 0) & (first <= change))
+    grown, terms = _grown(it, candidate, singular), change / problem.limits.ray
+    unmet = (FALL * residual > first) & (residual > _ROUNDINGS * problem.plan.eps * terms)
+    # Only an equation that has changed in a straight line has shown its terms, and not its noise.
+    stays = fold(jnp.logical_or, unmet & (first > 0) & linear)
     swamped = fold(jnp.logical_or, grown) & (stays | fold(jnp.logical_and, first <= change))
     share = jnp.where(singular, problem.limits.jump, jnp.inf).astype(change.dtype)
     return (swamped | _in_vain(it, candidate, grown, share)) & (it.watched.vouched != it.num_steps)

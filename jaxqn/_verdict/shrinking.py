@@ -7,44 +7,42 @@ from jax import Array
 from jaxqn._base.pytree import Record
 from jaxqn._core.limits import MARGIN, Limits
 from jaxqn._core.status import Status
+from jaxqn._linalg.vectors import nonzero
+
+# Over the last halvings of an interval, the change in F falls to this share even at a ninth root.
+_SHRUNK = 0.75
 
 
 class Shrinking(Record):
-    """How much F changed over the last intervals that were still wide.
+    """What F did over the last intervals that were still wide.
 
     Attributes:
-        span: Its change over one that was longer than a jump may be.
-        slope: That of its chord over one of the size of x.
+        span: Its change over one that could still be halved several times.
+        rounding: The jump that its slope over one of the size of x lets pass as rounding.
     """
 
     span: Array
-    slope: Array
+    rounding: Array
 
     def after(
         self, limits: Limits, span: Array, width: Array, size: Array, x0: Array
     ) -> "Shrinking":
         """Note that F changes by `span` over a `width`, where |x| = `size`."""
-        size = jnp.where(size < _near_zero(limits, x0), _unit(x0), size)
-        wide = (span < jnp.inf) & ((MARGIN * width >= size) | (self.slope == 0))
+        least = jnp.maximum(limits.tolerance / 4 * size, MARGIN**2 * jnp.finfo(size.dtype).tiny)
+        # Near zero, a staircase of rounding is as coarse as it was at the start. The far end of a
+        # bracket says nothing of that.
+        unit = jnp.minimum(nonzero(jnp.abs(x0)), 1)
+        size = jnp.maximum(size, MARGIN * limits.eps / limits.jump * unit)
+        wide = (span < jnp.inf) & ((MARGIN * width >= size) | (self.rounding == 0))
+        rounding = span * jnp.minimum(2 * limits.jump * size / width, 1 / 2)
         return Shrinking(
-            span=jnp.where((span < jnp.inf) & (width >= limits.jump * size), span, self.span),
-            slope=jnp.where(wide, span / width, self.slope),
+            span=jnp.where((span < jnp.inf) & (width >= least), span, self.span),
+            rounding=jnp.where(wide, rounding, self.rounding),
         )
 
-    def verdict(self, limits: Limits, span: Array, size: Array, x0: Array, exact: bool) -> Array:
-        """Rounding makes jumps too, so a minute one is a root. If `exact`, it is not good enough."""
-        rounding = self.slope * (limits.jump * size + _near_zero(limits, x0))
-        status = jnp.where(span <= 2 * self.span, int(Status.JUMP), int(Status.POLE))
+    def verdict(self, span: Array, exact: bool) -> Array:
+        """Rounding makes jumps too, so a minute one is a root, unless F must be `exact`."""
+        status = jnp.where(_SHRUNK * span <= self.span, int(Status.JUMP), int(Status.POLE))
         root = Status.PRECISION_LIMIT if exact else Status.SUCCESS
-        shrunk = span <= jnp.maximum(self.span / 2, rounding)
+        shrunk = span <= jnp.maximum(_SHRUNK * self.span, self.rounding)
         return jnp.where(shrunk, int(root), status).astype(jnp.int32)
-
-
-def _unit(x0: Array) -> Array:
-    """Return the size that x has where it vanishes. The far end of a bracket says nothing of it."""
-    return jnp.where(x0 == 0, 1, jnp.minimum(jnp.abs(x0), 1))
-
-
-def _near_zero(limits: Limits, x0: Array) -> Array:
-    """Near zero, a staircase of rounding is as coarse as it was at the start."""
-    return MARGIN * limits.eps * _unit(x0)

@@ -35,12 +35,8 @@ def last_resort(problem: Problem, it: Iterate) -> Iterate:
     """Put the default test before a failure. It resumes with that status, and so runs only once."""
     if (monitor := it.monitor) is None:
         return it
-    due = (
-        (it.phase > 0)
-        & (it.phase != int(Status.JUMP))
-        & (monitor.resume <= 0)
-        & it.affords(problem, 2)
-    )
+    due = (it.phase > 0) & (it.phase != int(Status.JUMP))
+    due &= (monitor.resume <= 0) & it.affords(problem, 2)
     due &= _may_be_root(problem, it) & (it.start.norm < jnp.inf)
     monitor = monitor.replace(resume=jnp.where(due, it.phase, monitor.resume))
     return it.replace(monitor=monitor).entering(Phase.TEST, due)
@@ -68,11 +64,9 @@ def give_up(
     else:
         # So it is where an equation is about to underflow, which no rounding comes near.
         sunk = (point.f != 0) & (jnp.abs(point.f) < problem.plan.eps**3 * jnp.abs(start.f))
-        near = (
-            it.has_fallen_to(problem.limits.jump)
-            & ~fold(jnp.logical_or, sunk)
-            & ~it.monitor.singular
-        )
+        near = it.has_fallen_to(problem.limits.jump) & ~fold(jnp.logical_or, sunk)
+        # GMRES does not see a faded equation beside the noise of the others.
+        near &= ~it.monitor.singular & (problem.plan.storage != "limited")
     limit = at_noise & near & (it.best.norm > 0)
     it = it.entering(Status.STALLED).entering(Status.PLATEAU, fading | it.is_flat)
     if it.monitor is not None:

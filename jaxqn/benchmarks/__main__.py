@@ -15,11 +15,11 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m jaxqn.benchmarks")
     commands = parser.add_subparsers(dest="command", required=True)
     robustness = commands.add_parser("robustness", help="runs solved and evaluations, beside SciPy")
-    robustness.add_argument("--seeds", type=int, default=5, help="suites of moved starts")
+    robustness.add_argument("--seeds", type=int, default=5, help="moved suites, and draws of a map")
     robustness.add_argument("--methods", action="store_true", help="add jaxqn's other settings")
     robustness.add_argument("--starts", type=int, default=1000, help="near roots, of each size")
     robustness.add_argument("--solves", type=int, default=10**6, help="verdicts to judge")
-    tables = ["classics", "near-root", "verdicts"]
+    tables = ["classics", "near-root", "verdicts", "brackets", "iterations"]
     robustness.add_argument(
         "--only", nargs="+", choices=tables, default=tables, help="parts to run"
     )

@@ -13,6 +13,8 @@ from tqdm import tqdm
 
 import jaxqn
 from jaxqn import problems
+from jaxqn.benchmarks._brackets import brackets
+from jaxqn.benchmarks._iterations import iterations
 from jaxqn.benchmarks._near_root import near_root
 from jaxqn.benchmarks._table import show
 from jaxqn.benchmarks._verdicts import verdicts
@@ -132,3 +134,7 @@ def main(only: list[str], seeds: int, methods: bool, starts: int, solves: int) -
         near_root(starts)
     if "verdicts" in only:
         verdicts(solves)
+    if "brackets" in only:
+        brackets()
+    if "iterations" in only:
+        iterations(seeds)

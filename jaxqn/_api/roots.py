@@ -1,0 +1,108 @@
+"""`find_roots`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._api.running import compiled, solution_of
+from jaxqn._base.checks import require, require_size
+from jaxqn._base.pytree import Frozen
+from jaxqn._base.trees import in_key_order
+from jaxqn._core.status import Status
+from jaxqn._drivers.survey import survey
+from jaxqn._drivers.task import Outcome, Schedule, Task
+from jaxqn._flat.blackbox import Blackbox
+from jaxqn._flat.system import Residual
+from jaxqn._planning.call import prepare
+from jaxqn._planning.options import Options
+from jaxqn._solver.strategies import TrustRegion
+from jaxqn._tracing.layout import Layout, as_arrays
+from jaxqn._tracing.modes import in_plain_modes
+from jaxqn._tracing.staging import without_tangents
+
+_STARTS_PER_UNKNOWN = 64
+
+
+class Roots(Frozen):
+    """The result of `find_roots`. Nothing proves that it is complete.
+
+    Attributes:
+        x: The roots along a first axis of length `max_roots`, in ascending order, and then NaN.
+        residual: F at each.
+        aux: The auxiliary output of f at each, or None.
+        count: The number of roots.
+        full: Whether that is `max_roots`, so that the search was cut short.
+        still_finding: Whether the last round of the search found a new root.
+        num_evals: The calls of f in all solves.
+    """
+
+    x: Any
+    residual: Any
+    aux: Any
+    count: Array
+    full: Array
+    still_finding: Array
+    num_evals: Array
+
+
+@in_plain_modes
+def find_roots(
+    f: Callable[..., Any],
+    bounds: tuple[Any, Any],
+    args: Any = (),
+    *,
+    max_roots: int = 64,
+    starts: int | None = None,
+    **options: Any,
+) -> Roots:
+    """Look for all distinct roots of f(x, *args) in a box, for up to about ten unknowns.
+
+    It works under `jit` and `vmap`, and the roots can be differentiated as those of `solve` can.
+
+    Args:
+        f: The residual, as for `solve`.
+        bounds: The finite corners (lower, upper). One has the structure of x, and the other may be
+            a scalar. f is called only within them.
+        args: Further arguments of f, as for `solve`.
+        max_roots: The most roots, which fixes the shapes of the result.
+        starts: The solves in each round. The default is 64 for each unknown.
+        **options: `method`, `jacobian`, `max_evals` and `has_aux`, for each solve.
+    """
+    require_size("max_roots", max_roots)
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise TypeError(f"bounds must be a pair (lower, upper), got {bounds!r}.")
+    corners = [as_arrays(without_tangents(corner), "bounds") for corner in bounds]
+    for leaf in jax.tree.leaves(corners):
+        require("bounds", leaf, np.isfinite, "finite")
+    if not all(sizes := [Layout.of(corner).size for corner in corners]):
+        raise ValueError(f"find_roots needs both corners of a box, got {bounds!r}.")
+    Options.of(options, ["method", "jacobian", "max_evals", "has_aux"])
+    checked = Options(**options, strategy=TrustRegion(), bounds=tuple(corners), sparsity=None)
+
+    # A blackbox too is called from within the compiled search.
+    traced = (lambda x, *args: f(x, *args)) if isinstance(f, Blackbox) else f
+    is_scalar = jax.tree.map(np.shape, corners[0]) == () and sizes[0] == 1
+    like = corners[1] if is_scalar or sizes[1] > sizes[0] else corners[0]
+    call = prepare(Residual(traced, checked.has_aux), like, args, checked)
+    starts = _STARTS_PER_UNKNOWN * call.facts.n if starts is None else starts
+    require_size("starts", starts)
+
+    def search(task: Task) -> tuple[Any, Any]:
+        found = survey(max_roots, starts, task.replace(schedule=Schedule(keep_models=False)))
+        return found, jax.vmap(task.function)(found.x)  # type: ignore[arg-type]
+
+    def root(x: Array, value: Array, aux: Any, is_root: Array) -> tuple[Any, Any, Any]:
+        status = jnp.where(is_root, int(Status.SUCCESS), int(Status.STALLED))
+        x, value = (jnp.where(is_root, v, jnp.nan) for v in (x, value))
+        sol = solution_of(call, Outcome(x, value, aux, status, *[0 * status] * 3, None, None))
+        return sol.x, sol.residual, sol.aux
+
+    found, values = compiled(call, search)
+    results = jax.vmap(root)(found.x, *values, jnp.arange(max_roots) < found.count)
+    orders = call.system.unknowns.order, call.system.equations.order, call.system.aux_order
+    x, residual, aux = map(in_key_order, results, orders)
+    return Roots(x, residual, aux, found.count, found.full, found.quiet == 0, found.num_evals)

@@ -1,0 +1,103 @@
+"""A batch on several cores, outside `jit`. A compiled one uses a single core, so threads each call
+it on a piece. The pieces do not depend on the number of threads, and so neither do the results."""
+
+import concurrent.futures
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxqn._base.caches import Recent
+from jaxqn._base.pytree import take_leaves
+from jaxqn._control import chunks
+from jaxqn._drivers import batch
+from jaxqn._drivers.progress import progress_bar
+from jaxqn._drivers.task import Outcome, Schedule, Task
+from jaxqn._tracing.staging import inside_jit, is_traced
+
+T = TypeVar("T")
+# The unknowns in a piece. It then takes some milliseconds, far more than a call.
+_ENTRIES = 2**15
+# JAX adopts an array with this alignment without a copy.
+_ALIGNMENT = 64
+_programs = Recent(32)
+
+
+def in_threads(
+    function: Callable[[Any], T], items: Sequence[Any], threads: int
+) -> Generator[T, None, None]:
+    """Yield `function` of each item in turn. An error or an interrupt cancels those that wait."""
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def call(item: Any) -> T:
+        with jax.enable_x64(x64):
+            return function(item)
+
+    if threads == 1:
+        yield from map(function, items)
+        return
+    pool = concurrent.futures.ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(call, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def solve(task: Task, threads: int | None) -> Outcome:
+    """Do as `batch.solve`. With None for `threads`, there is one for each core."""
+    return chunks.with_batch_rule(batch.solve, functools.partial(_together, threads))(task)
+
+
+def _together(threads: int | None, task: Task, mapped: tuple[bool, ...]) -> Outcome:
+    rows, sparsity = take_leaves(task, mapped)[0], task.problem.plan.sparsity
+    size, most = len(rows[0]), max(_ENTRIES // task.x0.shape[-1], task.schedule.chunk or 1)
+    functions = task.function, task.problem.jacobian, task.problem.preconditioner
+    if any(getattr(f, "program", None) and f.program.callbacks for f in functions):
+        # The user's Python may not be safe in threads.
+        most = 1 if threads and threads > 1 else size
+    fits = chunks.on_cpu() and not (sparsity and sparsity.superlu == "always")
+    if size <= most or not fits or is_traced(task) or inside_jit() or chunks.is_sharded(task):
+        return chunks.plain_vmap(batch.solve)(task, mapped)
+
+    total, length = task.schedule.progress, chunks.equal_parts(size, most)
+    quiet = Schedule(task.schedule.chunk, task.schedule.keep_models)
+    leaves, structure = jax.tree.flatten(jax.device_put(task.replace(schedule=quiet)))
+
+    def piece(first: Any, leaves: list[Any]) -> Outcome:
+        rows, assemble = take_leaves(jax.tree.unflatten(structure, leaves), mapped)
+        part = [lax.dynamic_slice_in_dim(row, first, length) for row in rows]
+        return chunks.plain_vmap(batch.solve)(assemble(part), mapped)
+
+    key = structure, mapped, length, tuple(map(jax.typeof, leaves))
+    program = _programs.get(key, lambda: jax.jit(piece).lower(np.int32(0), leaves).compile())
+    results = jax.tree.map(lambda a: _empty((size, *a.shape[1:]), a.dtype), program.out_info)
+
+    def run(first: int) -> int:
+        """The last piece begins early, so that it has the length of the others."""
+        start = min(first, size - length)
+        parts = jax.tree.leaves(program(np.int32(start), leaves))
+        for whole, part in zip(jax.tree.leaves(results), parts, strict=True):
+            whole[first : start + length] = np.asarray(part)[first - start :]
+        return start + length - first
+
+    counts = contextlib.closing(in_threads(run, range(0, size, length), threads or _cores()))
+    with counts as done, progress_bar(total) if total else contextlib.nullcontext() as bar:
+        for count in done:
+            if bar is not None:
+                bar.update(count)
+    return jax.device_put(results, may_alias=True)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = int(np.prod(shape)) * dtype.itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

@@ -1,0 +1,119 @@
+"""Whether a step in time was good enough, judged by each entry's own history, so in any units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.pytree import Record
+from jaxqn._core.iterate import Iterate
+from jaxqn._core.problem import Problem
+from jaxqn._linalg.vectors import dot, fold, nonzero, peaks
+
+# The error is at most this share of the step. A longer implicit step would damp a small motion that
+# really grows, and end on a state that repels.
+_OF_STEP = 0.1
+# After so many reversals the motion is an oscillation. The method's own damping must not bring that
+# to rest, so its error is a far smaller share of the step, until the step itself is minute.
+_TURNS, _OF_OSCILLATION, _MINUTE = 6, 1e-3, 1e-4
+# An entry grows faster than linearly if it does so by this power of the time.
+_SUPERLINEAR = 1.5
+# The error that a change of sign in doubt counts as, in units of the allowed one.
+_DOUBTFUL_SIGN = 3
+
+
+class Judgement(NamedTuple):
+    """Of a step that leads to `x`.
+
+    Attributes:
+        error: Its error over the allowed one.
+        motion: Its largest relative change beyond rounding.
+        sizes: What the changes are relative to.
+        history: What follows if it is accepted.
+    """
+
+    x: Array
+    error: Array
+    motion: Array
+    sizes: Array
+    history: "Course"
+
+
+class Course(Record):
+    """What the steps so far have shown.
+
+    Attributes:
+        peak: The value of each entry when it was largest.
+        one_signed: The entries that have not clearly changed their sign.
+        latent: Those that started at zero, and at rest.
+        heading: The relative step at the last reversal, of which there were so many `turns`.
+    """
+
+    time: Array
+    peak: Array
+    one_signed: Array
+    latent: Array
+    heading: Array
+    turns: Array
+
+    @staticmethod
+    def at(x: Array, f: Array) -> "Course":
+        zeros, latent = jnp.zeros_like(x), (x == 0) & (f == 0)
+        return Course(zeros[0], x, zeros == 0, latent, zeros, zeros[0].astype(jnp.int32))
+
+    def signed(self, x: Array, noise: Array) -> Array:
+        """Undo the changes of sign that are no more than rounding."""
+        rounding = noise + jnp.finfo(x.dtype).eps * jnp.abs(self.peak)
+        return jnp.where(self._flips(x) & (jnp.abs(x) <= rounding), -x, x)
+
+    def _flips(self, x: Array) -> Array:
+        return self.one_signed & (jnp.sign(x) * self.peak < 0)
+
+    def judged(
+        self,
+        problem: Problem,
+        it: Iterate,
+        h: Array,
+        x: Array,
+        error: Array,
+        noise: Array,
+        feeds_itself: Array,
+    ) -> Judgement:
+        """Judge a step of length `h` to `x`, with an `error` and with `noise` from rounding."""
+        old, size, peak, accuracy = (
+            it.point.x,
+            jnp.abs(x),
+            jnp.abs(self.peak),
+            problem.strategy.accuracy,
+        )
+        # An entry that has died away matters less, unless it grows again by itself.
+        revives = feeds_itself & (jnp.sign(old) * it.point.f > 0)
+        sizes = nonzero(jnp.maximum(jnp.abs(old), size) + jnp.where(revives, 0, accuracy * peak))
+        # One that is just being fed grows as a high power of the time, which swamps its errors.
+        pace = (self.time / (self.time + h)) ** _SUPERLINEAR
+        young = self.latent & (size >= peak) & (pace * size >= jnp.abs(old))
+        motion, worst = peaks(
+            *(
+                jnp.where(young, 0, jnp.maximum(jnp.abs(v) - noise, 0) / sizes)
+                for v in (x - old, error)
+            )
+        )
+
+        allowed = jnp.minimum(accuracy, _OF_STEP * motion)
+        strict = _OF_OSCILLATION * jnp.maximum(motion, _MINUTE)
+        allowed = jnp.where(self.turns >= _TURNS, jnp.minimum(allowed, strict), allowed)
+        ratio = jnp.where(worst == 0, 0, worst / allowed)
+        flips = self._flips(x) & ~young
+        doubtful = fold(jnp.logical_or, flips & (size <= 2 * jnp.abs(error)))
+        ratio = jnp.where(doubtful, jnp.maximum(ratio, _DOUBTFUL_SIGN), ratio)
+
+        step = jnp.where(young, 0, (x - old) / sizes)
+        turns = dot(step, self.heading) <= 0
+        history = self.replace(
+            time=self.time + h,
+            peak=jnp.where(size > peak, x, self.peak),
+            one_signed=self.one_signed & ~flips,
+            heading=jnp.where(turns, step, self.heading),
+            turns=jnp.where(turns & (motion > 0), self.turns + 1, self.turns),
+        )
+        return Judgement(x, ratio, motion, sizes, history)

@@ -1,0 +1,219 @@
+"""Steps in time with error control. As the motion dies they grow, and become Newton's method."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.pytree import Record, select
+from jaxqn._control.loops import when
+from jaxqn._core.iterate import Iterate, transition
+from jaxqn._core.phase import Phase
+from jaxqn._core.problem import Plan, Point, Problem
+from jaxqn._core.secant import Warm
+from jaxqn._core.status import Status
+from jaxqn._flow import rosenbrock
+from jaxqn._flow.control import Course
+from jaxqn._linalg.vectors import dot, fold, largest, nonzero, norm, peaks
+from jaxqn._models.resolvent import DenseResolvent, Resolvent, SparseResolvent
+from jaxqn._sparse.factors import Factors
+from jaxqn._verdict import stopping
+
+# The first step is this share of the shortest time scale at x0.
+_FIRST = 0.03
+# The next step aims at this share of the length that would just pass, within these factors.
+_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.1, 6
+# Sparse factors are kept unless the step could grow by this factor.
+_WORTH_FACTORS = 1.5
+# The most steps on one Jacobian.
+_OLDEST = 10
+# The rounding of an equation, in machine epsilons of its terms.
+_ROUNDINGS = 8
+
+
+class Relaxation(Record):
+    """A `Fallback`, and the only stage of its strategy.
+
+    Attributes:
+        h: The length of the step in time, or zero before the first.
+        growth: The factor for the next.
+        number: That of the stage under way.
+        noise: How far rounding in F moves each entry in this step.
+        age: The steps since the last true Jacobian, or -1 while one is awaited.
+        retried: Whether the last step was rejected.
+        ahead: The `course` after this step.
+        sizes: What the changes in this step are relative to.
+    """
+
+    resolvent: Resolvent
+    course: Course
+    ahead: Course
+    h: Array
+    growth: Array
+    number: Array
+    stages: rosenbrock.Stages
+    noise: Array
+    sizes: Array
+    age: Array
+    retried: Array
+
+    @staticmethod
+    def blank(plan: Plan, x: Array) -> "Relaxation":
+        zeros, zero, count = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
+        if plan.sparsity is None:
+            square = jnp.zeros((len(x), len(x)), x.dtype)
+            resolvent: Resolvent = DenseResolvent(square, zero, square)
+        else:
+            factors = Factors.blank(plan.sparsity, x.dtype)
+            resolvent = SparseResolvent(factors.values, zero, factors)
+        course, stages = Course.at(zeros, zeros), (zeros,) * rosenbrock.STAGES
+        return Relaxation(
+            resolvent,
+            course,
+            course,
+            zero,
+            zero + 1,
+            count,
+            stages,
+            zeros,
+            zeros,
+            count - 1,
+            zero != 0,
+        )
+
+    def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Relaxation"]:
+        pair = transition(
+            it.at(Phase.REGION_TRIAL), Relaxation._arrived, problem, (it, self), trial
+        )
+        pair = transition(it.at(Phase.FACTORISE), Relaxation._begun, problem, pair)
+        staging = it.at(Phase.FACTORISE) | it.at(Phase.NEWTON_TRIAL)
+        pair = transition(staging, Relaxation._staged, problem, pair, trial)
+        done = staging & (pair[1].number == rosenbrock.STAGES)
+        return transition(done, Relaxation._judged, problem, pair)
+
+    def next_step(
+        self, problem: Problem, it: Iterate, allowed: Array
+    ) -> tuple[Iterate, "Relaxation"]:
+        spent = (it.phase == int(Status.MAX_EVALS)) | (it.phase == int(Status.MAX_STEPS))
+        if it.monitor is not None:
+            it = it.entering(Status.PLATEAU, it.at(Phase.REGION_STEP) & (it.point.norm == 0))
+        due = allowed & (it.at(Phase.STUCK) | it.at(Phase.REGION_STEP))
+        # Autodiff is cheap beside a factorisation. Lanes that all ask for it also stay in step.
+        lifetime = min(problem.plan.price(len(it.query)) // 2 + 1, _OLDEST)
+        if problem.plan.derivatives or problem.plan.jacobian == "function":
+            lifetime = 0 if problem.plan.sparsity is None else _OLDEST
+        stale = (self.age < 0) | (self.age >= lifetime) | (self.retried & (self.age > 0))
+        if problem.plan.sparsity is not None and problem.plan.derivatives:
+            stale |= (self.growth != 1) & (self.age > 0)
+        it = it.entering(Phase.FACTORISE, due).entering(Phase.JACOBIAN, due & stale)
+        return it.entering(Status.NO_REST, spent), self.replace(
+            age=jnp.where(due & stale, -1, self.age)
+        )
+
+    def learned(self, warm: Warm) -> Warm:
+        return warm
+
+    def _begun(self, problem: Problem, it: Iterate) -> tuple[Iterate, "Relaxation"]:
+        """Take over a new Jacobian, and factorise for the new length."""
+        x, f, kind, fresh = it.point.x, it.point.f, jnp.finfo(self.h.dtype), self.age < 0
+        latest = problem.latest.entries if problem.plan.sparsity is None else problem.latest.values
+        resolvent = self.resolvent.replace(values=jnp.where(fresh, latest, self.resolvent.values))
+        rates = peaks(jnp.abs(resolvent.diagonal()), jnp.where(x == 0, 0, jnp.abs(f / x)))
+        opening = self.h == 0
+        h = jnp.where(opening, _FIRST / nonzero(jnp.maximum(*rates)), self.growth * self.h)
+        h = jnp.clip(h, kind.tiny / kind.eps, kind.eps / kind.tiny)
+
+        def factorised(resolvent: Resolvent) -> Resolvent:
+            return resolvent.shifted(1 / (rosenbrock.GAMMA * h))
+
+        if problem.plan.sparsity is None:
+            resolvent = factorised(resolvent)
+        else:
+            resolvent = when(fresh | (h != self.h), factorised, resolvent)
+        rounding = _ROUNDINGS * problem.plan.eps
+        return it, self.replace(
+            resolvent=resolvent,
+            course=select(opening, Course.at(x, f), self.course),
+            h=h,
+            number=jnp.zeros_like(self.number),
+            stages=tuple(map(jnp.zeros_like, self.stages)),
+            noise=rounding * (resolvent.spread(resolvent.terms(x) + jnp.abs(f)) + jnp.abs(x)),
+            age=jnp.maximum(self.age, 0),
+        )
+
+    def _staged(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Relaxation"]:
+        """Solve for a stage, and ask for F at the next. NaN there ends the step at once."""
+        number, f = self.number, jnp.where(self.number == 0, it.point.f, trial.f)
+        u = self.resolvent.solve(f + rosenbrock.carried(number, self.stages) / self.h)
+        stages = tuple(jnp.where(number == j, u, old) for j, old in enumerate(self.stages))
+        x = self.course.signed(it.point.x + rosenbrock.offset(number + 1, stages), self.noise)
+        number = jnp.where(fold(jnp.logical_and, jnp.isfinite(x)), number + 1, rosenbrock.STAGES)
+        it = it.asking(Phase.NEWTON_TRIAL, jnp.where(jnp.isfinite(x), problem.clip(x), jnp.nan))
+        return it, self.replace(stages=stages, number=number)
+
+    def _judged(self, problem: Problem, it: Iterate) -> tuple[Iterate, "Relaxation"]:
+        """Choose the next length, and ask for F at the end of a step that is good enough."""
+        error, feeds_itself = rosenbrock.error(self.stages), self.resolvent.diagonal() > 0
+        step = self.course.judged(problem, it, self.h, it.query, error, self.noise, feeds_itself)
+        passes = (step.error <= 1) & fold(jnp.logical_and, jnp.isfinite(it.query))
+        growth = jnp.clip(_SAFETY / jnp.cbrt(step.error), _MOST_SHRINKING, _MOST_GROWTH)
+        growth = jnp.where(growth > 0, growth, _MOST_SHRINKING)
+        # Once only rounding moves x, longer steps would only make the conserved totals drift.
+        drifts = largest(it.query - it.point.x) > _ROUNDINGS * problem.plan.eps * largest(it.query)
+        growth = jnp.where((step.motion == 0) & drifts, 1 / 2, growth)
+        growth = jnp.where(self.retried | ~passes, jnp.minimum(growth, 1), growth)
+        if problem.plan.sparsity is not None:
+            growth = jnp.where(passes & (growth > _SAFETY) & (growth < _WORTH_FACTORS), 1, growth)
+        stage = self.replace(growth=growth, ahead=step.history, sizes=step.sizes)
+        return select(passes, (it.entering(Phase.REGION_TRIAL), stage), stage._rejected(it))
+
+    def _rejected(self, it: Iterate) -> tuple[Iterate, "Relaxation"]:
+        """The motion ends at a step that fails although it is too short to move x."""
+        x, kind, zero = it.point.x, jnp.finfo(self.h.dtype), jnp.zeros_like(self.h)
+        ends = fold(jnp.logical_and, self.h * jnp.abs(it.point.f) <= kind.eps * jnp.abs(x))
+        ends |= self.h <= kind.tiny / kind.eps
+        it = it.entering(Phase.REGION_STEP).entering(Status.NO_REST, ends)
+        growth = jnp.where(self.growth < _SAFETY, self.growth, _MOST_SHRINKING)
+        return it.stepped(zero, zero + 1), self.replace(growth=growth, retried=zero == 0)
+
+    def _arrived(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Relaxation"]:
+        resolvent, s, one = self.resolvent, trial.x - it.point.x, jnp.ones_like(self.h)
+        if problem.plan.sparsity is None and not problem.plan.derivatives:
+            resolvent = self._updated(problem, s, trial.f - it.point.f)
+        stage = self.replace(
+            resolvent=resolvent, course=self.ahead, age=self.age + 1, retried=one == 0
+        )
+        moved = it.replace(point=trial).stepped(one, one).entering(Phase.REGION_STEP)
+        moved = moved.replace(approximation=it.approximation.replace(direction=s))
+        if it.monitor is not None:
+            moved = self._observed(problem, moved, it.point)
+        return select(trial.norm < jnp.inf, (moved, stage), self._rejected(it))
+
+    def _updated(self, problem: Problem, s: Array, y: Array) -> Any:
+        """Broyden's update, in relative changes. It adds values of F, and so keeps the laws."""
+        c = s / self.sizes
+        square = dot(c, c)
+        c = jnp.where(square > problem.plan.eps, c / self.sizes / square, 0)
+        change = (y - self.resolvent.times(s))[:, None] * c[None]
+        return self.resolvent.replace(values=self.resolvent.values + change)
+
+    def _observed(self, problem: Problem, it: Iterate, before: Point) -> Iterate:
+        """Ask for the default test once each entry is still, or on its way to zero."""
+        x, f, s, limits = it.point.x, it.point.f, it.approximation.direction, problem.limits
+        vanishes = jnp.abs(x) <= limits.tolerance * jnp.abs(self.course.peak)
+        vanishes &= jnp.abs(s) > limits.tolerance * jnp.abs(x)
+        still = jnp.abs(s) <= jnp.minimum(self.noise, limits.noise * largest(x))
+        rests = fold(jnp.logical_and, still | (vanishes & (jnp.abs(x) < jnp.abs(before.x))))
+
+        # The test asks that F has fallen since the start, where it may have been minute. Here it
+        # must have fallen from its peak, which fades as x grows so that a drift gets no credit.
+        fading = nonzero(largest(self.course.peak)) / nonzero(largest(self.ahead.peak))
+        peak = jnp.maximum(jnp.minimum(fading, 1) * jnp.abs(it.start.f), jnp.abs(f))
+        is_off = (f == 0) & (before.f == 0) & (self.resolvent.terms(jnp.ones_like(x)) > 0)
+        it = it.replace(
+            start=Point.at(it.start.x, jnp.where(is_off, 0, peak), it.start.aux),
+            approximation=it.approximation.replace(direction=jnp.where(vanishes, -x, s)),
+        )
+        size = norm(x)
+        step = jnp.where(it.point.norm == 0, 0, jnp.where(rests, limits.eps * size, jnp.inf))
+        return stopping.observe(problem, it, size, step, idle=rests)

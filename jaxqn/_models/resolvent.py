@@ -1,0 +1,112 @@
+"""Solves with shift I - J, as an implicit step in time needs them."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqn._base.pytree import Record
+from jaxqn._control.loops import count_up
+from jaxqn._linalg.inverse import invert
+from jaxqn._linalg.matrices import DenseMatrix, Matrix
+from jaxqn._linalg.vectors import fold, indices, matvec, scatter_pattern, vecmat
+from jaxqn._sparse.factors import Factors
+from jaxqn._sparse.matrix import Triplets
+from jaxqn._sparse.pattern import add_at, take
+
+
+class Resolvent(Record):
+    """J as its `values`, and (shift I - J)^-1. Its subclasses know how those are stored."""
+
+    values: Array
+    shift: Array
+
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        """The second pass takes out what the first has added to a conserved total."""
+        times = self._matrix(self.values).transposed_times if transposed else self.times
+
+        def refine(_: Array, z: Array) -> Array:
+            return z + self._roughly(b - (self.shift * z - times(z)), transposed)
+
+        return count_up(2, refine, jnp.zeros_like(b))
+
+    def times(self, v: Array) -> Array:
+        """Return J v."""
+        return self._matrix(self.values).times(v)
+
+    def terms(self, x: Array) -> Array:
+        """Return |J| |x|."""
+        return self._matrix(jnp.abs(self.values)).times(jnp.abs(x))
+
+    def shifted(self, shift: Array) -> Self:
+        """Factorise."""
+        raise NotImplementedError
+
+    def spread(self, sizes: Array) -> Array:
+        """Return about how far errors of these `sizes` in b move the solution."""
+        raise NotImplementedError
+
+    def diagonal(self) -> Array:
+        raise NotImplementedError
+
+    def _matrix(self, values: Array) -> Matrix:
+        raise NotImplementedError
+
+    def _roughly(self, b: Array, transposed: bool) -> Array:
+        raise NotImplementedError
+
+
+class DenseResolvent(Resolvent):
+    inverse: Array
+
+    def shifted(self, shift: Array) -> Self:
+        matrix = jnp.where(self._is_diagonal, shift, 0) - self.values
+        return self.replace(shift=shift, inverse=invert(matrix))
+
+    def spread(self, sizes: Array) -> Array:
+        return matvec(jnp.abs(self.inverse), sizes)
+
+    def diagonal(self) -> Array:
+        return fold(jnp.add, jnp.where(self._is_diagonal, self.values, 0))
+
+    @property
+    def _is_diagonal(self) -> Array:
+        return indices(self.values) == lax.broadcasted_iota(jnp.int32, self.values.shape, 1)
+
+    def _matrix(self, values: Array) -> Matrix:
+        return DenseMatrix(values)
+
+    def _roughly(self, b: Array, transposed: bool) -> Array:
+        return vecmat(b, self.inverse) if transposed else matvec(self.inverse, b)
+
+
+class SparseResolvent(Resolvent):
+    """Its pattern includes the diagonal."""
+
+    factors: Factors
+
+    def shifted(self, shift: Array) -> Self:
+        values = add_at(-self.values, self._diagonal, shift + jnp.zeros_like(self.factors.rows))
+        return self.replace(shift=shift, factors=Factors.of(self.factors.sparsity, values))
+
+    def spread(self, sizes: Array) -> Array:
+        def sample(seed: Array, most: Array) -> Array:
+            signs = jnp.where(seed == 0, 1, scatter_pattern(sizes, seed))
+            return jnp.maximum(most, jnp.abs(self.factors.solve(signs * sizes)))
+
+        return count_up(2, sample, jnp.zeros_like(sizes))
+
+    def diagonal(self) -> Array:
+        return take(self.values, self._diagonal)
+
+    @property
+    def _diagonal(self) -> np.ndarray:
+        pattern = self.factors.sparsity.pattern
+        return np.flatnonzero(pattern.rows == pattern.columns)
+
+    def _matrix(self, values: Array) -> Matrix:
+        return Triplets.on(self.factors.sparsity.pattern, values)
+
+    def _roughly(self, b: Array, transposed: bool) -> Array:
+        return self.factors.solve(b, transposed)

@@ -1,0 +1,114 @@
+"""`find_roots`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import RECORDER, slow
+
+import jaxqn
+from jaxqn import find_roots
+
+
+def found(roots):
+    assert np.isnan(roots.x[roots.count :]).all() and not roots.full
+    return np.asarray(roots.x[: roots.count])
+
+
+def scalar(x, kind):
+    cases = [
+        x * jnp.cos(x - 4),
+        (x - 1) * (x - 1 - 1e-6) * (x - 1 - 3e-6),
+        (x - 1) ** 2 * (x + 1) ** 3,
+        x**3 - 3 * x**2 + 3 * x - 1,
+        jnp.sin(20 * x),
+        (x - 1e-7) * (x + 1e-4) * (x - 2.5),
+        jnp.tan(x) - 1,
+        (x - 0.1) * jnp.exp(-400 * x**2),
+        x**2 + 1e-9,
+    ]
+    return jnp.stack(cases)[kind]
+
+
+SCALAR_ROOTS = [
+    [4 - 3 * np.pi / 2, 0, 4 - np.pi / 2],
+    [1, 1 + 1e-6, 1 + 3e-6],
+    [-1, 1],
+    [1],
+    np.arange(-15, 16) * np.pi / 20,
+    [-1e-4, 1e-7, 2.5],
+    [-3 * np.pi / 4, np.pi / 4],
+    [0.1],
+    [],
+]
+
+
+@pytest.mark.parametrize("kind", range(len(SCALAR_ROOTS)))
+def test_close_roots_are_told_apart_and_a_multiple_one_counts_once(kind):
+    roots = find_roots(scalar, (-2.5, 2.5), jnp.int32(kind))
+    np.testing.assert_allclose(found(roots), SCALAR_ROOTS[kind], atol=1e-4 if kind == 3 else 1e-10)
+    assert not roots.still_finding
+
+
+def himmelblau(v, a):
+    return jax.grad(lambda v: (v[0] ** 2 + v[1] - a) ** 2 + (v[0] + v[1] ** 2 - 7) ** 2)(v)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=slow)])
+def test_all_nine_in_order_under_jit_and_vmap_with_derivatives(dtype):
+    def search(a):
+        roots = find_roots(himmelblau, (dtype(-5), np.full(2, 5, dtype)), a, max_roots=12)
+        return roots.x, roots
+
+    slopes, batch = jax.jit(jax.vmap(jax.jacfwd(search, has_aux=True)))(np.array([11, -3], dtype))
+    assert batch.count.tolist() == [9, 3] and batch.x.dtype == dtype
+    x = found(jax.tree.map(lambda a: a[0], batch))
+    assert np.all(np.diff(x[:, 0]) > 0.05) and x[7] == pytest.approx([3, 2], rel=1e-5)
+    for root, slope in zip(x, slopes[0], strict=False):
+        exact = -np.linalg.solve(*jax.jacfwd(himmelblau, (0, 1))(root, dtype(11)))
+        np.testing.assert_allclose(slope, exact, atol=100 * np.finfo(dtype).eps ** 0.75)
+    assert not slopes[0, 9:].any()
+
+
+def test_pytrees_aux_ties_and_a_list_that_is_full():
+    def f(x):
+        return [x["v"] ** 3 - x["v"], jnp.sin(3 * x["u"])], x["u"] + x["v"]
+
+    box, grid = ({"v": -2.0, "u": 0.5}, {"v": 2.0, "u": 2.5}), np.mgrid[1:3, -1:2].reshape(2, 6)
+    roots = find_roots(f, box, has_aux=True, max_roots=6)
+    assert (roots.count, roots.full, list(roots.x)) == (6, True, ["v", "u"])
+    np.testing.assert_allclose([roots.x["u"] * 3 / np.pi, roots.x["v"]], grid, atol=1e-10)
+    np.testing.assert_array_equal(roots.aux, roots.x["u"] + roots.x["v"])
+    np.testing.assert_array_equal(
+        roots.x["u"], find_roots(f, box, has_aux=True, max_roots=6).x["u"]
+    )
+
+
+def test_a_blackbox_stays_in_the_box_and_too_few_starts_are_reported():
+    roots = find_roots(RECORDER.use(np.sin), (1, 1000), starts=4)
+    assert roots.still_finding and 12 < roots.count <= 48
+    assert min(RECORDER.points) >= 1 and max(RECORDER.points) <= 1000
+
+
+@slow
+def test_eighty_one_roots_of_four_coupled_unknowns():
+    def f(x):
+        return x**3 - x + 0.05 * jnp.roll(x, 1)
+
+    assert len(found(find_roots(f, (np.full(4, -2), 2), max_roots=100))) == 81
+
+
+@pytest.mark.parametrize(
+    "bounds, options, message",
+    [
+        ((0, np.inf), {}, "bounds must be finite"),
+        ((0, None), {}, "both corners"),
+        ((1, 0), {}, "lower <= upper"),
+        (3, {}, "pair"),
+        ((0, 1), {"max_roots": 0}, "max_roots"),
+        ((0, 1), {"atol": 1e-3}, "Unknown option 'atol'"),
+    ],
+)
+def test_bad_calls(bounds, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxqn.find_roots(jnp.sin, bounds, **options)
