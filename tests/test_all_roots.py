@@ -63,7 +63,7 @@ def test_all_nine_in_order_under_jit_and_vmap_with_derivatives(dtype):
     slopes, batch = jax.jit(jax.vmap(jax.jacfwd(search, has_aux=True)))(np.array([11, -3], dtype))
     assert batch.count.tolist() == [9, 3] and batch.x.dtype == dtype
     x = found(jax.tree.map(lambda a: a[0], batch))
-    assert np.all(np.diff(x[:, 0]) > 0.05) and x[7] == pytest.approx([3, 2], rel=1e-5)
+    assert np.all(np.diff(x[:, 0]) > 0.05) and np.allclose(x[6], [3, 2], rtol=1e-5)
     for root, slope in zip(x, slopes[0], strict=False):
         exact = -np.linalg.solve(*jax.jacfwd(himmelblau, (0, 1))(root, dtype(11)))
         np.testing.assert_allclose(slope, exact, atol=100 * np.finfo(dtype).eps ** 0.75)

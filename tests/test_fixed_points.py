@@ -49,6 +49,12 @@ def test_a_fixed_point_that_repels_is_left(dtype):
         assert sol.x == pytest.approx(1, rel=1e-5) and sol.num_evals < 60
 
 
+def test_a_long_way_up_from_a_point_that_repels_is_no_stall():
+    rates = np.geomspace(0.002, 0.9, 60)
+    sol = fixed_point(RECORDER.use(lambda x: x + rates * x * (1 - x)), np.full(60, 1e-6))
+    np.testing.assert_allclose(sol.x, 1, rtol=1e-7)
+
+
 def test_several_unknowns_leave_their_repelling_points():
     random = np.random.default_rng(0)
     rates, x0 = random.uniform(0.1, 0.8, (300, 4)), random.uniform(0.01, 0.3, (300, 4))
@@ -79,8 +85,8 @@ def test_plain_steps_from_the_start_are_the_last_resort():
 
     sol = fixed_point(RECORDER.use(g), [0.0], atol=1e-9)
     assert sol.x == 600 and sol.num_evals == len(RECORDER.points)
-    endless = quiet(fixed_point, RECORDER.use(lambda x: x + 1 + 0 * g(x)), [0.0], atol=1e-9)
-    assert endless.status == Status.STALLED and endless.num_evals <= 1000 + 2500 + 1000
+    endless = quiet(fixed_point, RECORDER.use(lambda x: x + 1 + 0 * g(x)), [0.0])
+    assert endless.status == Status.PLATEAU and endless.num_evals <= 1000 + 2500 + 1000
     assert quiet(fixed_point, RECORDER.use(g), [0.0], atol=1e-9, max_evals=400).num_evals == 400
 
 

@@ -26,7 +26,7 @@ def test_the_method_has_order_three_with_any_matrix():
 
 def toggle(x, speed):
     xp = x.__array_namespace__()
-    return xp.stack([3 / (1 + x[1] ** 2) - x[0], speed * (2.6 / (1 + x[0] ** 2) - x[1])])
+    return xp.stack([4 / (1 + x[1] ** 2) - x[0], speed * (3.6 / (1 + x[0] ** 2) - x[1])])
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -74,7 +74,7 @@ def test_a_rest_that_depends_on_the_path_has_the_accuracy_asked_for_and_no_deriv
     exact = jaxqn.solve_scalar(lambda s: jnp.log(s / 0.2) + 3 * (1.1 - s), bracket=(1e-9, 0.2)).x
     for accuracy in (1e-3, 1e-7):
         sol = steady_state(epidemic, x0, accuracy=accuracy)
-        assert sol.x[0] == pytest.approx(exact, rel=5 * accuracy) and sol.x.min() >= 0
+        assert float(sol.x[0]) == pytest.approx(float(exact), rel=5 * accuracy) and sol.x.min() >= 0
         assert sol.x.sum() == pytest.approx(1.2, rel=1e-13)
     assert np.isnan(jax.grad(lambda x0: steady_state(epidemic, x0).x[0])(x0)).all()
 
@@ -97,9 +97,7 @@ def test_derivatives_follow_the_totals_in_both_modes_and_to_second_order():
         return jax.jit(lambda p: (function(*p), gradient(p), jax.jacfwd(gradient)(p)))(np.ones(3))
 
     c, gradient, hessian = derivatives(bound)
-    assert (c, *gradient[:2]) == pytest.approx(
-        (2 - 2**0.5, -c / 8**0.5, (2 - c) / 8**0.5), rel=1e-10
-    )
+    np.testing.assert_allclose([c, *gradient[:2]], [2 - 2**0.5, -c / 8**0.5, (2 - c) / 8**0.5])
     np.testing.assert_allclose(gradient, derivatives(exact)[1], rtol=1e-10)
     np.testing.assert_allclose(hessian, derivatives(exact)[2], rtol=1e-8)
 

@@ -1,6 +1,7 @@
 """`solve_batch` on several cores."""
 
 import threading
+import time
 
 import jax
 import numpy as np
@@ -54,10 +55,14 @@ def test_a_gradient_outside_jit_uses_them_too(workers):
 @pytest.mark.parametrize("wrapped", [False, True])
 @pytest.mark.parametrize("error", [KeyError, KeyboardInterrupt])
 def test_a_blackbox_gets_threads_only_on_request_and_an_error_stops_them(wrapped, error):
-    callers, seen = set(), set()
+    busy, overlaps, seen = threading.Lock(), [], set()
 
     def f(x, a):
-        callers.add(threading.get_ident())
+        if busy.acquire(blocking=False):
+            time.sleep(1e-3 * (a < 20))
+            busy.release()
+        else:
+            overlaps.append(a)
         seen.add(float(a))
         if a < 0:
             raise error("stop")
@@ -71,9 +76,9 @@ def test_a_blackbox_gets_threads_only_on_request_and_an_error_stops_them(wrapped
 
     a = np.arange(2.0, 402)
     np.testing.assert_allclose(solve(a).x, a)
-    assert len(callers) == 1
+    assert not overlaps
     np.testing.assert_allclose(solve(a, threads=3).x, a)
-    assert len(callers) > 2
+    assert overlaps
     seen.clear()
     with pytest.raises(error, match="stop"):
         solve(np.where(a == 4, -1, a), threads=3)

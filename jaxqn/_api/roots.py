@@ -11,7 +11,7 @@ from jax import Array
 from jaxqn._api.running import compiled, solution_of
 from jaxqn._base.checks import require, require_size
 from jaxqn._base.pytree import Frozen
-from jaxqn._base.trees import in_key_order
+from jaxqn._base.trees import in_key_order, user_map
 from jaxqn._core.status import Status
 from jaxqn._drivers.survey import survey
 from jaxqn._drivers.task import Outcome, Schedule, Task
@@ -75,7 +75,7 @@ def find_roots(
     require_size("max_roots", max_roots)
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         raise TypeError(f"bounds must be a pair (lower, upper), got {bounds!r}.")
-    corners = [as_arrays(without_tangents(corner), "bounds") for corner in bounds]
+    corners = [as_arrays(user_map(without_tangents, corner), "bounds") for corner in bounds]
     for leaf in jax.tree.leaves(corners):
         require("bounds", leaf, np.isfinite, "finite")
     if not all(sizes := [Layout.of(corner).size for corner in corners]):

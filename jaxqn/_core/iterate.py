@@ -57,6 +57,8 @@ class Iterate(Record):
         best: The evaluation with the least |F|, or the root once the default test has passed.
         start_size: |x_0|.
         target: The norm of F that counts as success; negative if there is none.
+        peak: The largest |F| along the steps of an `Iteration`, which may begin beside a fixed
+            point that repels. Otherwise None.
     """
 
     phase: Array
@@ -72,6 +74,7 @@ class Iterate(Record):
     num_jacobians: Array
     monitor: Monitor | None
     trace: Trace | None
+    peak: Array | None = None
 
     @property
     def running(self) -> Array:
@@ -92,6 +95,16 @@ class Iterate(Record):
     def extent(self) -> Array:
         """The size of each entry, here or at the start."""
         return jnp.maximum(jnp.abs(self.point.x), jnp.abs(self.start.x))
+
+    @property
+    def origin(self) -> Point:
+        """The start, with F raised to the `peak`: what a fall of F is measured from."""
+        if self.peak is None:
+            return self.start
+        return self.start.replace(f=self.start.f / self.start.norm * self.peak, norm=self.peak)
+
+    def climbed(self) -> "Iterate":
+        return self.replace(peak=jnp.maximum(self.origin.norm, self.point.norm))
 
     def at(self, phase: Phase) -> Array:
         return self.phase == int(phase)
@@ -125,11 +138,11 @@ class Iterate(Record):
     def afresh(self) -> "Iterate":
         """Forget the tests so far, which say nothing of another attempt."""
         monitor = self.monitor and jax.tree.map(jnp.full_like, self.monitor, Monitor.new())
-        return self.replace(monitor=monitor)
+        return self.replace(monitor=monitor, peak=None if self.peak is None else self.start.norm)
 
     def has_fallen_to(self, share: Array | float) -> Array:
         """Whether every equation has, since the start."""
-        first = jnp.abs(self.start.f)
+        first = jnp.abs(self.origin.f)
         return fold(jnp.logical_and, (jnp.abs(self.point.f) <= share * first) | (first == 0))
 
     def with_rows_of(self, new: "Iterate") -> "Iterate":

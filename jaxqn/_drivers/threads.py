@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from jaxqn._base.caches import Recent
 from jaxqn._base.pytree import take_leaves
@@ -50,7 +51,14 @@ def in_threads(
 
 def solve(task: Task, threads: int | None) -> Outcome:
     """Do as `batch.solve`. With None for `threads`, there is one for each core."""
-    return chunks.with_batch_rule(batch.solve, functools.partial(_together, threads))(task)
+    function = custom_vmap(lambda task: batch.solve(task))
+
+    @function.def_vmap
+    def rule(size: int, flags: list[Any], task: Task) -> tuple[Outcome, Any]:
+        outcome = _together(threads, task, tuple(jax.tree.leaves(flags)))
+        return outcome, jax.tree.map(lambda _: True, outcome)
+
+    return function(task)
 
 
 def _together(threads: int | None, task: Task, mapped: tuple[bool, ...]) -> Outcome:

@@ -202,9 +202,13 @@ class Relaxation(Record):
         x, f, s, limits = it.point.x, it.point.f, it.approximation.direction, problem.limits
         vanishes = jnp.abs(x) <= limits.tolerance * jnp.abs(self.course.peak)
         vanishes &= jnp.abs(s) > limits.tolerance * jnp.abs(x)
+        # A decay may end far below its start. So it is followed a long way down, or until it
+        # underflows, or until rounding moves it against its rate.
+        deep = jnp.abs(x) <= limits.eps**2 * jnp.abs(self.course.peak)
+        deep |= jnp.abs(f) < jnp.finfo(x.dtype).tiny / limits.eps**2
+        gone = jnp.where(jnp.abs(x) < jnp.abs(before.x), deep, jnp.sign(x) * before.f < 0)
         still = jnp.abs(s) <= jnp.minimum(self.noise, limits.noise * largest(x))
-        rests = fold(jnp.logical_and, still | (vanishes & (jnp.abs(x) < jnp.abs(before.x))))
-
+        rests = fold(jnp.logical_and, still | (vanishes & gone))
         # The test asks that F has fallen since the start, where it may have been minute. Here it
         # must have fallen from its peak, which fades as x grows so that a drift gets no credit.
         fading = nonzero(largest(self.course.peak)) / nonzero(largest(self.ahead.peak))

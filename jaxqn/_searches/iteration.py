@@ -1,7 +1,7 @@
 """The search for x = g(x), where F = x - g(x) and so -F is the plain step.
 
 B starts as the identity, and Gay and Schnabel's updates keep it right on a deep window of steps. A
-step is the plain one plus a bounded share of what B adds to it. A plain step is always accepted.
+step is the plain one plus a bounded share of what B adds to it. A plain step needs no gain.
 """
 
 from typing import Any
@@ -12,6 +12,7 @@ from jax import Array
 from jaxqn._base.pytree import Record, select
 from jaxqn._core.iterate import Iterate
 from jaxqn._core.phase import Phase
+from jaxqn._core.secant import BLOW_UP
 from jaxqn._core.problem import Plan, Point, Problem
 from jaxqn._linalg.qr import remainder_after
 from jaxqn._linalg.vectors import nonzero, norm, norms, push, sums, zero_rows
@@ -31,7 +32,7 @@ _DOUBTFUL_SINE = 0.3
 _QUICK, _SHALLOW = 0.65, 8
 # The iteration hardly moves if, after so many steps, it needs as many again for each digit.
 _STEPS_PER_DIGIT = 150
-# After a plain step has left the domain, so many times the steps so far are plain ones from x0.
+# After a plain step has failed, so many times the steps so far are plain ones from x0.
 _CAUTION = 3
 
 
@@ -101,7 +102,8 @@ class IterationSearch(Record):
         radius: The longest that the added part of a step may be.
         added: Its length in the step on trial.
         reference: The recent |F|.
-        idle: The steps since the least |F|.
+        least: The least |F| since its peak.
+        idle: The steps since then.
         plain_until: The number of steps up to which all are plain.
     """
 
@@ -109,6 +111,7 @@ class IterationSearch(Record):
     radius: Array
     added: Array
     reference: Array
+    least: Array
     idle: Array
     plain_until: Array
 
@@ -118,7 +121,7 @@ class IterationSearch(Record):
         rows = min(len(x), plan.window or 0)
         basis = zero_rows(rows, x) if plan.storage == "dense" else None
         window = Window(basis, count, zero, zero != 0) if rows else None
-        return IterationSearch(window, zero, zero, zero, count, count)
+        return IterationSearch(window, zero, zero, zero, zero, count, count)
 
     def opened(self, problem: Problem, it: Iterate) -> tuple[Iterate, "IterationSearch"]:
         """An earlier model is trusted for a full step, and earlier factors replace the search."""
@@ -130,6 +133,7 @@ class IterationSearch(Record):
             window=self.window and self.window.replace(first=size),
             radius=jnp.where(full == size, size, size + full),
             reference=size,
+            least=size,
         )
         return stopping.observe(problem, it, it.start_size, full), search
 
@@ -155,19 +159,22 @@ class IterationSearch(Record):
         self, problem: Problem, it: Iterate, trial: Point, active: Array
     ) -> tuple[Iterate, "IterationSearch"]:
         plain, window = self.added == 0, self.window
-        accepted = once(trial.norm < jnp.where(plain, jnp.inf, _RISE * self.reference))
+        # Only the orbit of x0 is known to stay within the domain of g, and not to blow up.
+        strayed = (it.num_steps > self.plain_until) & (window is not None)
+        most = jnp.where(strayed, BLOW_UP * it.origin.norm, jnp.inf)
+        accepted = once(trial.norm < jnp.where(plain, most, _RISE * self.reference))
         lost, still = plain & ~accepted, plain & ~jnp.any(trial.x != it.point.x, axis=0)
-        # Only the orbit of x0 is known to stay within the domain of g.
-        retreats = lost & (it.num_steps > self.plain_until) & (window is not None)
+        retreats = lost & strayed
         if window is None:
             it = it.moved(trial, accepted)
             it = it.replace(approximation=it.approximation.replace(direction=-it.point.f))
         else:
-            it = it.moved(it.start, retreats)
+            it = select(retreats, it.afresh().replace(point=it.start), it)
             it, window = window.learned(problem, it, trial, accepted, active)
             it = it.moved(trial, accepted)
         level, one = it.point.norm, jnp.ones_like(trial.norm)
-        it = it.stepped(jnp.where(accepted, one, 0), one)
+        renews = (level > it.origin.norm) | (level < self.least) | retreats
+        it = it.climbed().stepped(jnp.where(accepted, one, 0), one)
 
         radius = jnp.where(accepted, jnp.maximum(self.radius, 2 * self.added), self.added / _CUT)
         faded = jnp.maximum(level, _FADING * self.reference)
@@ -176,12 +183,13 @@ class IterationSearch(Record):
             radius=jnp.maximum(radius, level),
             added=self.added,
             reference=jnp.where(retreats, level, jnp.where(accepted, faded, self.reference)),
-            idle=jnp.where(trial.norm == it.best.norm, 0, self.idle + 1),
+            least=jnp.where(renews, level, self.least),
+            idle=jnp.where(renews, 0, self.idle + 1),
             plain_until=jnp.where(retreats, _CAUTION * it.num_steps, self.plain_until),
         )._propose(problem, it)
 
         digits = it.num_steps.astype(level.dtype) / _STEPS_PER_DIGIT - 1
-        slow = it.best.norm > 0.1**digits * it.start.norm
+        slow = search.least > 0.1**digits * it.origin.norm
         it = it.entering(Phase.STUCK, slow | still | (lost & ~retreats))
         if it.monitor is None:
             return it, search

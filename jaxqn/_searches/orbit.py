@@ -33,7 +33,7 @@ class Orbit(Record):
     def _arrived(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Orbit"]:
         still, finite = ~jnp.any(trial.x != it.point.x, axis=0), trial.norm < jnp.inf
         idle, one = trial.norm >= it.point.norm, jnp.ones_like(trial.norm)
-        it = it.moved(trial, finite).stepped(one, one).entering(Phase.PLAIN_STEP)
+        it = it.moved(trial, finite).climbed().stepped(one, one).entering(Phase.PLAIN_STEP)
         it = it.replace(
             phase=jnp.where(still | ~finite, self.failure, it.phase),
             approximation=it.approximation.replace(direction=-it.point.f),

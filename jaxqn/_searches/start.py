@@ -59,6 +59,7 @@ def before_start(problem: Problem, x0: Array, aux: Any, warm: Warm | None) -> It
         num_jacobians=zero,
         monitor=Monitor.new() if problem.atol is None else None,
         trace=empty_trace(plan.trace_rows, x0, plan.traces_x) if plan.trace_rows else None,
+        peak=None if plan.window is None else unknown,
     )
 
 
@@ -77,6 +78,7 @@ def at_start(problem: Problem, it: Iterate, start: Point) -> Iterate:
         best=start,
         start=start,
         start_size=norm(start.x),
+        peak=None if it.peak is None else start.norm,
         target=jnp.where(finite & valid & (target >= 0), target, -1),
     )
     it = it.meeting(problem, start)

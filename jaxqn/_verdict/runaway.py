@@ -46,7 +46,7 @@ def is_too_far_out(
     not fallen gets no more than its rounding. Or else a regular Jacobian at this very step must
     vouch that the equations determine x.
     """
-    singular, first, residual = it.watched.singular, jnp.abs(it.start.f), jnp.abs(candidate.f)
+    singular, first, residual = it.watched.singular, jnp.abs(it.origin.f), jnp.abs(candidate.f)
     grown, terms = _grown(it, candidate, singular), change / problem.limits.ray
     unmet = (FALL * residual > first) & (residual > _ROUNDINGS * problem.plan.eps * terms)
     # Only an equation that has changed in a straight line has shown its terms, and not its noise.
@@ -70,4 +70,4 @@ def _in_vain(it: Iterate, point: Point, grown: Array, share: Array | float) -> A
     Growth from zero says little, so only the first counts for that.
     """
     stays = ~it.has_fallen_to(share) & (it.start.x != 0)
-    return fold(jnp.logical_or, grown & (stays | (FALL * point.norm > it.start.norm)))
+    return fold(jnp.logical_or, grown & (stays | (FALL * point.norm > it.origin.norm)))

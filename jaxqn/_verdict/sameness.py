@@ -16,7 +16,7 @@ from jaxqn._core.problem import Problem
 from jaxqn._linalg.vectors import scatter_pattern
 
 Function = Callable[[Array], Array]
-# The points that show the rounding of F beside a root.
+# The pairs of points that show the rounding of F beside a root.
 _SAMPLES = 8
 # F is taken at these shares of the way. Evenly spaced roots could not lie on both.
 _SHARES = np.array([0.382, 0.707])
@@ -25,11 +25,14 @@ _RISE = 4
 
 
 def rounding_at(function: Function, problem: Problem, x: Array) -> Array:
-    """Return the largest |F| within a few units in the last place of x."""
+    """Return the most by which F beside the root x departs from a straight line through zero.
+
+    Over a few units in the last place, the roundings of its terms could all stay the same.
+    """
 
     def sample(seed: Array) -> Array:
-        change = MARGIN * problem.plan.eps * x * scatter_pattern(x, seed)
-        return jnp.abs(function(problem.clip(x + change)))
+        change = problem.limits.jump / MARGIN * x * scatter_pattern(x, seed)
+        return jnp.abs(function(problem.clip(x + change)) + function(problem.clip(x - change)))
 
     return jnp.nan_to_num(jax.vmap(sample)(jnp.arange(_SAMPLES, dtype=jnp.int32))).max(axis=0)
 

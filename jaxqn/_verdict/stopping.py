@@ -28,7 +28,7 @@ def conclude(problem: Problem, it: Iterate) -> Iterate:
 
 
 def _may_be_root(problem: Problem, it: Iterate) -> Array:
-    return it.best.norm <= problem.limits.jump * it.start.norm
+    return it.best.norm <= problem.limits.jump * it.origin.norm
 
 
 def last_resort(problem: Problem, it: Iterate) -> Iterate:
@@ -128,6 +128,6 @@ def last_chance(
     if it.monitor is None:
         return it
     due = step <= problem.plan.eps ** (1 / 3) * jnp.maximum(size, it.start_size)
-    due |= it.point.norm <= problem.limits.jump * it.start.norm
+    due |= it.point.norm <= problem.limits.jump * it.origin.norm
     monitor = it.monitor.replace(cause=jnp.where(condition, int(cause), it.monitor.cause))
     return it.replace(monitor=monitor).entering(Phase.TEST, condition & due)
