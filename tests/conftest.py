@@ -1,3 +1,4 @@
+import fnmatch
 import gc
 import os
 import tempfile
@@ -5,6 +6,8 @@ import tempfile
 import jax
 import matplotlib
 import pytest
+
+import jaxqn
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
@@ -45,8 +48,13 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Start the long files first, so that both workers finish together."""
+    """Mark the slow cases. Start the long files first, so that both workers finish together."""
+    for item in items:
+        mark = item.get_closest_marker("slow_except")
+        if mark and not any(fnmatch.fnmatchcase(item.callspec.id, quick) for quick in mark.args):
+            item.add_marker("slow")
     items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in _LONGEST)
 
 
@@ -60,3 +68,12 @@ def _optimisation(request, monkeypatch):
         monkeypatch.delenv("XLA_FLAGS")
     # JAX's caches grow with each test, and the collector would go through them again and again.
     gc.freeze()
+
+
+def pytest_make_parametrize_id(val):
+    """Name a strategy by its class."""
+    return (
+        type(val).__name__
+        if isinstance(val, jaxqn.Auto | jaxqn.TrustRegion | jaxqn.LiFukushima)
+        else None
+    )

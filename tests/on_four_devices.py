@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from support import QUICK, STRATEGIES, bratu, cube, doubled_thrice, type_name
+from support import METHODS, QUICK, STRATEGIES, bratu, cube, doubled_thrice, slow, slow_except
 
 import jaxqn
 
@@ -17,6 +17,7 @@ def make_mesh(kind, shape=(4,)):
     return jax.make_mesh(shape, ("a", "b")[: len(shape)], axis_types=(kind,) * len(shape))
 
 
+@slow_except("*-8-1")
 @pytest.mark.parametrize(
     "kind, shape, size, n",
     [(AxisType.Auto, (4,), 8, 1), (AxisType.Explicit, (2, 2), 35, 40), (AxisType.Auto, (4,), 3, 1)],
@@ -35,6 +36,7 @@ def test_a_batch_of_any_size_is_split(kind, shape, size, n):
     assert slope == pytest.approx(total / 2)
 
 
+@slow
 @pytest.mark.parametrize("size", [8, 5])
 def test_a_batch_under_an_explicit_mesh(size):
     mesh, a = make_mesh(AxisType.Explicit), np.arange(1.0, size + 1)
@@ -45,15 +47,9 @@ def test_a_batch_under_an_explicit_mesh(size):
     np.testing.assert_allclose(sol.x, 2 * a)
 
 
-@pytest.mark.parametrize(
-    "method, strategy, limited_memory",
-    [
-        ("gay-schnabel", jaxqn.Auto(), False),
-        ("multipoint-secant", jaxqn.Auto(), True),
-        ("interpolation", jaxqn.LiFukushima(), False),
-    ],
-    ids=type_name,
-)
+@slow_except("gay-schnabel-Auto-False")
+@pytest.mark.parametrize("limited_memory", [False, True])
+@pytest.mark.parametrize("method, strategy", list(zip(METHODS[1:], STRATEGIES, strict=True)))
 def test_solve_under_shard_map(method, strategy, limited_memory):
     options = {"method": method, "strategy": strategy, "limited_memory": limited_memory}
 
@@ -65,6 +61,7 @@ def test_solve_under_shard_map(method, strategy, limited_memory):
     assert jax.jit(jax.value_and_grad(lambda w: roots(a, w).sum()))(1.0) == pytest.approx((36, 18))
 
 
+@slow
 @pytest.mark.parametrize("g, slope", [(cube, 3), (doubled_thrice, 8)], ids=["vjp", "loop"])
 def test_an_f_with_one_mode_has_both_on_a_mesh(g, slope):
     def total(w):
@@ -75,6 +72,7 @@ def test_an_f_with_one_mode_has_both_on_a_mesh(g, slope):
     assert both(1.0) == pytest.approx((4 * slope, 4 * slope))
 
 
+@slow
 def test_a_pattern_is_detected_under_shard_map():
     def solve(loads):
         options = {"mesh": make_mesh(AxisType.Auto), "strategy": STRATEGIES[1], "atol": 1e-12}
@@ -84,30 +82,54 @@ def test_a_pattern_is_detected_under_shard_map():
     assert factors.values.shape == (4, 3 * 1100 - 2)
 
 
-@pytest.mark.parametrize(
-    "kind, method",
-    [
-        (AxisType.Auto, "auto"),
-        (AxisType.Auto, "interpolation"),
-        (AxisType.Explicit, "auto"),
-        (AxisType.Explicit, "multipoint-secant"),
-    ],
-)
+@slow_except("*Auto-interpolation")
+@pytest.mark.parametrize("method", ["auto", "multipoint-secant", "interpolation"])
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_a_sharded_x_stays_sharded(kind, method):
     mesh, shape = make_mesh(kind), (400, 10)
     sharding = NamedSharding(mesh, P("a"))
     b = jax.device_put(np.random.default_rng(0).uniform(1, 2, shape), sharding)
 
-    def solve(b, **options):
-        return jaxqn.solve(
-            lambda x: x + jnp.tanh(x) + x.mean() - b, 0 * b, method=method, **options
-        )
+    def solve(b):
+        return jaxqn.solve(lambda x: x + jnp.tanh(x) + x.mean() - b, 0 * b, method=method)
 
     with jax.set_mesh(mesh):
         compiled = jax.jit(solve).lower(b).compile()
         sol = compiled(b)
         if method == "auto":
-            gradient = jax.jit(jax.grad(lambda b: solve(b, **QUICK).x.sum()))(b)
+            gradient = jax.jit(jax.grad(lambda b: solve(b).x.sum()))(b)
             assert np.all(np.asarray(gradient) > 0)
     assert sol.success and sol.x.sharding.is_equivalent_to(sharding, 2)
     assert not re.search(r"\[(\d+,)?(4000|400,10)\]", compiled.as_text().split("\n", 1)[1])
+
+
+FRONTS = {
+    "solve_scalar": lambda a, w: jaxqn.solve_scalar(lambda x: x**2 - w * a, bracket=(0 * a, 9)),
+    "fixed_point": lambda a, w: jaxqn.fixed_point(lambda x: (x + w * a / x) / 2, jnp.ones(2)),
+    "steady_state": lambda a, w: jaxqn.steady_state(lambda x: w * a - x**2, jnp.ones(2)),
+}
+
+
+@slow_except("solve_scalar")
+@pytest.mark.parametrize("name", FRONTS)
+def test_other_functions_under_shard_map(name):
+    @jax.shard_map(mesh=make_mesh(AxisType.Auto), in_specs=(P("a"), P()), out_specs=P("a"))
+    def roots(a, w):
+        return FRONTS[name](a, w).x
+
+    a = jnp.arange(1.0, 9) ** 2
+    assert jax.jit(jax.value_and_grad(lambda w: roots(a, w).sum()))(1.0) == pytest.approx((36, 18))
+
+
+@slow
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_sharded_iteration_stays_sharded(kind):
+    mesh = make_mesh(kind)
+    sharding = NamedSharding(mesh, P("a"))
+    b = jax.device_put(np.random.default_rng(0).uniform(1, 2, 4000), sharding)
+    with jax.set_mesh(mesh):
+        solve = jax.jit(lambda b: jaxqn.fixed_point(lambda x: 0.9 * jnp.sin(x) + b, 0 * b))
+        compiled = solve.lower(b).compile()
+        sol = compiled(b)
+    assert sol.success and sol.x.sharding.is_equivalent_to(sharding, 1)
+    assert not re.search(r"\[(\d+,)?4000\]", compiled.as_text().split("\n", 1)[1])

@@ -1,5 +1,6 @@
 """Shared by the tests."""
 
+import itertools
 import warnings
 
 import jax
@@ -12,19 +13,14 @@ from jaxqn.benchmarks._overheads import compilations as compilations
 
 METHODS = ["broyden", "gay-schnabel", "multipoint-secant", "interpolation"]
 STRATEGIES = [jaxqn.Auto(), jaxqn.TrustRegion(), jaxqn.LiFukushima()]
-# Each combination of options is a compilation. In these, every method meets the default strategy.
-COMBINATIONS = [(method, STRATEGIES[0]) for method in METHODS]
-COMBINATIONS += [("multipoint-secant", STRATEGIES[1]), ("interpolation", STRATEGIES[2])]
+COMBINATIONS = list(itertools.product(METHODS, STRATEGIES))
+DTYPES = [np.float64, np.float32]
 PAPER = {"strategy": jaxqn.LiFukushima(), "jacobian": "identity", "atol": 1e-10, "rtol": 1e-10}
 # The quickest to compile, for tests of what lies outside the solver.
 QUICK = {"strategy": jaxqn.LiFukushima(), "jacobian": "identity", "atol": 1e-6}
 
-slow = pytest.mark.slow
+slow, slow_except = pytest.mark.slow, pytest.mark.slow_except
 tridiagonal = jaxqn.problems.get("broyden_tridiagonal").f
-
-
-def type_name(value):
-    return type(value).__name__
 
 
 def shifted_tridiagonal(x, offset):

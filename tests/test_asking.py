@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import RECORDER, compilations, freudenstein, quiet, tridiagonal
+from support import RECORDER, compilations, freudenstein, quiet, slow, slow_except, tridiagonal
 
 import jaxqn
 from jaxqn import Status, ask, begin, tell
@@ -23,6 +23,7 @@ def run(state, f, limit=10_000):
     return state, points
 
 
+@slow_except("default")
 @pytest.mark.parametrize(
     "f, x0, options",
     [
@@ -46,6 +47,7 @@ def test_it_asks_for_the_points_of_a_blackbox_solve(f, x0, options):
         np.testing.assert_array_equal(a, b)
 
 
+@slow
 def test_under_jit_and_vmap_with_pytrees_and_aux():
     def f(x, a):
         return [x["u"] ** 2 - a, x["z"] ** 2 + a], {"sum": x["u"].sum()}
@@ -97,6 +99,7 @@ def test_aux_needs_no_example_in_a_python_loop():
         tell(state, 1.0, {"twice": np.ones(2)})
 
 
+@slow
 def test_a_state_is_a_warm_start_and_takes_a_jacobian_function():
     def f(x):
         return np.array([[2.0, 1.0], [-1.0, 3.0]]) @ x - 1
@@ -125,3 +128,38 @@ def test_mistakes_are_named_and_leave_the_state_usable():
     with pytest.raises(ValueError, match="no f to differentiate"):
         begin(X0, jacobian="autodiff")
     np.testing.assert_allclose(run(state, freudenstein)[0].x, [5, 4])
+
+
+def test_a_first_aux_that_is_an_integer_does_not_truncate_the_others():
+    state = begin(0.0, atol=1e-9)
+    while not state.done:
+        x = float(ask(state))
+        state = tell(state, x - 3.7, aux=max(0, x - 2))
+    assert state.aux == pytest.approx(1.7)
+
+
+def halved(v):
+    return v / 2
+
+
+def slopes(x):
+    return jnp.diag(2 * x)
+
+
+def fading(k):
+    return 0.5**k
+
+
+@slow_except("jacobian")
+@pytest.mark.parametrize(
+    "options",
+    [{"jacobian": slopes}, {"preconditioner": halved}, {"strategy": jaxqn.LiFukushima(eta=fading)}],
+    ids=["jacobian", "preconditioner", "eta"],
+)
+def test_a_state_with_functions_can_be_pickled(options):
+    def f(x):
+        return x**2 - np.array([2, 3])
+
+    state = run(begin([1.0, 1.0], atol=1e-9, **options), f, 3)[0]
+    (end, points), (_, same) = run(pickle.loads(pickle.dumps(state)), f), run(state, f)
+    assert end.success and np.array_equal(points, same)

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import RECORDER, compilations, quiet, shifted_tridiagonal
+from support import QUICK, RECORDER, compilations, quiet, shifted_tridiagonal, slow, slow_except
 
 import jaxqn
 
@@ -12,9 +12,10 @@ OFFSETS = np.linspace(-0.3, 0.3, SIZE)
 OFFSETS[[2, 3, 30]], OFFSETS[9] = -10, np.nan
 
 
+@slow_except("small")
 @pytest.mark.parametrize(
     "n, options",
-    [(3, {}), (40, {}), (12, {"limited_memory": True})],
+    [(3, {}), (40, {}), (40, {"limited_memory": True})],
     ids=["small", "dense", "limited"],
 )
 def test_the_answers_are_those_of_vmap(n, options):
@@ -89,11 +90,12 @@ def test_working_memory_does_not_grow_with_the_batch():
     assert temporary_bytes(size) < size * 50 * 50 * 8 / 10
 
 
+@slow
 @pytest.mark.parametrize(
     "method, dtype",
     [
         pytest.param("auto", np.float32, id="f32", marks=pytest.mark.optimised),
-        pytest.param("multipoint-secant", np.float64, id="f64"),
+        pytest.param("multipoint-secant", np.float64, id="f64", marks=pytest.mark.optimised),
     ],
 )
 def test_lanes_on_the_last_axis_agree_with_single_solves(method, dtype):
@@ -118,6 +120,7 @@ def test_lanes_on_the_last_axis_agree_with_single_solves(method, dtype):
         np.testing.assert_allclose(batch.x[i], alone.x, atol=1e-5)
 
 
+@slow
 def test_every_block_and_group_reaches_its_own_systems():
     # More systems than a block holds, of which more than a group need the fallback.
     a = np.where(np.arange(40_001) % 7 == 3, -1, np.linspace(1, 9, 40_001))
@@ -128,6 +131,7 @@ def test_every_block_and_group_reaches_its_own_systems():
     assert len(set(sol.num_evals[a < 0].tolist())) == 1
 
 
+@slow
 def test_lanes_whose_limited_memories_are_not_equally_full():
     def solve(offset, warm=None, steps=100):
         options = {"limited_memory": 4, "atol": 1e-10, "warm_start": warm, "max_steps": steps}
@@ -148,3 +152,33 @@ def test_nested_batches_with_a_large_argument_on_one_axis():
     tables, a = np.ones((2, 500)) * [[1], [4]], np.array([1.0, 4.0, 9.0])
     roots = jax.vmap(jax.vmap(root, (None, 0)), (0, None))(tables, a)
     np.testing.assert_allclose(roots, [[1, 2, 3], [2, 4, 6]])
+
+
+def test_a_batch_rule_that_cannot_be_differentiated_gets_differences():
+    square = jax.custom_batching.custom_vmap(lambda x: x**2)
+    square.def_vmap(lambda size, batched, x: (jax.pure_callback(np.square, x, x), True))
+    options = {"strategy": jaxqn.TrustRegion(), "atol": 1e-10}
+    sol = jax.vmap(lambda a: jaxqn.solve(lambda x: square(x) - a, 1.0, **options))(
+        np.array([4.0, 9])
+    )
+    np.testing.assert_allclose(sol.x, [2, 3])
+
+
+@pytest.mark.parametrize("across", [jax.lax.axis_index, lambda i: jax.lax.pmean(jnp.ones(()), i)])
+def test_an_f_that_reaches_across_the_batch_is_refused_by_name(across):
+    def root(a):
+        return jaxqn.solve(lambda x: x - a - across("i") - jax.lax.pmean(x, "i") / 2, 1.0).x
+
+    with pytest.raises(ValueError, match="axis 'i' of a vmap"):
+        jax.vmap(root, axis_name="i")(np.ones(3))
+
+
+def test_keys_of_the_lanes_give_their_own_roots_or_an_error():
+    def roots(kind):
+        keys = jax.random.split(jax.random.key(0, impl=kind), 70)
+        solve = jax.vmap(lambda k: jaxqn.solve(lambda x: x - jax.random.normal(k), 1.0, **QUICK))
+        return solve(keys).x, jax.vmap(jax.random.normal)(keys)
+
+    np.testing.assert_allclose(*roots("threefry2x32"), atol=1e-6)
+    with pytest.raises(ValueError, match="rbg key"):
+        roots("rbg")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support import slow
 
 import jaxqn
 from jaxqn import problems
@@ -16,6 +17,8 @@ from jaxqn.benchmarks import (
 from jaxqn.benchmarks.__main__ import main
 
 
+@slow
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore")
 def test_the_default_beats_hybr():
     counter, minpack = _robustness.Counter(), problems.minpack55()
@@ -34,11 +37,13 @@ def test_scipy_is_charged_once_for_the_start():
     assert _robustness.scipy_cost("hybr", problems.get("discrete_boundary_value")) == 14
 
 
+@slow
 def test_warm_starts_halve_the_evaluations():
     cold, warm = (_continuation.follow(_continuation.bratu, warm) for warm in (False, True))
     assert cold[0] == warm[0] == 100 and warm[1] <= cold[1] / 2
 
 
+@slow
 def test_the_paper_command_prints_tables_and_draws_profiles(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(problems, "paper22", lambda: [problems.get("rosenbrock")])
     main(["paper", "--output", str(tmp_path)])

@@ -15,7 +15,7 @@ import optimistix as optx
 import pandas as pd
 import pytest
 from jax.experimental.ode import odeint
-from support import QUICK, compilations, cube, doubled_thrice
+from support import QUICK, compilations, cube, doubled_thrice, slow, slow_except
 
 import jaxqn
 from jaxqn._base import caches
@@ -39,6 +39,7 @@ def with_slope(slope):
     return identity
 
 
+@slow_except("eager")
 @pytest.mark.parametrize("wrap", [lambda g: g, jax.jit, jax.vmap], ids=["eager", "jit", "vmap"])
 def test_equal_programs_keep_their_own_derivative_rules(wrap):
     a = jnp.full(2, 2.0) if wrap is jax.vmap else 2.0
@@ -67,6 +68,7 @@ def random_case(seed):
     return jax.value_and_grad(value, has_aux=True)
 
 
+@slow
 def test_a_cached_solve_and_its_gradient_are_those_of_a_fresh_one():
     seeds = range(8)
     cached = [random_case(seed)(1.5) for seed in seeds]
@@ -129,6 +131,7 @@ def test_pandas_objects_in_args():
     np.testing.assert_allclose(batch.x, [2, 3])
 
 
+@slow_except("vjp-dense")
 @pytest.mark.parametrize("linear_solver", ["dense", "matrix-free"])
 @pytest.mark.parametrize(
     "one_mode, both",
@@ -199,6 +202,7 @@ def test_old_programs_are_let_go(monkeypatch):
     assert [marker() is None for marker in markers] == [True, True, False, False]
 
 
+@slow
 def test_with_the_coming_form_of_custom_rules():
     code = (
         "import test_boundary as t, test_blackbox as b, jax, jax.numpy as jnp, jaxqn\n"

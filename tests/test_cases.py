@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import RECORDER, freudenstein, quiet
+from support import DTYPES, RECORDER, freudenstein, quiet, slow, slow_except
 
 import jaxqn
 from jaxqn import Status
@@ -38,7 +38,7 @@ def in_units(x, f_unit, x_unit, number):
     return f_unit * jax.lax.switch(number, cases, x / x_unit)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("case", ROOTS)
 def test_root_is_found_in_any_units(case, dtype):
     _, x0, root, tolerance = ROOTS[case]
@@ -74,7 +74,8 @@ def test_no_root(f, x0):
     assert np.linalg.norm(f(np.asarray(sol.x))) == pytest.approx(norms.min(), rel=1e-14)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@slow_except("float32")
+@pytest.mark.parametrize("dtype", DTYPES)
 def test_no_success_far_out_where_f_decays(dtype):
     for x0 in ([10, 0.2], [30, 0.1], [60, 0.5]):
         sol = quiet(jaxqn.solve, decaying, np.array(x0, dtype))
@@ -97,6 +98,7 @@ def test_integer_list_as_start():
     np.testing.assert_allclose(sol.x, [5, 4], rtol=1e-11)
 
 
+@slow
 def test_scales_from_1e_14_to_1():
     sol = jaxqn.solve(ammonia, [1e-7, 1e-7, 0.1, 1e-7], bounds=(0, np.inf))
     expected = [7.566626558e-12, 1.321592908e-3, 0.0986784071, 1.321592901e-3]
@@ -144,6 +146,7 @@ def test_coupled_leaves_take_the_same_path_as_one_array():
     np.testing.assert_allclose(leaves.trace.residual_norm, array.trace.residual_norm, atol=1e-14)
 
 
+@slow
 def test_f_returns_a_list():
     sol = jaxqn.solve(lambda x: [x[0] ** 2 + x[1] ** 2 - 4, x[0] * x[1] - 1], jnp.array([2, 0.3]))
     np.testing.assert_allclose(sol.x, [1.93185165, 0.51763809], rtol=1e-8)

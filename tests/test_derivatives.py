@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.test_util import check_grads
-from support import bratu, poisson, quiet
+from support import bratu, poisson, quiet, slow, slow_except
 
 import jaxqn
 
@@ -27,6 +27,7 @@ def test_derivative_of_aux():
     assert jax.jvp(aux, (2.0,), (1.0,))[1][0] == pytest.approx(1)
 
 
+@slow_except("dense")
 @pytest.mark.parametrize("linear_solver", ["dense", "matrix-free"])
 def test_closed_form_on_a_nonsymmetric_system(linear_solver):
     def root(b):
@@ -38,6 +39,7 @@ def test_closed_form_on_a_nonsymmetric_system(linear_solver):
         np.testing.assert_allclose(derivative(B), expected, rtol=1e-10)
 
 
+@slow_except("dense")
 @pytest.mark.parametrize("linear_solver", ["dense", "matrix-free"])
 def test_second_order_on_pytrees(linear_solver):
     def root(matrix, b):
@@ -51,6 +53,7 @@ def test_second_order_on_pytrees(linear_solver):
     check_grads(root, (jnp.asarray(MATRIX), jnp.asarray(B)), order=2)
 
 
+@slow
 def test_complex_roots():
     def root(c):
         return solve(lambda z: z**2 - c, 1 + 1j).x
@@ -84,6 +87,7 @@ def test_other_arguments_pass_through():
     assert (by_a, by_start) == pytest.approx((-2 / 12, 0))
 
 
+@slow
 def test_one_lane_fails():
     def roots(a):
         return jax.vmap(lambda a: jaxqn.solve(lambda x: x**2 - a, 1.0))(a)
@@ -95,6 +99,7 @@ def test_one_lane_fails():
     np.testing.assert_allclose(jax.jacrev(lambda a: roots(a).x)(a), np.diag([1 / 4, 0, 1 / 6]))
 
 
+@slow_except("dense")
 @pytest.mark.parametrize("linear_solver", ["dense", "matrix-free"])
 def test_a_masked_loss_has_a_finite_gradient(linear_solver):
     def loss(w, a):
@@ -121,11 +126,11 @@ def test_a_singular_root_does_not_spoil_its_neighbour():
     assert gradient == pytest.approx(1)
 
 
+@slow
 def test_an_unconverged_inner_solve_gives_nan_or_falls_back():
     # Restarted GMRES makes no progress at all on a cyclic shift.
     def first(b, linear_solver):
-        options = {"linear_solver": linear_solver, "atol": 1e-9}
-        return jaxqn.solve(lambda x: jnp.roll(x, 1) - b, 0 * b, **options).x[0]
+        return jaxqn.solve(lambda x: jnp.roll(x, 1) - b, 0 * b, linear_solver=linear_solver).x[0]
 
     assert np.isnan(jax.grad(first)(jnp.zeros(200), "matrix-free")).all()
     np.testing.assert_array_equal(jax.grad(first)(jnp.zeros(200), "auto"), np.eye(200)[1])

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from support import slow, slow_except
 
 import jaxqn
 
@@ -24,6 +25,7 @@ def run_python(*arguments):
     return result.stdout
 
 
+@slow_except("README.md")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
 )
@@ -43,6 +45,8 @@ def test_every_public_name_and_status_is_documented():
     assert [status for status in jaxqn.Status if status.name not in tolerances] == []
 
 
+@slow
+@pytest.mark.optimised
 def test_the_demonstration():
     output = run_python("-m", "jaxqn")
     assert output.count("SUCCESS") == 5 and "1000 SUCCESS" in output

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import RECORDER, quiet, slow
+from support import DTYPES, RECORDER, quiet, slow, slow_except
 
 import jaxqn
 from jaxqn import Iteration, Status, fixed_point
@@ -12,7 +12,6 @@ from jaxqn.benchmarks import _iterations
 from jaxqn.benchmarks._maps import MAPS
 from jaxqn.benchmarks._sparse_systems import SYSTEMS
 
-DTYPES = [np.float64, np.float32]
 ALONE = Iteration(fallback=False)
 
 
@@ -33,6 +32,7 @@ def small_lasso(dtype=np.float64):
     return g
 
 
+@slow_except("float64")
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_map_with_kinks_ends_at_the_limit_of_plain_iteration(dtype):
     g, x0 = small_lasso(dtype), np.zeros(24, dtype)
@@ -49,12 +49,14 @@ def test_a_fixed_point_that_repels_is_left(dtype):
         assert sol.x == pytest.approx(1, rel=1e-5) and sol.num_evals < 60
 
 
+@slow
 def test_a_long_way_up_from_a_point_that_repels_is_no_stall():
     rates = np.geomspace(0.002, 0.9, 60)
     sol = fixed_point(RECORDER.use(lambda x: x + rates * x * (1 - x)), np.full(60, 1e-6))
     np.testing.assert_allclose(sol.x, 1, rtol=1e-7)
 
 
+@slow
 def test_several_unknowns_leave_their_repelling_points():
     random = np.random.default_rng(0)
     rates, x0 = random.uniform(0.1, 0.8, (300, 4)), random.uniform(0.01, 0.3, (300, 4))
@@ -90,6 +92,7 @@ def test_plain_steps_from_the_start_are_the_last_resort():
     assert quiet(fixed_point, RECORDER.use(g), [0.0], atol=1e-9, max_evals=400).num_evals == 400
 
 
+@slow
 def test_an_iteration_that_hardly_moves_gets_sparse_factors():
     system = SYSTEMS["bus-engines"][0](2000)
     sol = fixed_point(lambda x: x - system.f(x), system.x0)
@@ -144,6 +147,7 @@ def test_ask_and_tell_visit_the_same_points():
     np.testing.assert_array_equal(state.x, sol.x)
 
 
+@slow_except("150")
 @pytest.mark.parametrize("n", [5, 150])
 def test_lanes_pytrees_bounds_aux_warm_starts_and_gradients(n):
     weights = np.random.default_rng(0).normal(0, 0.9 / n**0.5, (n, n))
@@ -167,6 +171,7 @@ def test_lanes_pytrees_bounds_aux_warm_starts_and_gradients(n):
     np.testing.assert_allclose(jax.grad(lambda b: solve(b).aux)(biases[1]), exact, atol=1e-7)
 
 
+@slow
 def test_a_derivative_iterates_where_gmres_stalls():
     def last(source, **options):
         """Each entry passes on more than it gets, so the map contracts only after all n steps."""

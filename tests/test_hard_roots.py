@@ -3,12 +3,10 @@
 import numpy as np
 import pytest
 from scipy.special import ndtr
-from support import RECORDER
+from support import DTYPES, RECORDER, slow
 
 import jaxqn
 from jaxqn.benchmarks import _near_root
-
-DTYPES = [np.float64, np.float32]
 
 
 def merton(v):
@@ -74,6 +72,8 @@ def test_no_step_crosses_a_known_change_of_sign():
     assert bracketed > 20
 
 
+@slow
+@pytest.mark.optimised
 def test_the_near_root_is_kept_more_often_than_by_hybr():
     suite = _near_root.draw(4, 2500)
     ours, hybr = (_near_root.strays(s, *suite).mean(1) for s in (_near_root.ours, _near_root.hybr))

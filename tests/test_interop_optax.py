@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import freudenstein, tridiagonal
+from support import freudenstein, slow, slow_except, tridiagonal
 
 import jaxqn
 from jaxqn.interop.optax import quasi_newton
@@ -47,6 +47,7 @@ def test_many_parameters():
     assert state.done and np.linalg.norm(tridiagonal(x)) < 2e-9
 
 
+@slow
 def test_adam_fits_parameters_through_a_solve():
     outputs = jnp.linspace(0.7, 2, 8)
     inputs = (outputs + 0.5 * outputs**3) / 2
@@ -61,6 +62,7 @@ def test_adam_fits_parameters_through_a_solve():
     np.testing.assert_allclose(fitted, [0.5, 2.0], rtol=1e-2)
 
 
+@slow_except("130")
 @pytest.mark.parametrize("n", [130, 1030])
 def test_there_is_a_fallback_at_every_size(n):
     def rosenbrock(x):
@@ -100,3 +102,11 @@ def test_a_state_can_be_donated_mapped_and_masked():
     np.testing.assert_allclose(x, [5, 4])
     masked = optax.masked(optimiser, False)
     np.testing.assert_array_equal(masked.update(x, masked.init(x), x)[0], x)
+
+
+def test_a_finished_solve_follows_a_small_change_of_its_target_in_float32():
+    def f(p, k):
+        return p**3 - jnp.where(k < 100, 8, 10).astype(p.dtype)
+
+    p, state = drive(quasi_newton(atol=1e-4), f, jnp.float32(20), 200)
+    assert state.done and p == pytest.approx(10 ** (1 / 3), rel=1e-5)

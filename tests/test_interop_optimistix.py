@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import pytest
+from support import slow
 
 from jaxqn.interop.optimistix import QuasiNewton
 
@@ -61,6 +62,7 @@ def test_kvaerno5_on_robertson_takes_as_many_steps_as_with_newton():
     assert ours.stats["num_steps"] <= 1.2 * newton.stats["num_steps"]
 
 
+@slow
 @pytest.mark.parametrize("adjoint", [optx.ImplicitAdjoint(), optx.RecursiveCheckpointAdjoint()])
 def test_every_adjoint_gives_the_derivative(adjoint):
     def total(a):
@@ -79,6 +81,7 @@ def test_a_rejected_step_is_no_convergence():
     np.testing.assert_allclose([solve(y) for y in (0.01, 0.3, 1.0, -1.0)], 2, rtol=1e-8)
 
 
+@slow
 def test_a_diffrax_solve_at_and_to_a_steady_state():
     def settle(root_finder, y0, source):
         sol = diffrax.diffeqsolve(
@@ -96,3 +99,17 @@ def test_a_diffrax_solve_at_and_to_a_steady_state():
         (y, steps), slope = ours(y0, 7.0)
         assert (y, slope) == pytest.approx((7 ** (1 / 3), 7 ** (-2 / 3) / 3))
         assert steps <= 1.2 * settle(optx.Newton(1e-8, 1e-8), y0, 7.0)[1]
+
+
+@slow
+def test_a_stiff_solver_in_float32_takes_as_few_steps_as_with_its_own_root_finder():
+    def steps(**finder):
+        term = diffrax.ODETerm(lambda t, y, _: -50 * (y - 300 - 20 * jnp.cos(t)))
+        control = diffrax.PIDController(rtol=1e-3, atol=1e-6)
+        solver = diffrax.Kvaerno3(**finder)
+        sol = diffrax.diffeqsolve(term, solver, 0, 10, None, 350.0, stepsize_controller=control)
+        return int(sol.stats["num_steps"])
+
+    with jax.enable_x64(False):
+        ours = steps(root_finder=diffrax.with_stepsize_controller_tols(QuasiNewton)())
+        assert ours <= 1.5 * steps()

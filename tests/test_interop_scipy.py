@@ -202,3 +202,13 @@ def test_threads_are_independent():
         results = list(pool.map(call, range(200)))
     assert results == pytest.approx([k if k % 2 else (2 + k / 100) ** 2 for k in range(200)])
     assert warnings.filters == filters
+
+
+def test_the_function_runs_in_the_users_own_precision():
+    key = jax.random.key(0)
+
+    def drawn(x):
+        total = jax.lax.scan(lambda c, v: (c + v, None), np.float32(0), jax.numpy.ones(3))[0]
+        return x - float(jax.random.normal(key)) - float(total)
+
+    assert fsolve(drawn, 0.0)[0] == pytest.approx(float(jax.random.normal(key)) + 3, rel=1e-12)

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import METHODS, RECORDER, STRATEGIES, bratu, poisson, tridiagonal, type_name
+from support import METHODS, RECORDER, STRATEGIES, bratu, poisson, slow, slow_except, tridiagonal
 
 import jaxqn
 from jaxqn import problems
 
 
+@slow_except("broyden")
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_solves_a_large_system_through_restarts(method):
     sol = jaxqn.solve(tridiagonal, -jnp.ones(20_000), method=method, atol=1e-9, limited_memory=5)
@@ -19,7 +20,7 @@ def test_every_method_solves_a_large_system_through_restarts(method):
     assert 5 < sol.num_steps < sol.num_evals < 60
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
+@pytest.mark.parametrize("strategy", STRATEGIES)
 def test_a_preconditioner_makes_the_work_independent_of_size(strategy):
     options = {"strategy": strategy, "preconditioner": lambda v: poisson(v) / 1e8, "atol": 1e-4}
     sol = jaxqn.solve(lambda u: 1e8 * bratu(u, 3.0), jnp.zeros(10_000), **options)
@@ -27,11 +28,13 @@ def test_a_preconditioner_makes_the_work_independent_of_size(strategy):
     assert sol.x.max() == pytest.approx(0.6401, rel=1e-3)
 
 
+@slow
 def test_a_preconditioner_of_the_wrong_sign_is_survived():
     sol = jaxqn.solve(bratu, jnp.zeros(2000), 3.0, preconditioner=lambda v: -1e3 * poisson(v))
     assert sol.x.max() == pytest.approx(0.6401, rel=1e-3)
 
 
+@slow_except("False")
 @pytest.mark.parametrize("opaque", [False, True])
 def test_the_matrix_free_fallback(opaque):
     def rosenbrock(x):
@@ -57,7 +60,7 @@ def test_the_default_test_passes_on_many_float32_unknowns():
 
 
 @pytest.mark.parametrize("n, options", [(4321, {"sparsity": None}), (77, {"limited_memory": True})])
-@pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
+@pytest.mark.parametrize("strategy", STRATEGIES)
 def test_no_square_array_anywhere(strategy, n, options):
     def peak(load):
         return jaxqn.solve(bratu, jnp.zeros(n), load, strategy=strategy, **options).x.max()

@@ -5,6 +5,7 @@ from pathlib import Path
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from support import slow
 
 ROOT = Path(__file__).parent.parent
 
@@ -17,6 +18,7 @@ NOTEBOOKS = [
 ]
 
 
+@slow
 @pytest.mark.parametrize("path", NOTEBOOKS)
 def test_notebooks(path):
     notebook = nbformat.read(path, as_version=4)

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import compilations, shifted_tridiagonal
+from support import compilations, shifted_tridiagonal, slow, slow_except
 
 import jaxqn
 from jaxqn._xla.one_kernel import one_kernel
 from jaxqn.benchmarks import _overheads, _speed, _workloads
 
 
+@slow_except("40-*")
 @pytest.mark.parametrize("n, lanes, copies", [(40, None, 2), (200, None, 3), (8, 5, 3)])
 def test_copies_of_f(n, lanes, copies):
     work = _workloads.network(layers=2, n=n)
@@ -46,6 +47,7 @@ def loop_bodies(module):
     return bodies
 
 
+@slow_except("4-*")
 @pytest.mark.parametrize(
     "n, batched", [(4, False), (4, True), (64, True), (256, True), (2000, False)]
 )
@@ -69,6 +71,7 @@ def scope_names():
     jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 
+@slow
 def test_only_a_few_fallbacks_hold_memory_at_once(scope_names):
     def total(offsets):
         x0 = -jnp.ones(1024, jnp.float32)

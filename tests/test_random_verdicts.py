@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from support import STRATEGIES, type_name
+from support import DTYPES, STRATEGIES, slow
 
 import jaxqn
 from jaxqn.benchmarks._verdicts import FAMILIES, _solver, tally
@@ -11,12 +11,10 @@ from jaxqn.benchmarks._verdicts import FAMILIES, _solver, tally
 TRAPS, SYSTEMS = FAMILIES["mostly rootless"], 400
 
 
+@slow
 @pytest.mark.optimised
-@pytest.mark.parametrize(
-    "strategy, dtype",
-    [*((strategy, np.float32) for strategy in STRATEGIES), (jaxqn.Auto(), np.float64)],
-    ids=type_name,
-)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("strategy", STRATEGIES)
 def test_no_false_success_on_mostly_rootless_systems(strategy, dtype):
     for seed in range(3):
         counts = tally(TRAPS, dtype, seed, SYSTEMS, strategy=strategy)
@@ -25,6 +23,7 @@ def test_no_false_success_on_mostly_rootless_systems(strategy, dtype):
     assert np.isfinite(_solver(TRAPS, strategy=strategy)(*TRAPS.sample(3, SYSTEMS, dtype)).x).all()
 
 
+@slow
 @pytest.mark.optimised
 def test_no_false_success_where_a_fading_f_meets_the_edge_of_its_domain():
     x0, p = TRAPS.sample(4, SYSTEMS, np.float32)
@@ -32,13 +31,27 @@ def test_no_false_success_where_a_fading_f_meets_the_edge_of_its_domain():
     assert not _solver(TRAPS, strategy=jaxqn.Auto())(x0, p).success.any()
 
 
-@pytest.mark.parametrize(
-    "family, dtype", [("mass action", np.float32), ("zeros with noise", np.float64)]
-)
+@slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("family", ["mass action", "zeros with noise"])
 def test_planted_roots_are_found_and_recognised_in_any_units(family, dtype):
-    counts = tally(FAMILIES[family], dtype, 0, 1000)
+    counts = tally(FAMILIES[family], dtype, 0, 3000)
     assert counts["false successes"] == counts["PRECISION_LIMIT far from a root"] == 0
-    assert counts["missed roots"] <= 2 and counts["successes"] > 990
+    assert counts["missed roots"] <= 3 and counts["successes"] > 2970
+
+
+@slow
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    "options",
+    [{"limited_memory": True}, {"jacobian": "finite-difference"}],
+    ids=["limited", "differences"],
+)
+def test_without_exact_jacobians_the_solvable_cubics_are_solved_and_no_others(options, dtype):
+    counts = tally(TRAPS, dtype, 0, 2 * SYSTEMS, **options)
+    assert counts["false successes"] == counts["PRECISION_LIMIT far from a root"] == 0
+    assert counts["successes"] > 0.88 * 2 * SYSTEMS * 3 / 8
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -47,6 +60,7 @@ def test_the_oracle_rejects_the_starts(family):
     assert np.mean(FAMILIES[family].errors(x0, p) > 1e-2) > 0.97
 
 
+@slow
 def test_with_a_tolerance_success_is_exactly_that_tolerance():
     x0, p = TRAPS.sample(0, SYSTEMS, np.float64)
     scaled = TRAPS.scaled

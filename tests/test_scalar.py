@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import RECORDER, compilations, quiet
+from support import DTYPES, RECORDER, compilations, quiet
 
 import jaxqn
 from jaxqn import Status, solve_scalar
 from jaxqn.benchmarks import _brackets
 
-DTYPES = [np.float64, np.float32]
 # What the manual states, for a bracket with finite ends and with an infinite one.
 MOST_EVALS = {np.float64: (104, 200), np.float32: (56, 112)}
 
@@ -114,7 +113,7 @@ def test_each_kind_of_bracket_gets_its_status(case, dtype):
 
 # F, the start, the root, and the most evaluations.
 STARTS = {
-    "narrow dip": (lambda x: (x - 5) ** 2 - 0.01, 1000, 5.1, 20),
+    "narrow dip": (lambda x: (x - 5) ** 2 - 1e-8, 1000, 5, 20),
     "edge of the domain": (lambda x: np.sqrt(1 - x) - 0.01, 0, 0.9999, 40),
     "before a pole": (lambda x: x * x / (0.01 - x) - 10**-0.8, 0.005, 0.00943797, 25),
     "over a hump": (lambda x: (x - 1) * np.exp(-x), 3, 1, 60),
@@ -241,8 +240,8 @@ def test_solve_ends_promptly_at_a_staircase(dtype):
 
 
 def test_an_overflow_in_python_far_from_the_start_is_no_error():
-    sol = quiet(jaxqn.solve, RECORDER.use(lambda x: np.array([math.cosh(x[0] / 9) + 9])), [1.0])
-    assert sol.status == Status.STALLED and np.abs(RECORDER.points).max() > 1e4
+    sol = quiet(jaxqn.solve, RECORDER.use(lambda x: np.array([math.cosh(x[0]) + 9e9])), [1.0])
+    assert sol.status == Status.STALLED and np.abs(RECORDER.points).max() > 711
 
 
 @pytest.mark.parametrize("x0", [[1.0], [1.0, 2.0]])

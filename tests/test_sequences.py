@@ -6,24 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import STRATEGIES, bratu, compilations, freudenstein, quiet, tridiagonal, type_name
+from support import STRATEGIES, bratu, compilations, freudenstein, quiet, slow_except, tridiagonal
 
 import jaxqn
 from jaxqn import problems
 
 
+@slow_except("LiFukushima-*")
 @pytest.mark.parametrize(
-    "name, n, options",
-    [
-        ("chebyquad", 5, {}),
-        ("chebyquad", 5, {"strategy": jaxqn.TrustRegion(), "atol": 1e-10}),
-        ("chebyquad", 5, {"strategy": jaxqn.LiFukushima(), "atol": 1e-10}),
-        ("discrete_boundary_value", 130, {"atol": 1e-12}),
-    ],
-    ids=["default", "trust region", "paper", "medium"],
+    "strategy, name, n",
+    [*((s, "chebyquad", 5) for s in STRATEGIES), (STRATEGIES[0], "discrete_boundary_value", 130)],
 )
-def test_stepping_reproduces_solve(name, n, options):
-    p = problems.get(name, n)
+def test_stepping_reproduces_solve(strategy, name, n):
+    p, options = problems.get(name, n), {"strategy": strategy}
     sol = jaxqn.solve(p.f, p.x0, **options)
     step = jax.jit(lambda state: jaxqn.step(p.f, state, **options))
     state, count = jaxqn.init(p.f, p.x0, **options), 0
@@ -60,7 +55,8 @@ def test_step_notices_other_options():
         jaxqn.step(freudenstein, state)
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
+@slow_except("Auto")
+@pytest.mark.parametrize("strategy", STRATEGIES)
 def test_a_warm_start_as_a_scan_carry_needs_no_new_jacobian(strategy):
     options = {"strategy": strategy, "atol": 1e-10}
 
@@ -74,6 +70,7 @@ def test_a_warm_start_as_a_scan_carry_needs_no_new_jacobian(strategy):
     assert path.num_jacobians.sum() == 0 and path.num_evals.max() <= 7
 
 
+@slow_except("False")
 @pytest.mark.parametrize("limited_memory", [False, True])
 def test_a_stale_or_failed_warm_start_does_no_harm(limited_memory):
     def solve(scale, **options):

@@ -7,7 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from support import COMBINATIONS, RECORDER, STRATEGIES, freudenstein, quiet, tridiagonal, type_name
+from support import (
+    COMBINATIONS,
+    RECORDER,
+    STRATEGIES,
+    freudenstein,
+    quiet,
+    slow,
+    slow_except,
+    tridiagonal,
+)
 
 import jaxqn
 from jaxqn import Status, problems
@@ -16,7 +25,8 @@ X0 = -np.ones(4)
 ROOT = scipy.optimize.root(tridiagonal, X0, tol=1e-14).x
 
 
-@pytest.mark.parametrize("method, strategy", COMBINATIONS, ids=type_name)
+@slow_except("interpolation-Auto", "broyden-TrustRegion")
+@pytest.mark.parametrize("method, strategy", COMBINATIONS)
 def test_every_method_and_strategy_under_vmap(method, strategy):
     starts = jnp.array([[-1.2, 1.0], [2.0, 2.0], [0.5, -3.0]])
     f = problems.get("rosenbrock").f
@@ -27,7 +37,8 @@ def test_every_method_and_strategy_under_vmap(method, strategy):
     np.testing.assert_allclose(sol.x, 1, atol=1e-9)
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
+@slow_except("LiFukushima")
+@pytest.mark.parametrize("strategy", STRATEGIES)
 def test_an_exact_first_jacobian_solves_a_linear_system_in_one_step(strategy):
     matrix, b = np.array([[2.0, 1.0], [-4.0, 3.0]]), np.array([1.0, 2.0])
     for jacobian, evals, jacobians in [
@@ -43,6 +54,7 @@ def test_an_exact_first_jacobian_solves_a_linear_system_in_one_step(strategy):
         np.testing.assert_allclose(sol.x, [0.1, 0.8], atol=1e-6)
 
 
+@slow
 def test_jacobians_as_pytrees_lists_and_complex_matrices():
     def f(x):
         return {"p": 2 * x["a"] + x["b"].sum() - 1, "q": 3 * x["b"] - x["a"] * jnp.arange(2.0)}
@@ -66,6 +78,7 @@ def test_differences_repair_a_derivative_that_is_nan():
     assert jaxqn.solve(f, -1.0, strategy=jaxqn.TrustRegion()).x == pytest.approx(-2)
 
 
+@slow
 def test_a_function_with_only_a_reverse_derivative():
     cube = jax.custom_vjp(lambda x: x**3)
     cube.defvjp(lambda x: (x**3, x), lambda x, g: (3 * x**2 * g,))
@@ -76,6 +89,7 @@ def test_a_function_with_only_a_reverse_derivative():
     assert jax.value_and_grad(root)(8.0) == pytest.approx((2, 1 / 12))
 
 
+@slow_except("x04")
 @pytest.mark.parametrize(
     "x0",
     [
@@ -85,10 +99,9 @@ def test_a_function_with_only_a_reverse_derivative():
         [[1, 2], [3, 4]],
         {"a": (1.0, None, jnp.ones(2, jnp.float32)), "b": [1 + 0j, jnp.zeros(0)]},
     ],
-    ids=type_name,
 )
 def test_the_structure_and_dtypes_of_x_are_kept(x0):
-    sol = jaxqn.solve(lambda x: jax.tree.map(lambda a: a**2 - 4, x), x0, atol=2e-5)
+    sol = jaxqn.solve(lambda x: jax.tree.map(lambda a: a**2 - 4, x), x0)
     like = jax.tree.map(lambda a: 1.0 * jnp.asarray(a), np.array(x0) if type(x0) is list else x0)
     assert jax.tree.structure(sol.x) == jax.tree.structure(like)
     for leaf, start in zip(jax.tree.leaves(sol.x), jax.tree.leaves(like), strict=True):
@@ -96,14 +109,15 @@ def test_the_structure_and_dtypes_of_x_are_kept(x0):
         np.testing.assert_allclose(leaf, 2, rtol=1e-5)
 
 
+@slow
 def test_args_of_every_kind():
     def f(x, count, name, function, flag, table):
         return sum(function(x) for _ in range(count)) - table[name] * (2 if flag else 1)
 
-    sol = jaxqn.solve(f, 1.0, (3, "b", jnp.exp, True, {"b": np.array(3.0)}), atol=1e-9)
+    sol = jaxqn.solve(f, 1.0, (3, "b", jnp.exp, True, {"b": np.array(3.0)}))
     assert sol.x == pytest.approx(np.log(2))
     line = collections.namedtuple("line", "slope offset")(2.0, 1.0)
-    sol = jaxqn.solve(lambda x, p: p.slope * x - p.offset, 1.0, line, atol=1e-9)
+    sol = jaxqn.solve(lambda x, p: p.slope * x - p.offset, 1.0, line)
     assert sol.x == pytest.approx(0.5)
 
 
@@ -132,11 +146,9 @@ def test_trace():
     )
 
 
-@pytest.mark.parametrize(
-    "strategy, limited_memory",
-    [*((strategy, False) for strategy in STRATEGIES), (jaxqn.Auto(), True)],
-    ids=type_name,
-)
+@slow_except("Auto-False")
+@pytest.mark.parametrize("limited_memory", [False, True])
+@pytest.mark.parametrize("strategy", STRATEGIES)
 def test_budgets_hold_and_the_best_point_comes_back(strategy, limited_memory):
     options = {"strategy": strategy, "limited_memory": limited_memory}
     for f in (freudenstein, lambda x: x**2 - 2):
@@ -154,15 +166,15 @@ def test_budgets_hold_and_the_best_point_comes_back(strategy, limited_memory):
         assert (sol.status, sol.num_steps) == (Status.MAX_STEPS, steps)
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES, ids=type_name)
+@slow_except("LiFukushima")
+@pytest.mark.parametrize("strategy", STRATEGIES)
 def test_f_is_never_evaluated_outside_the_bounds(strategy):
     random, solved = np.random.default_rng(0), 0
     for case in range(30):
         lower, upper = ROOT - random.choice([0, 1e-9, 0.1, 2], (2, 4)) * [[1], [-1]]
         if case % 3 == 0:
             lower, upper = lower + 3, upper + 3
-        limited = case % 5 == 4 and strategy == jaxqn.Auto()
-        options = {"strategy": strategy, "bounds": (lower, upper), "limited_memory": limited}
+        options = {"strategy": strategy, "bounds": (lower, upper), "limited_memory": case % 5 == 4}
         sol = quiet(jaxqn.solve, RECORDER.use(tridiagonal), random.normal(size=4), **options)
         assert np.all((lower <= RECORDER.points) & (RECORDER.points <= upper))
         assert not sol.success or np.linalg.norm(sol.residual) < 1e-9
@@ -170,6 +182,7 @@ def test_f_is_never_evaluated_outside_the_bounds(strategy):
     assert solved >= (17 if strategy == jaxqn.Auto() else 10)
 
 
+@slow
 def test_bounds_choose_a_root_and_may_be_pytrees():
     def f(x):
         return jax.tree.map(lambda a: a**2 - 4, x)
@@ -190,8 +203,7 @@ def test_a_root_on_a_bound_and_a_root_just_beyond():
 
 def test_traced_bounds_that_cross_give_a_status():
     lowers = jnp.array([0.0, 5.0])
-    options = {"strategy": jaxqn.LiFukushima(), "atol": 0.1}
-    sol = jax.vmap(lambda a: jaxqn.solve(lambda x: x - 3, 1.0, bounds=(a, 3), **options))(lowers)
+    sol = jax.vmap(lambda a: jaxqn.solve(lambda x: x - 3, 1.0, bounds=(a, 3), atol=0.1))(lowers)
     assert sol.status.tolist() == [Status.SUCCESS, Status.INVALID_BOUNDS]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from jax.experimental import sparse
-from support import RECORDER, bratu, compilations, quiet, tridiagonal
+from support import METHODS, RECORDER, bratu, compilations, quiet, slow, slow_except, tridiagonal
 
 import jaxqn
 from jaxqn import Status
@@ -32,6 +32,7 @@ def exact_slope(load):
     return -np.linalg.solve(*jax.jacfwd(bratu, (0, 1))(x, load))[N // 2]
 
 
+@slow_except("bus-engines")
 @pytest.mark.parametrize("name", ["cavity", "bus-engines", "radial-network"])
 def test_hard_systems_take_fewer_factorisations_than_newton(name):
     system = SYSTEMS[name][0](2000)
@@ -41,13 +42,15 @@ def test_hard_systems_take_fewer_factorisations_than_newton(name):
     assert 0 < sol.num_jacobians < SparseNewton(system).solve(10 * size)[1]
 
 
-@pytest.mark.parametrize("method", ["broyden", "interpolation"])
-def test_other_methods_need_one_factorisation(method):
+@slow
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_needs_one_factorisation(method):
     sol = jaxqn.solve(bratu, X0, 3.0, method=method, atol=1e-13, strategy=jaxqn.TrustRegion())
     assert sol.num_jacobians == 1 and sol.num_evals < 15
     assert sol.x.max() == pytest.approx(PEAK, rel=1e-5)
 
 
+@slow
 def test_independent_equations_get_their_own_step_lengths():
     # Full Newton steps diverge for some, and others are orders of magnitude from their roots.
     roots = np.geomspace(1e-2, 1e3, N, dtype=np.float32)
@@ -56,6 +59,7 @@ def test_independent_equations_get_their_own_step_lengths():
     assert sol.num_evals < 200
 
 
+@slow
 def test_independent_pairs_in_a_pytree_with_bounds_and_aux():
     def f(x, a):
         return [jnp.log(x["u"] * x["v"]), x["u"] ** 2 - a * x["v"]], x["u"].min()
@@ -66,6 +70,7 @@ def test_independent_pairs_in_a_pytree_with_bounds_and_aux():
     assert sol.success and sol.aux == sol.x["u"].min() and sol.num_evals < 500
 
 
+@slow
 def test_jit_vmap_and_grad_with_a_lane_that_has_no_root():
     def middle(load):
         sol = jaxqn.solve(bratu, X0, load)
@@ -78,6 +83,7 @@ def test_jit_vmap_and_grad_with_a_lane_that_has_no_root():
     np.testing.assert_allclose(slopes, [exact_slope(3.0), 0, exact_slope(1.0)], rtol=1e-7)
 
 
+@slow
 def test_float32_with_bounds():
     def f(u):
         p = jnp.pad(u, 1)
@@ -90,6 +96,7 @@ def test_float32_with_bounds():
     assert np.abs(f(sol.x)).max() < 2e-6 and sol.num_evals < 100
 
 
+@slow
 def test_a_default_solve_lowers_for_accelerators_and_superlu_is_an_option():
     shape = jax.ShapeDtypeStruct((), float)
     text = jax.export.export(jax.jit(jax.grad(peak)), platforms=["cuda"])(shape).mlir_module()
@@ -103,6 +110,7 @@ def test_a_default_solve_lowers_for_accelerators_and_superlu_is_an_option():
     np.testing.assert_allclose(program.compile()(3.0), [PEAK, exact_slope(3.0)], rtol=1e-5)
 
 
+@slow
 def test_a_pattern_that_is_too_wide_is_solved_inside_and_outside_jit(monkeypatch):
     monkeypatch.setattr(analysis, "_MOST_ENTRIES", 1000)
     system = SYSTEMS["bratu-2d"][0](37**2)
@@ -119,6 +127,7 @@ def test_a_pattern_that_is_too_wide_is_solved_inside_and_outside_jit(monkeypatch
     np.testing.assert_allclose(inside.x, outside.x, atol=1e-9)
 
 
+@slow
 @pytest.mark.parametrize("name", ["bratu-2d", "bus-engines", "radial-network"])
 def test_strict_promotion_rules_are_met(name):
     pattern = SYSTEMS[name][0](2500).pattern
@@ -137,6 +146,7 @@ def test_the_search_alone_looks_for_no_pattern(monkeypatch):
     assert jaxqn.solve(tridiagonal, -np.ones(N)).num_jacobians == 0
 
 
+@slow
 def test_a_repeated_solve_compiles_nothing():
     peak(3.0)
     with compilations() as compiled:
@@ -144,6 +154,7 @@ def test_a_repeated_solve_compiles_nothing():
     assert not compiled
 
 
+@slow
 def test_a_warm_start_reuses_the_factors():
     def advance(last, load):
         sol = jaxqn.solve(bratu, last.x, load, warm_start=last, atol=1e-13)
@@ -156,6 +167,7 @@ def test_a_warm_start_reuses_the_factors():
         assert advance(saved, 1.1)[1] == (True, evals[0], 0)
 
 
+@slow
 def test_saved_leaves_open_whether_or_not_like_has_room_for_factors():
     factorised, plain = (jaxqn.solve(bratu, X0, load, atol=1e-13) for load in (1.0, 0.0))
     for saved, like in ((factorised, plain), (plain, factorised)):
@@ -164,6 +176,7 @@ def test_saved_leaves_open_whether_or_not_like_has_room_for_factors():
         assert jaxqn.solve(bratu, restored.x, 1.1, warm_start=restored, atol=1e-13).success
 
 
+@slow
 def test_a_warm_start_keeps_its_structure_whatever_it_holds():
     factorised, plain = (jaxqn.solve(bratu, X0, load, atol=1e-13) for load in (1.0, 0.0))
     for first in (factorised, plain):
@@ -172,6 +185,7 @@ def test_a_warm_start_keeps_its_structure_whatever_it_holds():
             assert jax.tree.structure(after) == jax.tree.structure(first)
 
 
+@slow
 def test_a_blackbox_and_ask_and_tell_get_coloured_differences():
     band = NUMPY.pattern
     forms = (
@@ -191,6 +205,7 @@ def test_a_blackbox_and_ask_and_tell_get_coloured_differences():
     assert state.success and state.x.max() == pytest.approx(PEAK, rel=1e-5)
 
 
+@slow
 def test_steps_reproduce_the_solve():
     state, whole = jaxqn.init(bratu, X0, 3.0), jaxqn.solve(bratu, X0, 3.0)
     while not state.done:
@@ -211,6 +226,7 @@ def test_the_trust_region_takes_over_where_newton_steps_fail():
     assert state._solver.fallback.late and not state._solver.fallback.second.late
 
 
+@slow
 def test_a_jacobian_function_may_return_a_sparse_matrix():
     second = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(N, N))
     constant = sparse.BCOO.from_scipy_sparse(second)
@@ -230,6 +246,7 @@ def test_a_jacobian_function_may_return_a_sparse_matrix():
     assert jaxqn.solve(jaxqn.blackbox(lambda x: x**2 - 4), np.ones(2), jacobian=small).success
 
 
+@slow
 def test_a_pattern_that_misses_entries_costs_only_time():
     def middle(load):
         sol = jaxqn.solve(bratu, np.zeros(150), load, sparsity=(0, 1), atol=1e-13)
@@ -259,12 +276,14 @@ def test_mistakes_are_named(options, message):
         jaxqn.solve(jnp.sin, np.ones(3), **options)
 
 
+@slow
 def test_without_a_pattern_the_fallback_is_dense_while_that_fits():
     sol = jaxqn.solve(bratu, X0, 3.0, sparsity=None)
     assert sol.num_jacobians >= 1 and sol.num_evals < 100
     assert sol.x.max() == pytest.approx(PEAK, rel=1e-5)
 
 
+@slow
 @pytest.mark.optimised
 def test_beyond_that_a_krylov_method_converges_or_ends_early():
     def solve(load):

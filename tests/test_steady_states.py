@@ -5,14 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import RECORDER, quiet, slow
+from support import DTYPES, RECORDER, quiet, slow, slow_except
 
 import jaxqn
 from jaxqn import Status, steady_state
 from jaxqn._flow import rosenbrock
 from jaxqn.benchmarks import _networks
-
-DTYPES = [np.float64, np.float32]
 
 
 def test_the_method_has_order_three_with_any_matrix():
@@ -29,6 +27,7 @@ def toggle(x, speed):
     return xp.stack([4 / (1 + x[1] ** 2) - x[0], speed * (3.6 / (1 + x[0] ** 2) - x[1])])
 
 
+@slow_except("float64")
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_switch_ends_where_a_tight_integration_does_in_any_units(dtype):
     random, size = np.random.default_rng(0), 600
@@ -148,6 +147,7 @@ RESTS = {
 }
 
 
+@slow_except("Robertson", "chain")
 @pytest.mark.parametrize("case", RESTS)
 def test_awkward_ways_to_rest(case):
     f, x0, rest = RESTS[case]
@@ -183,7 +183,8 @@ def phases(u, mass):
     return 1e4 * jnp.diff(padded, 2) + jnp.stack([-exchange, exchange])
 
 
-@pytest.mark.parametrize("n", [100, pytest.param(3000, marks=slow)])
+@slow
+@pytest.mark.parametrize("n", [100, 3000])
 def test_a_discretised_flow_gets_sparse_factors(n):
     u0 = np.zeros((2, n))
     u0[0, : n // 2] = 4

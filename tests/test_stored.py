@@ -52,7 +52,7 @@ def cases(names, *quick):
     return [name if name in quick else pytest.param(name, marks=slow) for name in names]
 
 
-@pytest.mark.parametrize("name", cases(STATES, "search", "fallback", "finished", "paper"))
+@pytest.mark.parametrize("name", cases(STATES, "search", "fallback", "finished"))
 def test_a_state_of_version_1_opens_and_goes_on_to_its_root(name):
     (f, x0, _, options), stored = STATES[name], load(f"state_{name}")
     state = jaxqn.restore(jax.eval_shape(lambda: jaxqn.init(f, x0, **options)), stored)
@@ -155,7 +155,7 @@ def test_a_batch_of_states_of_version_2():
 
 
 @pytest.mark.parametrize(
-    "name", cases(second.TOLD, "probe", "search", "difference", "fallback", "test", "sparse")
+    "name", cases(second.TOLD, "probe", "search", "difference", "fallback", "test")
 )
 def test_a_state_from_begin_of_version_2_asks_for_the_same_point(name):
     f, x0, options, *_ = second.TOLD[name]
@@ -169,7 +169,7 @@ def test_a_state_from_begin_of_version_2_asks_for_the_same_point(name):
         assert state.success and np.linalg.norm(np.hstack(jax.tree.leaves(state.residual))) < 1e-9
 
 
-@pytest.mark.parametrize("name", cases(second.SOLUTIONS, "dense", "wide_band"))
+@pytest.mark.parametrize("name", cases(second.SOLUTIONS, "dense"))
 def test_a_solution_of_version_2_keeps_its_model_and_factors(name):
     f, x0, options = second.SOLUTIONS[name]
     like = jax.eval_shape(lambda: jaxqn.solve(f, x0, **options))

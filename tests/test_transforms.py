@@ -11,17 +11,20 @@ from support import (
     compilations,
     quiet,
     shifted_tridiagonal,
-    type_name,
+    slow,
+    slow_except,
 )
 
 import jaxqn
 
 X0 = -np.ones(3)
 SMOOTHING = np.random.default_rng(0).uniform(0, 0.02, (32, 32)).astype(np.float32)
+TALL = np.full((1024, 32), 1e-3, np.float32)
 sorted_slope = jax.custom_jvp(lambda x: x**2)
 sorted_slope.defjvp(lambda x, t: (x[0] ** 2, 2 * jnp.sort(x[0]) * t[0]))
 
 
+@slow
 def test_vmap_over_starts_args_tolerances_and_sigma():
     def solve(x0, offset, atol, sigma):
         method = jaxqn.Interpolation(sigma)
@@ -40,13 +43,10 @@ def test_vmap_over_starts_args_tolerances_and_sigma():
         np.testing.assert_allclose(batch.x[i], alone.x, rtol=1e-11)
 
 
+@slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(
-    "options",
-    [
-        pytest.param({}, id="one kernel", marks=pytest.mark.optimised),
-        pytest.param({"trace": True, "atol": 1e-10}, id="dense"),
-        pytest.param({"limited_memory": 3}, id="limited"),
-    ],
+    "options", [{}, {"trace": True}, {"limited_memory": 3}], ids=["one kernel", "dense", "limited"]
 )
 def test_a_lane_does_not_depend_on_its_neighbours(options):
     solve = jax.jit(jax.vmap(lambda x, a: jaxqn.solve(shifted_tridiagonal, x, a, **options)))
@@ -58,6 +58,7 @@ def test_a_lane_does_not_depend_on_its_neighbours(options):
         np.testing.assert_array_equal(a[:2], b[:2])
 
 
+@slow
 def test_nested_vmap_inside_scan_and_cond():
     def root(x0, a):
         return jaxqn.solve(lambda x: x**2 - a, x0, atol=1e-12).x
@@ -76,6 +77,7 @@ def test_nested_vmap_inside_scan_and_cond():
     np.testing.assert_allclose(total, [[5, -5], [10, -10]])
 
 
+@slow_except("reduce", "scatter")
 @pytest.mark.parametrize(
     "inner",
     [
@@ -87,8 +89,19 @@ def test_nested_vmap_inside_scan_and_cond():
         lambda x: x + jax.lax.dynamic_update_slice(x, x[:2], (jnp.int32(x[0]),)) / 9,
         lambda x: x.at[1:].add(x[:-1] / 9).at[jnp.int32(x[9])].add(x[5] / 9).at[99].set(0.0),
         sorted_slope,
+        lambda x: jax.lax.reduce(TALL * x, np.float32(0), lambda a, b: a + b, (0,)),
     ],
-    ids=["loop", "library", "complex", "matrices", "vectors", "update", "scatter", "custom rule"],
+    ids=[
+        "loop",
+        "library",
+        "complex",
+        "matrices",
+        "vectors",
+        "update",
+        "scatter",
+        "rule",
+        "reduce",
+    ],
 )
 def test_jit_and_vmap_with_all_kinds_of_operations(inner):
     root = jnp.linspace(1, 2, 32, dtype=jnp.float32)
@@ -144,13 +157,12 @@ def test_f_is_traced_once_and_nothing_leaks():
     assert len(calls) == 1
 
 
-# The sizes give each kind of storage.
-@pytest.mark.parametrize(
-    "method, strategy, n",
-    [(*pair, n) for pair, n in zip(COMBINATIONS, (4, 200, 2000, 4, 200, 2000), strict=True)],
-    ids=type_name,
-)
-def test_lowering_for_accelerators(method, strategy, n):
+@slow_except("broyden-Auto")
+@pytest.mark.parametrize("method, strategy", COMBINATIONS)
+def test_lowering_for_accelerators(method, strategy):
+    # Each method and each strategy meets each size, and so each kind of storage.
+    n = (4, 200, 2000)[(METHODS.index(method) + STRATEGIES.index(strategy)) % 3]
+
     def loss(offsets):
         def root(offset):
             x0 = -jnp.ones(n, jnp.float32)
@@ -164,14 +176,14 @@ def test_lowering_for_accelerators(method, strategy, n):
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
-def test_a_batch_lowers_for_accelerators():
+@slow
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_a_batch_lowers_for_accelerators(platform):
     def loss(a):
         return jaxqn.solve_batch(shifted_tridiagonal, -jnp.ones((64, 40)), a, chunk_size=16).x.sum()
 
     with jax.enable_x64(False):
-        exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda", "tpu"])(
-            jnp.zeros(64)
-        )
+        exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=[platform])(jnp.zeros(64))
     assert "callback" not in exported.mlir_module()
 
 

@@ -9,12 +9,10 @@ import numpy as np
 import pytest
 import scipy.fft
 from scipy.interpolate import interp1d
-from support import RECORDER, STRATEGIES, bratu, quiet, slow, tridiagonal
+from support import DTYPES, RECORDER, STRATEGIES, bratu, quiet, slow_except, tridiagonal
 
 import jaxqn
 from jaxqn import Status
-
-DTYPES = [np.float64, np.float32]
 
 ROOTLESS = {
     "underflow": (lambda x: np.exp(-x), 0.0),
@@ -63,15 +61,16 @@ def tied(v, kind, weight, far, unit):
     return jnp.stack([g - 1, weight * jnp.where(far == 0, g - 2, x / far - 1), z / unit - 1])
 
 
+@slow_except("float32-options0*")
 @pytest.mark.parametrize(
     "dtype, options, least_solved",
     [
         (np.float32, {}, 0.97),
-        pytest.param(np.float64, {}, 0.97, marks=slow),
-        pytest.param(np.float64, {"jacobian": "finite-difference"}, 0.97, marks=slow),
-        pytest.param(np.float32, {"jacobian": "finite-difference"}, 0.93, marks=slow),
+        (np.float64, {}, 0.97),
+        (np.float64, {"jacobian": "finite-difference"}, 0.97),
+        (np.float32, {"jacobian": "finite-difference"}, 0.93),
         (np.float32, {"limited_memory": True}, 0.3),
-        pytest.param(np.float64, {"limited_memory": True}, 0.5, marks=slow),
+        (np.float64, {"limited_memory": True}, 0.5),
     ],
 )
 def test_a_sound_equation_does_not_excuse_a_runaway(dtype, options, least_solved):
@@ -80,6 +79,8 @@ def test_a_sound_equation_does_not_excuse_a_runaway(dtype, options, least_solved
     weight, unit = random.choice([1, 0.37, 3.1], size), 10.0 ** random.choice([0, 4, 8, 12], size)
     x0 = np.column_stack([2 * random.normal(size=(size, 2)), 1.5 * unit])
     x0[::5, :2] = 0
+    # From here |F| grows with x, while the unit of z hides how far out x is.
+    x0[4], weight[4], unit[4] = [-0.50642014, 2.0822253, 1.5e4], 3.1, 1e4
     numbers = [a.astype(dtype) for a in (x0, np.arange(size) % 3, weight, far, unit)]
     sol = jax.vmap(lambda x, *args: jaxqn.solve(tied, x, args, **options))(*numbers)
     assert not sol.success[far == 0].any()
@@ -141,6 +142,7 @@ def self_consistent_field(n, dtype):
     return f
 
 
+@slow_except("*-64-*")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("n", [64, 1296])
 @pytest.mark.parametrize("build", [symmetric_zeros, spectral, self_consistent_field])
@@ -257,6 +259,7 @@ def test_roots_that_are_not_isolated():
         assert x @ x == pytest.approx(2, rel=1e-10)
 
 
+@slow_except("50-*")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("n", [50, 200])
 def test_small_residuals_beyond_a_fold_are_no_root(n, dtype):

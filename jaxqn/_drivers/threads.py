@@ -3,7 +3,6 @@ it on a piece. The pieces do not depend on the number of threads, and so neither
 
 import concurrent.futures
 import contextlib
-import functools
 import os
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar

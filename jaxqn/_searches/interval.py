@@ -224,7 +224,9 @@ class Interval(Record):
         step, size = share * last, nonzero(self._size)
         way = jnp.where((step < 0) | ((step == 0) & (last > 0)), -1, 1).astype(step.dtype)
         least = self.limits.tolerance / 2 * jnp.where(a.x == 0, size, jnp.abs(a.x))
-        length = jnp.clip(jnp.abs(step), least, _REACH * (jnp.abs(a.x - start.x) + size))
+        # A minute step is lengthened to pass the root, unless the last found no sign to change.
+        shortest = jnp.where(self.query == a.x, least, 2 * self.limits.eps * jnp.abs(a.x))
+        length = jnp.clip(jnp.abs(step), shortest, _REACH * (jnp.abs(a.x - start.x) + size))
         gallops = (gallop > 2) & (a.f != 0) & (self.query == a.x)
         length = jnp.where(gallops, jnp.maximum(length, gallop * jnp.abs(last)), length)
         beside = jnp.where(gallop == _WALK, -least, least * (gallop / _WALK) ** 4)

@@ -12,8 +12,8 @@ from jax import Array
 from jaxqn._base.pytree import Record, select
 from jaxqn._core.iterate import Iterate
 from jaxqn._core.phase import Phase
-from jaxqn._core.secant import BLOW_UP
 from jaxqn._core.problem import Plan, Point, Problem
+from jaxqn._core.secant import BLOW_UP
 from jaxqn._linalg.qr import remainder_after
 from jaxqn._linalg.vectors import nonzero, norm, norms, push, sums, zero_rows
 from jaxqn._models.secant import secant_update

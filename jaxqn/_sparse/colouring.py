@@ -23,6 +23,11 @@ def greedy_colours(pattern: Pattern) -> np.ndarray:
 
     This is the grouping of Curtis, Powell and Reid. An empty column gets -1.
     """
+    # Colours in turn need no loop. If the longest row needs them all, no colouring is better.
+    fewest = max(int(pattern.row_counts.max()), 1)
+    if len(Pattern(pattern.n, pattern.rows, pattern.columns % fewest)) == len(pattern):
+        filled = np.bincount(pattern.columns, minlength=pattern.n) > 0
+        return np.where(filled, np.arange(pattern.n, dtype=np.int32) % fewest, -1)
     by_column = pattern.transposed()
     rows, starts = by_column.columns.tolist(), by_column.starts.tolist()
     used, colours = [0] * pattern.n, [-1] * pattern.n

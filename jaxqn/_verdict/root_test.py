@@ -92,15 +92,15 @@ class RootTest(Record):
         """Take in a pair of probes, and choose the kind of the next."""
         old, f, reach = self.evidence, self.candidate.f, self.reach
         new = once(old.after(problem, it, self.candidate, self.offset, reach, self.first, trial.f))
-        quiet, large, quiet_before = _counts(new.quiet(f), new.unexplained(f), old.quiet(f))
-        # A ray shows the noise of each equation only by chance. So rays go on while they halve the
-        # quiet ones, and a few times if noise is in all but not for certain, or in all but a few.
+        quiet, large, quiet_before, large_before = _counts(
+            new.quiet(f), new.unexplained(f), old.quiet(f), old.unexplained(f)
+        )
+        # A probe settles each equation only by chance. So a kind is repeated while it halves the
+        # open ones, and a ray a few times if noise is in all but in doubt, or in all but a few.
         stragglers = new.irregular & (quiet <= 2 + large / 16)
         hopeful = (large > 0) & jnp.where(quiet > 0, stragglers, ~new.irregular)
-        again = (quiet > 0) & (2 * quiet <= quiet_before)
-        again = (reach <= int(Reach.STEP)) & (
-            again | (hopeful & (self.rounds < _RAYS_FOR_NOISE - 1))
-        )
+        again = _halved(quiet, quiet_before) | (hopeful & (self.rounds < _RAYS_FOR_NOISE - 1))
+        again = jnp.where(reach <= int(Reach.STEP), again, _halved(large, large_before))
         unsure = (quiet > 0) | ((large > 0) & ~new.irregular)
         wanted = {
             Reach.STEP: (quiet > 0) & ~it.watched.at(Cause.CONVERGING),
@@ -142,6 +142,10 @@ class RootTest(Record):
     def _probed(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
         query = first_probe(problem, it, self.candidate, self.evidence, self.reach)
         return it.asking(Phase.TEST_FIRST, query), self.replace(offset=query - self.candidate.x)
+
+
+def _halved(count: Array, before: Array) -> Array:
+    return (count > 0) & (2 * count <= before)
 
 
 def _counts(*flags: Array) -> tuple[Array, ...]:

@@ -47,6 +47,15 @@ def solve_batch(work: Workload, atol: float | None = ATOL) -> Solver:
     return jax.jit(solver)
 
 
+def solve_scalar(work: Workload, bracketed: bool) -> Solver:
+    def solver(x0: Any, own: Any, shared: Any) -> tuple[Any, Any]:
+        start, bracket = (None, work.bracket) if bracketed else (x0, None)
+        sol = jaxqn.solve_scalar(work.f, start, (own.T, shared), bracket=bracket)
+        return sol.x, sol.num_evals
+
+    return jax.jit(solver)
+
+
 def optimistix(work: Workload, name: str) -> Solver:
     method = getattr(optx, name)(rtol=ATOL, atol=ATOL, norm=optx.two_norm)
 

@@ -1,6 +1,7 @@
 """What a solve costs beside its arithmetic: compilation, and calls outside `jit`."""
 
 import contextlib
+import functools
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -20,7 +21,7 @@ from jaxqn.benchmarks._timing import compiled, duration, timed
 from jaxqn.benchmarks._workloads import Workload, circle_and_hyperbola
 from jaxqn.interop.scipy import root
 
-_COMPILATIONS, _CALLS = 5, 200
+_COMPILATIONS, _CALLS = 3, 200
 
 
 @contextlib.contextmanager
@@ -55,13 +56,13 @@ def _in_turn(ours: Callable[[], float], theirs: Callable[[], float], rounds: int
     return [duration(mine), duration(peer), f"{mine / peer:.1f}"]
 
 
-def _compiling(work: Workload, peer: str, atol: float | None) -> list[str]:
+def _compiling(work: Workload, peer: str, ours: Callable[[Workload], Any]) -> list[str]:
     def seconds(solver: Any) -> float:
         jax.clear_caches()
         return compiled(work, solver)[1]
 
     return [peer] + _in_turn(
-        lambda: seconds(contenders.solve(work, atol=atol)),
+        lambda: seconds(ours(work)),
         lambda: seconds(contenders.optimistix(work, peer)),
         _COMPILATIONS,
     )
@@ -92,10 +93,15 @@ def overheads() -> None:
     roots = [
         lambda r, find=find: find(plain, [2, 0.3], r).x for find in (root, scipy.optimize.root)
     ]
+    default = functools.partial(contenders.solve, atol=None)
+    alone = functools.partial(contenders.solve, strategy=jaxqn.Auto(fallback=False))
+    scalar = functools.partial(contenders.solve_scalar, bracketed=False)
     rows = [
-        ["tracing and compiling small", *_compiling(small, "Dogleg", None)],
-        ["the same with atol", *_compiling(small, "Dogleg", contenders.ATOL)],
-        ["tracing and compiling 24 layers", *_compiling(network, "Newton", None)],
+        ["tracing and compiling small", *_compiling(small, "Dogleg", default)],
+        ["the same with atol", *_compiling(small, "Dogleg", contenders.solve)],
+        ["the same with atol and no fallback", *_compiling(small, "Dogleg", alone)],
+        ["solve_scalar on scalar", *_compiling(workloads.scalar(), "Newton", scalar)],
+        ["tracing and compiling 24 layers", *_compiling(network, "Newton", default)],
         ["a repeated solve outside jit", "Newton", *_calling(ours, theirs, radius)],
         ["the same under grad", "Newton", *_calling(*slopes, radius)],
         ["a repeated interop.scipy.root", "SciPy", *_calling(roots[0], roots[1], 2.0)],
@@ -107,4 +113,6 @@ def overheads() -> None:
         for a in (3.0, 4.5, 7):
             jaxqn.solve(lambda x, a=a: x**2 - a, 1.5)
     print(f"\nCompilations for three new Python numbers in F: {len(events)}")
+    kernels = compiled(small, default(small))[0].count(" fusion(")
+    print(f"Kernels in the default solve of small: {kernels}")
     print(f"Compiled copies of F, its derivative included: {copies_of_f(network, atol=None):g}")

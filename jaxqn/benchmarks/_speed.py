@@ -1,5 +1,6 @@
 """Time and memory on the workloads, beside the peers."""
 
+import functools
 import re
 from typing import Any
 
@@ -8,8 +9,9 @@ from jaxqn.benchmarks import _contenders as contenders
 from jaxqn.benchmarks._contenders import Solver
 from jaxqn.benchmarks._overheads import overheads
 from jaxqn.benchmarks._processes import in_new_process, machine, peak_memory
+from jaxqn.benchmarks._steady import networks
 from jaxqn.benchmarks._table import show
-from jaxqn.benchmarks._timing import duration, enter, race
+from jaxqn.benchmarks._timing import duration, enter, race, show_race
 from jaxqn.benchmarks._workloads import WORKLOADS, Workload
 
 # The unknowns of all systems together, at each size of the sweep.
@@ -39,24 +41,28 @@ def kernels_per_step(program: str) -> int:
     return sum(len(re.findall(launch, body)) for body in bodies)
 
 
-def _ours(work: Workload) -> dict[str, Solver]:
-    if not work.batched:
-        return {"jaxqn solve": contenders.solve(work)}
-    return {
-        "jaxqn solve_batch": contenders.solve_batch(work),
-        "jaxqn vmap": contenders.solve(work),
-        "jaxqn solve_batch, default test": contenders.solve_batch(work, atol=None),
-        "jaxqn vmap, default test": contenders.solve(work, atol=None),
-    }
+def _ours(name: str, work: Workload) -> dict[str, Solver]:
+    solvers = {"jaxqn vmap" if work.batched else "jaxqn solve": contenders.solve(work)}
+    if work.batched:
+        solvers["jaxqn vmap, default test"] = contenders.solve(work, atol=None)
+    if name == "batch":
+        solvers["jaxqn solve_batch"] = contenders.solve_batch(work)
+    if work.bracket is not None:
+        solvers["jaxqn solve_scalar"] = contenders.solve_scalar(work, bracketed=False)
+        solvers["jaxqn solve_scalar, bracket"] = contenders.solve_scalar(work, bracketed=True)
+    if name == "equilibrium":
+        solvers["jaxqn fixed_point"] = contenders.solve(work, strategy=jaxqn.Iteration())
+        solvers["jaxqn plain steps"] = contenders.solve(work, strategy=jaxqn.Iteration(memory=0))
+    return solvers
 
 
 def compare(name: str) -> None:
     work = WORKLOADS[name]()
-    ours = {label: enter(work, solver) for label, solver in _ours(work).items()}
+    ours = {label: enter(work, solver) for label, solver in _ours(name, work).items()}
     memory = peak_memory()
     if name == "ragged":
         easy = WORKLOADS["batch"]()
-        rivals = {"solve_batch on batch": enter(easy, contenders.solve_batch(easy))}
+        rivals = {"vmap on batch": enter(easy, contenders.solve(easy))}
     else:
         rivals = {label: enter(work, solver) for label, solver in contenders.peers(work).items()}
     counted = {label: entry for label, entry in rivals.items() if entry.solved == 1}
@@ -92,9 +98,25 @@ def sweep() -> None:
     show("The systems of batch at other sizes", header, rows)
 
 
+def cores() -> None:
+    work = WORKLOADS["batch"](200_000)
+
+    def eager(threads: int | None, x0: Any, *args: Any) -> tuple[Any, Any]:
+        options: dict[str, Any] = {"in_axes": (0, (0, None)), "threads": threads}
+        sol = jaxqn.solve_batch(work.f, x0, args, atol=contenders.ATOL, **options)
+        return sol.x, sol.num_evals
+
+    entries = {
+        "jit(vmap(solve))": enter(work, contenders.solve(work)),
+        "solve_batch, one thread": enter(work, functools.partial(eager, 1)),
+        "solve_batch": enter(work, functools.partial(eager, None)),
+    }
+    show_race("200,000 systems of batch", entries)
+
+
 def scaled(name: str, sizes: dict[str, int]) -> list[str]:
     work = WORKLOADS[name](**sizes)
-    entry = enter(work, next(iter(_ours(work).values())))
+    entry = enter(work, contenders.solve_batch(work) if work.batched else contenders.solve(work))
     race([entry], rounds=2)
     size = ", ".join(f"{key} = {value:,}" for key, value in sizes.items())
     times = duration(entry.seconds)
@@ -117,7 +139,13 @@ def methods() -> None:
 
 def main(only: list[str] | None) -> None:
     print(f"{in_new_process(machine)}, float64, atol = {contenders.ATOL:g}", flush=True)
-    others = {"sweep": sweep, "methods": methods, "overheads": overheads}
+    others = {
+        "sweep": sweep,
+        "methods": methods,
+        "cores": cores,
+        "networks": networks,
+        "overheads": overheads,
+    }
     for part in only or [*WORKLOADS, "scaling", *others]:
         if part == "scaling":
             rows = [in_new_process(scaled, *case) for case in _SCALED]

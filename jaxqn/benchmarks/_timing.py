@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxqn.benchmarks import _contenders as contenders
+from jaxqn.benchmarks._table import show
 from jaxqn.benchmarks._workloads import Workload
 
 # Solvers take turns, so that a busy machine slows all alike. A turn lasts this long, or one call.
@@ -67,6 +68,17 @@ def race(entries: list[Entry], rounds: int = _ROUNDS) -> None:
         for entry in (entry for entry in entries if entry.seconds < _HOPELESS * fastest):
             calls = max(1, int(_TURN_SECONDS / entry.seconds))
             entry.times += [timed(entry.call)[1] for _ in range(calls)]
+
+
+def show_race(title: str, entries: dict[str, Entry]) -> None:
+    """Time the solvers, and give their speeds against the first."""
+    race(list(entries.values()), rounds=5)
+    peer = next(iter(entries.values())).seconds
+    rows = [
+        [name, duration(e.seconds), f"{peer / e.seconds:.2f}", f"{e.solved:.1%}", f"{e.work:.1f}"]
+        for name, e in entries.items()
+    ]
+    show(title, ["solver", "time", "speed", "solved", "work"], rows)
 
 
 def duration(seconds: float) -> str:

@@ -21,6 +21,7 @@ class Workload:
     Attributes:
         own: The parameters of each system, which lead with the batch axis if `batched`.
         sign: x - sign * F(x) is the map given to fixed-point solvers.
+        bracket: For scalar equations, ends between which every root lies.
     """
 
     f: Callable[[Any, Any, Any], Any]
@@ -30,6 +31,7 @@ class Workload:
     batched: bool = False
     sign: int = 1
     preconditioner: Callable[[Any], Any] | None = None
+    bracket: tuple[float, float] | None = None
 
 
 _TRIDIAGONAL = problems.get("broyden_tridiagonal").f
@@ -42,9 +44,21 @@ def small(n: int = 10) -> Workload:
 def scalar(size: int = 100_000) -> Workload:
     """Kepler's equation, for a mean anomaly and an eccentricity."""
     orbits = jnp.asarray(np.random.default_rng(0).uniform(0, [6.28, 0.8], (size, 2)))
-    return Workload(
-        lambda e, own, shared: e - own[1] * jnp.sin(e) - own[0], orbits[:, 0], orbits, batched=True
-    )
+
+    def kepler(e: Array, own: Array, shared: None) -> Array:
+        return e - own[1] * jnp.sin(e) - own[0]
+
+    return Workload(kepler, orbits[:, 0], orbits, batched=True, bracket=(0.0, 2 * np.pi))
+
+
+def colebrook(size: int = 100_000) -> Workload:
+    """The friction factor of a pipe, as x = 1 / sqrt(f), for a Reynolds number and a roughness."""
+    pipes = jnp.asarray(10 ** np.random.default_rng(0).uniform([3.6, -6], [8, -1.3], (size, 2)))
+
+    def gap(x: Array, own: Array, shared: None) -> Array:
+        return x + 2 * jnp.log10(own[1] / 3.7 + 2.51 * x / own[0])
+
+    return Workload(gap, jnp.full(size, 7.0), pipes, batched=True, bracket=(1.0, 20.0))
 
 
 def circle_and_hyperbola(x: Any, radius: Any) -> Any:
@@ -167,5 +181,5 @@ def _sine_transform(v: Array) -> Array:
 
 
 _TIMED: tuple[Callable[..., Workload], ...] = (small, dense, expensive, large)
-_TIMED += (scalar, pair, batch, indexed, ragged, equilibrium)
+_TIMED += (scalar, colebrook, pair, batch, indexed, ragged, equilibrium)
 WORKLOADS = {build.__name__: build for build in _TIMED}
