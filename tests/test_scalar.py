@@ -85,6 +85,7 @@ BRACKETS = {
         Status.NAN_IN_BRACKET,
         None,
     ),
+    "jump at a steep end": (lambda x: np.where(x > 1, np.exp(x), -1), (1, 80), Status.JUMP, 1),
     "one sign": (lambda x: x**2 - 1, (-2, 3), Status.NO_SIGN_CHANGE, -2),
     "lower end": (lambda x: x - 1, (1, 3), Status.SUCCESS, 1),
     "upper end": (lambda x: x - 3, (1, 3), Status.SUCCESS, 3),
@@ -241,7 +242,7 @@ def test_solve_ends_promptly_at_a_staircase(dtype):
 
 def test_an_overflow_in_python_far_from_the_start_is_no_error():
     sol = quiet(jaxqn.solve, RECORDER.use(lambda x: np.array([math.cosh(x[0]) + 9e9])), [1.0])
-    assert sol.status == Status.STALLED and np.abs(RECORDER.points).max() > 711
+    assert sol.status == Status.STALLED and sol.num_evals > len(RECORDER.points)
 
 
 @pytest.mark.parametrize("x0", [[1.0], [1.0, 2.0]])

@@ -1,11 +1,10 @@
 """Systems whose Jacobian degenerates, has kinks, or has a structure that is needed."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from support import DTYPES, quiet, slow, slow_except
+from support import DTYPES, RECORDER, slow, slow_except
 
 import jaxqn
 
@@ -31,7 +30,10 @@ def obstacle(n):
 def option(n):
     """One long implicit step for an American put, in the logarithm of the price."""
     payoff, spread = np.maximum(1 - np.exp(np.linspace(-1, 1, n)), 0), 0.005 * n**2
-    return [-spread, 2 * spread + 1.05, -spread], payoff + spread * payoff[0] * np.eye(n)[0], payoff
+    source = payoff + spread * payoff[0] * np.eye(1, n)[0]
+    # In float32, the rounding of larger terms would decide which condition is the smaller.
+    weight = min(1, 2000 / spread)
+    return weight * np.array([-spread, 2 * spread + 1.05, -spread]), weight * source, payoff
 
 
 @slow_except("obstacle-100-float64")
@@ -39,7 +41,8 @@ def option(n):
 @pytest.mark.parametrize("n", [100, 500, 2000])
 @pytest.mark.parametrize("build", [obstacle, option])
 def test_a_minimum_of_two_conditions(build, n, dtype):
-    (left, middle, right), source, floor = build(n)
+    stencil, source, floor = build(n)
+    left, middle, right = map(float, stencil)
 
     def f(u):
         p = jnp.pad(u, 1)
@@ -103,11 +106,9 @@ def test_the_pattern_of_an_earlier_solve_is_not_taken_for_this_one():
 
 
 def test_a_solve_that_stands_on_a_root_when_its_budget_ends_says_so():
-    def solve(budget):
-        f = jaxqn.problems.get("powell_badly_scaled")
-        return quiet(jaxqn.solve, f.f, f.x0, max_evals=budget)
+    def f(v):
+        return np.array([v[0] - 1, v[1] - 0.2 + 1e-15 * v[0]])
 
-    needed = int(solve(1000).num_evals)
-    short = jax.tree.map(lambda *a: np.array(a), *map(solve, range(needed - 8, needed + 1)))
-    at_root = np.abs(short.x / short.x[-1] - 1).max(axis=1) < 1e-14
-    assert short.success[at_root].all() and short.success[:-1].any()
+    # With this B the next step is long, so nothing but the end of the budget brings the test.
+    sol = jaxqn.solve(RECORDER.use(f), [0, 0.2], jacobian=np.diag([1, 1e-12]), max_steps=1)
+    assert sol.success and sol.num_steps == 1 and sol.residual[1] != 0

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxqn._base.pytree import select
 from jaxqn._base.sharding import vary, varying_axes
 from jaxqn._control.lanes import lane_max, masked
+from jaxqn._xla.platforms import by_platform
 
 T = TypeVar("T")
 
@@ -60,6 +62,15 @@ def if_any(condition: Array, action: Callable[[T], T], carry: T) -> T:
     axes = varying_axes((condition, carry))
     return lax.cond(
         lane_max(condition), lambda c: vary(action(c), axes), lambda c: c, vary(carry, axes)
+    )
+
+
+def seldom(condition: Array, action: Callable[[], T], usual: T) -> T:
+    """Return `action()` in the few lanes whose condition holds. Only a CPU branches for that."""
+    return by_platform(
+        usual,
+        cpu=lambda usual: when(condition, lambda _: action(), usual),
+        default=lambda usual: select(condition, action(), usual),
     )
 
 

@@ -12,9 +12,10 @@ from jaxqn._base.caches import bounded_jit
 from jaxqn._base.pytree import Record, select, static, take_leaves
 from jaxqn._base.sharding import varying_axes
 from jaxqn._control import chunks
-from jaxqn._control.loops import repeat
+from jaxqn._control.loops import repeat, seldom
 from jaxqn._core.status import Status
 from jaxqn._linalg.vectors import nonzero
+from jaxqn._searches.dekker import secant_step
 from jaxqn._searches.interval import Interval, Sample
 from jaxqn._tracing.elementwise import by_entry
 from jaxqn._tracing.staging import Staged, stage
@@ -69,10 +70,19 @@ class Entries(Record):
         return jnp.isfinite(self.lower) & jnp.isfinite(self.upper) & self.bracket
 
     def told(self, run: "Run", f: Array) -> "Run":
-        old, exact = run.interval, self.atol is not None
-        new = old.told(f, (self.lower, self.upper), exact)
-        if self.bracket:
-            new = select(self._closed & (run.count == 1), self._at_both_ends(old, new, f), new)
+        old, bounds, exact = run.interval, (self.lower, self.upper), self.atol is not None
+        new, usable = secant_step(old, f, bounds, exact)
+        at_ends = self._closed & (run.count == 1)
+
+        def carefully() -> Interval:
+            new = old.told(f, bounds, exact)
+            return select(at_ends, self._at_both_ends(old, new, f), new) if self.bracket else new
+
+        usable &= new.held | ~at_ends
+        new = seldom(~usable & (old.status < 0), carefully, new)
+        if self.bracket and self.x0 is not None:
+            inside = at_ends & (self.lower < self.x0) & (self.x0 < self.upper)
+            new = new.replace(query=jnp.where(inside, self.x0, new.query))
         new = self._concluded(Run(new, run.count + 1))
         # An entry that has ended keeps its result. The rest of its state no longer matters.
         kept = {name: getattr(old, name) for name in ("a", "b", "query", "status")}
@@ -87,13 +97,9 @@ class Entries(Record):
             lost, jnp.where(jnp.isnan(f), int(Status.NAN_IN_BRACKET), old.status), status
         )
         new = new.replace(status=jnp.where(f == 0, int(Status.SUCCESS), status))
-        new = new.replace(
+        return new.replace(
             a=select(lost | (f == 0), upper, new.a), start=select(lost, upper, new.start)
         )
-        if self.x0 is not None:
-            inside = (self.lower < self.x0) & (self.x0 < self.upper)
-            new = new.replace(query=jnp.where(inside, self.x0, new.query))
-        return new
 
     def _concluded(self, run: "Run") -> "Run":
         interval = run.interval

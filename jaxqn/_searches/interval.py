@@ -1,7 +1,7 @@
-"""The search for one unknown, on arrays of any shape. A step has no loop or branch.
+"""The search for one unknown, on arrays of any shape. A step has no loop.
 
-It descends by Muller's steps, looks further out on both sides until F changes sign, and then never
-leaves that interval. Inside it, the steps are Chandrupatla's.
+After the steps of `dekker.py`, it descends by Muller's steps, looks further out on both sides
+until F changes sign, and then never leaves that interval. Inside it, the steps are Chandrupatla's.
 """
 
 import jax.numpy as jnp
@@ -20,9 +20,11 @@ _CRAWL = 0.2
 # The gallop is squared in each step. From here it passes 2 after three, and 1e308 after twelve.
 _WALK = 1.2
 # No step of the descent is longer than this many times the way so far plus |x0|.
-_REACH = 100
+REACH = 100
 # Between ends that are further apart than this factor, the middle is the geometric one.
 _SPREAD = 4
+# Secant steps that converge at all have done so after this many.
+_QUICK_STEPS = 12
 
 
 class Sample(Record):
@@ -41,6 +43,8 @@ class Interval(Record):
         gallop: The factor by which steps grow, or by which an end comes nearer to zero.
         misses: Failed steps of the descent. With too many, the search looks further out.
         count: The steps so far, or since F changed sign.
+        quick: The steps of `dekker.py` that remain, or -1 once it has handed over.
+        run: dx/dF over the last chord that was long enough to show it.
     """
 
     query: Array
@@ -53,6 +57,8 @@ class Interval(Record):
     gallop: Array
     misses: Array
     count: Array
+    quick: Array
+    run: Array
     shrinking: Shrinking
     status: Array
     limits: Limits = static()
@@ -76,6 +82,8 @@ class Interval(Record):
             gallop=zero + _WALK,
             misses=zero,
             count=whole,
+            quick=whole + _QUICK_STEPS,
+            run=unknown.x,
             shrinking=Shrinking(span=zero, rounding=zero),
             status=whole + int(Status.RUNNING),
             limits=limits,
@@ -85,7 +93,7 @@ class Interval(Record):
     @property
     def held(self) -> Array:
         """Whether F changes sign between `a` and `b`."""
-        return _opposite(self.a.f, self.b.f)
+        return opposite(self.a.f, self.b.f)
 
     @property
     def looks_out(self) -> Array:
@@ -97,13 +105,22 @@ class Interval(Record):
 
     def told(self, f: Array, bounds: tuple[Array, Array], exact: bool) -> "Interval":
         """Take in F at `query`. If it must be `exact`, an interval closes to adjacent numbers."""
-        new, held = Sample(self.query, f), self.held
-        after = select(held, self._narrowed(new), self._widened(new, bounds))
+        new = Sample(self.query, f)
+        after = select(self.held, self._narrowed(new), self._widened(new, bounds))
+        shrinking = self._shrunk_to(self.start, self.shrinking)
+        shrinking = select(self.held, self._shrunk_to(self.b, shrinking), shrinking)
+        shrinking = after._shrunk_to(after.b, select(self.quick < 0, self.shrinking, shrinking))
         width, size = jnp.abs(after.a.x - after.b.x), jnp.abs(after.a.x)
-        span = jnp.abs(after.a.f - after.b.f)
-        shrinking = self.shrinking.after(self.limits, span, width, size, self.start.x)
-        after = after.replace(shrinking=shrinking)
-
+        span, run = (
+            jnp.abs(after.a.f - after.b.f),
+            (after.a.x - after.b.x) / (after.a.f - after.b.f),
+        )
+        shows = (width > self.limits.jump * size) & jnp.isfinite(run) & (run != 0)
+        after = after.replace(
+            shrinking=shrinking,
+            quick=jnp.full_like(self.quick, -1),
+            run=jnp.where(shows, run, self.run),
+        )
         inner, middle = after._inside()
         tiny = width <= self.limits.tolerance * size
         closed = ~((middle - after.a.x != 0) & (middle - after.b.x != 0))
@@ -113,13 +130,17 @@ class Interval(Record):
         status = jnp.where(ends & (after.status < 0), verdict, after.status)
         return after.replace(query=query, status=status)
 
+    def _shrunk_to(self, other: Sample, known: Shrinking) -> Shrinking:
+        span, width = jnp.abs(self.a.f - other.f), jnp.abs(self.a.x - other.x)
+        return known.after(self.limits, span, width, jnp.abs(self.a.x), self.start.x)
+
     def _narrowed(self, new: Sample) -> "Interval":
         """Replace the end that has the sign of the `new` sample.
 
         Zero is tried for its own sake, so a singularity there that can be removed does no harm.
         """
         a, b, nan = self.a, self.b, jnp.isnan(new.f)
-        turns = _opposite(new.f, a.f)
+        turns = opposite(new.f, a.f)
         ends = new, select(turns, a, b), select(turns, b, a)
         a, b, c = select(nan, (a, b, Sample(new.x, new.f)), ends)
         status = jnp.where(nan & (new.x != 0), int(Status.NAN_IN_BRACKET), self.status)
@@ -136,7 +157,7 @@ class Interval(Record):
     def _widened(self, new: Sample, bounds: tuple[Array, Array]) -> "Interval":
         """Take in a sample before F has changed sign."""
         a, b, out, size = self.a, self.b, self.misses >= _MISSES, jnp.abs(new.f)
-        turns, nan = _opposite(new.f, self.start.f), jnp.isnan(new.f)
+        turns, nan = opposite(new.f, self.start.f), jnp.isnan(new.f)
         better = (size < jnp.abs(a.f)) & ~turns
         # F is also zero where it underflows. At a root it rises clearly just before, or is no
         # longer zero a little beyond.
@@ -156,7 +177,7 @@ class Interval(Record):
         gallop = jnp.where(grows, self.gallop**2, jnp.where(out, self.gallop, _WALK))
         # Far out only the domain of F is a limit. It most likely ends at zero, if that is between.
         blocks = jnp.where(out, nan, missed)
-        edge = jnp.where(out & _opposite(new.x, a.x), 0, new.x)
+        edge = jnp.where(out & opposite(new.x, a.x), 0, new.x)
         lower = jnp.where(blocks & (new.x < a.x), edge, self.lower)
         upper = jnp.where(blocks & (new.x > a.x), edge, self.upper)
         exhausted = both_sides & (self.gallop == jnp.inf) & ~turns
@@ -165,7 +186,7 @@ class Interval(Record):
         # Where F is flat, the search moves on all the same.
         moves = better | (~out & ~vanished & ~turns & (size == jnp.abs(a.f)))
         # A failed step may be past a pole, and must not displace the sample that gave its slope.
-        overshot = missed & ~turns & _opposite(new.x - a.x, b.x - a.x)
+        overshot = missed & ~turns & opposite(new.x - a.x, b.x - a.x)
         return self.replace(
             a=select(moves, new, select(turns & (out | vanished) & ~proven, self.start, a)),
             b=select(moves, a, select(nan | overshot | (vanished & ~turns), b, new)),
@@ -196,7 +217,10 @@ class Interval(Record):
         monotone = (rise**2 < place) & ((1 - rise) ** 2 < 1 - place)
         x = a.x + jnp.where(monotone, quadratic, secant) * (b.x - a.x)
         low, high, margin = jnp.minimum(a.x, b.x), jnp.maximum(a.x, b.x), self.limits.tolerance / 2
-        x = jnp.clip(x, low + margin * jnp.abs(low), high - margin * jnp.abs(high))
+        inner = jnp.clip(x, low + margin * jnp.abs(low), high - margin * jnp.abs(high))
+        # A wide chord may be far steeper than F at its end, and would excuse a jump there.
+        leaps = (inner != x) & (high - low > jnp.abs(inner))
+        x = jnp.where(leaps, inner + jnp.sign(inner - x) * jnp.abs(inner) * (2 / MARGIN), inner)
         middle = _middle(a.x, b.x, self.gallop, self.misses >= 0)
         # With nothing but bisection from here on, the evaluations have a bound.
         patient = self.count < jnp.finfo(x.dtype).bits // 2
@@ -226,12 +250,12 @@ class Interval(Record):
         least = self.limits.tolerance / 2 * jnp.where(a.x == 0, size, jnp.abs(a.x))
         # A minute step is lengthened to pass the root, unless the last found no sign to change.
         shortest = jnp.where(self.query == a.x, least, 2 * self.limits.eps * jnp.abs(a.x))
-        length = jnp.clip(jnp.abs(step), shortest, _REACH * (jnp.abs(a.x - start.x) + size))
+        length = jnp.clip(jnp.abs(step), shortest, REACH * (jnp.abs(a.x - start.x) + size))
         gallops = (gallop > 2) & (a.f != 0) & (self.query == a.x)
         length = jnp.where(gallops, jnp.maximum(length, gallop * jnp.abs(last)), length)
         beside = jnp.where(gallop == _WALK, -least, least * (gallop / _WALK) ** 4)
         x = a.x + way * jnp.where(a.f == 0, beside, length)
-        x = jnp.where(gallops & _opposite(x, a.x), 0, x)
+        x = jnp.where(gallops & opposite(x, a.x), 0, x)
 
         out, side = self.misses >= _MISSES, jnp.where(self.count % 2 == 0, -1, 1).astype(x.dtype)
         edge = jnp.where(side < 0, self.lower, self.upper)
@@ -250,16 +274,16 @@ class Interval(Record):
         return jnp.where(inside, x, middle)
 
 
-def _opposite(f: Array, g: Array) -> Array:
+def opposite(f: Array, g: Array) -> Array:
     return ((f < 0) & (g > 0)) | ((f > 0) & (g < 0))
 
 
 def _middle(a: Array, b: Array, gallop: Array, tries_zero: Array | bool) -> Array:
     """Return the middle in the order of the floats, or at first a point nearer the larger end."""
-    kind, opposite = jnp.finfo(a.dtype), _opposite(a, b)
+    kind = jnp.finfo(a.dtype)
     larger = jnp.clip(jnp.where(jnp.abs(a) > jnp.abs(b), a, b), -kind.max, kind.max)
     large, small = jnp.abs(larger), jnp.maximum(jnp.minimum(jnp.abs(a), jnp.abs(b)), kind.tiny)
     geometric = jnp.maximum(jnp.sqrt(small) * jnp.sqrt(large), large / jnp.maximum(gallop, 2))
     middle = jnp.where(large > _SPREAD * small, jnp.sign(larger) * geometric, a + (b - a) / 2)
     middle = jnp.where(large <= _SPREAD * kind.tiny, a, middle)
-    return jnp.where(opposite & tries_zero, 0, middle)
+    return jnp.where(opposite(a, b) & tries_zero, 0, middle)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.pytree import Record, select
+from jaxqn._control.loops import seldom
 from jaxqn._core.iterate import Iterate
 from jaxqn._core.limits import FALL
 from jaxqn._core.phase import Phase
@@ -12,6 +13,7 @@ from jaxqn._core.progress import STEP_CAP, first_radius
 from jaxqn._core.status import Status
 from jaxqn._linalg.vectors import nonzero
 from jaxqn._models.dense import Dense
+from jaxqn._searches.dekker import secant_step
 from jaxqn._searches.interval import Interval, Sample
 
 # The share of a Newton step over which a slope at x0 is taken to hold.
@@ -36,7 +38,7 @@ class ScalarSearch(Record):
         if plan.first_model in ("probe", "jacobian") and not plan.warm:
             # The slope is a true one, and counts as a sample a little way uphill.
             behind = Sample(start.x - _BEHIND * full, (1 + _BEHIND) * start.f)
-            interval = interval.replace(b=select(informed, behind, interval.b))
+            interval = select(informed, interval.replace(b=behind, run=-full / start.f), interval)
         return it.entering(Phase.SEARCH_STEP), ScalarSearch(interval)
 
     def next_step(
@@ -48,34 +50,43 @@ class ScalarSearch(Record):
     def judged(
         self, problem: Problem, it: Iterate, trial: Point, active: Array
     ) -> tuple[Iterate, "ScalarSearch"]:
-        old = self.interval
-        new = old.told(trial.f[0], _bounds(problem, old.query), exact=problem.atol is not None)
-        a, b, x = new.a, new.b, it.point.x[0]
-        left = new.held & (x != a.x) & (x != b.x)
-        moves = left | (new.best.x == old.query)
-        it = it.moved(trial, moves)
-        # B is the slope of the last chord that is long enough to show one.
-        known, inverse = it.approximation, (a.x - b.x) / (a.f - b.f)
-        shows = (jnp.abs(a.x - b.x) > new.limits.jump * jnp.abs(a.x)) & jnp.isfinite(inverse)
-        model = select(shows & (inverse != 0), Dense(inverse[None, None]), known.model)
-        known = known.replace(model=model, informed=known.informed | shows)
-        known = known.replace(direction=new.query[None] - it.point.x)
-        one = jnp.ones_like(x)
-        it = it.replace(approximation=known, query=new.query[None]).stepped(moves * one, one)
+        old, exact = self.interval, problem.atol is not None
+        f, bounds, one = trial.f[0], _bounds(problem, old.query), jnp.ones_like(trial.norm)
 
-        # Noise makes small jumps, which the root test can tell from one that is meant.
-        noise = new.shrinking.rounding * (new.limits.noise / new.limits.jump)
-        jumps = (new.status == int(Status.JUMP)) & (jnp.abs(a.f - b.f) > noise)
-        found = (new.status == int(Status.SUCCESS)) | (new.status == int(Status.PRECISION_LIMIT))
-        ends = found | jumps
-        stuck = new.status >= 0
-        if problem.strategy._attempts:
-            stuck |= new.looks_out & (a.f != 0) & _touches(new)
-        else:
-            ends |= stuck & (new.status != int(Status.NO_SIGN_CHANGE))
-        it = it.entering(Phase.STUCK, stuck)
-        ended = it.replace(phase=new.status, best=it.point)
-        return select(ends, ended, it), ScalarSearch(new)
+        def carefully() -> tuple[Interval, Array]:
+            new = old.told(f, bounds, exact)
+            return new, _phase_after(problem, new)
+
+        new, usable = secant_step(old, f, bounds, exact)
+        phase = jnp.where(new.status < 0, it.phase, new.status)
+        new, phase = seldom(active & ~usable, carefully, (new, phase))
+        x = it.point.x[0]
+        moves = (new.held & (x != new.a.x) & (x != new.b.x)) | (new.best.x == old.query)
+        it, known, shows = it.moved(trial, moves), it.approximation, jnp.isfinite(new.run)
+        known = known.replace(
+            model=select(shows, Dense(new.run[None, None]), known.model),
+            informed=known.informed | shows,
+            direction=new.query[None] - it.point.x,
+        )
+        it = it.replace(phase=phase, approximation=known, query=new.query[None])
+        it = it.replace(best=select(it.running, it.best, it.point))
+        return it.stepped(moves * one, one), ScalarSearch(new)
+
+
+def _phase_after(problem: Problem, interval: Interval) -> Array:
+    """Return the status of the search where it is the last word, and else who goes on."""
+    a, b, status, limits = interval.a, interval.b, interval.status, interval.limits
+    # Noise makes small jumps, which the root test can tell from one that is meant.
+    noise = interval.shrinking.rounding * (limits.noise / limits.jump)
+    ends = (status == int(Status.JUMP)) & (jnp.abs(a.f - b.f) > noise)
+    ends |= (status == int(Status.SUCCESS)) | (status == int(Status.PRECISION_LIMIT))
+    stuck = status >= 0
+    if problem.strategy._attempts:
+        stuck |= interval.looks_out & (a.f != 0) & _touches(interval)
+    else:
+        ends |= stuck & (status != int(Status.NO_SIGN_CHANGE))
+    phase = jnp.where(stuck, int(Phase.STUCK), int(Phase.SEARCH_TRIAL))
+    return jnp.where(ends, status, phase.astype(status.dtype))
 
 
 def _touches(interval: Interval) -> Array:

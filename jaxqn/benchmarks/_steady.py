@@ -19,6 +19,8 @@ from jaxqn.benchmarks._workloads import Workload
 
 # The peers' tolerances for a step. The relative one is the default `accuracy`.
 _RELATIVE, _ABSOLUTE = 1e-3, 1e-6
+# A batch lasts as long as its slowest lane, so one that never rests must not go on for long.
+_MOST_STEPS = 250
 
 
 def _ours(atol: float | None, x0: Any, rates: Any, shared: None) -> tuple[Any, Any]:
@@ -37,6 +39,7 @@ def _kvaerno(x0: Any, rates: Any, shared: None) -> tuple[Any, Any]:
         args=rates,
         stepsize_controller=diffrax.PIDController(_RELATIVE, _ABSOLUTE),
         event=diffrax.Event(diffrax.steady_state_event(0, ATOL, optx.two_norm)),
+        max_steps=_MOST_STEPS,
         throw=False,
     )
     return sol.ys[0], sol.stats["num_steps"]
