@@ -49,7 +49,7 @@ def loop_bodies(module):
 
 @slow_except("4-*")
 @pytest.mark.parametrize(
-    "n, batched", [(4, False), (4, True), (64, True), (256, True), (2000, False)]
+    "n, batched", [(1, True), (4, False), (4, True), (64, True), (256, True), (2000, False)]
 )
 def test_a_search_step_for_a_gpu_holds_no_loop_or_branch(n, batched):
     def solve(a):

@@ -7,7 +7,8 @@ from jaxqn._control.chunks import equal_parts, lanes_that_fit, on_cpu
 from jaxqn._drivers.task import Task
 from jaxqn._linalg.vectors import TINY
 
-# On a CPU, fewer lanes leave the vector units idle, and more leave its fastest cache.
+# On a CPU, fewer lanes leave the vector units idle, and more leave its fastest cache. With
+# under four unknowns, more of them fit.
 _LANES, _FEW_UNKNOWNS = 56, 16
 # With more unknowns, the lanes take an odd number of vector registers. Were the rows of B a
 # multiple of 4 KiB apart, they would push each other out of that cache.
@@ -51,7 +52,7 @@ def sizes_for(task: Task, size: int) -> Sizes:
     elif schedule.chunk is not None:
         chunk = schedule.chunk
     elif task.is_small and on_cpu():
-        chunk = _LANES if n <= _FEW_UNKNOWNS else _LANE_BYTES // itemsize
+        chunk = _LANES * max(4 // n, 1) if n <= _FEW_UNKNOWNS else _LANE_BYTES // itemsize
     elif plan.storage == "dense" and on_cpu():
         chunk = max(_CACHED_BYTES // model, 1)
     else:
