@@ -102,7 +102,7 @@ def test_an_iteration_that_hardly_moves_gets_sparse_factors():
 @pytest.mark.parametrize(
     "names, seeds",
     [
-        (["lasso", "h equation", "mean field"], [7]),
+        (["lasso", "h equation", "mean field", "tomography"], [7]),
         pytest.param(list(MAPS), [10, 11], marks=slow),
     ],
     ids=["some", "all"],

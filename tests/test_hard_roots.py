@@ -1,5 +1,7 @@
 """The root that the user meant, and roots that descent does not lead to."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import ndtr
@@ -78,3 +80,22 @@ def test_the_near_root_is_kept_more_often_than_by_hybr():
     suite = _near_root.draw(4, 2500)
     ours, hybr = (_near_root.strays(s, *suite).mean(1) for s in (_near_root.ours, _near_root.hybr))
     assert 0.005 < hybr[0] < 0.03 and ours[0] < hybr[0]
+
+
+@slow
+def test_each_attempt_of_the_fallback_solves_systems_that_the_earlier_ones_do_not():
+    def attempt(x0, matrix, waves, weights):
+        def f(x):
+            return weights * (matrix @ x + jnp.tanh(4 * x[::-1]) + 2 * jnp.sin(waves @ x) - 3)
+
+        def told(state):
+            return jaxqn.tell(state, f(jaxqn.ask(state)))
+
+        end = jax.lax.while_loop(lambda state: ~state.done, told, jaxqn.begin(x0, atol=1e-9))
+        return jnp.where(end.success, end._solver.fallback.restarts.number, 8)
+
+    random = np.random.default_rng(0)
+    x0, orders = random.normal(size=(2, 2000, 3))
+    matrix, waves = random.normal(size=(2, 2000, 3, 3))
+    counts = np.bincount(jax.jit(jax.vmap(attempt))(3 * x0, matrix, waves, 3**orders) + 1)
+    assert len(counts) == 10 and counts.min() >= 10

@@ -86,6 +86,8 @@ BRACKETS = {
         None,
     ),
     "jump at a steep end": (lambda x: np.where(x > 1, np.exp(x), -1), (1, 80), Status.JUMP, 1),
+    "value at the jump": (lambda x: np.sign(x - 0.3) + 0.4, (-1, 2), Status.JUMP, 0.3),
+    "ninth root": (lambda x: np.cbrt(np.cbrt(x * x - 2)), (0, 2), Status.SUCCESS, 2**0.5),
     "one sign": (lambda x: x**2 - 1, (-2, 3), Status.NO_SIGN_CHANGE, -2),
     "lower end": (lambda x: x - 1, (1, 3), Status.SUCCESS, 1),
     "upper end": (lambda x: x - 3, (1, 3), Status.SUCCESS, 3),
@@ -162,6 +164,7 @@ def test_each_entry_has_its_own_status_count_and_settings():
     np.testing.assert_array_equal(sol.success, np.abs(sol.x**2 - a) <= atol / 2)
     assert (sol.status[2, 7], sol.num_evals[2, 7]) == (Status.MAX_EVALS, 3)
     assert sol.num_evals[0, -1] < sol.num_evals[0, 0] < sol.num_evals[1, 0]
+    assert solve_scalar(jnp.subtract, 1.0, np.zeros((0, 2))).status.shape == (0, 2)
     limit = quiet(solve_scalar, lambda x: x**2 - 2, 1.0, atol=1e-30)
     assert limit.status == Status.PRECISION_LIMIT and limit.x == pytest.approx(2**0.5, rel=1e-15)
 

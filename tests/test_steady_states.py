@@ -220,3 +220,12 @@ def test_it_lowers_for_accelerators_under_strict_promotion():
 def test_bad_options(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         quiet(steady_state, jnp.negative, 1.0, **options)
+
+
+def test_totals_hold_in_float32_when_the_rates_span_its_precision():
+    def enzyme(v):
+        binds, turns = 1e6 * v[0] * v[1] - 1e2 * v[2], 0.1 * v[2]
+        return np.array([-binds, turns - binds, binds - turns, turns], v.dtype)
+
+    sol = steady_state(RECORDER.use(enzyme), np.float32([1e-3, 1e-6, 0, 0]))
+    np.testing.assert_allclose(sol.x, [0, 1e-6, 0, 1e-3], rtol=1e-3, atol=1e-12)

@@ -1,7 +1,7 @@
 """`find_roots`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jaxqn._planning.options import Options
 from jaxqn._solver.strategies import TrustRegion
 from jaxqn._tracing.layout import Layout, as_arrays
 from jaxqn._tracing.modes import in_plain_modes
-from jaxqn._tracing.staging import without_tangents
+from jaxqn._tracing.staging import Staged, without_tangents
 
 _STARTS_PER_UNKNOWN = 64
 
@@ -93,16 +93,17 @@ def find_roots(
 
     def search(task: Task) -> tuple[Any, Any]:
         found = survey(max_roots, starts, task.replace(schedule=Schedule(keep_models=False)))
-        return found, jax.vmap(task.function)(found.x)  # type: ignore[arg-type]
+        return found, jax.vmap(cast(Staged, task.function))(found.x)
 
     def root(x: Array, value: Array, aux: Any, is_root: Array) -> tuple[Any, Any, Any]:
         status = jnp.where(is_root, int(Status.SUCCESS), int(Status.STALLED))
         x, value = (jnp.where(is_root, v, jnp.nan) for v in (x, value))
-        sol = solution_of(call, Outcome(x, value, aux, status, *[0 * status] * 3, None, None))
+        none = jnp.zeros_like(status)
+        sol = solution_of(call, Outcome(x, value, aux, status, none, none, none, None, None))
         return sol.x, sol.residual, sol.aux
 
-    found, values = compiled(call, search)
-    results = jax.vmap(root)(found.x, *values, jnp.arange(max_roots) < found.count)
+    found, (values, aux) = compiled(call, search)
+    results = jax.vmap(root)(found.x, values, aux, jnp.arange(max_roots) < found.count)
     orders = call.system.unknowns.order, call.system.equations.order, call.system.aux_order
     x, residual, aux = map(in_key_order, results, orders)
     return Roots(x, residual, aux, found.count, found.full, found.quiet == 0, found.num_evals)

@@ -72,7 +72,8 @@ def solution_of(call: Call, outcome: Outcome) -> Solution:
     """Give `outcome` the user's structure and, if anything is traced, its derivative."""
     system, problem = call.system, call.task.problem
     functions = None if call.facts.eager else system.function, problem.preconditioner
-    solver = functions[0] and LinearSolver.of(call.options.linear_solver, problem.plan, _iterate)
+    choice = call.options.linear_solver
+    solver = LinearSolver.of(choice, problem.plan, _iterate) if functions[0] else None
     # A cached derivative would belong to an earlier function's rules.
     fresh = solver and any(f is not None and f.program.has_rules for f in functions)
     root = Root(outcome.x, outcome.aux, outcome.status, outcome.num_jacobians, system.x0)

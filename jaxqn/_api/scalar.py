@@ -89,7 +89,8 @@ def _entries(x0: Any, bracket: Any, bounds: Any, atol: Any, rtol: Any, max_evals
     dtype = jnp.result_type(1.0, *(a for a in arrays if a is not None))
     if dtype.kind == "c":
         raise TypeError("solve_scalar needs real numbers. For a complex unknown, use jaxqn.solve.")
-    start, lower, upper = (a if a is None else xp.asarray(a, dtype) for a in arrays)
+    start = None if x0 is None else xp.asarray(arrays[0], dtype)
+    lower, upper = (xp.asarray(a, dtype) for a in arrays[1:])
     if bracket is not None:
         lower, upper = xp.minimum(lower, upper), xp.maximum(lower, upper)
     elif not is_traced((lower, upper)) and not np.all(np.asarray(lower) <= np.asarray(upper)):

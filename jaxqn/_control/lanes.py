@@ -31,7 +31,7 @@ def _(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
 
 def lane_max(value: Array) -> Array:
     """Return the largest value of any lane, or zero. A loop or branch on it is never batched."""
-    return _max_over_vmap(jnp.max(value) if value.ndim else value)
+    return _max_over_vmap(jnp.max(value, initial=value.dtype.type(0)) if value.ndim else value)
 
 
 @custom_vmap

@@ -124,7 +124,7 @@ class Problem(Record):
     strategy: Any
     plan: Plan = static()
     atols: Array | None = None
-    spare_evals: Array | None = None
+    spare_evals: Any = None
     pauses: Array | None = None
     progress: bool = static(default=False)
     latest: Any = None

@@ -80,11 +80,8 @@ def _long_step(
     function: Staged, x: Array, x0: Array, sparsity: Sparsity | None
 ) -> tuple[Resolvent, Array]:
     """Return the resolvent of a step that is just long enough, and whether it can be trusted."""
-    modes, eps, units = (
-        supported_modes(function, x),
-        jnp.finfo(x.dtype).eps,
-        filled(abs(x) + abs(x0)),
-    )
+    modes, eps = supported_modes(function, x), jnp.finfo(x.dtype).eps
+    units = filled(abs(x) + abs(x0))
     if sparsity is None:
         matrix = jacobian(function, x, modes[0])
         first: Resolvent = DenseResolvent(matrix, x[0], matrix)
@@ -110,7 +107,8 @@ def _long_step(
         before, last, noise = at_rest(resolvent, units * scatter_pattern(x, jnp.int32(0)), 0.0)
         return resolvent, carry[1] + 1, jnp.all(abs(last - before) <= noise)
 
-    start = first.replace(shift=nonzero(largest(finite(first.diagonal())))), jnp.int32(0), False
+    first = first.replace(shift=nonzero(largest(finite(first.diagonal()))))
+    start = first, jnp.int32(0), jnp.bool_(False)
     resolvent, _, trusted = repeat(lambda c: ~c[2] & (c[1] < _MOST_GROWTHS), lengthen, start)
     drift = _ROUNDINGS * eps * resolvent.spread(resolvent.terms(x0 - x) + resolvent.terms(x))
     trusted &= jnp.all(abs(at_rest(resolvent, x0 - x, 0.0)[1]) <= eps**0.5 * units + drift)

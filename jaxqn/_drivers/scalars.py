@@ -83,11 +83,11 @@ class Entries(Record):
         if self.bracket and self.x0 is not None:
             inside = at_ends & (self.lower < self.x0) & (self.x0 < self.upper)
             new = new.replace(query=jnp.where(inside, self.x0, new.query))
-        new = self._concluded(Run(new, run.count + 1))
+        after = self._concluded(Run(new, run.count + 1))
         # An entry that has ended keeps its result. The rest of its state no longer matters.
         kept = {name: getattr(old, name) for name in ("a", "b", "query", "status")}
-        ended = Run(new.interval.replace(**kept), run.count)
-        return select(old.status < 0, new, ended)
+        ended = Run(after.interval.replace(**kept), run.count)
+        return select(old.status < 0, after, ended)
 
     def _at_both_ends(self, old: Interval, new: Interval, f: Array) -> Interval:
         """Judge the bracket. An end at which F is NaN is as one that is infinite."""
@@ -145,10 +145,8 @@ def _alone(pair: tuple[Staged, Entries]) -> Results:
 def _together(pair: tuple[Staged, Entries], mapped: tuple[bool, ...]) -> Results:
     """Solve a batch, on a CPU in chunks that stay in its cache."""
     rows, assemble = take_leaves(pair, mapped)
-    size, length = (
-        len(rows[0]),
-        max(_CHUNK // max(pair[0].program.jaxpr.outvars[0].aval.size, 1), 1),
-    )
+    size, each = len(rows[0]), pair[0].program.jaxpr.outvars[0].aval.size
+    length = max(_CHUNK // max(each, 1), 1)
 
     def chunk(rows: list[Array]) -> Results:
         entries = jax.vmap(lambda row: assemble(row)[1])(rows)

@@ -1,6 +1,7 @@
 """The driver of `find_roots`: rounds of solves from many starts, and a list of what they find."""
 
 import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxqn._core.status import Status
 from jaxqn._drivers import batch
 from jaxqn._drivers.task import Task
 from jaxqn._linalg.vectors import nonzero
+from jaxqn._tracing.staging import Staged
 from jaxqn._verdict import sameness
 
 # The search ends after so many rounds, or after so many in a row that found nothing new.
@@ -50,10 +52,14 @@ def _tables(n: int, starts: int) -> tuple[np.ndarray, np.ndarray]:
     return points.reshape(_ROUNDS, starts, n), random.uniform(size=(_ROUNDS, starts, 3))
 
 
+def _box(task: Task) -> tuple[Array, Array]:
+    return cast(tuple[Array, Array], task.problem.bounds)
+
+
 def _start(task: Task, known: Survey, point: Array, draws: Array, lane: Array) -> Array:
     """Return a start. After the first round, half of them are beside a known root, between two,
     or near the origin, at distances of all orders of magnitude."""
-    (lower, upper), least = task.problem.bounds, task.problem.limits.jump  # type: ignore[misc]
+    (lower, upper), least = _box(task), task.problem.limits.jump
     width, signed = upper - lower, 2 * point - 1
     one, other = (draws[:2] * known.count.astype(draws.dtype)).astype(jnp.int32)
     other = jnp.where(lane % 2 == 0, known.nearest(known.x[one], nonzero(width), one), other)
@@ -71,10 +77,10 @@ def _start(task: Task, known: Survey, point: Array, draws: Array, lane: Array) -
 
 def _with_new(task: Task, known: Survey, points: Array, open_: Array) -> Survey:
     """Add those of the `points` that are `open_`, and no copy of a known root or of each other."""
-    problem, width = task.problem, task.problem.bounds[1] - task.problem.bounds[0]  # type: ignore[index]
+    problem, width = task.problem, jnp.subtract(*_box(task)[::-1])
 
     def function(x: Array) -> Array:
-        return task.function(x)[0]  # type: ignore[misc]
+        return cast(Staged, task.function)(x)[0]
 
     levels = jax.vmap(functools.partial(sameness.rounding_at, function, problem))(points)
 
@@ -102,14 +108,15 @@ def _with_new(task: Task, known: Survey, points: Array, open_: Array) -> Survey:
 def survey(most: int, starts: int, task: Task) -> Survey:
     """Look for at `most` so many roots within the bounds, and sort them."""
     x0, zero = task.x0, jnp.int32(0)
-    tables, lanes = [jnp.asarray(t, x0.dtype) for t in _tables(len(x0), starts)], np.arange(starts)
+    spread, chance = (jnp.asarray(table, x0.dtype) for table in _tables(len(x0), starts))
+    lanes = jnp.asarray(np.arange(starts))
 
     def one_round(known: Survey) -> Survey:
         def solve(point: Array, draws: Array, lane: Array) -> tuple[Array, Array, Array]:
             outcome = batch.solve(task.replace(x0=_start(task, known, point, draws, lane)))
             return outcome.x, outcome.status, outcome.num_evals
 
-        points, status, evals = jax.vmap(solve)(*(t[known.rounds] for t in tables), lanes)
+        points, status, evals = jax.vmap(solve)(spread[known.rounds], chance[known.rounds], lanes)
         # A start at which F is zero has had no test, and may be where F underflows.
         new = _with_new(task, known, points, (status == int(Status.SUCCESS)) & (evals > 1))
         return new.replace(

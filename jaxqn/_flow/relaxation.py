@@ -155,6 +155,10 @@ class Relaxation(Record):
         """Choose the next length, and ask for F at the end of a step that is good enough."""
         error, feeds_itself = rosenbrock.error(self.stages), self.resolvent.diagonal() > 0
         step = self.course.judged(problem, it, self.h, it.query, error, self.noise, feeds_itself)
+        # Rounding in J adds this much to a conserved total, and no estimate of the error sees it.
+        leak = problem.plan.eps * self.resolvent.spread(self.resolvent.terms(it.query - it.point.x))
+        leak = largest(leak / step.sizes) / problem.strategy.accuracy
+        step = step._replace(error=jnp.maximum(step.error, leak))
         passes = (step.error <= 1) & fold(jnp.logical_and, jnp.isfinite(it.query))
         growth = jnp.clip(_SAFETY / jnp.cbrt(step.error), _MOST_SHRINKING, _MOST_GROWTH)
         growth = jnp.where(growth > 0, growth, _MOST_SHRINKING)

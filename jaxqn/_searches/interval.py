@@ -84,7 +84,7 @@ class Interval(Record):
             count=whole,
             quick=whole + _QUICK_STEPS,
             run=unknown.x,
-            shrinking=Shrinking(span=zero, rounding=zero),
+            shrinking=Shrinking(span=zero, rounding=zero, latest=zero, falls=whole),
             status=whole + int(Status.RUNNING),
             limits=limits,
         )

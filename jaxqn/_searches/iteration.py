@@ -15,7 +15,7 @@ from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Plan, Point, Problem
 from jaxqn._core.secant import BLOW_UP
 from jaxqn._linalg.qr import remainder_after
-from jaxqn._linalg.vectors import nonzero, norm, norms, push, sums, zero_rows
+from jaxqn._linalg.vectors import fold, nonzero, norm, norms, push, sums, zero_rows
 from jaxqn._models.secant import secant_update
 from jaxqn._verdict import stopping
 from jaxqn._xla.fusion import once
@@ -30,6 +30,8 @@ _DOUBTFUL_SINE = 0.3
 # A window in which |F| has fallen by this factor per step is cleared at a multiple of this depth.
 # There is little to gain from more, and each row costs time.
 _QUICK, _SHALLOW = 0.65, 8
+# The share of the way to zero that the added part may take an entry.
+_TO_ZERO = 0.9
 # The iteration hardly moves if, after so many steps, it needs as many again for each digit.
 _STEPS_PER_DIGIT = 150
 # After a plain step has failed, so many times the steps so far are plain ones from x0.
@@ -55,7 +57,7 @@ class Window(Record):
         self, problem: Problem, it: Iterate, trial: Point, accepted: Array, active: Array
     ) -> tuple[Iterate, "Window"]:
         """Update B with an `accepted` trial, or else clear it. Then set the direction."""
-        known, before, depth = it.approximation, it.point, problem.plan.window
+        known, before, depth = it.approximation, it.point, problem.plan.window or 0
         model: Any = known.model
         quick = trial.norm < self.first * _QUICK ** self.updates.astype(trial.norm.dtype)
         full = (self.updates >= depth) | (False if model.full is None else model.full)
@@ -152,7 +154,12 @@ class IterationSearch(Record):
         against, whole = ahead > behind, jnp.minimum(ahead, behind)
         trusted = (against == self.window.repels) & (it.num_steps >= self.plain_until)
         added = jnp.where(trusted & (whole < jnp.inf), jnp.minimum(whole, self.radius), 0)
-        x = problem.move(x, added / nonzero(whole) * jnp.where(against, f - full, f + full))
+        step = added / nonzero(whole) * jnp.where(against, f - full, f + full)
+        # A map that multiplies positive entries has other fixed points at zero and beyond. So while
+        # no plain step has left the positive orthant, no other may.
+        positive = fold(jnp.logical_and, (it.start.x > 0) & (it.point.x >= 0) & (x >= 0))
+        step = jnp.where(positive, jnp.maximum(step, -_TO_ZERO * x), step)
+        x = problem.move(x, step)
         return it.asking(Phase.SEARCH_TRIAL, x), self.replace(added=added)
 
     def judged(

@@ -24,7 +24,7 @@ class Orbit(Record):
 
     def budgeted(self, problem: Problem) -> Problem:
         """Add the evaluations that were kept for these steps, once they have begun."""
-        spare = jnp.where(self.failure > 0, problem.spare_evals, 0)  # type: ignore[arg-type]
+        spare = jnp.where(self.failure > 0, problem.spare_evals, 0)
         return problem.replace(max_evals=problem.max_evals + spare)
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> Iterate:

@@ -43,11 +43,8 @@ def by_entry(function: Callable[[Array], Array], x: Array) -> tuple[Any, list[Ar
         )
 
         def read(atom: Any) -> Any:
-            return (
-                jnp.asarray(atom.val, atom.aval.dtype)
-                if isinstance(atom, core.Literal)
-                else values[atom]
-            )
+            is_number = isinstance(atom, core.Literal)
+            return jnp.asarray(atom.val, atom.aval.dtype) if is_number else values[atom]
 
         for eqn in jaxpr.eqns:
             given, name = list(map(read, eqn.invars)), eqn.primitive.name

@@ -43,12 +43,14 @@ def is_too_far_out(
     """Whether a ray that makes this `change` in F proves nothing of the `candidate`.
 
     Once x has grown, F must have fallen, and by more than the ray can explain. An equation that has
-    not fallen gets no more than its rounding, unless x grew from zero, where it may have held only
-    noise. Or else a regular Jacobian at this very step must vouch that the equations determine x.
+    not fallen to eps^(1/3) gets no more than its rounding, unless x grew from zero, where it may
+    have held only noise. Or else a regular Jacobian at this very step must vouch that the
+    equations determine x.
     """
     singular, first, residual = it.watched.singular, jnp.abs(it.origin.f), jnp.abs(candidate.f)
     grown, terms = _grown(it, candidate, singular), change / problem.limits.ray
-    unmet = (FALL * residual > first) & (residual > _ROUNDINGS * problem.plan.eps * terms)
+    eps = problem.plan.eps
+    unmet = (residual > eps ** (1 / 3) * first) & (residual > _ROUNDINGS * eps * terms)
     # Only an equation that has changed in a straight line has shown its terms, and not its noise.
     stays = fold(jnp.logical_or, unmet & (first > 0) & linear) & (it.start.x != 0)
     swamped = fold(jnp.logical_or, grown & (stays | fold(jnp.logical_and, first <= change)))

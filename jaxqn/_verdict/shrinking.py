@@ -11,6 +11,9 @@ from jaxqn._linalg.vectors import nonzero
 
 # Over the last halvings of an interval, the change in F falls to this share even at a ninth root.
 _SHRUNK = 0.75
+# It must also fall, to this share, in two of them. One fall may be no more than the value that a
+# function such as sign takes at its jump.
+_FALLEN, _FALLS = 0.99, 2
 
 
 class Shrinking(Record):
@@ -19,10 +22,14 @@ class Shrinking(Record):
     Attributes:
         span: Its change over one that could still be halved several times.
         rounding: The jump that its slope over one of the size of x lets pass as rounding.
+        latest: Its change over the latest.
+        falls: How often that has fallen since `span`.
     """
 
     span: Array
     rounding: Array
+    latest: Array
+    falls: Array
 
     def after(
         self, limits: Limits, span: Array, width: Array, size: Array, x0: Array
@@ -35,14 +42,19 @@ class Shrinking(Record):
         size = jnp.maximum(size, MARGIN * limits.eps / limits.jump * unit)
         wide = (span < jnp.inf) & ((MARGIN * width >= size) | (self.rounding == 0))
         rounding = span * jnp.minimum(2 * limits.jump * size / width, 1 / 2)
+        roomy = (span < jnp.inf) & (width >= least)
         return Shrinking(
-            span=jnp.where((span < jnp.inf) & (width >= least), span, self.span),
+            span=jnp.where(roomy, span, self.span),
             rounding=jnp.where(wide, rounding, self.rounding),
+            latest=span,
+            falls=jnp.where(
+                roomy, 0, self.falls + (span < _FALLEN * self.latest).astype(jnp.int32)
+            ),
         )
 
     def verdict(self, span: Array, exact: bool) -> Array:
         """Rounding makes jumps too, so a minute one is a root, unless F must be `exact`."""
         status = jnp.where(_SHRUNK * span <= self.span, int(Status.JUMP), int(Status.POLE))
         root = Status.PRECISION_LIMIT if exact else Status.SUCCESS
-        shrunk = span <= jnp.maximum(_SHRUNK * self.span, self.rounding)
+        shrunk = ((span <= _SHRUNK * self.span) & (self.falls >= _FALLS)) | (span <= self.rounding)
         return jnp.where(shrunk, int(root), status).astype(jnp.int32)

@@ -63,7 +63,9 @@ def give_up(
         near = (FALL * point.norm <= start.norm) | (distance <= FALL * problem.limits.jump * size)
     else:
         # So it is where an equation is about to underflow, which no rounding comes near.
-        sunk = (point.f != 0) & (jnp.abs(point.f) < problem.plan.eps**3 * jnp.abs(start.f))
+        eps, tiny = problem.plan.eps, jnp.finfo(point.f.dtype).tiny
+        least = jnp.maximum(eps**2 * jnp.abs(start.f), tiny / eps)
+        sunk = (point.f != 0) & (jnp.abs(point.f) < least)
         near = it.has_fallen_to(problem.limits.jump) & ~fold(jnp.logical_or, sunk)
         # GMRES does not see a faded equation beside the noise of the others.
         near &= ~it.monitor.singular & (problem.plan.storage != "limited")

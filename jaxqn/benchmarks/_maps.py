@@ -124,6 +124,13 @@ def poisson_mixture(random: Random) -> Map:
     return g, np.array([0.3, 1.0, 2.5]) * random.uniform(0.6, 1.4, 3)
 
 
+def tomography(random: Random, n: int = 40) -> Map:
+    """EM for the sources of Poisson counts. Some tend to zero, where any one could stay."""
+    views = random.uniform(size=(3 * n // 2, n)) ** 4
+    counts = random.poisson(views @ np.maximum(random.uniform(-8, 20, n), 0))
+    return lambda x: x * (views.T @ (counts / (views @ x))) / views.sum(0), np.ones(n)
+
+
 def h_equation(random: Random, n: int = 200) -> Map:
     """Chandrasekhar's, with a second fixed point near the physical one."""
     mu = (np.arange(n) + 0.5) / n
@@ -179,6 +186,7 @@ MAPS: dict[str, Callable[[Random], Map]] = {
         hard_demand,
         normal_mixture,
         poisson_mixture,
+        tomography,
         h_equation,
         tanh_layer,
         self_consistent_field,

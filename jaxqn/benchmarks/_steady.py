@@ -11,7 +11,7 @@ import optimistix as optx
 from scipy.integrate import LSODA
 
 import jaxqn
-from jaxqn.benchmarks._contenders import ATOL
+from jaxqn.benchmarks._contenders import ATOL, Solver
 from jaxqn.benchmarks._networks import draw, network
 from jaxqn.benchmarks._table import show
 from jaxqn.benchmarks._timing import enter, show_race
@@ -71,7 +71,7 @@ def networks() -> None:
     work = Workload(
         lambda x, own, _: network(x, own), jnp.asarray(x0), jnp.asarray(rates), None, True
     )
-    solvers = {
+    solvers: dict[str, Solver] = {
         "diffrax Kvaerno5": _kvaerno,
         "steady_state": functools.partial(_ours, ATOL),
         "steady_state, default test": functools.partial(_ours, None),

@@ -1,6 +1,7 @@
 """Timing solvers against each other."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,8 @@ from jaxqn.benchmarks._workloads import Workload
 _ROUNDS, _TURN_SECONDS = 9, 0.1
 # A peer this many times slower than the fastest solver is timed only once.
 _HOPELESS = 20
+# Beside a call that takes this long, warming up is of no account.
+_LONG_SECONDS = 1
 
 
 @dataclasses.dataclass
@@ -50,16 +53,15 @@ def enter(work: Workload, solver: Any) -> Entry:
     """Compile, warm up, and check the answers against F itself."""
     inputs = (work.x0, work.own, work.shared)
     program, compiling = compiled(work, solver) if hasattr(solver, "lower") else ("", 0)
-    x, counts = jax.block_until_ready(solver(*inputs))
+    call = functools.partial(solver, *inputs)
+    (x, counts), seconds = timed(call)
+    seconds = timed(call)[1] if seconds < _LONG_SECONDS else seconds
     f = jax.vmap(work.f, (0, 0, None)) if work.batched else work.f
     residuals = np.reshape(f(x, work.own, work.shared), (np.size(counts), -1))
     # The slack is for the rounding of this second evaluation.
     solved = np.mean(np.hypot.reduce(residuals, axis=1) <= 1.001 * contenders.ATOL)
 
-    def call() -> Any:
-        return solver(*inputs)
-
-    return Entry(call, program, compiling, float(solved), float(np.mean(counts)), [timed(call)[1]])
+    return Entry(call, program, compiling, float(solved), float(np.mean(counts)), [seconds])
 
 
 def race(entries: list[Entry], rounds: int = _ROUNDS) -> None:

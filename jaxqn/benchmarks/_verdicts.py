@@ -97,8 +97,8 @@ def _equilibrium(x: Any, p: Data) -> Any:
 
 
 def _equilibrium_error(x: np.ndarray, p: Data) -> np.ndarray:
-    # The solver is told zero for a residual that underflows.
-    residual = np.abs(_equilibrium(x, p)) - p["tiny"] / np.minimum(p["rows"], 1)
+    # The solver is told zero if both terms underflow.
+    residual = np.abs(_equilibrium(x, p)) - 2 * p["tiny"] / np.minimum(p["rows"], 1)
     return np.max(residual / sum(_equilibrium_terms(np.abs(x), p)), axis=-1)
 
 
