@@ -70,8 +70,8 @@ class Plan(Named):
         return max(self.capacity, self.window or 0)
 
     def model_size(self, n: int) -> int:
-        """Return the numbers in the search's approximation of the Jacobian."""
-        return n * (n if self.storage == "dense" else 2 * self.rows)
+        """Return the numbers in the approximation of the Jacobian that a result keeps."""
+        return n * (n if self.storage == "dense" else 2 * self.capacity)
 
     @property
     def factors_size(self) -> int:
