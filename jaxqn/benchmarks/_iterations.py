@@ -61,7 +61,7 @@ def cost(solver: Solver, case: Map) -> tuple[float, np.ndarray]:
     def counted(x: np.ndarray) -> np.ndarray:
         nonlocal calls, last, met
         image = case[0](x)
-        calls, last, met = calls + 1, x.copy(), norm(image - x) <= ATOL
+        calls, last, met = calls + 1, x.copy(), bool(norm(image - x) <= ATOL)
         if met or calls == BUDGET:
             raise _Stop
         return image
