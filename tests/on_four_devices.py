@@ -47,7 +47,7 @@ def test_a_batch_under_an_explicit_mesh(size):
     np.testing.assert_allclose(sol.x, 2 * a)
 
 
-@slow_except("gay-schnabel-Auto-False")
+@slow
 @pytest.mark.parametrize("limited_memory", [False, True])
 @pytest.mark.parametrize("method, strategy", list(zip(METHODS[1:], STRATEGIES, strict=True)))
 def test_solve_under_shard_map(method, strategy, limited_memory):
@@ -82,7 +82,7 @@ def test_a_pattern_is_detected_under_shard_map():
     assert factors.values.shape == (4, 3 * 1100 - 2)
 
 
-@slow_except("*Auto-interpolation")
+@slow
 @pytest.mark.parametrize("method", ["auto", "multipoint-secant", "interpolation"])
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_a_sharded_x_stays_sharded(kind, method):

@@ -84,6 +84,7 @@ def test_pytrees_aux_ties_and_a_list_that_is_full():
     )
 
 
+@slow
 def test_a_blackbox_stays_in_the_box_and_too_few_starts_are_reported():
     roots = find_roots(RECORDER.use(np.sin), (1, 1000), starts=4)
     assert roots.still_finding and 12 < roots.count <= 48

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import QUICK, compilations
+from support import QUICK, compilations, slow
 
 import jaxqn
 
@@ -145,6 +145,7 @@ def test_a_new_float_in_a_loop_compiles_nothing():
     assert not compiled
 
 
+@slow
 def test_an_f_that_keeps_compiling_gets_one_warning_with_its_remedy():
     drift = itertools.count()
 

@@ -89,6 +89,7 @@ def test_failed_points_are_avoided(failure):
     np.testing.assert_allclose(state.x, np.exp(-3), rtol=1e-10)
 
 
+@slow
 def test_aux_needs_no_example_in_a_python_loop():
     state = begin(1.0, atol=1e-12)
     while not state.done:

@@ -49,6 +49,7 @@ def test_axes_pytrees_aux_and_warm_starts():
     assert solve(1.0, warm_start=sol).num_jacobians.tolist() == [0, 0, 0]
 
 
+@slow
 def test_jit_and_derivatives_with_failed_lanes():
     def loss(w, a):
         sol = jaxqn.solve_batch(

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import RECORDER, compilations, freudenstein
+from support import RECORDER, compilations, freudenstein, slow
 
 import jaxqn
 
@@ -22,6 +22,7 @@ def test_it_gets_numpy_arrays_and_is_called_num_evals_times():
         np.testing.assert_allclose(sol.x, [5, 4])
 
 
+@slow
 def test_vmap_pytrees_aux_and_other_arguments():
     def f(x, a, options):
         value = [x["z"] ** options["power"] - a, x["r"] - len(options["name"])]

@@ -131,7 +131,7 @@ def test_pandas_objects_in_args():
     np.testing.assert_allclose(batch.x, [2, 3])
 
 
-@slow_except("vjp-dense")
+@slow
 @pytest.mark.parametrize("linear_solver", ["dense", "matrix-free"])
 @pytest.mark.parametrize(
     "one_mode, both",

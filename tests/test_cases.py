@@ -52,6 +52,7 @@ def test_root_is_found_in_any_units(case, dtype):
         np.testing.assert_allclose(sol.x / x_unit, root, rtol=tolerance, atol=tolerance)
 
 
+@slow
 def test_zero_derivative_at_the_start():
     for strategy in (jaxqn.Auto(), jaxqn.TrustRegion()):
         x = jaxqn.solve(lambda x: x**2 - 2 * x, 1.0, strategy=strategy).x

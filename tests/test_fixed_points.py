@@ -81,18 +81,22 @@ def test_where_no_fixed_point_attracts_one_is_still_found(g, x0, root):
 
 
 def test_plain_steps_from_the_start_are_the_last_resort():
-    def g(x):
-        """Only the orbit of 0 is in its domain, and |x - g(x)| never falls until the end."""
-        return np.where(x == np.round(x), np.minimum(x + 1, 600), np.nan)
+    orbit = np.cumsum(np.random.default_rng(0).integers(1000, 2000, 5000)).tolist()
 
-    sol = fixed_point(RECORDER.use(g), [0.0], atol=1e-9)
-    assert sol.x == 600 and sol.num_evals == len(RECORDER.points)
-    endless = quiet(fixed_point, RECORDER.use(lambda x: x + 1 + 0 * g(x)), [0.0])
-    assert endless.status == Status.PLATEAU and endless.num_evals <= 1000 + 2500 + 1000
-    assert quiet(fixed_point, RECORDER.use(g), [0.0], atol=1e-9, max_evals=400).num_evals == 400
+    def solve(length, **options):
+        """Only the orbit is in the domain, and |x - g(x)| never falls until its end."""
+        after = dict(zip(orbit, [*orbit[1:length], orbit[length - 1]], strict=False))
+        g = RECORDER.use(lambda x: np.array([after.get(x[0], np.nan)], float))
+        return quiet(fixed_point, g, orbit[:1], atol=1e-9, **options)
+
+    sol = solve(900)
+    assert sol.x == orbit[899] and sol.success and sol.num_evals == len(RECORDER.points)
+    assert solve(900, strategy=ALONE).status == Status.SEARCH_STUCK
+    endless = solve(5000)
+    assert not endless.success and endless.num_evals <= 1000 + 2500 + 1000
+    assert solve(900, max_evals=400).num_evals == 400
 
 
-@slow
 def test_an_iteration_that_hardly_moves_gets_sparse_factors():
     system = SYSTEMS["bus-engines"][0](2000)
     sol = fixed_point(lambda x: x - system.f(x), system.x0)

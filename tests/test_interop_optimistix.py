@@ -43,6 +43,7 @@ def test_each_outcome_has_its_result():
     assert solve(np.nan) == results.nonfinite
 
 
+@slow
 def test_kvaerno5_on_robertson_takes_as_many_steps_as_with_newton():
     def robertson(t, y, args):
         slow, fast = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2

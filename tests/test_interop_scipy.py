@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from support import compilations
+from support import compilations, slow
 
 from jaxqn.benchmarks._sparse_systems import bratu_1d
 from jaxqn.interop.scipy import fsolve, root
@@ -147,6 +147,7 @@ def test_the_factors_and_the_covariance_describe_the_jacobian():
     np.testing.assert_allclose(abs(np.tril(ours.fjac)), abs(np.tril(theirs.fjac)), rtol=1e-5)
 
 
+@slow
 def test_minpacks_options():
     matrix = np.array([[2.0, 5.0], [0.0, 1.0]])
     for given, columns in ((matrix.T, 1), (scipy.sparse.csr_array(matrix), 0)):

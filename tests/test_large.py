@@ -59,6 +59,7 @@ def test_the_default_test_passes_on_many_float32_unknowns():
     assert np.abs(sol.residual).max() < 1e-4 and sol.num_evals < 100
 
 
+@slow_except("Auto-77*")
 @pytest.mark.parametrize("n, options", [(4321, {"sparsity": None}), (77, {"limited_memory": True})])
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_no_square_array_anywhere(strategy, n, options):

@@ -9,13 +9,13 @@ import numpy as np
 import optax
 import pytest
 import reference
-from support import METHODS, PAPER, RECORDER, quiet, slow_except, states, tridiagonal
+from support import METHODS, PAPER, RECORDER, quiet, slow, states, tridiagonal
 
 import jaxqn
 from jaxqn import problems
 
 
-@slow_except("4-*")
+@slow
 @pytest.mark.parametrize("column, method", list(enumerate(METHODS, 1)))
 def test_evaluation_counts_match_an_independent_transcription(column, method):
     rows = csv.DictReader((Path(__file__).parent / "data/paper22.csv").read_text().splitlines())

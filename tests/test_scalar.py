@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DTYPES, RECORDER, compilations, quiet
+from support import DTYPES, RECORDER, compilations, quiet, slow
 
 import jaxqn
 from jaxqn import Status, solve_scalar
@@ -169,6 +169,7 @@ def test_each_entry_has_its_own_status_count_and_settings():
     assert limit.status == Status.PRECISION_LIMIT and limit.x == pytest.approx(2**0.5, rel=1e-15)
 
 
+@slow
 def test_any_f_gives_the_same_under_jit_vmap_and_as_a_blackbox():
     a = np.linspace(1, 9, 300)
 

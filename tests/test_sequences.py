@@ -6,13 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import STRATEGIES, bratu, compilations, freudenstein, quiet, slow_except, tridiagonal
+from support import (
+    STRATEGIES,
+    bratu,
+    compilations,
+    freudenstein,
+    quiet,
+    slow,
+    slow_except,
+    tridiagonal,
+)
 
 import jaxqn
 from jaxqn import problems
 
 
-@slow_except("LiFukushima-*")
+@slow
 @pytest.mark.parametrize(
     "strategy, name, n",
     [*((s, "chebyquad", 5) for s in STRATEGIES), (STRATEGIES[0], "discrete_boundary_value", 130)],

@@ -193,6 +193,7 @@ def test_bounds_choose_a_root_and_may_be_pytrees():
     assert sol.x["a"] == pytest.approx(-2) and np.allclose(sol.x["b"], 2)
 
 
+@slow
 def test_a_root_on_a_bound_and_a_root_just_beyond():
     def solve(shift):
         return quiet(jaxqn.solve, lambda x, a: jnp.sqrt(x) + x + a, 1.0, shift, bounds=(0, None))
@@ -217,6 +218,7 @@ def test_fixed_point():
     assert (sol.x, sol.aux) == pytest.approx((0.7390851332151607, 1.4781702664303214))
 
 
+@slow
 def test_a_failure_warns_at_the_call_and_not_under_jit():
     with pytest.warns(jaxqn.ConvergenceWarning, match="Choose an x0") as caught:
         jaxqn.solve(jnp.log, -1.0, strategy=jaxqn.LiFukushima())

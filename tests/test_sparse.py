@@ -214,6 +214,7 @@ def test_steps_reproduce_the_solve():
     np.testing.assert_allclose(state.x, whole.x, rtol=1e-9)
 
 
+@slow
 def test_the_trust_region_takes_over_where_newton_steps_fail():
     def wells(u):
         padded = np.pad(u, 1)

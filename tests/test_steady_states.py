@@ -68,6 +68,7 @@ def epidemic(x):
     )
 
 
+@slow
 def test_a_rest_that_depends_on_the_path_has_the_accuracy_asked_for_and_no_derivative():
     x0 = np.array([0.2, 0.4, 0.5, 0.1])
     exact = jaxqn.solve_scalar(lambda s: jnp.log(s / 0.2) + 3 * (1.1 - s), bracket=(1e-9, 0.2)).x
@@ -109,6 +110,7 @@ def test_a_lane_without_a_rest_does_not_spoil_a_gradient():
     assert jax.grad(total)(4.0, np.array([-1.0, 1.0])) == pytest.approx(1 / 4)
 
 
+@slow
 def test_stiff_networks_keep_their_totals_and_signs():
     rates, x0 = _networks.draw(40)
     sol = jax.vmap(lambda x, k: steady_state(_networks.network, x, k))(x0, rates)

@@ -9,7 +9,7 @@ from support import DTYPES, RECORDER, slow, slow_except
 import jaxqn
 
 
-@slow_except("200-float32")
+@slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("n", [100, 200, 300, 1025, 2000])
 def test_a_diffusion_whose_jacobian_vanishes_at_the_start(n, dtype):
@@ -66,6 +66,7 @@ def test_a_minimum_of_two_conditions(build, n, dtype):
     np.testing.assert_allclose(x, exact, atol=n**2 * np.finfo(dtype).eps / 50 + 1e-9)
 
 
+@slow
 def test_a_small_system_that_is_stuck_solves_independent_equations_each_by_itself():
     v = np.linspace(0, 5, 101, dtype=np.float32)
 

@@ -6,7 +6,7 @@ import time
 import jax
 import numpy as np
 import pytest
-from support import QUICK, compilations, quiet, shifted_tridiagonal
+from support import QUICK, compilations, quiet, shifted_tridiagonal, slow_except
 
 import jaxqn
 from jaxqn._drivers import threads
@@ -52,6 +52,7 @@ def test_a_gradient_outside_jit_uses_them_too(workers):
     assert workers - {threading.get_ident()}
 
 
+@slow_except("KeyError-False")
 @pytest.mark.parametrize("wrapped", [False, True])
 @pytest.mark.parametrize("error", [KeyError, KeyboardInterrupt])
 def test_a_blackbox_gets_threads_only_on_request_and_an_error_stops_them(wrapped, error):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.fft
 from scipy.interpolate import interp1d
-from support import DTYPES, RECORDER, STRATEGIES, bratu, quiet, slow_except, tridiagonal
+from support import DTYPES, RECORDER, STRATEGIES, bratu, quiet, slow, slow_except, tridiagonal
 
 import jaxqn
 from jaxqn import Status
@@ -87,6 +87,7 @@ def test_a_sound_equation_does_not_excuse_a_runaway(dtype, options, least_solved
     assert sol.success[far > 0].mean() > least_solved
 
 
+@slow
 def test_a_zero_that_flickers_at_the_edge_of_underflow_is_no_root():
     def f(x):
         # Beyond 2 it has faded to the least numbers, and is flushed to zero in some places.
@@ -200,6 +201,7 @@ def test_a_probe_beyond_the_domain_may_raise():
         jaxqn.solve(RECORDER.use(f), [0.0, 1.0], jacobian=np.diag([-0.5, 1.0]))
 
 
+@slow
 def test_a_constant_start_is_like_any_other():
     u = jnp.asarray(np.random.default_rng(0).normal(size=4096), jnp.float32)
 
@@ -259,7 +261,7 @@ def test_roots_that_are_not_isolated():
         assert x @ x == pytest.approx(2, rel=1e-10)
 
 
-@slow_except("50-*")
+@slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("n", [50, 200])
 def test_small_residuals_beyond_a_fold_are_no_root(n, dtype):

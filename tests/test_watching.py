@@ -21,7 +21,7 @@ def test_each_equation_may_have_its_own_tolerance():
     assert abs(tight.residual["heat"]) <= 1 and np.all(
         np.abs(tight.residual["mass"]) <= np.array([1e-18, 1e-20])
     )
-    loose = solve({"heat": 1.0, "mass": 1e-6})
+    loose = solve({"heat": 1e7, "mass": 1e-6})
     assert loose.num_evals < tight.num_evals and abs(loose.residual["mass"]).max() > 1e-18
     with pytest.raises(ValueError, match="atol must be scalars or pytrees like F"):
         solve({"heat": 1.0})

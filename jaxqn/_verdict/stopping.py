@@ -43,11 +43,14 @@ def last_resort(problem: Problem, it: Iterate) -> Iterate:
 
 
 def at_best(it: Iterate) -> Iterate:
-    """Turn a last test to the best point. No step is known there, nor that J is regular."""
-    moves = (it.watched.resume > 0) & (it.best.norm < it.point.norm)
+    """Turn a last test to the best point. Only a Jacobian there can say that J is regular."""
+    last, monitor = it.watched.resume > 0, it.watched
+    moves = last & (it.best.norm < it.point.norm)
+    unsure = moves | (last & (monitor.vouched != it.num_steps))
     known = it.approximation.replace(direction=jnp.zeros_like(it.query))
-    monitor = it.watched.replace(singular=jnp.ones_like(moves), vouched=-jnp.ones_like(it.phase))
-    return select(moves, it.replace(point=it.best, approximation=known, monitor=monitor), it)
+    it = select(moves, it.replace(point=it.best, approximation=known), it)
+    vouched = jnp.where(unsure, -1, monitor.vouched)
+    return it.replace(monitor=monitor.replace(singular=monitor.singular | unsure, vouched=vouched))
 
 
 def give_up(
