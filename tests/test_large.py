@@ -10,6 +10,7 @@ from support import METHODS, RECORDER, STRATEGIES, bratu, poisson, slow, slow_ex
 
 import jaxqn
 from jaxqn import problems
+from jaxqn.benchmarks import _maps
 
 
 @slow_except("broyden")
@@ -69,3 +70,9 @@ def test_no_square_array_anywhere(strategy, n, options):
     shapes = set(re.findall(r"f64\[([\d,]+)\]", str(jax.make_jaxpr(jax.value_and_grad(peak))(1.0))))
     assert f"16,{n}" in shapes
     assert max(np.prod([int(size) for size in shape.split(",")]) for shape in shapes) <= 41 * n
+
+
+def test_a_large_blackbox_gets_a_deep_window_that_can_spare_its_jacobian():
+    g, x0 = _maps.value_iteration(np.random.default_rng(0), 1296)
+    sol = jaxqn.solve(RECORDER.use(lambda x: x - g(x)), x0, atol=1e-8)
+    assert sol.num_jacobians == 0 and sol.num_evals < 200 and len(sol._warm.model.u) == 16

@@ -67,7 +67,7 @@ class Plan(Named):
     @property
     def rows(self) -> int:
         """Those of the search's limited-memory model. A result keeps the first `capacity`."""
-        return max(self.capacity, self.window or 0)
+        return max(self.capacity, self.depth, self.window or 0)
 
     def model_size(self, n: int) -> int:
         """Return the numbers in the approximation of the Jacobian that a result keeps."""

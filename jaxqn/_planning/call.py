@@ -21,7 +21,7 @@ from jaxqn._flat.bounds import flat_bounds, flat_tolerances
 from jaxqn._flat.system import Residual, System
 from jaxqn._planning import sparsity as patterns
 from jaxqn._planning.options import Options
-from jaxqn._planning.plan import Facts, budgets, helps, make_plan, wants_pattern
+from jaxqn._planning.plan import Facts, budgets, helps, make_plan, method_for, wants_pattern
 from jaxqn._sparse.pattern import Pattern
 from jaxqn._tracing.layout import as_array, namespace
 from jaxqn._tracing.staging import inside_jit, is_traced, stage
@@ -146,7 +146,8 @@ def calls_jacobian(system: System, options: Options) -> bool:
 def _task(system: System, options: Options, plan: Plan, warm: Warm | None, **parts: Any) -> Task:
     dtype, n = system.x0.dtype, system.x0.size
     method, strategy = jax.tree.map(
-        lambda value: _scalar(value, dtype), (options.chosen_method, options.strategy._numbers())
+        lambda value: _scalar(value, dtype),
+        (method_for(options, plan), options.strategy._numbers()),
     )
     max_steps, max_evals, spare_evals = budgets(options, n)
     is_tree = not jax.tree_util.treedef_is_leaf(jax.tree.structure(options.atol))

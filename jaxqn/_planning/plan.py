@@ -7,7 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxqn._core.problem import KEPT_BYTES, Plan
+from jaxqn._methods.base import Method
+from jaxqn._methods.gay_schnabel import GaySchnabel
 from jaxqn._planning.options import Options
+from jaxqn._searches.secant import SecantSearch
 from jaxqn._solver.strategies import Auto
 from jaxqn._sparse.analysis import Sparsity
 
@@ -25,6 +28,10 @@ _TRACED_BYTES = 2**23
 _CAPACITY = 16
 # Steps kept by default. Older ones seldom stay independent enough to be kept anyway.
 _DEPTH = 3
+# A large black box keeps so many, if they are independent at all. Its Jacobian costs n evaluations,
+# so a search that goes on for hundreds of steps is still worth dearer ones. In float32 such
+# steps would teach B mostly rounding.
+_DEEP, _DEEP_METHOD = 32, GaySchnabel(sigma=1e-3)
 # The paper's algorithm has no test for a stall, so a count of steps must end it.
 _PAPER_STEPS = 500
 _TRACE_STEPS = 1000
@@ -70,6 +77,10 @@ def make_plan(options: Options, facts: Facts) -> Plan:
     depth = options.chosen_method._depth(n if options.is_paper and storage == "dense" else _DEPTH)
     depth, given = min(n, depth), options.limited_memory
     capacity = max(_CAPACITY, depth) if isinstance(given, bool | None) else int(given)
+    depth = depth if storage == "dense" else min(depth, capacity)
+    by_default = options.method == "auto" and options.strategy._search is SecantSearch
+    if by_default and unaided and facts.opaque and not facts.stepwise and facts.eps < 1e-10:
+        depth = _DEEP
     rows = _TRACE_STEPS
     if options.max_steps is not None and not isinstance(options.max_steps, jax.core.Tracer):
         rows = min(_capped(options.max_steps), 100 * _TRACE_STEPS)
@@ -80,7 +91,7 @@ def make_plan(options: Options, facts: Facts) -> Plan:
         first_model=_first_model(options, storage),
         storage=storage,
         capacity=capacity,
-        depth=depth if storage == "dense" else min(depth, capacity),
+        depth=depth,
         trace_rows=rows + 1 if options.trace else 0,
         eps=facts.eps,
         traces_x=traces_x,
@@ -93,6 +104,10 @@ def make_plan(options: Options, facts: Facts) -> Plan:
         detected=sparsity is not None and not (options.has_pattern or callable(options.jacobian)),
     )
     return dataclasses.replace(plan, keeps_factors=_keeps_factors(plan, facts))
+
+
+def method_for(options: Options, plan: Plan) -> Method:
+    return _DEEP_METHOD if plan.unaided and plan.depth > plan.capacity else options.chosen_method
 
 
 def _keeps_factors(plan: Plan, facts: Facts) -> bool:
