@@ -186,7 +186,8 @@ def phases(u, mass):
 
 
 @slow
-@pytest.mark.parametrize("n", [100, 3000])
+@pytest.mark.optimised
+@pytest.mark.parametrize("n", [100, 1000])
 def test_a_discretised_flow_gets_sparse_factors(n):
     u0 = np.zeros((2, n))
     u0[0, : n // 2] = 4

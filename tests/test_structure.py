@@ -31,8 +31,8 @@ def option(n):
     """One long implicit step for an American put, in the logarithm of the price."""
     payoff, spread = np.maximum(1 - np.exp(np.linspace(-1, 1, n)), 0), 0.005 * n**2
     source = payoff + spread * payoff[0] * np.eye(1, n)[0]
-    # In float32, the rounding of larger terms would decide which condition is the smaller.
-    weight = min(1, 2000 / spread)
+    # Beyond that size, the rounding of such terms in float32 decides which condition is smaller.
+    weight = 1 if n <= 500 else 1 / spread
     return weight * np.array([-spread, 2 * spread + 1.05, -spread]), weight * source, payoff
 
 

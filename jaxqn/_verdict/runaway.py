@@ -32,7 +32,9 @@ def with_doubt(problem: Problem, it: Iterate, doubt: Array, terms: Array) -> Ite
     singular |= ~(largest(terms) < plan.eps * jnp.finfo(terms.dtype).max)
     if not (plan.derivatives or plan.jacobian == "function"):
         # Differences lose half the digits, so a singular J looks only ill-conditioned.
-        singular |= (doubt > plan.eps ** (2 / 3)) & _in_vain(it, it.point, grown, 1 / FALL)
+        singular |= (doubt > plan.eps ** (2 / 3)) & _in_vain(
+            it, it.point, grown, plan.eps ** (1 / 3)
+        )
     vouched = jnp.where(singular | (it.num_jacobians == 0), -1, it.num_steps)
     return it.replace(monitor=it.watched.replace(singular=singular, vouched=vouched))
 
@@ -42,10 +44,10 @@ def is_too_far_out(
 ) -> Array:
     """Whether a ray that makes this `change` in F proves nothing of the `candidate`.
 
-    Once x has grown, F must have fallen, and by more than the ray can explain. An equation that has
-    not fallen to eps^(1/3) gets no more than its rounding, unless x grew from zero, where it may
-    have held only noise. Or else a regular Jacobian at this very step must vouch that the
-    equations determine x.
+    Once x has grown, F must have fallen, and its terms must not dwarf all residuals of the start.
+    An equation that has not fallen to eps^(1/3) gets no more than its rounding, unless x grew from
+    zero, where it may have held only noise. Or else a regular Jacobian at this very step must
+    vouch that the equations determine x.
     """
     singular, first, residual = it.watched.singular, jnp.abs(it.origin.f), jnp.abs(candidate.f)
     grown, terms = _grown(it, candidate, singular), change / problem.limits.ray
@@ -53,7 +55,8 @@ def is_too_far_out(
     unmet = (residual > eps ** (1 / 3) * first) & (residual > _ROUNDINGS * eps * terms)
     # Only an equation that has changed in a straight line has shown its terms, and not its noise.
     stays = fold(jnp.logical_or, unmet & (first > 0) & linear) & (it.start.x != 0)
-    swamped = fold(jnp.logical_or, grown & (stays | fold(jnp.logical_and, first <= change)))
+    dwarfed = fold(jnp.logical_and, first <= eps**0.25 * terms)
+    swamped = fold(jnp.logical_or, grown & (stays | dwarfed))
     share = jnp.where(singular, problem.limits.jump, jnp.inf).astype(change.dtype)
     return (swamped | _in_vain(it, candidate, grown, share)) & (it.watched.vouched != it.num_steps)
 
