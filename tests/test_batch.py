@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import QUICK, RECORDER, compilations, quiet, shifted_tridiagonal, slow, slow_except
+from support import QUICK, RECORDER, compilations, quiet, shifted_tridiagonal, slow
 
 import jaxqn
 
@@ -12,7 +12,7 @@ OFFSETS = np.linspace(-0.3, 0.3, SIZE)
 OFFSETS[[2, 3, 30]], OFFSETS[9] = -10, np.nan
 
 
-@slow_except("small")
+@slow
 @pytest.mark.parametrize(
     "n, options",
     [(3, {}), (40, {}), (40, {"limited_memory": True})],

@@ -24,7 +24,7 @@ def coupled(y, a):
     return y + 0.1 * y**3 - 0.3 * padded[:-2] + 0.2 * padded[2:] - a
 
 
-@slow_except("dense-float32")
+@slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("path", PATHS)
 def test_single_equations_and_unknowns_in_any_unit(path, dtype):

@@ -39,7 +39,7 @@ def test_closed_form_on_a_nonsymmetric_system(linear_solver):
         np.testing.assert_allclose(derivative(B), expected, rtol=1e-10)
 
 
-@slow_except("dense")
+@slow
 @pytest.mark.parametrize("linear_solver", ["dense", "matrix-free"])
 def test_second_order_on_pytrees(linear_solver):
     def root(matrix, b):

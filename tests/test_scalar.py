@@ -161,7 +161,8 @@ def test_each_entry_has_its_own_status_count_and_settings():
     with pytest.warns(jaxqn.ConvergenceWarning, match="199 of 600: F has the same sign"):
         sol = solve_scalar(lambda x, a: x**2 - a, 1.0, a, atol=atol / 2, max_evals=budget)
     assert sol.x.shape == sol.num_evals.shape == (3, 200)
-    np.testing.assert_array_equal(sol.success, np.abs(sol.x**2 - a) <= atol / 2)
+    np.testing.assert_array_equal(sol.success, np.abs(sol.residual) <= atol / 2)
+    np.testing.assert_allclose(sol.residual, sol.x**2 - a, atol=4e-9)
     assert (sol.status[2, 7], sol.num_evals[2, 7]) == (Status.MAX_EVALS, 3)
     assert sol.num_evals[0, -1] < sol.num_evals[0, 0] < sol.num_evals[1, 0]
     assert solve_scalar(jnp.subtract, 1.0, np.zeros((0, 2))).status.shape == (0, 2)

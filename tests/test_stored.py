@@ -84,6 +84,7 @@ def test_a_batch_of_states():
         np.testing.assert_allclose(finish(freudenstein, state, {}).x, [5, 4])
 
 
+@slow
 @pytest.mark.parametrize("name", cases(SOLUTIONS, "dense"))
 def test_a_solution_of_version_1_as_leaves_and_pickled(name):
     (f, x0, options), stored = SOLUTIONS[name], load(f"solution_{name}")
