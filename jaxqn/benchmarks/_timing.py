@@ -17,7 +17,7 @@ from jaxqn.benchmarks._workloads import Workload
 _ROUNDS, _TURN_SECONDS = 9, 0.1
 # A peer this many times slower than the fastest solver is timed only once.
 _HOPELESS = 20
-# Beside a call that takes this long, warming up is of no account.
+# Beside a call that takes this long, warming up a compiled program is of no account.
 _LONG_SECONDS = 1
 
 
@@ -55,7 +55,7 @@ def enter(work: Workload, solver: Any) -> Entry:
     program, compiling = compiled(work, solver) if hasattr(solver, "lower") else ("", 0)
     call = functools.partial(solver, *inputs)
     (x, counts), seconds = timed(call)
-    seconds = timed(call)[1] if seconds < _LONG_SECONDS else seconds
+    seconds = timed(call)[1] if seconds < _LONG_SECONDS or not program else seconds
     f = jax.vmap(work.f, (0, 0, None)) if work.batched else work.f
     residuals = np.reshape(f(x, work.own, work.shared), (np.size(counts), -1))
     # The slack is for the rounding of this second evaluation.
