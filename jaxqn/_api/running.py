@@ -27,7 +27,7 @@ from jaxqn._solver.strategies import Iteration
 from jaxqn._tracing.bridge import original_errors
 from jaxqn._tracing.layout import Layout
 from jaxqn._tracing.modes import users_modes
-from jaxqn._tracing.staging import Staged, is_traced, without_tangents
+from jaxqn._tracing.staging import is_traced, without_tangents
 
 T = TypeVar("T")
 
@@ -48,11 +48,9 @@ def host_of(call: Call) -> Host | None:
 
 def compiled(call: Call, driver: Callable[..., T], *inputs: Any) -> T:
     """Run a compiled driver on the task. Nothing is differentiated through its loop."""
-    task, problem = call.task, call.task.problem
-    functions = task.function, problem.jacobian, problem.preconditioner
-    callbacks = [c for f in functions if isinstance(f, Staged) for c in f.program.callbacks]
+    task = call.task
     inputs = (task, *inputs) if call.facts.eager else without_tangents((task, *inputs))
-    return original_errors(callbacks, lambda: driver(*inputs))
+    return original_errors(task.callbacks, lambda: driver(*inputs))
 
 
 def solved(call: Call, traced_driver: Callable[[Task], Outcome] = batch.solve) -> Solution:

@@ -81,12 +81,12 @@ def with_batch_rule(alone: Callable[[Any], Any], together: Together) -> Callable
 
     @function.def_vmap
     def rule(size: int, flags: list[Any], tree: Any) -> tuple[Any, Any]:
-        return _all_batched(_batch(together, tuple(jax.tree.leaves(flags)), size)(tree))
+        return all_batched(_batch(together, tuple(jax.tree.leaves(flags)), size)(tree))
 
     return function
 
 
-def _all_batched(results: Any) -> tuple[Any, Any]:
+def all_batched(results: Any) -> tuple[Any, Any]:
     return results, jax.tree.map(lambda _: True, results)
 
 
@@ -98,10 +98,10 @@ def _batch(together: Together, inner: tuple[bool, ...], size: int) -> Callable[[
         outer, (leaves, structure) = jax.tree.leaves(flags), jax.tree.flatten(tree)
         cases = list(zip(leaves, outer, inner, strict=True))
         if is_sharded(tree):
-            return _all_batched(plain_vmap(function.fun)(tree, tuple(outer)))
+            return all_batched(plain_vmap(function.fun)(tree, tuple(outer)))
         if any(o != i and math.prod(leaf.shape[1:]) > _CHEAP_ENTRIES for leaf, o, i in cases):
             rows, assemble = take_leaves(tree, outer)
-            return _all_batched(lax.map(lambda row: function(assemble(row)), rows))
+            return all_batched(lax.map(lambda row: function(assemble(row)), rows))
 
         def merged(leaf: Array, in_outer: bool, in_inner: bool) -> Array:
             if not (in_outer or in_inner):
@@ -112,7 +112,7 @@ def _batch(together: Together, inner: tuple[bool, ...], size: int) -> Callable[[
 
         flat = _batch(together, tuple(o or i for _, o, i in cases), count * size)
         results = flat(jax.tree.unflatten(structure, [merged(*case) for case in cases]))
-        return _all_batched(jax.tree.map(lambda a: a.reshape(count, size, *a.shape[1:]), results))
+        return all_batched(jax.tree.map(lambda a: a.reshape(count, size, *a.shape[1:]), results))
 
     return function
 
@@ -129,12 +129,12 @@ def in_chunks(function: Callable[[Any, Any], Any], chunk: int) -> Callable[[Any,
         mapped = tuple(jax.tree.leaves(flags))
         whole = plain_vmap(lambda pair: function(*pair))
         if is_sharded((heavy, light)):
-            return _all_batched(whole((heavy, light), mapped))
+            return all_batched(whole((heavy, light), mapped))
         if size <= chunk or not any(jax.tree.leaves(flags[0])):
             rest = max(1, chunk // max(size, 1)) if any(jax.tree.leaves(flags[0])) else chunk
-            return _all_batched(in_chunks(lambda *pair: whole(pair, mapped), rest)(heavy, light))
+            return all_batched(in_chunks(lambda *pair: whole(pair, mapped), rest)(heavy, light))
         rows, assemble = take_leaves((heavy, light), mapped)
         length = equal_parts(size, chunk)
-        return _all_batched(map_chunks(lambda part, _: whole(assemble(part), mapped), rows, length))
+        return all_batched(map_chunks(lambda part, _: whole(assemble(part), mapped), rows, length))
 
     return wrapped

@@ -57,6 +57,12 @@ class Task(Record):
     def is_small(self) -> bool:
         return is_small(self.problem, self.x0)
 
+    @property
+    def callbacks(self) -> list[Any]:
+        """Those in all of the user's functions."""
+        functions = self.function, self.problem.jacobian, self.problem.preconditioner
+        return [c for f in functions if isinstance(f, Staged) for c in f.program.callbacks]
+
     def solver(self, aux: Any = None) -> Solver:
         """Return the solver before the first evaluation. Without a `function`, it needs `aux`."""
         aux = aux if self.function is None else self.function.blank_output()[1]

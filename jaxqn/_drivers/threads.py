@@ -18,7 +18,7 @@ from jaxqn._control import chunks
 from jaxqn._drivers import batch
 from jaxqn._drivers.progress import progress_bar
 from jaxqn._drivers.task import Outcome, Schedule, Task
-from jaxqn._tracing.staging import Staged, inside_jit, is_traced
+from jaxqn._tracing.staging import inside_jit, is_traced
 
 T = TypeVar("T")
 # The unknowns in a piece. It then takes some milliseconds, far more than a call.
@@ -54,8 +54,7 @@ def solve(task: Task, threads: int | None) -> Outcome:
 
     @function.def_vmap
     def rule(size: int, flags: list[Any], task: Task) -> tuple[Outcome, Any]:
-        outcome = _together(threads, task, tuple(jax.tree.leaves(flags)))
-        return outcome, jax.tree.map(lambda _: True, outcome)
+        return chunks.all_batched(_together(threads, task, tuple(jax.tree.leaves(flags))))
 
     return function(task)
 
@@ -63,8 +62,7 @@ def solve(task: Task, threads: int | None) -> Outcome:
 def _together(threads: int | None, task: Task, mapped: tuple[bool, ...]) -> Outcome:
     rows, sparsity = take_leaves(task, mapped)[0], task.problem.plan.sparsity
     size, most = len(rows[0]), max(_ENTRIES // task.x0.shape[-1], task.schedule.chunk or 1)
-    functions = task.function, task.problem.jacobian, task.problem.preconditioner
-    if any(isinstance(f, Staged) and f.program.callbacks for f in functions):
+    if task.callbacks:
         # The user's Python may not be safe in threads.
         most = 1 if threads and threads > 1 else size
     fits = chunks.on_cpu() and not (sparsity and sparsity.superlu == "always")

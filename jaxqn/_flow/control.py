@@ -23,7 +23,7 @@ _DOUBTFUL_SIGN = 3
 
 
 class Judgement(NamedTuple):
-    """Of a step that leads to `x`.
+    """Of a step in time.
 
     Attributes:
         error: Its error over the allowed one.
@@ -32,7 +32,6 @@ class Judgement(NamedTuple):
         history: What follows if it is accepted.
     """
 
-    x: Array
     error: Array
     motion: Array
     sizes: Array
@@ -116,4 +115,4 @@ class Course(Record):
             heading=jnp.where(turns, step, self.heading),
             turns=jnp.where(turns & (motion > 0), self.turns + 1, self.turns),
         )
-        return Judgement(x, ratio, motion, sizes, history)
+        return Judgement(ratio, motion, sizes, history)
