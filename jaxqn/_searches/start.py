@@ -22,6 +22,8 @@ from jaxqn._models.limited import Limited
 _FEW_UNKNOWNS = 128
 # A probe must change F by this many roundings to give its slope to 1%.
 _ROUNDINGS = 100
+# If F turns further away from the probe, its secant equation would make B_0 all but singular.
+_LEAST_COSINE = 0.1
 
 
 def _identity(problem: Problem, x: Array) -> Dense | Limited:
@@ -132,11 +134,19 @@ def _probe(problem: Problem, it: Iterate) -> Array:
 
 
 def _probed(problem: Problem, it: Iterate, trial: Point) -> Iterate:
-    """Take B_0 from the slope of F along the probe. If it shows none, a Jacobian has to."""
+    """Take B_0 from the slope of F along the probe. If it shows none, a Jacobian has to.
+
+    A dense B_0 also meets the probe's secant equation, which is paid for.
+    """
     s, y = trial.x - it.start.x, trial.f - it.start.f
     length, height = norms(s, y)
-    along = dot(s / nonzero(length), y)
+    unit = s / nonzero(length)
+    along = dot(unit, y)
     found = (jnp.abs(along) >= _ROUNDINGS * problem.plan.eps * it.start.norm) & (height < jnp.inf)
-    model = it.approximation.model.scaled(jnp.where(found, length / along, 1))
+    scale = jnp.where(found, length / along, 1)
+    model = it.approximation.model.scaled(scale)
+    if problem.plan.storage == "dense":
+        aligned = found & (jnp.abs(along) > _LEAST_COSINE * height)
+        model = model.updated(jnp.where(aligned, unit - y / along, 0), jnp.where(found, unit, 0))
     it = it.replace(approximation=it.approximation.replace(model=model, informed=found))
     return it.entering(Phase.FIRST_DIRECTION)
