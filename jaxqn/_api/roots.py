@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._api.running import compiled, solution_of
-from jaxqn._base.checks import require, require_size
+from jaxqn._base.checks import require, require_pair, require_size
 from jaxqn._base.pytree import Frozen
 from jaxqn._base.trees import in_key_order, user_map
 from jaxqn._core.status import Status
@@ -73,8 +73,7 @@ def find_roots(
         **options: `method`, `jacobian`, `max_evals` and `has_aux`, for each solve.
     """
     require_size("max_roots", max_roots)
-    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise TypeError(f"bounds must be a pair (lower, upper), got {bounds!r}.")
+    require_pair("bounds", bounds)
     corners = [as_arrays(user_map(without_tangents, corner), "bounds") for corner in bounds]
     for leaf in jax.tree.leaves(corners):
         require("bounds", leaf, np.isfinite, "finite")

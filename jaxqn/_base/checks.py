@@ -35,6 +35,11 @@ def require_size(name: str, value: Any) -> None:
     require_positive(name, value)
 
 
+def require_pair(name: str, value: Any) -> None:
+    if not (isinstance(value, tuple | list) and len(value) == 2):
+        raise TypeError(f"{name} must be a pair (lower, upper), got {value!r}.")
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line that called into jaxqn."""
     frame, level = inspect.currentframe(), 1

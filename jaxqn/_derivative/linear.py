@@ -17,14 +17,14 @@ from jaxqn._control.chunks import in_chunks, lanes_that_fit
 from jaxqn._control.loops import if_any
 from jaxqn._core.problem import Plan
 from jaxqn._derivative import trust
-from jaxqn._derivative.tangents import tangents_of
+from jaxqn._derivative.tangents import jacobian_product
 from jaxqn._derivative.trust import Answer, Linear
 from jaxqn._linalg.gmres import RECYCLED, SHORT_RESTART, gmres
 from jaxqn._linalg.vectors import filled, matvec, nonzero
 from jaxqn._sparse.analysis import Sparsity
 from jaxqn._sparse.factors import Factors
 from jaxqn._sparse.pattern import take
-from jaxqn._tracing.autodiff import jacobian, residual_of, supported_modes
+from jaxqn._tracing.autodiff import jacobian, supported_modes
 from jaxqn._tracing.staging import Staged
 
 # GMRES keeps this many vectors, and ends after this many products. LGMRES does not stall so soon.
@@ -93,10 +93,9 @@ class Linearised(Record):
         if len(supported_modes(function, x)) == 2:
             product = jax.linearize(lambda x: function(x)[0], x)[1]
         else:
-            moving = (False,) * len(jax.tree.leaves(function)) + (True,)
 
             def product(v: Array) -> Array:
-                return tangents_of(residual_of, (function, x), moving, [v])[0]
+                return jacobian_product((function, x, v))[0]
 
         return (lambda v: jax.linear_transpose(product, v)(v)[0]) if transposed else product
 
@@ -189,12 +188,10 @@ class Linearised(Record):
         """
         sparsity, function, x = self.solver.sparsity, self.function, self.x
         assert sparsity is not None
-        if "forward" not in supported_modes(function, x):
-            sparsity = dataclasses.replace(sparsity, forward=False, reverse=True)
         units = jnp.where(natural, filled(self.units), 1)
 
         def factorised(_: Factors) -> Factors:
-            values = jnp.nan_to_num(sparsity.colouring.of(function, x))
+            values = jnp.nan_to_num(sparsity.entries(function, x))
             factors = Factors.of(sparsity, values * take(units, sparsity.pattern.columns))
             return factors.replace(values=values, columns=units * factors.columns)
 

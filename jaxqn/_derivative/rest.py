@@ -4,20 +4,18 @@ Those make J singular. The change dx then solves J dx = -dF and keeps the totals
 linearised flow comes to rest. Long implicit steps lead there, and need not know the laws.
 """
 
-import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._control.loops import count_up, repeat, scan
-from jaxqn._derivative.tangents import tangents_of
+from jaxqn._derivative.tangents import jacobian_product, tangents_of
 from jaxqn._linalg.vectors import filled, finite, largest, nonzero, scatter_pattern
 from jaxqn._models.resolvent import DenseResolvent, Resolvent, SparseResolvent
 from jaxqn._sparse.analysis import Sparsity
 from jaxqn._sparse.factors import Factors
-from jaxqn._tracing.autodiff import jacobian, residual_of, supported_modes
+from jaxqn._tracing.autodiff import jacobian, supported_modes
 from jaxqn._tracing.staging import Staged
 
 # The step grows by this factor, at most so often, until each mode that decays at all loses a digit
@@ -54,7 +52,7 @@ def change_at_rest(
 
     def step(z: Array, source: Array | float) -> Array:
         def product(v: Array) -> Array:
-            return shift * v - _product((function, x, v))[0]
+            return shift * v - jacobian_product((function, x, v))[0]
 
         return lax.custom_linear_solve(product, shift * z + source, solver(False), solver(True))
 
@@ -62,18 +60,12 @@ def change_at_rest(
         # The laws may depend on the parameters. With J y = x - x0, the totals move as dJ y does.
         gap = jnp.where(trusted, x0 - x, 0)
         y = scan(lambda z, _: (step(z, 0.0),) * 2, gap, jnp.zeros(_steps(x)))[1].sum(axis=0) / shift
-        dx0 += tangents_of(_product, (function, x, y), (*moving, False, False), changes)[0]
+        dx0 += tangents_of(jacobian_product, (function, x, y), (*moving, False, False), changes)[0]
     return lax.scan(lambda z, _: (step(z, forcing), None), dx0 + 0 * forcing, length=_steps(x))[0]
 
 
 def _steps(x: Array) -> int:
     return int(jnp.finfo(x.dtype).precision) + 2
-
-
-def _product(inputs: tuple[Staged, Array, Array]) -> list[Array]:
-    function, x, v = inputs
-    moving = (False,) * len(jax.tree.leaves(function)) + (True,)
-    return tangents_of(residual_of, (function, x), moving, [v])
 
 
 def _long_step(
@@ -86,9 +78,7 @@ def _long_step(
         matrix = jacobian(function, x, modes[0])
         first: Resolvent = DenseResolvent(matrix, x[0], matrix)
     else:
-        if "forward" not in modes:
-            sparsity = dataclasses.replace(sparsity, forward=False, reverse=True)
-        values = sparsity.colouring.of(function, x)
+        values = sparsity.entries(function, x)
         first = SparseResolvent(values, x[0], Factors.blank(sparsity, x.dtype))
 
     def at_rest(

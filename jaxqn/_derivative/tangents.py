@@ -15,8 +15,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxqn._base.pytree import take_leaves
 from jaxqn._base.sharding import typed_as
-from jaxqn._tracing.autodiff import modes_of
+from jaxqn._tracing.autodiff import modes_of, residual_of
 from jaxqn._tracing.linear_map import Map, linear_map
+from jaxqn._tracing.staging import Staged
 
 # Products that are taken at once.
 _BATCH = 64
@@ -52,6 +53,13 @@ def tangents_of(
     if modes == ("forward",):
         return linear_map(push, functools.partial(_transpose, push, kinds), leaves, changes, types)
     return linear_map(functools.partial(_transpose, pull, types), pull, leaves, changes, types)
+
+
+def jacobian_product(inputs: tuple[Staged, Array, Array]) -> list[Array]:
+    """Return J v, for the `inputs` F, x and v."""
+    function, x, v = inputs
+    moving = (False,) * len(jax.tree.leaves(function)) + (True,)
+    return tangents_of(residual_of, (function, x), moving, [v])
 
 
 def _transpose(

@@ -48,7 +48,7 @@ def derivative_of(task: Task) -> Derivative | None:
     if function is None or mode is None or (plan.storage == "limited" and mode == "reverse"):
         return None
     if (sparsity := plan.sparsity) is not None:
-        return lambda it: sparsity.colouring.of(function, it.point.x)
+        return lambda it: sparsity.entries(function, it.point.x)
     if plan.storage == "limited":
         return lambda it: autodiff.linearised(function, it.point.x, False)(it.query)
     return lambda it: function.apply(functools.partial(autodiff.jacobian, mode=mode), it.point.x)

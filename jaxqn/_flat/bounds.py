@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn._base.checks import require_pair
 from jaxqn._tracing.layout import Layout, as_arrays, broadcast_prefix
 from jaxqn._tracing.staging import is_traced
 
@@ -14,8 +15,7 @@ from jaxqn._tracing.staging import is_traced
 def flat_bounds(pair: Any, layout: Layout) -> tuple[Array, Array] | None:
     if pair is None:
         return None
-    if not (isinstance(pair, tuple | list) and len(pair) == 2):
-        raise TypeError(f"bounds must be a pair (lower, upper), got {pair!r}.")
+    require_pair("bounds", pair)
     if layout.is_complex:
         raise ValueError("bounds need real unknowns. Solve for real and imaginary parts.")
     sides = zip(pair, (-np.inf, np.inf), strict=True)

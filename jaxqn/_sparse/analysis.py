@@ -16,6 +16,8 @@ from jaxqn._sparse.colouring import Colouring
 from jaxqn._sparse.iterative import Iterative
 from jaxqn._sparse.pattern import Pattern, take
 from jaxqn._sparse.superlu import SuperLU
+from jaxqn._tracing.autodiff import linearised, supported_modes
+from jaxqn._tracing.staging import Staged
 
 # A pattern is too wide for factors in JAX beyond 512 MiB in float64, or a few seconds on a CPU.
 _MOST_ENTRIES, _MOST_OPERATIONS = 2**26, 1e11
@@ -65,6 +67,12 @@ class Sparsity(Named):
     @property
     def colouring(self) -> Colouring:
         return _colouring(self.pattern, forward=self.forward, reverse=self.reverse)
+
+    def entries(self, function: Staged, x: Array) -> Array:
+        """Return those of the Jacobian of the first output of `function`, by a mode that it has."""
+        forward = self.forward and "forward" in supported_modes(function, x)
+        colouring = _colouring(self.pattern, forward=forward, reverse=self.reverse or not forward)
+        return colouring.values(x, linearised(function, x, False), linearised(function, x, True))
 
     @property
     def blocks(self) -> Blocks | None:

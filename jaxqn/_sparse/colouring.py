@@ -9,8 +9,6 @@ from jax import Array
 
 from jaxqn._control.loops import count_up
 from jaxqn._sparse.pattern import Pattern, constant, take
-from jaxqn._tracing.autodiff import linearised
-from jaxqn._tracing.staging import Staged
 
 Product = Callable[[Array], Array]
 
@@ -73,10 +71,6 @@ class Colouring:
         """Return the column colour that gives each entry, or -1."""
         pattern = self.pattern
         return np.where(self.rows[pattern.rows] < 0, self.columns[pattern.columns], -1)
-
-    def of(self, function: Staged, x: Array) -> Array:
-        """Return the entries of the Jacobian of the first output of `function`."""
-        return self.values(x, linearised(function, x, False), linearised(function, x, True))
 
     def values(self, x: Array, times: Product, transposed_times: Product) -> Array:
         """Return the entries of the matrix with these products. `x` gives their type."""
