@@ -61,7 +61,8 @@ def solved(call: Call, traced_driver: Callable[[Task], Outcome] = batch.solve) -
         # Under `grad` alone, the values are known once their tangents are gone.
         if call.staging or is_traced(task):
             return traced_driver(task)
-        return loop.solve_lazily(task, call.second_plan, call.may_replan)
+        with jax.core.eval_context():
+            return loop.solve_lazily(task, call.second_plan, call.may_replan)
 
     return solution_of(call, compiled(call, solve))
 

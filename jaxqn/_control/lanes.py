@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxqn._base.pytree import select
@@ -31,7 +32,14 @@ def _(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
 
 def lane_max(value: Array) -> Array:
     """Return the largest value of any lane, or zero. A loop or branch on it is never batched."""
-    return _max_over_vmap(jnp.max(value, initial=value.dtype.type(0)) if value.ndim else value)
+    if value.ndim:
+        # On a CPU, XLA splits a long reduction of one array into slow parts, but not that of two.
+        half, zero = (value.size + 1) // 2, np.int32(0)
+        whole = value.astype(jnp.int32).reshape(-1)
+        halves = whole[:half], whole[value.size - half :]
+        both = lax.reduce(halves, (zero, zero), lambda a, b: tuple(map(lax.max, a, b)), (0,))
+        value = lax.max(*both).astype(value.dtype)
+    return _max_over_vmap(value)
 
 
 @custom_vmap

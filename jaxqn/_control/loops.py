@@ -74,6 +74,14 @@ def seldom(condition: Array, action: Callable[[], T], usual: T) -> T:
     )
 
 
+def switched(condition: Array, chosen: T, otherwise: T) -> T:
+    """Do as `select`. For one system on a CPU it is a branch, where XLA would work out the
+    condition again in a kernel for each leaf."""
+    if condition.ndim:
+        return select(condition, chosen, otherwise)
+    return seldom(condition, lambda: chosen, otherwise)
+
+
 def when(condition: Array, action: Callable[[T], T], carry: T) -> T:
     """Apply `action` in the lanes whose condition holds, and skip it if there is none."""
     return if_any(condition, lambda c: masked(condition, action(c), c), carry)

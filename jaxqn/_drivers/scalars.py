@@ -12,7 +12,7 @@ from jaxqn._base.caches import bounded_jit
 from jaxqn._base.pytree import Record, select, static, take_leaves
 from jaxqn._base.sharding import varying_axes
 from jaxqn._control import chunks
-from jaxqn._control.loops import repeat, seldom
+from jaxqn._control.loops import seldom, while_any
 from jaxqn._core.status import Status
 from jaxqn._linalg.vectors import nonzero
 from jaxqn._searches.dekker import secant_step
@@ -135,7 +135,7 @@ def _searched(function: Function, entries: Entries) -> Results:
         return entries.told(run, once(function(run.interval.query)))
 
     first = entries.opened(function(entries.first))
-    return repeat(lambda run: jnp.any(run.interval.status < 0), step, first).result
+    return while_any(lambda run: run.interval.status < 0, step, first).result
 
 
 def _alone(pair: tuple[Staged, Entries]) -> Results:

@@ -8,7 +8,8 @@ overshoots and then halve.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.pytree import Record, select
+from jaxqn._base.pytree import Record
+from jaxqn._control.loops import switched
 from jaxqn._core.problem import Problem
 from jaxqn._linalg.vectors import fold, nonzero, peaks
 
@@ -74,7 +75,7 @@ class Extrapolation(Record):
         fastest, kept = peaks(jnp.abs(change), jnp.abs(trend))
         crawls = (2 * kept > fastest) & (merit < _GAIN * self.merit)
         new = Extrapolation.at(x, merit).replace(trend=trend, stride=crawls.astype(x.dtype))
-        return select(self.steps >= _WINDOW + (price + 1) // 2, new, self)
+        return switched(self.steps >= _WINDOW + (price + 1) // 2, new, self)
 
     def target(self, problem: Problem, x: Array) -> tuple[Array, Array]:
         """Return the point after the next stride, and whether that is out of range."""

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.pytree import Record, select
+from jaxqn._control.loops import switched
 from jaxqn._core.iterate import Iterate, transition
 from jaxqn._core.phase import Cause, Phase
 from jaxqn._core.problem import Point, Problem
@@ -163,16 +164,17 @@ class Hybrid(Record):
         before, after = (self.local.scales.weights * f for f in (it.point.f, trial.f))
         merit = safe_norm(after)
         accepted = (merit < self.merit) & (dot(before / self.merit, after) >= 0)
-        it = it.moved(trial, accepted).stepped(accepted.astype(merit.dtype), jnp.ones_like(merit))
-        merit = jnp.where(accepted, merit, self.merit)
-        strides = self.strides.after(accepted, it.point.x, merit)
+        region = self.region.replace(
+            moved=jnp.ones_like(accepted), radius=jnp.full_like(merit, jnp.inf)
+        )
+        point, region, merit = switched(
+            accepted, (trial, region, merit), (it.point, self.region, self.merit)
+        )
+        it = it.replace(point=point).stepped(accepted.astype(merit.dtype), jnp.ones_like(merit))
+        strides = self.strides.after(accepted, point.x, merit)
         # The first stride is the only one that can fail with x where B was learned.
         renew = (~strides.active & ~self.strides.is_first) | (merit == 0)
         it = it.entering(Phase.REGION_STEP).entering(Phase.REBUILD, renew)
-        region = self.region.replace(
-            moved=self.region.moved | accepted,
-            radius=jnp.where(accepted, jnp.inf, self.region.radius),
-        )
         return it, self.replace(strides=strides, region=region, merit=merit)
 
     def _judged(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Hybrid"]:
@@ -194,11 +196,11 @@ class Hybrid(Record):
 
         near = tame & ((length <= _FAR * extent) | (extent == 0))
         it, local, lesson = self.local.learn(it, pair, trial.f - predicted, accepted, near)
-        it = it.moved(trial, accepted).stepped(jnp.where(accepted, self.fraction, 0), lesson.theta)
+        point, merit = switched(accepted, (trial, merit), (it.point, self.merit))
+        it = it.replace(point=point).stepped(jnp.where(accepted, self.fraction, 0), lesson.theta)
         # A step that taught a true Jacobian nothing is no reason for a new one, so it only shrinks.
         overshot = ~(accepted | lesson.taught) & (self.region.fresh | (pair is None))
         overshot &= length > problem.plan.eps * nonzero(extent)
-        merit = jnp.where(accepted, merit, self.merit)
         region = self.region.after(length, quality, merit, accepted, overshot, extent)
         stale = lesson.spent | (accepted & undamped) | region.is_stale(problem.plan.price(len(x)))
         cost, course = self._cost(trial.x - x, undamped)

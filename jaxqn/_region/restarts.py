@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.pytree import Record, select, static
+from jaxqn._control.loops import switched
 from jaxqn._core.iterate import Iterate, transition
 from jaxqn._core.phase import Phase
 from jaxqn._core.problem import Point, Problem
@@ -100,7 +101,7 @@ class Restarts(Record):
         new = new.replace(number=jnp.where(useless, new.number + 1, new.number))
         number, from_best = new.number, new.has("origin", "best", "ahead", "behind") & ~lost
         from_best &= (number > 0) | (best.norm <= WORTH_KEEPING * start.norm)
-        it = it.afresh().replace(point=select(from_best, best, start)).entering(Phase.REBUILD)
+        it = it.afresh().replace(point=switched(from_best, best, start)).entering(Phase.REBUILD)
         if self._evaluates:
             it = it.replace(query=problem.move(it.point.x, new._departure(it, lost)))
             it = it.entering(Phase.RESTART, ~new.has("origin", "best", "start"))
@@ -132,7 +133,7 @@ class Restarts(Record):
         turned = leapt & (dot(point.f / nonzero(point.norm), trial.f) < 0)
         bisecting, last = turned | (self.bisecting & ~first), self.halvings >= _HALVINGS
         arrived = inside & (last | ~bisecting)
-        base = select(arrived | (inside & ~turned), trial, point)
+        base = switched(arrived | (inside & ~turned), trial, point)
         it = it.replace(point=base, query=base.x + (trial.x - point.x) / 2)
         it = it.entering(Phase.STUCK, last).entering(Phase.REBUILD, arrived)
         return it, self.replace(halvings=self.halvings + 1, bisecting=bisecting)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.pytree import Record, select
+from jaxqn._control.loops import switched
 from jaxqn._linalg.matrices import Matrix
 from jaxqn._linalg.vectors import fold, nonzero, norms, peaks
 
@@ -70,4 +71,4 @@ class Scales(Record):
         columns = jnp.where(readily, _UNEVEN_COLUMNS, max(_UNEVEN_COLUMNS, 30 * eps**-0.5))
         change = forced | (shortfall * (terms / rows) > merit) | (most * inverse_least > columns)
         change |= (terms == jnp.inf) | (merit == 0)  # Squares have left the range.
-        return select(change, even, kept)
+        return switched(change, even, kept)

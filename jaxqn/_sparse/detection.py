@@ -51,8 +51,9 @@ class _Search:
 
     def pattern(self) -> Pattern:
         while self._width > 1:
+            least = len(self._rows)
             self._split()
-            self._thin_out()
+            self._thin_out(least)
             self._set_long_rows_aside()
         # With no two candidates of a row in one colour, only true entries remain.
         self._test(greedy_colours(Pattern(self._n, self._rows, self._blocks)))
@@ -81,8 +82,11 @@ class _Search:
     def _row_counts(self) -> np.ndarray:
         return np.bincount(self._rows, minlength=self._n)
 
-    def _thin_out(self) -> None:
-        """Test with about two colours for each true candidate of a row, while that pays."""
+    def _thin_out(self, least: int) -> None:
+        """Test with about two colours for each true candidate of a row, while that pays.
+
+        About `least` candidates are true for certain: one part of each before the split.
+        """
         long = np.partition(self._row_counts(), -1 - min(self._n // 100, 32))
         colours = BATCH * -(-max(long[-1 - min(self._n // 100, 32)] // 2, 8) // BATCH)
         if self._count <= 3 * colours:
@@ -93,7 +97,7 @@ class _Search:
         for offset in offsets:
             before, block = len(self._rows), np.arange(self._count)
             self._test(((offset[block // _SPLIT] + block) % colours).astype(np.int32))
-            if len(self._rows) > 0.9 * before:
+            if len(self._rows) > 0.9 * before or 0.9 * len(self._rows) < least:
                 return
 
     def _test(self, colours: np.ndarray) -> None:

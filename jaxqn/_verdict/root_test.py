@@ -7,7 +7,7 @@ values and each unknown with its own size, so it has no units. `docs/tolerances.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.pytree import Record, select
+from jaxqn._base.pytree import Record
 from jaxqn._core.iterate import Iterate, transition
 from jaxqn._core.phase import Cause, Phase
 from jaxqn._core.problem import Point, Problem
@@ -50,11 +50,16 @@ class RootTest(Record):
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
         pair = transition(it.at(Phase.TEST_SECOND), RootTest._weighed, problem, (it, self), trial)
-        told = it.at(Phase.TEST_CANDIDATE) | it.at(Phase.TEST_FIRST)
-        pair = transition(told, RootTest._told, problem, pair, trial)
-        pair = transition(it.at(Phase.TEST), RootTest._opened, problem, pair)
-        pair = transition(pair[0].at(Phase.VERDICT), RootTest._decided, problem, pair)
-        return transition(pair[0].at(Phase.NEXT_PROBE), RootTest._probed, problem, pair)
+        adopts = it.at(Phase.TEST_CANDIDATE)
+        pair = transition(adopts & (trial.norm < jnp.inf), RootTest._adopted, problem, pair, trial)
+        pair = transition(it.at(Phase.TEST_FIRST), RootTest._told, problem, pair, trial)
+        it, test = transition(it.at(Phase.TEST), RootTest._opened, problem, pair)
+        due = adopts | it.at(Phase.VERDICT)
+        it, test = transition(due, RootTest._decided, problem, (it, test))
+        passed = due & (it.phase == int(Status.SUCCESS))
+        pair = transition(passed, RootTest._passed, problem, (it, test))
+        pair = transition(it.at(Phase.VERDICT), RootTest._failed, problem, pair)
+        return transition(it.at(Phase.NEXT_PROBE), RootTest._probed, problem, pair)
 
     def _opened(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
         """Take the step that was due as the candidate, with entries that tend to zero at zero."""
@@ -80,13 +85,13 @@ class RootTest(Record):
         evidence = Evidence.none((it.start.f == 0) | (rounded & (it.point.f != 0)))
         return it, self.replace(candidate=it.point, evidence=evidence, reach=zero, rounds=zero)
 
+    def _adopted(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
+        return it, self.replace(candidate=trial)
+
     def _told(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
-        """Take in F at the candidate, or at the first probe of a pair."""
-        adopts = it.at(Phase.TEST_CANDIDATE)
-        candidate = select(adopts & (trial.norm < jnp.inf), trial, self.candidate)
+        """Take in F at the first probe of a pair."""
         query = second_probe(problem, self.candidate.x, self.offset, self.reach)
-        it = it.asking(Phase.TEST_SECOND, query).entering(Phase.VERDICT, adopts)
-        return it, self.replace(candidate=candidate, first=trial.f)
+        return it.asking(Phase.TEST_SECOND, query), self.replace(first=trial.f)
 
     def _weighed(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
         """Take in a pair of probes, and choose the kind of the next."""
@@ -116,7 +121,8 @@ class RootTest(Record):
         )
 
     def _decided(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
-        """End with the candidate, ask for more probes if they can settle anything, or go on."""
+        """Pass the candidate, or ask for more probes if they can settle anything. A test that is
+        left at `Phase.VERDICT` has failed."""
         point, evidence, reach = self.candidate, self.evidence, self.reach
         large, quiet, flat = _any_of(
             evidence.unexplained(point.f), evidence.quiet(point.f), evidence.flat(point.f)
@@ -125,22 +131,25 @@ class RootTest(Record):
         furthest = jnp.where(large, int(Reach.NOISE), int(Reach.WIDE))
         probing = ~(passed | evidence.blunt) & it.affords(problem, 2)
         probing &= reach <= jnp.where(quiet, int(Reach.STAIR), furthest).astype(jnp.int32)
-        failures = it.watched.failures
+        it = it.entering(Phase.VERDICT).entering(Phase.NEXT_PROBE, probing)
+        return it.entering(Status.SUCCESS, passed), self
+
+    def _passed(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
+        return it.replace(best=self.candidate), self
+
+    def _failed(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
+        f, failures = self.candidate.f, it.watched.failures
+        large, flat = _any_of(self.evidence.unexplained(f), self.evidence.flat(f))
         wait = jnp.left_shift(jnp.int32(1), jnp.minimum(failures, _LONGEST_WAIT))
-        failed = it.watched.replace(
+        monitor = it.watched.replace(
             cause=jnp.where(flat & ~large, int(Cause.FLAT), it.watched.cause),
             failures=failures + 1,
             earliest=it.num_steps + wait,
         )
-        it = it.replace(
-            phase=it.watched.resume,
-            best=select(passed, point, it.best),
-            monitor=select(probing, it.watched, failed),
-        )
-        return it.entering(Phase.NEXT_PROBE, probing).entering(Status.SUCCESS, passed), self
+        return it.replace(phase=monitor.resume, monitor=monitor), self
 
     def _probed(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
-        query = first_probe(problem, it, self.candidate, self.evidence, self.reach)
+        query = once(first_probe(problem, it, self.candidate, self.evidence, self.reach))
         return it.asking(Phase.TEST_FIRST, query), self.replace(offset=query - self.candidate.x)
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.pytree import select
+from jaxqn._control.loops import switched
 from jaxqn._core.iterate import Iterate
 from jaxqn._core.limits import FALL
 from jaxqn._core.phase import Cause, Phase, between_steps, is_probe, judging
@@ -48,7 +48,7 @@ def at_best(it: Iterate) -> Iterate:
     moves = last & (it.best.norm < it.point.norm)
     unsure = moves | (last & (monitor.vouched != it.num_steps))
     known = it.approximation.replace(direction=jnp.zeros_like(it.query))
-    it = select(moves, it.replace(point=it.best, approximation=known), it)
+    it = switched(moves, it.replace(point=it.best, approximation=known), it)
     vouched = jnp.where(unsure, -1, monitor.vouched)
     return it.replace(monitor=monitor.replace(singular=monitor.singular | unsure, vouched=vouched))
 
@@ -76,7 +76,7 @@ def give_up(
     it = it.entering(Status.STALLED).entering(Status.PLATEAU, fading | it.is_flat)
     if it.monitor is not None:
         # |F| sees only the largest equations, so its least value may be far from the root.
-        it = it.replace(best=select(limit, point, it.best))
+        it = it.replace(best=switched(limit, point, it.best))
     return it.entering(Status.PRECISION_LIMIT, limit)
 
 
