@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import ndtr
-from support import DTYPES, RECORDER, slow
+from support import DTYPES, RECORDER, quiet, slow
 
 import jaxqn
 from jaxqn.benchmarks import _near_root
@@ -60,6 +60,39 @@ def test_the_root_is_found_without_crawling(case, dtype):
     sol = jaxqn.solve(RECORDER.use(f), np.array(x0, dtype))
     np.testing.assert_allclose(sol.x, root, rtol=1e-4, atol=0 if all(root) else 1e-6)
     assert sol.num_evals <= most
+
+
+def humps(v):
+    x = v[0]
+    return np.array(
+        [np.tanh(x - 6) + 0.5 * np.exp(-x * x) + 0.2 * np.exp(-((x - 2) ** 2)), v[1] - 1]
+    )
+
+
+def solves(f, starts):
+    return [quiet(jaxqn.solve, RECORDER.use(f), x0) for x0 in starts]
+
+
+def test_the_first_step_from_a_shrunk_start_stays_off_the_plateau():
+    starts = 100 * np.random.default_rng(0).normal(size=(30, 2))
+    assert sum(sol.success for sol in solves(saturated, starts)) >= 27
+
+
+def test_a_leap_over_a_root_is_bisected():
+    starts = np.random.default_rng(0).uniform(0.5, 1.5, (20, 2))
+    assert sum(sol.success for sol in solves(humps, starts)) >= 18
+
+
+def test_a_failed_root_test_is_repeated_less_and_less_often():
+    starts = [1e8, 1e-5] * np.random.default_rng(0).uniform(1, 2, (10, 2))
+    ends = solves(lambda v: np.array([v[0] - 1e8, v[1] ** 3 - 1e-24]), starts)
+    assert all(sol.success for sol in ends) and np.mean([sol.num_evals for sol in ends]) < 100
+
+
+def test_a_stall_with_a_long_newton_step_gets_no_root_test():
+    starts = np.random.default_rng(0).uniform(2, 3, (10, 2))
+    ends = solves(lambda v: np.array([v[0] ** 2 + 1, v[1] - v[0]]), starts)
+    assert not any(sol.success for sol in ends) and np.mean([sol.num_evals for sol in ends]) < 400
 
 
 def test_no_step_crosses_a_known_change_of_sign():
