@@ -158,6 +158,14 @@ def test_awkward_ways_to_rest(case):
     assert case in ("spiral", "slow end") or sol.x.min() >= 0
 
 
+@slow
+def test_a_flow_stops_at_the_edge_of_a_region_without_motion():
+    drain = RECORDER.use(lambda x: np.array([-np.sqrt(max(x[0], 0)), 1 - x[1]]))
+    plain, loose = (quiet(steady_state, drain, [1.0, 0], atol=atol) for atol in (None, 1e-9))
+    assert plain.status == Status.PLATEAU and loose.success
+    np.testing.assert_allclose([plain.x, loose.x], [[0, 1]] * 2, atol=1e-3)
+
+
 def restless(v, kind):
     x, y = v
     cases = [
