@@ -147,6 +147,6 @@ def _probed(problem: Problem, it: Iterate, trial: Point) -> Iterate:
     model = it.approximation.model.scaled(scale)
     if problem.plan.storage == "dense":
         aligned = found & (jnp.abs(along) > _LEAST_COSINE * height)
-        model = model.updated(jnp.where(aligned, unit - y / along, 0), jnp.where(found, unit, 0))
+        model = model.appended(jnp.where(aligned, unit - y / along, 0), jnp.where(found, unit, 0))
     it = it.replace(approximation=it.approximation.replace(model=model, informed=found))
     return it.entering(Phase.FIRST_DIRECTION)
