@@ -119,8 +119,8 @@ def test_a_tiny_unknown_is_not_judged_by_a_large_one(dtype, sizes):
         np.testing.assert_allclose(sol.x, [a, 2], rtol=100 * np.finfo(dtype).eps)
 
 
-def symmetric_zeros(n, dtype):
-    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0].astype(dtype)
+def symmetric_zeros(n, dtype, seed=0):
+    rotation = np.linalg.qr(np.random.default_rng(seed).normal(size=(n, n)))[0].astype(dtype)
     return lambda x: x - rotation.T @ (rotation @ ((np.arange(n) < n // 2) * np.cos(x)))
 
 
@@ -154,6 +154,11 @@ def test_a_root_is_accepted_promptly_at_the_level_of_rounding(build, n, dtype):
         norms = np.linalg.norm(RECORDER.values, axis=1)
         assert np.linalg.norm(sol.residual) < 1e4 * level
         assert len(norms) <= np.argmax(norms <= max(level, 2 * norms.min())) + 11
+
+
+def test_noise_that_looks_settled_by_chance_does_not_delay_the_verdict():
+    systems = (symmetric_zeros(64, np.float64, seed) for seed in range(40))
+    assert np.mean([jaxqn.solve(RECORDER.use(f), np.zeros(64)).num_evals for f in systems]) < 18.5
 
 
 def test_noise_elsewhere_does_not_excuse_a_tiny_unknown():

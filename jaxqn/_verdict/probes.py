@@ -12,9 +12,9 @@ from jaxqn._verdict.evidence import NOISE_FACTOR, Evidence, Reach, is_ray
 
 
 def first_probe(
-    problem: Problem, it: Iterate, point: Point, evidence: Evidence, reach: Array
+    problem: Problem, it: Iterate, point: Point, evidence: Evidence, reach: Array, again: Array
 ) -> Array:
-    """Return x + d."""
+    """Return x + d, for a kind of probe that may be tried `again`."""
     x, exact = point.x, ~fold(jnp.logical_or, evidence.unexplained(point.f))
     eps, step, stalled = problem.plan.eps, it.approximation.direction, it.watched.at(Cause.STALLED)
     size, change, start = jnp.abs(x), jnp.abs(step), jnp.abs(it.start.x)
@@ -40,8 +40,9 @@ def first_probe(
     unproven = jnp.maximum(problem.limits.jump * size, floor)
     # Only here is an unknown measured by others: one that holds nothing but noise has no size.
     borrowed = jnp.minimum(NOISE_FACTOR * doubt, 4 * limit * jnp.maximum(outer, start))
+    # Among many such, one may have a tiny step by chance. A second pair of probes allows for that.
+    doubtful |= again & (size <= doubt)
     proven = jnp.maximum(4 * limit * size, jnp.where(doubtful, borrowed, 0))
-
     proven = jnp.maximum(proven, NOISE_FACTOR * loose)
     noise = MARGIN * jnp.where(evidence.irregular, proven, 2 * unproven)
     # An entry that is zero now and was at the start has no size. Its equation may hold no other.

@@ -149,7 +149,8 @@ class RootTest(Record):
         return it.replace(phase=monitor.resume, monitor=monitor), self
 
     def _probed(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
-        query = once(first_probe(problem, it, self.candidate, self.evidence, self.reach))
+        again = self.rounds > 0
+        query = once(first_probe(problem, it, self.candidate, self.evidence, self.reach, again))
         return it.asking(Phase.TEST_FIRST, query), self.replace(offset=query - self.candidate.x)
 
 
