@@ -71,8 +71,9 @@ class Sparsity(Named):
     def entries(self, function: Staged, x: Array) -> Array:
         """Return those of the Jacobian of the first output of `function`, by a mode that it has."""
         forward = self.forward and "forward" in supported_modes(function, x)
-        colouring = _colouring(self.pattern, forward=forward, reverse=self.reverse or not forward)
-        return colouring.values(x, linearised(function, x, False), linearised(function, x, True))
+        usable = self if forward else dataclasses.replace(self, forward=False, reverse=True)
+        products = linearised(function, x, False), linearised(function, x, True)
+        return usable.colouring.values(x, *products)
 
     @property
     def blocks(self) -> Blocks | None:

@@ -23,6 +23,8 @@ LONGEST_ROW, _MOST_LONG_ROWS = 512, 256
 # The limits on time and memory: products, and candidates at any time.
 MOST_PRODUCTS, MOST_CANDIDATES = 8192, 2**26
 _SPLIT = 4
+# A round of tests pays if it leaves at most this share of the candidates.
+_PAYS = 0.9
 
 
 class _TooDense(Exception):
@@ -87,8 +89,9 @@ class _Search:
 
         About `least` candidates are true for certain: one part of each before the split.
         """
-        long = np.partition(self._row_counts(), -1 - min(self._n // 100, 32))
-        colours = BATCH * -(-max(long[-1 - min(self._n // 100, 32)] // 2, 8) // BATCH)
+        rank = -1 - min(self._n // 100, 32)
+        long = np.partition(self._row_counts(), rank)[rank]
+        colours = BATCH * -(-max(long // 2, 8) // BATCH)
         if self._count <= 3 * colours:
             self._test(np.arange(self._count, dtype=np.int32))
             return
@@ -97,7 +100,7 @@ class _Search:
         for offset in offsets:
             before, block = len(self._rows), np.arange(self._count)
             self._test(((offset[block // _SPLIT] + block) % colours).astype(np.int32))
-            if len(self._rows) > 0.9 * before or 0.9 * len(self._rows) < least:
+            if len(self._rows) > _PAYS * before or _PAYS * len(self._rows) < least:
                 return
 
     def _test(self, colours: np.ndarray) -> None:
