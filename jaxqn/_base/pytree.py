@@ -74,3 +74,10 @@ def take_leaves(tree: T, flags: Sequence[bool]) -> tuple[list[Any], Callable[[li
         return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     return [leaves[i] for i in positions], assemble
+
+
+def differing(new: T, old: T) -> tuple[tuple[list[Any], list[Any]], Callable[[list[Any]], T]]:
+    """Do as `take_leaves` for two trees, with the leaves that they do not share."""
+    flags = [a is not b for a, b in zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)]
+    news, assemble = take_leaves(new, flags)
+    return (news, take_leaves(old, flags)[0]), assemble

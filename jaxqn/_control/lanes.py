@@ -10,12 +10,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_batching import custom_vmap
 
-from jaxqn._base.pytree import select
+from jaxqn._base.pytree import differing, select
 from jaxqn._base.sharding import vary, varying_axes
+from jaxqn._xla.reductions import max_by_halves
 
 T = TypeVar("T")
 
@@ -31,15 +31,8 @@ def _(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
 
 
 def lane_max(value: Array) -> Array:
-    """Return the largest value of any lane, or zero. A loop or branch on it is never batched."""
-    if value.ndim:
-        # On a CPU, XLA splits a long reduction of one array into slow parts, but not that of two.
-        half, zero = (value.size + 1) // 2, np.int32(0)
-        whole = value.astype(jnp.int32).reshape(-1)
-        halves = whole[:half], whole[value.size - half :]
-        both = lax.reduce(halves, (zero, zero), lambda a, b: tuple(map(lax.max, a, b)), (0,))
-        value = lax.max(*both).astype(value.dtype)
-    return _max_over_vmap(value)
+    """Return the largest flag or count of any lane. A loop or branch on it is never batched."""
+    return _max_over_vmap(max_by_halves(value) if value.ndim else value)
 
 
 @custom_vmap
@@ -57,14 +50,9 @@ def masked(condition: Array, new: T, old: T) -> T:
     """Select as `select` does, given that some lane's condition holds. One system pays nothing."""
     if condition.ndim:
         return select(condition, new, old)
-    (news, structure), olds = jax.tree.flatten(new), jax.tree.leaves(old)
-    changed = [i for i, leaf in enumerate(news) if leaf is not olds[i]]
-    pairs = [news[i] for i in changed], [olds[i] for i in changed]
+    pair, assemble = differing(new, old)
     # Under `shard_map`, the result must have one type whether or not it is selected.
-    chosen = _select_under_vmap(condition, *vary(pairs, varying_axes((condition, pairs))))
-    for i, leaf in zip(changed, chosen, strict=True):
-        news[i] = leaf
-    return jax.tree.unflatten(structure, news)
+    return assemble(_select_under_vmap(condition, *vary(pair, varying_axes((condition, pair)))))
 
 
 def per_lane(function: Callable[..., T], lanes: tuple[int, ...]) -> Callable[..., T]:

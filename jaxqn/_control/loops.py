@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxqn._base.pytree import select
+from jaxqn._base.pytree import differing, select
 from jaxqn._base.sharding import vary, varying_axes
 from jaxqn._control.lanes import lane_max, masked
 from jaxqn._xla.platforms import by_platform
@@ -79,7 +79,8 @@ def switched(condition: Array, chosen: T, otherwise: T) -> T:
     condition again in a kernel for each leaf."""
     if condition.ndim:
         return select(condition, chosen, otherwise)
-    return seldom(condition, lambda: chosen, otherwise)
+    (news, olds), assemble = differing(chosen, otherwise)
+    return assemble(seldom(condition, lambda: news, olds))
 
 
 def when(condition: Array, action: Callable[[T], T], carry: T) -> T:

@@ -3,7 +3,6 @@
 A vector's entries run along its first axis, and any further axis holds lanes.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from jax import Array, lax
 from jaxqn._base.sharding import is_whole_device
 from jaxqn._xla.fusion import once
 from jaxqn._xla.platforms import for_cpu
+from jaxqn._xla.reductions import reduce_together
 
 # On a CPU, each reduction in a program costs about a microsecond at every launch, even one in a
 # fallback that never runs. One small system cannot afford that, so up to this size its reductions
@@ -44,34 +44,27 @@ def fold(operation: Any, v: Array, axis: int = 0) -> Array:
             # A reduction adds one entry at a time, but a product uses the vector units.
             return jnp.matmul(v, jnp.ones(n, v.dtype), precision=lax.Precision.HIGHEST)
         # Halves would mix the shards of v. Any second sum does as well, if it is used.
-        total, size = _reduce_together(operation, [v, jnp.abs(v)])
+        total, size = reduce_together(operation, [v, jnp.abs(v)])
         return jnp.where(size == 0, size, total)
     if axis == v.ndim - 1 or not 0 < n <= _HALVED:
         return operation.reduce(v, axis=axis)
     halves = [lax.slice_in_dim(v, i, i + n // 2, axis=axis) for i in (0, n // 2)]
-    total = operation(*_reduce_together(operation, halves, axis))
+    total = operation(*reduce_together(operation, halves, axis))
     return operation(total, lax.index_in_dim(v, n - 1, axis, keepdims=False)) if n % 2 else total
-
-
-def _reduce_together(operation: Any, arrays: Sequence[Array], axis: int = 0) -> tuple[Array, ...]:
-    """Reduce in one kernel. Maxima are of magnitudes, and minima of indices."""
-    start = {jnp.minimum: 2**31 - 1, jnp.logical_and: 1}.get(operation, 0)
-    starts = tuple(np.array(start, array.dtype) for array in arrays)
-    return lax.reduce(tuple(arrays), starts, lambda a, b: tuple(map(operation, a, b)), (axis,))
 
 
 def sums(*terms: Array) -> tuple[Array, ...]:
     """Sum vectors of one shape. Long ones share a kernel, which reads what they share only once."""
     if len(terms) == 1 or _is_written_out(terms[0]):
         return tuple(fold(jnp.add, term) for term in terms)
-    return _reduce_together(jnp.add, terms)
+    return reduce_together(jnp.add, terms)
 
 
 def peaks(*sizes: Array) -> tuple[Array, ...]:
     """Do as `sums` for the largest of magnitudes."""
     if len(sizes) == 1 or _is_written_out(sizes[0]):
         return tuple(fold(jnp.maximum, size) for size in sizes)
-    return _reduce_together(jnp.maximum, sizes)
+    return reduce_together(jnp.maximum, sizes)
 
 
 def dot(a: Array, b: Array, axis: int = 0) -> Array:

@@ -47,10 +47,8 @@ def at_best(it: Iterate) -> Iterate:
     last, monitor = it.watched.resume > 0, it.watched
     moves = last & (it.best.norm < it.point.norm)
     unsure = moves | (last & (monitor.vouched != it.num_steps))
-    point, direction = switched(
-        moves, (it.best, jnp.zeros_like(it.query)), (it.point, it.approximation.direction)
-    )
-    it = it.replace(point=point, approximation=it.approximation.replace(direction=direction))
+    known = it.approximation.replace(direction=jnp.zeros_like(it.query))
+    it = switched(moves, it.replace(point=it.best, approximation=known), it)
     vouched = jnp.where(unsure, -1, monitor.vouched)
     return it.replace(monitor=monitor.replace(singular=monitor.singular | unsure, vouched=vouched))
 
