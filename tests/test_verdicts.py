@@ -259,6 +259,19 @@ def test_a_noisy_function_is_solved_to_its_noise():
     assert np.linalg.norm(tridiagonal(jaxqn.solve(f, -np.ones(10)).x)) < 1e-8
 
 
+def test_a_double_root_in_noise_is_a_root_but_the_dip_between_two_roots_is_none():
+    def solve(f, x0):
+        return quiet(jaxqn.solve, RECORDER.use(f), [x0], strategy=jaxqn.TrustRegion())
+
+    def noisy(x):
+        return (x - 1) ** 2 + 1e-16 * (np.sin(1e15 * x) - 0.5)
+
+    assert sum(solve(noisy, x0).success for x0 in np.linspace(1.1, 2, 10)) >= 5
+    for x0 in 1 + 1e-6 * np.linspace(0.2, 0.8, 20):
+        sol = solve(lambda x: (x - 1) * (x - 1 - 1e-6), x0)
+        assert not sol.success or abs(abs(sol.x - 1 - 5e-7) - 5e-7) < 1e-8
+
+
 def test_roots_that_are_not_isolated():
     f = RECORDER.use(lambda v: np.array([1, 3.3]) * (v @ v - 2))
     for strategy in STRATEGIES[:2]:

@@ -106,7 +106,11 @@ class Evidence(Record):
         blunt = on_ray & is_too_far_out(problem, it, point, least, linear)
 
         least = jnp.minimum(jnp.abs(first), jnp.abs(second))
-        crosses = ((first < 0) != (second < 0)) & (least > 0) & (least < jnp.inf)
+        # At a double root the two sides agree, and it is noise that takes F across zero at x. On a
+        # parabola, a dip this shallow ends within 4 sqrt(eps) of x.
+        shallow = residual <= eps / (MARGIN * problem.limits.noise) ** 2 * least
+        dips = shallow & (jnp.sign(point.f) * first < 0)
+        crosses = (((first < 0) != (second < 0)) | dips) & (least > 0) & (least < jnp.inf)
         # At a bound or the edge of the domain of F, one side has to do.
         one_sided = ~(jnp.isfinite(first) & jnp.isfinite(second))
         if problem.bounds is not None:
