@@ -50,6 +50,49 @@ def test_close_roots_are_told_apart_and_a_multiple_one_counts_once(kind):
     assert not roots.still_finding
 
 
+def flattened(x, kind, a):
+    """All but the last have one multiple root, beside which their terms cancel."""
+    cases = [
+        jnp.exp(x) - 1 - x,
+        jnp.log(1 + x / 3) - x / 3,
+        jnp.cosh(x) - 1 - x * x / 2,
+        a * (jnp.exp(x - 0.7) - 1) - a * x + a * 0.7,
+        (((x - 4 * a) * x + 6 * a**2) * x - 4 * a**3) * x + a**4 * (1 - 1e-16),
+        (x + a) * (x + a - 1e-6),
+    ]
+    return jnp.stack(cases)[kind]
+
+
+def test_cancellation_neither_hides_a_multiple_root_nor_repeats_it():
+    def search(kind, a):
+        return find_roots(flattened, (-a, a + 0.3), (kind, a), max_roots=4)
+
+    a = np.linspace(1, 1.5, 8)
+    kinds, values = np.repeat(np.arange(6), 8), np.tile(a, 6)
+    roots = jax.vmap(search)(kinds, values)
+    np.testing.assert_array_equal(roots.count, np.where(kinds < 5, 1, 2))
+    expected = np.r_[np.zeros(24), np.full(8, 0.7), a, -a]
+    np.testing.assert_allclose(roots.x[:, 0], expected, atol=1e-3)
+
+
+@slow
+@pytest.mark.parametrize("dtype, gap", [(np.float64, 1e-11), (np.float32, 1e-4)])
+def test_a_tangent_meets_a_circle_once_and_a_chord_twice(dtype, gap):
+    def f(x, angle, distance):
+        return jnp.stack([x @ x - 1, jnp.cos(angle) * x[0] + jnp.sin(angle) * x[1] - distance])
+
+    angles, distances = np.arange(16, dtype=dtype) + 1, np.tile(np.array([1, 1 - gap], dtype), 8)
+    box = np.full(2, -3, dtype), dtype(3)
+    roots = jax.vmap(lambda *args: find_roots(f, box, args, max_roots=4))(angles, distances)
+    assert roots.count.tolist() == [1, 2] * 8
+
+
+@slow
+def test_roots_are_told_apart_in_a_box_far_from_the_origin():
+    roots = find_roots(lambda x: jnp.sin(np.pi * (x - 1e7 - 0.3)), (1e7, 1e7 + 8))
+    np.testing.assert_allclose(found(roots) - 1e7, np.arange(8) + 0.3, atol=1e-4)
+
+
 def himmelblau(v, a):
     return jax.grad(lambda v: (v[0] ** 2 + v[1] - a) ** 2 + (v[0] + v[1] ** 2 - 7) ** 2)(v)
 

@@ -23,7 +23,7 @@ _ROUNDS, _QUIET_ROUNDS = 12, 2
 
 
 class Survey(Record):
-    """The first `count` rows of `x` are distinct roots, where F has rounding of these `levels`."""
+    """The first `count` rows of `x` are distinct roots, where F is zero up to these `levels`."""
 
     x: Array
     levels: Array
@@ -82,17 +82,26 @@ def _with_new(task: Task, known: Survey, points: Array, open_: Array) -> Survey:
     def function(x: Array) -> Array:
         return cast(Staged, task.function)(x)[0]
 
-    levels = jax.vmap(functools.partial(sameness.rounding_at, function, problem))(points)
+    roundings = jax.vmap(lambda x: sameness.rounding_at(function, problem, x, width))(points)
+    levels = roundings + sameness.RISE * jnp.abs(jax.vmap(function)(points))
 
-    def is_known(known: Survey, x: Array, level: Array) -> Array:
+    def rise(known: Survey, x: Array) -> tuple[Array, Array]:
         k = known.nearest(x, nonzero(width))
-        level = jnp.maximum(level, known.levels[k])
-        return (known.count > 0) & sameness.is_same(function, problem, x, known.x[k], level, width)
+        return k, sameness.rise(function, problem, x, known.x[k], width)
 
     def add_one(carry: tuple[Survey, Array]) -> tuple[Survey, Array]:
         known, open_ = carry
-        open_ &= ~jax.vmap(is_known, (None, 0, 0))(known, points, levels)
-        # Of the copies of a multiple root, the one with the least rounding is the nearest to it.
+        nearest, rises = jax.vmap(rise, (None, 0))(known, points)
+
+        def are_copies(known: Survey) -> Array:
+            flat = rises <= jnp.maximum(levels, known.levels[nearest])
+            return open_ & (known.count > 0) & flat.all(axis=1)
+
+        # Some copies of a multiple root show its rounding and some do not, so they share it.
+        shown = jnp.where(are_copies(known)[:, None], roundings, 0)
+        known = known.replace(levels=known.levels.at[nearest].max(shown))
+        open_ &= ~are_copies(known)
+        # Of the copies of a multiple root, the one with the least level is the nearest to it.
         k = jnp.argmin(jnp.where(open_, levels.sum(axis=1), jnp.inf))
         longer = known.replace(
             x=known.x.at[known.count].set(points[k]),
