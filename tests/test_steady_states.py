@@ -158,6 +158,21 @@ def test_awkward_ways_to_rest(case):
     assert case in ("spiral", "slow end") or sol.x.min() >= 0
 
 
+def test_what_rises_and_then_drains_away_ends_at_zero_promptly():
+    sol = steady_state(RECORDER.use(lambda x: np.array([-x[0], x[0] - 0.3 * x[1]])), [1.0, 0])
+    assert sol.num_steps < 300 and not sol.x.any()
+
+
+@slow_except("wrap")
+@pytest.mark.parametrize("ends", ["wrap", "constant"])
+def test_diffusion_comes_to_rest_at_zero_from_starts_of_both_signs(ends):
+    angles, noise = np.arange(1, 42) * 2 * np.pi / 42, np.random.default_rng(0).normal(size=41)
+    x0 = np.array([np.sin(angles), np.sin(2 * angles), angles - np.pi, noise - noise.mean()])
+    sol = jax.vmap(lambda x: steady_state(lambda x: jnp.diff(jnp.pad(x, 1, ends), 2), x))(x0)
+    assert sol.success.all() and sol.num_steps.max() < 800
+    np.testing.assert_allclose(sol.x, 0, atol=1e-14)
+
+
 @slow
 def test_a_flow_stops_at_the_edge_of_a_region_without_motion():
     drain = RECORDER.use(lambda x: np.array([-np.sqrt(max(x[0], 0)), 1 - x[1]]))

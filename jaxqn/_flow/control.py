@@ -62,7 +62,7 @@ class Course(Record):
 
     def signed(self, x: Array, noise: Array) -> Array:
         """Undo the changes of sign that are no more than rounding."""
-        rounding = noise + jnp.finfo(x.dtype).eps * jnp.abs(self.peak)
+        rounding = noise + jnp.finfo(x.dtype).eps ** 2 * jnp.abs(self.peak)
         return jnp.where(self._flips(x) & (jnp.abs(x) <= rounding), -x, x)
 
     def _flips(self, x: Array) -> Array:
@@ -91,12 +91,12 @@ class Course(Record):
         # One that is just being fed grows as a high power of the time, which swamps its errors.
         pace = (self.time / (self.time + h)) ** _SUPERLINEAR
         young = self.latent & (size >= peak) & (pace * size >= jnp.abs(old))
-        motion, worst = peaks(
-            *(
-                jnp.where(young, 0, jnp.maximum(jnp.abs(v) - noise, 0) / sizes)
-                for v in (x - old, error)
-            )
-        )
+
+        def beyond_noise(v: Array) -> Array:
+            return jnp.where(young, 0, (v - jnp.clip(v, -noise, noise)) / sizes)
+
+        step = beyond_noise(x - old)
+        motion, worst = peaks(jnp.abs(step), jnp.abs(beyond_noise(error)))
 
         allowed = jnp.minimum(accuracy, _OF_STEP * motion)
         strict = _OF_OSCILLATION * jnp.maximum(motion, _MINUTE)
@@ -106,7 +106,6 @@ class Course(Record):
         doubtful = fold(jnp.logical_or, flips & (size <= 2 * jnp.abs(error)))
         ratio = jnp.where(doubtful, jnp.maximum(ratio, _DOUBTFUL_SIGN), ratio)
 
-        step = jnp.where(young, 0, (x - old) / sizes)
         turns = dot(step, self.heading) <= 0
         history = self.replace(
             time=self.time + h,

@@ -157,7 +157,9 @@ class Relaxation(Record):
         step = self.course.judged(problem, it, self.h, it.query, error, self.noise, feeds_itself)
         # Rounding in J adds this much to a conserved total, and no estimate of the error sees it.
         leak = problem.plan.eps * self.resolvent.spread(self.resolvent.terms(it.query - it.point.x))
-        leak = largest(leak / step.sizes) / problem.strategy.accuracy
+        # The total is as large as the entries that the step mixes, even where one of them is zero.
+        totals = jnp.maximum(step.sizes, self.resolvent.shift * self.resolvent.spread(step.sizes))
+        leak = largest(leak / totals) / problem.strategy.accuracy
         step = step._replace(error=jnp.maximum(step.error, leak))
         passes = (step.error <= 1) & fold(jnp.logical_and, jnp.isfinite(it.query))
         growth = jnp.clip(_SAFETY / jnp.cbrt(step.error), _MOST_SHRINKING, _MOST_GROWTH)
@@ -218,8 +220,10 @@ class Relaxation(Record):
         fading = nonzero(largest(self.course.peak)) / nonzero(largest(self.ahead.peak))
         peak = jnp.maximum(jnp.minimum(fading, 1) * jnp.abs(it.start.f), jnp.abs(f))
         is_off = (f == 0) & (before.f == 0) & (self.resolvent.terms(jnp.ones_like(x)) > 0)
+        # Likewise, an entry that rose before it vanished is small beside its peak.
+        origin = jnp.where(vanishes & gone, self.course.peak, it.start.x)
         it = it.replace(
-            start=Point.at(it.start.x, jnp.where(is_off, 0, peak), it.start.aux),
+            start=Point.at(origin, jnp.where(is_off, 0, peak), it.start.aux),
             approximation=it.approximation.replace(direction=jnp.where(vanishes, -x, s)),
         )
         size = norm(x)
