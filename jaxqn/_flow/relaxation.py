@@ -212,7 +212,9 @@ class Relaxation(Record):
         # underflows, or until rounding moves it against its rate.
         deep = jnp.abs(x) <= limits.eps**2 * jnp.abs(self.course.peak)
         deep |= jnp.abs(f) < jnp.finfo(x.dtype).tiny / limits.eps**2
-        gone = jnp.where(jnp.abs(x) < jnp.abs(before.x), deep, jnp.sign(x) * before.f < 0)
+        # In a spiral some entry always grows.
+        decays = (jnp.abs(x) < jnp.abs(before.x)) | (deep & ~self.ahead.one_signed)
+        gone = jnp.where(decays, deep, jnp.sign(x) * before.f < 0)
         still = jnp.abs(s) <= jnp.minimum(self.noise, limits.noise * largest(x))
         rests = fold(jnp.logical_and, still | (vanishes & gone))
         # The test asks that F has fallen since the start, where it may have been minute. Here it
