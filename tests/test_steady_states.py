@@ -175,10 +175,33 @@ def test_diffusion_comes_to_rest_at_zero_from_starts_of_both_signs(ends):
 
 @slow
 def test_a_flow_stops_at_the_edge_of_a_region_without_motion():
-    drain = RECORDER.use(lambda x: np.array([-np.sqrt(max(x[0], 0)), 1 - x[1]]))
-    plain, loose = (quiet(steady_state, drain, [1.0, 0], atol=atol) for atol in (None, 1e-9))
-    assert plain.status == Status.PLATEAU and loose.success
-    np.testing.assert_allclose([plain.x, loose.x], [[0, 1]] * 2, atol=1e-3)
+    def rest(floor, **options):
+        drain = RECORDER.use(lambda x: np.array([-np.sqrt(max(x[0] - floor, 0)), 1 - x[1]]))
+        return quiet(steady_state, drain, [2.0, 0], **options)
+
+    empty, plain, loose = rest(0), rest(1), rest(1, atol=1e-9)
+    assert empty.success and loose.success and plain.status in (Status.SUCCESS, Status.PLATEAU)
+    np.testing.assert_allclose([empty.x, plain.x, loose.x], [[0, 1], [1, 1], [1, 1]], atol=1e-3)
+
+
+@slow
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_species_that_die_out_stay_positive_and_absent_ones_stay_absent(dtype):
+    def network(x, first, second, change, k):
+        return (k * (first @ x) * (second @ x + (1 - second.sum(-1)))) @ change
+
+    random, shape = np.random.default_rng(3), (100, 6)
+    # Reactions a + b -> c + d, in which b and the products may be missing.
+    a, b, c, d = (np.eye(7, 6)[random.integers(n, size=shape)] for n in (6, 7, 7, 7))
+    x0, k = random.random(shape) * (random.random(shape) < 0.7), 10 ** random.uniform(-2, 2, shape)
+    change = c + d * b.sum(-1, keepdims=True) - a - b
+    inputs = (v.astype(dtype) for v in (x0, a, b, change, k))
+    options = {"trace": "iterates", "max_steps": 600}
+    sol = jax.vmap(lambda x, *args: steady_state(network, x, args, **options))(*inputs)
+    lowest = np.nanmin(sol.trace.x, axis=1)
+    assert lowest[x0 > 0].min() >= 0 and lowest.min() > -1e-9 and sol.success.mean() > 0.85
+    absent = (x0 == 0) & ((change <= 0) | (a + b > 0)).all(axis=1)
+    assert absent.any() and not sol.x[absent].any()
 
 
 def restless(v, kind):

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxqn._base.pytree import Record
 from jaxqn._core.iterate import Iterate
+from jaxqn._core.limits import MARGIN
 from jaxqn._core.problem import Problem
 from jaxqn._linalg.vectors import dot, fold, nonzero, peaks
 
@@ -60,10 +61,22 @@ class Course(Record):
         zeros, latent = jnp.zeros_like(x), (x == 0) & (f == 0)
         return Course(zeros[0], x, zeros == 0, latent, zeros, zeros[0].astype(jnp.int32))
 
-    def signed(self, x: Array, noise: Array) -> Array:
-        """Undo the changes of sign that are no more than rounding."""
-        rounding = noise + jnp.finfo(x.dtype).eps ** 2 * jnp.abs(self.peak)
-        return jnp.where(self._flips(x) & (jnp.abs(x) <= rounding), -x, x)
+    def signed(self, x: Array, old: Array, noise: Array) -> Array:
+        """Undo the changes of sign that are no more than rounding. Such an entry shrinks, as a
+        mirror image alone could grow from step to step. Nor may rounding seed one that is zero."""
+        size = jnp.abs(x)
+        undone = jnp.sign(self.peak) * jnp.minimum(size, jnp.abs(old) / 2)
+        rounding = self._flips(x) & (size <= noise + self._nothing)
+        rounding |= (old == 0) & (size <= MARGIN * noise)
+        return jnp.where(rounding, undone, x)
+
+    def first_to_cross(self, ahead: "Course") -> Array:
+        """Return the entries that change their sign on the way `ahead`, if none has before."""
+        return ~ahead.one_signed & fold(jnp.logical_and, self.one_signed)
+
+    @property
+    def _nothing(self) -> Array:
+        return jnp.finfo(self.peak.dtype).eps ** 2 * jnp.abs(self.peak)
 
     def _flips(self, x: Array) -> Array:
         return self.one_signed & (jnp.sign(x) * self.peak < 0)
@@ -103,7 +116,8 @@ class Course(Record):
         allowed = jnp.where(self.turns >= _TURNS, jnp.minimum(allowed, strict), allowed)
         ratio = jnp.where(worst == 0, 0, worst / allowed)
         flips = self._flips(x) & ~young
-        doubtful = fold(jnp.logical_or, flips & (size <= 2 * jnp.abs(error)))
+        doubt = 2 * jnp.abs(error) + MARGIN * self._nothing
+        doubtful = fold(jnp.logical_or, flips & (size <= doubt))
         ratio = jnp.where(doubtful, jnp.maximum(ratio, _DOUBTFUL_SIGN), ratio)
 
         turns = dot(step, self.heading) <= 0

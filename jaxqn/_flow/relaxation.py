@@ -146,7 +146,8 @@ class Relaxation(Record):
         number, f = self.number, jnp.where(self.number == 0, it.point.f, trial.f)
         u = self.resolvent.solve(f + rosenbrock.carried(number, self.stages) / self.h)
         stages = tuple(jnp.where(number == j, u, old) for j, old in enumerate(self.stages))
-        x = self.course.signed(it.point.x + rosenbrock.offset(number + 1, stages), self.noise)
+        x = it.point.x + rosenbrock.offset(number + 1, stages)
+        x = self.course.signed(x, it.point.x, self.noise)
         number = jnp.where(fold(jnp.logical_and, jnp.isfinite(x)), number + 1, rosenbrock.STAGES)
         it = it.asking(Phase.NEWTON_TRIAL, jnp.where(jnp.isfinite(x), problem.clip(x), jnp.nan))
         return it, self.replace(stages=stages, number=number)
@@ -171,7 +172,9 @@ class Relaxation(Record):
         if problem.plan.sparsity is not None:
             growth = jnp.where(passes & (growth > _SAFETY) & (growth < _WORTH_FACTORS), 1, growth)
         stage = self.replace(growth=growth, ahead=step.history, sizes=step.sizes)
-        return select(passes, (it.entering(Phase.REGION_TRIAL), stage), stage._rejected(it))
+        query = jnp.where(self.course.first_to_cross(step.history), 0, it.query)
+        asking = it.asking(Phase.REGION_TRIAL, query)
+        return select(passes, (asking, stage), stage._rejected(it))
 
     def _rejected(self, it: Iterate) -> tuple[Iterate, "Relaxation"]:
         """The motion ends at a step that fails although it is too short to move x."""
@@ -193,7 +196,13 @@ class Relaxation(Record):
         moved = moved.replace(approximation=it.approximation.replace(direction=s))
         if it.monitor is not None:
             moved = self._observed(problem, moved, it.point)
-        return select(trial.norm < jnp.inf, (moved, stage), self._rejected(it))
+        # The first change of sign has been stopped at zero. Unless the rate there leads on, it is
+        # an error, so a flow that keeps its signs never loses them. Either way the step is redone.
+        course, stopped = self.course, self.course.first_to_cross(self.ahead)
+        leads_on = fold(jnp.logical_or, stopped & ~(jnp.sign(course.peak) * trial.f >= 0))
+        course = course.replace(one_signed=course.one_signed & ~(stopped & leads_on))
+        arrives = (trial.norm < jnp.inf) & ~fold(jnp.logical_or, stopped)
+        return select(arrives, (moved, stage), self.replace(course=course)._rejected(it))
 
     def _updated(self, problem: Problem, s: Array, y: Array) -> Any:
         """Broyden's update, in relative changes. It adds values of F, and so keeps the laws."""
