@@ -98,7 +98,18 @@ def find_roots(
         status = jnp.where(is_root, int(Status.SUCCESS), int(Status.STALLED))
         x, value = (jnp.where(is_root, v, jnp.nan) for v in (x, value))
         none = jnp.zeros_like(status)
-        sol = solution_of(call, Outcome(x, value, aux, status, none, none, none, None, None))
+        outcome = Outcome(
+            x=x,
+            f=value,
+            aux=aux,
+            status=status,
+            num_steps=none,
+            num_evals=none,
+            num_jacobians=none,
+            trace=None,
+            warm=None,
+        )
+        sol = solution_of(call, outcome)
         return sol.x, sol.residual, sol.aux
 
     found, (values, aux) = compiled(call, search)

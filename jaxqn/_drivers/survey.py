@@ -138,7 +138,10 @@ def survey(most: int, starts: int, task: Task) -> Survey:
         return (known.rounds < _ROUNDS) & (known.quiet < _QUIET_ROUNDS) & ~known.full
 
     rows = jnp.broadcast_to(task.problem.clip(x0), (most, len(x0)))
-    found = repeat(goes_on, one_round, Survey(rows, jnp.zeros_like(rows), zero, zero, zero, zero))
+    none = Survey(
+        x=rows, levels=jnp.zeros_like(rows), count=zero, rounds=zero, quiet=zero, num_evals=zero
+    )
+    found = repeat(goes_on, one_round, none)
     return found.replace(x=found.x[_order(found, task)])
 
 

@@ -59,7 +59,14 @@ class Course(Record):
     @staticmethod
     def at(x: Array, f: Array) -> "Course":
         zeros, latent = jnp.zeros_like(x), (x == 0) & (f == 0)
-        return Course(zeros[0], x, zeros == 0, latent, zeros, zeros[0].astype(jnp.int32))
+        return Course(
+            time=zeros[0],
+            peak=x,
+            one_signed=zeros == 0,
+            latent=latent,
+            heading=zeros,
+            turns=zeros[0].astype(jnp.int32),
+        )
 
     def signed(self, x: Array, old: Array, noise: Array) -> Array:
         """Undo the changes of sign that are no more than rounding. Such an entry shrinks, as a

@@ -68,17 +68,17 @@ class Relaxation(Record):
             resolvent = SparseResolvent(factors.values, zero, factors)
         course, stages = Course.at(zeros, zeros), (zeros,) * rosenbrock.STAGES
         return Relaxation(
-            resolvent,
-            course,
-            course,
-            zero,
-            zero + 1,
-            count,
-            stages,
-            zeros,
-            zeros,
-            count - 1,
-            zero != 0,
+            resolvent=resolvent,
+            course=course,
+            ahead=course,
+            h=zero,
+            growth=zero + 1,
+            number=count,
+            stages=stages,
+            noise=zeros,
+            sizes=zeros,
+            age=count - 1,
+            retried=zero != 0,
         )
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Relaxation"]:

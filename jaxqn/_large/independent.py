@@ -48,7 +48,14 @@ class Independent(Record):
     def blank(blocks: Blocks, x: Array) -> "Independent":
         lanes = jnp.zeros(blocks.unknowns.shape, x.dtype)
         unknown = lanes[0] + jnp.inf
-        return Independent(lanes, unknown, lanes, unknown, Progress.new(unknown), jnp.int32(0))
+        return Independent(
+            base=lanes,
+            merit=unknown,
+            step=lanes,
+            radius=unknown,
+            progress=Progress.new(unknown),
+            trials=jnp.int32(0),
+        )
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Independent"]:
         told = it.at(Phase.NEWTON_TRIAL)

@@ -122,8 +122,16 @@ class IterationSearch(Record):
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
         rows = min(len(x), plan.window or 0)
         basis = zero_rows(rows, x) if plan.storage == "dense" else None
-        window = Window(basis, count, zero, zero != 0) if rows else None
-        return IterationSearch(window, zero, zero, zero, zero, count, count)
+        window = Window(basis=basis, updates=count, first=zero, repels=zero != 0) if rows else None
+        return IterationSearch(
+            window=window,
+            radius=zero,
+            added=zero,
+            reference=zero,
+            least=zero,
+            idle=count,
+            plain_until=count,
+        )
 
     def opened(self, problem: Problem, it: Iterate) -> tuple[Iterate, "IterationSearch"]:
         """An earlier model is trusted for a full step, and earlier factors replace the search."""

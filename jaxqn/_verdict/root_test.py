@@ -46,7 +46,14 @@ class RootTest(Record):
     @staticmethod
     def blank(point: Point) -> "RootTest":
         zeros, zero = jnp.zeros_like(point.x), jnp.int32(0)
-        return RootTest(point, Evidence.none(zeros != 0), zero, zero, zeros, zeros)
+        return RootTest(
+            candidate=point,
+            evidence=Evidence.none(zeros != 0),
+            reach=zero,
+            rounds=zero,
+            offset=zeros,
+            first=zeros,
+        )
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
         pair = transition(it.at(Phase.TEST_SECOND), RootTest._weighed, problem, (it, self), trial)
