@@ -70,11 +70,10 @@ class Course(Record):
 
     def signed(self, x: Array, old: Array, noise: Array) -> Array:
         """Undo the changes of sign that are no more than rounding. Such an entry shrinks, as a
-        mirror image alone could grow from step to step. Nor may rounding seed one that is zero."""
+        mirror image alone could grow from step to step."""
         size = jnp.abs(x)
         undone = jnp.sign(self.peak) * jnp.minimum(size, jnp.abs(old) / 2)
         rounding = self._flips(x) & (size <= noise + self._nothing)
-        rounding |= (old == 0) & (size <= MARGIN * noise)
         return jnp.where(rounding, undone, x)
 
     def first_to_cross(self, ahead: "Course") -> Array:

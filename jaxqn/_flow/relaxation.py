@@ -144,7 +144,7 @@ class Relaxation(Record):
     def _staged(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "Relaxation"]:
         """Solve for a stage, and ask for F at the next. NaN there ends the step at once."""
         number, f = self.number, jnp.where(self.number == 0, it.point.f, trial.f)
-        u = self.resolvent.solve(f + rosenbrock.carried(number, self.stages) / self.h)
+        u = self.resolvent.solve_keeping_zeros(f + rosenbrock.carried(number, self.stages) / self.h)
         stages = tuple(jnp.where(number == j, u, old) for j, old in enumerate(self.stages))
         x = it.point.x + rosenbrock.offset(number + 1, stages)
         x = self.course.signed(x, it.point.x, self.noise)

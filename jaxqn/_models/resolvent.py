@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._base.pytree import Record
-from jaxqn._control.loops import count_up
+from jaxqn._control.loops import count_up, while_any
 from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.matrices import DenseMatrix, Matrix
 from jaxqn._linalg.vectors import fold, indices, matvec, scatter_pattern, vecmat
@@ -30,6 +30,22 @@ class Resolvent(Record):
             return z + self._roughly(b - (self.shift * z - times(z)), transposed)
 
         return count_up(2, refine, jnp.zeros_like(b))
+
+    def solve_keeping_zeros(self, b: Array) -> Array:
+        """Solve, with exact zeros in the entries that neither b nor a path through J feeds.
+
+        Pivoting leaves rounding there, which an unstable flow would take for a seed. Cost: a
+        product with J for each link of the longest path through the zeros of b.
+        """
+        z = self.solve(b)
+
+        def sweep(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            unfed = pair[0] & (self.terms(jnp.where(pair[0], 0, z)) == 0)
+            return unfed, fold(jnp.logical_or, unfed != pair[0])
+
+        unfed = (b == 0) & (jnp.abs(z) > 0)
+        unfed, _ = while_any(lambda pair: pair[1], sweep, (unfed, fold(jnp.logical_or, unfed)))
+        return jnp.where(unfed, 0, z)
 
     def times(self, v: Array) -> Array:
         """Return J v."""
