@@ -174,6 +174,17 @@ def test_diffusion_comes_to_rest_at_zero_from_starts_of_both_signs(ends):
 
 
 @slow
+@pytest.mark.parametrize("size", [100, 2000])
+def test_a_front_fills_an_empty_rod_promptly(size):
+    def heat(x):
+        return jnp.diff(jnp.pad(x, 1, constant_values=(1, 0)), 2)
+
+    sol = steady_state(heat, np.zeros(size))
+    assert sol.success and sol.num_steps < 600
+    np.testing.assert_allclose(sol.x, np.linspace(1, 0, size + 2)[1:-1], atol=1e-8)
+
+
+@slow
 def test_a_flow_stops_at_the_edge_of_a_region_without_motion():
     def rest(floor, **options):
         drain = RECORDER.use(lambda x: np.array([-np.sqrt(max(x[0] - floor, 0)), 1 - x[1]]))
@@ -190,7 +201,7 @@ def test_species_that_die_out_stay_positive_and_absent_ones_stay_absent(dtype):
     def network(x, first, second, change, k):
         return (k * (first @ x) * (second @ x + (1 - second.sum(-1)))) @ change
 
-    random, shape = np.random.default_rng(3), (100, 6)
+    random, shape = np.random.default_rng(3), (1000, 6)
     # Reactions a + b -> c + d, in which b and the products may be missing.
     a, b, c, d = (np.eye(7, 6)[random.integers(n, size=shape)] for n in (6, 7, 7, 7))
     x0, k = random.random(shape) * (random.random(shape) < 0.7), 10 ** random.uniform(-2, 2, shape)

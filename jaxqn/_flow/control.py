@@ -19,6 +19,8 @@ _OF_STEP = 0.1
 _TURNS, _OF_OSCILLATION, _MINUTE = 6, 1e-3, 1e-4
 # An entry grows faster than linearly if it does so by this power of the time.
 _SUPERLINEAR = 1.5
+# A step resolves an entry if its error is within this share of it.
+_RESOLVED = 1e-3
 # The error that a change of sign in doubt counts as, in units of the allowed one.
 _DOUBTFUL_SIGN = 3
 
@@ -46,6 +48,7 @@ class Course(Record):
         peak: The value of each entry when it was largest.
         one_signed: The entries that have not clearly changed their sign.
         latent: Those that started at zero, and at rest.
+        unresolved: Those of them that no step has resolved since they grew faster than linearly.
         heading: The relative step at the last reversal, of which there were so many `turns`.
     """
 
@@ -53,6 +56,7 @@ class Course(Record):
     peak: Array
     one_signed: Array
     latent: Array
+    unresolved: Array
     heading: Array
     turns: Array
 
@@ -64,6 +68,7 @@ class Course(Record):
             peak=x,
             one_signed=zeros == 0,
             latent=latent,
+            unresolved=latent,
             heading=zeros,
             turns=zeros[0].astype(jnp.int32),
         )
@@ -110,6 +115,9 @@ class Course(Record):
         # One that is just being fed grows as a high power of the time, which swamps its errors.
         pace = (self.time / (self.time + h)) ** _SUPERLINEAR
         young = self.latent & (size >= peak) & (pace * size >= jnp.abs(old))
+        # Far ahead of a front it is all error, and may shrink on its way to the right sign.
+        unresolved = (young | self.unresolved) & (jnp.abs(error) > _RESOLVED * size)
+        young |= unresolved
 
         def beyond_noise(v: Array) -> Array:
             return jnp.where(young, 0, (v - jnp.clip(v, -noise, noise)) / sizes)
@@ -131,6 +139,7 @@ class Course(Record):
             time=self.time + h,
             peak=jnp.where(size > peak, x, self.peak),
             one_signed=self.one_signed & ~flips,
+            unresolved=unresolved,
             heading=jnp.where(turns, step, self.heading),
             turns=jnp.where(turns & (motion > 0), self.turns + 1, self.turns),
         )
