@@ -52,9 +52,10 @@ def test_a_checkpoint_of_the_leaves_resumes():
     file = io.BytesIO()
     np.savez(file, *jax.tree.leaves(state))
     leaves = np.load(io.BytesIO(file.getvalue())).values()
+    unbroken = finish(first)  # This compiles all that a loop needs, `state.done` included.
     with compilations() as compiled:
         resumed = finish(jax.tree.unflatten(jax.tree.structure(first), leaves))
-    assert resumed.success and resumed.num_evals == finish(first).num_evals
+    assert resumed.success and resumed.num_evals == unbroken.num_evals
     assert not compiled
 
 
