@@ -1,24 +1,24 @@
 """Quasi-Newton root finding for JAX, with as few evaluations of F as possible."""
 
-from jaxqn._api.asking import ask, begin, tell
-from jaxqn._api.batch import solve_batch
-from jaxqn._api.restore import restore
+from jaxqn._api.ask_tell import ask, begin, tell
+from jaxqn._api.checkpoints.old_names import register_old_names as _register_old_names
+from jaxqn._api.checkpoints.restore import restore
+from jaxqn._api.find_roots import Roots, find_roots
+from jaxqn._api.init_step import init, step
 from jaxqn._api.results import Solution, State
-from jaxqn._api.roots import Roots, find_roots
-from jaxqn._api.scalar import solve_scalar
 from jaxqn._api.solve import fixed_point, solve
-from jaxqn._api.steady import steady_state
-from jaxqn._api.stepping import init, step
-from jaxqn._base.pickling import _unpickle as _unpickle
-from jaxqn._core.status import ConvergenceWarning, Status
-from jaxqn._core.trace import Trace
-from jaxqn._flat.blackbox import blackbox
-from jaxqn._methods.broyden import Broyden
-from jaxqn._methods.gay_schnabel import GaySchnabel
-from jaxqn._methods.interpolation import Interpolation
-from jaxqn._methods.multipoint_secant import MultipointSecant
+from jaxqn._api.solve_batch import solve_batch
+from jaxqn._api.solve_scalar import solve_scalar
+from jaxqn._api.steady_state import steady_state
+from jaxqn._frontend.blackbox import blackbox
+from jaxqn._jax.pickling import _unpickle as _unpickle
+from jaxqn._quasi_newton.broyden import Broyden
+from jaxqn._quasi_newton.gay_schnabel import GaySchnabel
+from jaxqn._quasi_newton.interpolation import Interpolation
+from jaxqn._quasi_newton.multipoint_secant import MultipointSecant
+from jaxqn._solver.state.status import ConvergenceWarning, Status
+from jaxqn._solver.state.trace import Trace
 from jaxqn._solver.strategies import Auto, Iteration, LiFukushima, TrustRegion
-from jaxqn._stored.resuming import register_old_names as _register_old_names
 
 _register_old_names()
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn._base.trees import user_map
-from jaxqn._core.status import Status
-from jaxqn._planning.plan import DENSE_SIZE
-from jaxqn._tracing.staging import is_traced
+from jaxqn._frontend.planning import DENSE_SIZE
+from jaxqn._jax.tracing.traced_function import is_traced
+from jaxqn._jax.user_trees import user_map
+from jaxqn._solver.state.status import Status
 
 _LARGE = (
     "A system of this size may need a preconditioner, or its pattern as sparsity where that "

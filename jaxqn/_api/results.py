@@ -9,19 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._api import display
-from jaxqn._base.pytree import Frozen, static
-from jaxqn._base.trees import KeyOrder
-from jaxqn._core.problem import Plan
-from jaxqn._core.secant import Warm
-from jaxqn._core.status import Status
-from jaxqn._core.trace import Trace
+from jaxqn._api.checkpoints.migration import FORMAT, for_each_system, from_pickle
 from jaxqn._drivers.task import Outcome
-from jaxqn._planning.sources import Sources
-from jaxqn._solver.settings import Settings, Signature
+from jaxqn._frontend.settings import OptionFunctions, Settings, Signature
+from jaxqn._jax.debug_modes import without_debug_modes
+from jaxqn._jax.layout import Layout
+from jaxqn._jax.pytree import Frozen, static
+from jaxqn._jax.user_trees import KeyOrder
 from jaxqn._solver.solver import Solver
-from jaxqn._stored.resuming import FORMAT, for_each_system, from_pickle
-from jaxqn._tracing.layout import Layout
-from jaxqn._tracing.modes import in_plain_modes
+from jaxqn._solver.state.approximation import WarmStart
+from jaxqn._solver.state.problem import Plan
+from jaxqn._solver.state.status import Status
+from jaxqn._solver.state.trace import Trace
 
 
 class _Result(Frozen):
@@ -33,7 +32,7 @@ class _Result(Frozen):
     num_evals: Array
     num_jacobians: Array
     trace: Trace | None
-    _warm: Warm | None
+    _warm: WarmStart | None
 
     @classmethod
     def _of(cls, outcome: Outcome, x: Any, residual: Any, layout: Layout) -> Self:
@@ -43,23 +42,23 @@ class _Result(Frozen):
         return cls(x, residual, outcome.aux, outcome.status, *counts, trace, outcome.warm)
 
     @property
-    @in_plain_modes
+    @without_debug_modes
     def success(self) -> Array:
         """Whether `x` passed the stopping test."""
         return self.status == int(Status.SUCCESS)
 
     @property
-    @in_plain_modes
+    @without_debug_modes
     def message(self) -> str:
         """The cause and a remedy; for a batch, a line for each status. Not available in `jit`."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message needs a known status. Read it outside jit and vmap.")
         return display.message(self)
 
-    def _learned(self) -> Warm | None:
+    def _learned(self) -> WarmStart | None:
         return self._warm
 
-    @in_plain_modes
+    @without_debug_modes
     def __repr__(self) -> str:
         return display.summary(self)
 
@@ -72,15 +71,15 @@ class State(_Result):
     _settings: Settings | None = None
     _signature: Signature | None = static(default=None)
     _order: KeyOrder = static(default=())
-    _sources: Sources | None = static(default=None)
+    _sources: OptionFunctions | None = static(default=None)
 
     @property
-    @in_plain_modes
+    @without_debug_modes
     def done(self) -> Array:
         """Whether the solve has ended, so that `step` or `tell` changes nothing."""
         return self.status != int(Status.RUNNING)
 
-    def _learned(self) -> Warm | None:
+    def _learned(self) -> WarmStart | None:
         if self._solver is None:
             return self._warm
         learned = functools.partial(Solver.learned, plan=self._plan)
@@ -97,7 +96,7 @@ class State(_Result):
             fields["_settings"] = self._sources.removed_from(self._settings)
         return fields
 
-    @in_plain_modes
+    @without_debug_modes
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(from_pickle(fields))
         if self._settings and self._sources:

@@ -6,19 +6,19 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from jaxqn._api.dispatch import run_solve, warn_of_failure
 from jaxqn._api.results import Solution, State
-from jaxqn._api.running import solved, warn_of_failure
-from jaxqn._flat.system import Residual
-from jaxqn._methods.base import Method
-from jaxqn._planning.call import prepare
-from jaxqn._planning.options import Options
+from jaxqn._frontend.call import prepare
+from jaxqn._frontend.options import Options
+from jaxqn._frontend.system import Residual
+from jaxqn._jax.debug_modes import without_debug_modes
+from jaxqn._quasi_newton.method import Method
 from jaxqn._solver.strategies import Auto, Iteration, Strategy
-from jaxqn._tracing.modes import in_plain_modes
 
 _AUTO = Auto()
 
 
-@in_plain_modes
+@without_debug_modes
 def solve(
     f: Callable[..., Any],
     x0: Any,
@@ -84,10 +84,10 @@ def solve(
     """
     given = dict(locals())
     options = Options(**{name: given[name] for name in given.keys() - {"f", "x0", "args"}})
-    return warn_of_failure(solved(prepare(Residual(f, has_aux), x0, args, options)))
+    return warn_of_failure(run_solve(prepare(Residual(f, has_aux), x0, args, options)))
 
 
-@in_plain_modes
+@without_debug_modes
 def fixed_point(g: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Solution:
     """Solve x = g(x, *args), faster than by iterating g. The options are those of `solve`.
 
@@ -98,4 +98,4 @@ def fixed_point(g: Callable[..., Any], x0: Any, args: Any = (), **options: Any) 
     if not options.keys() & {"strategy", "method", "jacobian"} and checked.preconditioner is None:
         checked = dataclasses.replace(checked, strategy=Iteration())
     residual = Residual(g, checked.has_aux, iteration=True)
-    return warn_of_failure(solved(prepare(residual, x0, args, checked)))
+    return warn_of_failure(run_solve(prepare(residual, x0, args, checked)))

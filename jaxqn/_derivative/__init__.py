@@ -1,1 +1,1 @@
-"""Derivatives of a root by the implicit function theorem."""
+"""Derivatives of a root with respect to parameters, by the implicit function theorem."""

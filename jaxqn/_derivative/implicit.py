@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxqn._base.pytree import Record, take_leaves
-from jaxqn._base.sharding import varying_axes
-from jaxqn._core.status import Status
-from jaxqn._derivative.lanes import borrow_success
-from jaxqn._derivative.linear import Linearised, LinearSolver
-from jaxqn._derivative.rest import change_at_rest
+from jaxqn._derivative.conservation import steady_state_tangent
+from jaxqn._derivative.failed_lanes import borrow_success
+from jaxqn._derivative.linear_solve import JacobianAtRoot, LinearSolver
 from jaxqn._derivative.tangents import tangents_of
-from jaxqn._tracing.autodiff import residual_of, supported_modes
-from jaxqn._tracing.program import Mode
-from jaxqn._tracing.staging import Staged
+from jaxqn._jax.pytree import Record, take_leaves
+from jaxqn._jax.sharding import varying_axes
+from jaxqn._jax.tracing.autodiff import residual_of, supported_modes
+from jaxqn._jax.tracing.program import Mode
+from jaxqn._jax.tracing.traced_function import TracedFunction
+from jaxqn._solver.state.status import Status
 
 
 class Root(Record):
@@ -42,16 +42,19 @@ class Root(Record):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(
-    solver: LinearSolver, function: Staged, root: Root, preconditioner: Staged | None
+def attach_derivative(
+    solver: LinearSolver,
+    function: TracedFunction,
+    root: Root,
+    preconditioner: TracedFunction | None,
 ) -> Root:
     """Return `root`, with dx = -J^-1 dF and the total derivative of aux; zero after a failure."""
     return root
 
 
-def _differentiable_jvp(solver: LinearSolver, primals: Any, tangents: Any) -> tuple[Root, Root]:
+def _implicit_jvp(solver: LinearSolver, primals: Any, tangents: Any) -> tuple[Root, Root]:
     # Going through the rule again gives higher derivatives.
-    root = differentiable(solver, *primals)
+    root = attach_derivative(solver, *primals)
     # JAX's caches would put an equal function, with other rules, in the place of this one. So only
     # its leaves go in.
     fixed = lax.stop_gradient((primals[2], root.units))
@@ -59,7 +62,7 @@ def _differentiable_jvp(solver: LinearSolver, primals: Any, tangents: Any) -> tu
     lane, any_success = borrow_success(root.success, lane)
     function, x, x0, (preconditioner, units) = jax.tree.unflatten(structure, lane)
     modes = require_modes(function, x)
-    moving, changes = perturbed(tangents[0])
+    moving, changes = nonzero_tangents(tangents[0])
     # A value that all devices of a `shard_map` share cannot take a mask of one device.
     changes = [
         jnp.where(any_success, t, 0) if varying_axes(any_success) <= varying_axes(t) else t
@@ -74,11 +77,11 @@ def _differentiable_jvp(solver: LinearSolver, primals: Any, tangents: Any) -> tu
         dx0 = (
             jnp.zeros_like(x) if isinstance(dx0, SymbolicZero) else jnp.where(root.success, dx0, 0)
         )
-        dx = change_at_rest(
+        dx = steady_state_tangent(
             function, x, x0, solver.sparsity, (tuple(moving), changes), forcing, dx0
         )
     else:
-        at_root = Linearised(function, x, units, preconditioner, root.num_jacobians > 0, solver)
+        at_root = JacobianAtRoot(function, x, units, preconditioner, root.num_jacobians > 0, solver)
         dx = -at_root.solve(forcing)
 
     daux = tangents[1].aux
@@ -94,10 +97,10 @@ def _differentiable_jvp(solver: LinearSolver, primals: Any, tangents: Any) -> tu
     return root, tangents[1].replace(x=masked(dx), aux=jax.tree.map(masked, daux))
 
 
-differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)
+attach_derivative.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 
-def require_modes(function: Staged, x: Array) -> tuple[Mode, ...]:
+def require_modes(function: TracedFunction, x: Array) -> tuple[Mode, ...]:
     if not (modes := supported_modes(function, x)):
         raise TypeError(
             "The solve cannot be differentiated, because JAX cannot differentiate f, as with "
@@ -111,12 +114,12 @@ def _are_smooth(aux: Any) -> list[bool]:
     return [jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(aux)]
 
 
-def _smooth_aux(inputs: tuple[Staged, Array]) -> list[Array]:
+def _smooth_aux(inputs: tuple[TracedFunction, Array]) -> list[Array]:
     aux = inputs[0](inputs[1])[1]
     return take_leaves(aux, _are_smooth(aux))[0]
 
 
-def perturbed(tangents: Any) -> tuple[list[bool], list[Array]]:
+def nonzero_tangents(tangents: Any) -> tuple[list[bool], list[Array]]:
     """Return which leaves have a tangent, and those tangents.
 
     Differentiating with respect to the other leaves could give 0 * inf.

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxqn._base.pytree import take_leaves
-from jaxqn._base.sharding import typed_as
-from jaxqn._tracing.autodiff import modes_of, residual_of
-from jaxqn._tracing.linear_map import Map, linear_map
-from jaxqn._tracing.staging import Staged
+from jaxqn._jax.pytree import take_leaves
+from jaxqn._jax.sharding import match_varying_axes
+from jaxqn._jax.tracing.autodiff import modes_of, residual_of
+from jaxqn._jax.tracing.linear_map import Map, linear_map
+from jaxqn._jax.tracing.traced_function import TracedFunction
 
 # Products that are taken at once.
 _BATCH = 64
@@ -55,7 +55,7 @@ def tangents_of(
     return linear_map(functools.partial(_transpose, pull, types), pull, leaves, changes, types)
 
 
-def jacobian_product(inputs: tuple[Staged, Array, Array]) -> list[Array]:
+def jacobian_product(inputs: tuple[TracedFunction, Array, Array]) -> list[Array]:
     """Return J v, for the `inputs` F, x and v."""
     function, x, v = inputs
     moving = (False,) * len(jax.tree.leaves(function)) + (True,)
@@ -73,7 +73,7 @@ def _transpose(
     def joined(flat: Array, sign: int) -> list[Array]:
         parts = unravel(flat)
         parts = [lax.complex(p[0], sign * p[1]) if isinstance(p, tuple) else p for p in parts]
-        return list(map(typed_as, parts, kinds))
+        return list(map(match_varying_axes, parts, kinds))
 
     def entry(index: Array) -> Array:
         images = product(leaves, joined(flat.at[index].set(1), 1))

@@ -1,1 +1,1 @@
-"""The loops that evaluate F for the solver: compiled, batched, and in Python."""
+"""The loops that evaluate F where the solver asks: compiled, batched, or in Python."""

@@ -11,19 +11,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._base.caches import bounded_jit
-from jaxqn._base.pytree import Record, take_leaves
-from jaxqn._control import chunks
-from jaxqn._control.loops import count_up, if_any
-from jaxqn._core.iterate import Monitor
-from jaxqn._core.problem import Point
-from jaxqn._core.status import Status
-from jaxqn._drivers import loop, progress
+from jaxqn._drivers import batch_progress, loop
+from jaxqn._drivers.batch_sizes import sizes_for
 from jaxqn._drivers.side_by_side import side_by_side
-from jaxqn._drivers.sizes import sizes_for
 from jaxqn._drivers.task import Outcome, Task
-from jaxqn._searches.start import at_start
+from jaxqn._jax import chunks
+from jaxqn._jax.caches import bounded_jit
+from jaxqn._jax.loops import fori_loop, if_any
+from jaxqn._jax.pytree import Record, take_leaves
 from jaxqn._solver.solver import Solver
+from jaxqn._solver.start import at_start
+from jaxqn._solver.state.iterate import ConvergenceMonitor
+from jaxqn._solver.state.problem import Point
+from jaxqn._solver.state.status import Status
 
 
 class _Handover(Record):
@@ -32,7 +32,7 @@ class _Handover(Record):
     outcome: Outcome
     start_f: Array
     start_aux: Any
-    monitor: Monitor | None
+    monitor: ConvergenceMonitor | None
 
     @staticmethod
     def of(task: Task, solver: Solver) -> "_Handover":
@@ -60,7 +60,7 @@ def _solve_batch(task: Task, mapped: tuple[bool, ...]) -> Outcome:
     sizes, end = sizes_for(task, size), functools.partial(_Handover.of, task)
 
     def begin(task: Task, index: Array) -> Solver:
-        return _idle_if(index >= size, task.solver())
+        return _finish_padding(index >= size, task.solver())
 
     def search(part: tuple[list[Array], Array], _: Array) -> _Handover:
         return side_by_side(assemble(part[0]), mapped, part[1], begin, end)
@@ -70,7 +70,9 @@ def _solve_batch(task: Task, mapped: tuple[bool, ...]) -> Outcome:
         if task.problem.strategy._has_fallback:
             kept = _fall_back(assemble(rows), mapped, kept, sizes.group)
         if total is not None:
-            progress.report(jnp.minimum(index[-1] + 1, size), size, total, kept.outcome.status)
+            batch_progress.report(
+                jnp.minimum(index[-1] + 1, size), size, total, kept.outcome.status
+            )
         return kept.outcome
 
     return chunks.map_chunks(solve_block, rows, sizes.block, sizes.apart)
@@ -90,7 +92,7 @@ def _fall_back(task: Task, mapped: tuple[bool, ...], kept: _Handover, group: int
     order = if_any(running, stuck_first, jnp.full(size + -size % group, size, jnp.int32))
 
     def begin(task: Task, extra: tuple[_Handover, Array]) -> Solver:
-        return _idle_if(extra[1] >= size, extra[0].resumed(task))
+        return _finish_padding(extra[1] >= size, extra[0].resumed(task))
 
     def solve_group(number: Array, kept: _Handover) -> _Handover:
         chosen = lax.dynamic_slice_in_dim(order, number * group, group)
@@ -99,15 +101,15 @@ def _fall_back(task: Task, mapped: tuple[bool, ...], kept: _Handover, group: int
         return jax.tree.map(lambda a, new: a.at[chosen].set(new, mode="drop"), kept, done)
 
     stuck = jnp.sum(running, dtype=jnp.int32)
-    return count_up((stuck + group - 1) // group, solve_group, kept)
+    return fori_loop((stuck + group - 1) // group, solve_group, kept)
 
 
-def _idle_if(spare: Array, solver: Solver) -> Solver:
+def _finish_padding(spare: Array, solver: Solver) -> Solver:
     """A lane that only fills up a chunk or group has nothing to solve."""
     return solver.replace(iterate=solver.iterate.entering(Status.SUCCESS, spare))
 
 
-def _together(task: Task, mapped: tuple[bool, ...]) -> Outcome:
+def _vmap_rule(task: Task, mapped: tuple[bool, ...]) -> Outcome:
     flags = jax.tree.unflatten(jax.tree.structure(task), mapped).function
     if task.function and task.function.program.batch_sensitive:
         leaves = take_leaves(task.function, jax.tree.leaves(flags))[0]
@@ -124,4 +126,4 @@ def _together(task: Task, mapped: tuple[bool, ...]) -> Outcome:
 @bounded_jit
 def solve(task: Task) -> Outcome:
     """Solve a task that has no tangents. Under `vmap` this is the driver for a batch."""
-    return chunks.with_batch_rule(loop.solve, _together)(task)
+    return chunks.with_batch_rule(loop.solve, _vmap_rule)(task)

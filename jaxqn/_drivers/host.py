@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._base.pytree import Record, static
-from jaxqn._control.chunks import plain_vmap, with_batch_rule
-from jaxqn._control.loops import repeat
-from jaxqn._core.phase import Phase, is_probe, wants_derivative, wants_value
-from jaxqn._core.problem import Problem
-from jaxqn._core.status import Status
 from jaxqn._drivers.loop import Derivative
 from jaxqn._drivers.packing import Packing, pack
 from jaxqn._drivers.task import Outcome, Task, is_small
+from jaxqn._jax.chunks import plain_vmap, with_batch_rule
+from jaxqn._jax.loops import while_loop
+from jaxqn._jax.pytree import Record, static
+from jaxqn._jax.xla.one_kernel import one_kernel
 from jaxqn._solver.solver import Solver
-from jaxqn._xla.one_kernel import one_kernel
+from jaxqn._solver.state.phase import Phase, is_probe, wants_derivative, wants_value
+from jaxqn._solver.state.problem import Problem
+from jaxqn._solver.state.status import Status
 
 
 def tell(problem: Problem, solver: Solver, f: Array, aux: Any) -> Solver:
@@ -46,10 +46,10 @@ def _tell(problem: Problem, solver: Solver, f: Array, aux: Any, pause: Array | N
         return jnp.bool_(False), carry[1].advanced(problem, f, aux, pause)
 
     solver = solver.searched(problem, f, aux, pause)
-    return repeat(working, advance, (jnp.bool_(True), solver))[1]
+    return while_loop(working, advance, (jnp.bool_(True), solver))[1]
 
 
-class Host:
+class HostLoop:
     """F in Python. `evaluate` maps a flat x to F(x) and aux, and `aux` is zeros in that shape."""
 
     def __init__(
@@ -74,7 +74,7 @@ class Host:
             return bool(stopped)
 
         task = self._bare(task)
-        packed, phase = self._run(_opened(task, self._aux, None, None, bool(watch)), stops)
+        packed, phase = self._run(_begin(task, self._aux, None, None, bool(watch)), stops)
         if phase < 0 and not stopped:
             packed, _ = self._run(_fallen_back(*packed), stops)
         outcome = _outcome(task, *packed)
@@ -86,7 +86,7 @@ class Host:
 
     def drive(self, task: Task, solver: Solver, pause: Array) -> Solver:
         """Answer the solver's requests until it has ended, or has taken `pause` steps."""
-        begun = _opened(self._bare(task), None, solver, pause, False)
+        begun = _begin(self._bare(task), None, solver, pause, False)
         return _solver(*self._run(begun, lambda *_: False)[0])
 
     def _bare(self, task: Task) -> Task:
@@ -105,7 +105,7 @@ class Host:
                 return (packing, arrays), phase
             if self._derivative is not None and wants_derivative(phase):
                 derivative = self._derivative(_solver(packing, arrays).iterate)
-                arrays = _given(packing, arrays, derivative)
+                arrays = _take_derivative(packing, arrays, derivative)
             value = self._value(x, phase) if wants_value(phase) else (x, self._aux)
             arrays, request = _exchange(packing, arrays, *value)
 
@@ -120,7 +120,7 @@ class Host:
             return np.full_like(x, np.nan), self._aux
 
 
-class _Running(Record):
+class _HostState(Record):
     """All that passes from one compiled call to the next."""
 
     problem: Problem
@@ -138,8 +138,8 @@ class _Running(Record):
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _opened(task: Task, aux: Any, solver: Solver | None, pause: Any, watched: bool) -> Any:
-    return _Running(task.problem, solver or task.solver(aux), pause, watched).packed()
+def _begin(task: Task, aux: Any, solver: Solver | None, pause: Any, watched: bool) -> Any:
+    return _HostState(task.problem, solver or task.solver(aux), pause, watched).packed()
 
 
 @jax.jit
@@ -159,7 +159,7 @@ def _exchange(packing: Packing, arrays: list[Array], f: Array, aux: Any) -> Any:
 
 
 @jax.jit
-def _given(packing: Packing, arrays: list[Array], derivative: Array) -> list[Array]:
+def _take_derivative(packing: Packing, arrays: list[Array], derivative: Array) -> list[Array]:
     run = packing.unpack(arrays)
     return pack(run.replace(solver=run.solver.given(run.problem, derivative)))[1]
 

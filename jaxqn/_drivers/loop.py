@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._base.caches import bounded_jit
-from jaxqn._base.pytree import Record
-from jaxqn._control.lanes import lane_max
-from jaxqn._control.loops import if_any, when, while_any
-from jaxqn._core.iterate import Iterate
-from jaxqn._core.phase import Phase, wants_derivative, wants_value
 from jaxqn._drivers.task import Outcome, Task
+from jaxqn._jax.caches import bounded_jit
+from jaxqn._jax.lanes import lane_max
+from jaxqn._jax.loops import if_any, when, while_any
+from jaxqn._jax.pytree import Record
+from jaxqn._jax.tracing import autodiff
+from jaxqn._jax.tracing.traced_function import TracedFunction
+from jaxqn._jax.xla.one_kernel import one_kernel
+from jaxqn._jax.xla.platforms import by_platform
 from jaxqn._solver.solver import Solver
-from jaxqn._tracing import autodiff
-from jaxqn._tracing.staging import Staged
-from jaxqn._xla.one_kernel import one_kernel
-from jaxqn._xla.platforms import by_platform
+from jaxqn._solver.state.iterate import Iterate
+from jaxqn._solver.state.phase import Phase, wants_derivative, wants_value
 
 Derivative = Callable[[Iterate], Array]
 
@@ -50,7 +50,7 @@ def derivative_of(task: Task) -> Derivative | None:
     if (sparsity := plan.sparsity) is not None:
         return lambda it: sparsity.entries(function, it.point.x)
     if plan.storage == "limited":
-        return lambda it: autodiff.linearised(function, it.point.x, False)(it.query)
+        return lambda it: autodiff.product_with_jacobian(function, it.point.x, False)(it.query)
     return lambda it: function.apply(functools.partial(autodiff.jacobian, mode=mode), it.point.x)
 
 
@@ -69,7 +69,11 @@ def drive(task: Task, solver: Solver, pause: Array | None = None, alone: bool = 
         if solver.fallback is not None and solver.jacobian is None:
             # In a batch, a lane that waits for a product must not send F its vector.
             x = jnp.where(wants_value(it.phase), x, it.point.x)
-        f, aux = one_kernel(Staged.__call__, function, x, only_loops=True) if alone else function(x)
+        f, aux = (
+            one_kernel(TracedFunction.__call__, function, x, only_loops=True)
+            if alone
+            else function(x)
+        )
         solver = solver.searched(problem, f, aux, pause)
         return _Evaluated(solver=solver, f=f, aux=aux, owed=jnp.zeros_like(carry.owed))
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._tracing.layout import Layout
+from jaxqn._jax.layout import Layout
 
 # Larger leaves stay apart, so that a call can update them in place.
 _SMALL_ENTRIES = 1024

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.pytree import take_leaves
-from jaxqn._base.sharding import vary, varying_axes
 from jaxqn._drivers.loop import drive
 from jaxqn._drivers.task import Task
+from jaxqn._jax.pytree import take_leaves
+from jaxqn._jax.sharding import mark_varying, varying_axes
+from jaxqn._jax.tracing.traced_function import TracedFunction
+from jaxqn._jax.xla.fusion import row_major
+from jaxqn._jax.xla.one_kernel import one_kernel
 from jaxqn._solver.solver import Solver
-from jaxqn._tracing.staging import Staged
-from jaxqn._xla.fusion import row_major
-from jaxqn._xla.one_kernel import one_kernel
 
 T = TypeVar("T")
 
@@ -35,7 +35,7 @@ def side_by_side(
     lanes = len(rows[0])
 
     def begun(task: Task, extra: Any) -> Solver:
-        return vary(begin(task, extra), varying_axes(rows))
+        return mark_varying(begin(task, extra), varying_axes(rows))
 
     def alone(row: list[Array], extra: Any) -> T:
         return end(drive(assemble(row), begun(assemble(row), extra)))
@@ -64,7 +64,7 @@ def _with_lanes_last(task: Task, mapped: tuple[bool, ...], lanes: int) -> Task:
     flags = iter(mapped)
 
     def convert(node: Any) -> Any:
-        if isinstance(node, Staged):
+        if isinstance(node, TracedFunction):
             leaves, structure = jax.tree.flatten(node)
             # A matrix of each system stays in one piece, as the library for products wants it.
             axes = tuple((-1 if a.ndim <= 2 else 0) if next(flags) else None for a in leaves)
@@ -74,4 +74,4 @@ def _with_lanes_last(task: Task, mapped: tuple[bool, ...], lanes: int) -> Task:
             return _lanes_last(node)
         return jnp.broadcast_to(node[..., None], (*node.shape, lanes)) if node.ndim else node
 
-    return jax.tree.map(convert, task, is_leaf=lambda node: isinstance(node, Staged))
+    return jax.tree.map(convert, task, is_leaf=lambda node: isinstance(node, TracedFunction))

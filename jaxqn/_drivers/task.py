@@ -6,16 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.pytree import Record, select, static
-from jaxqn._base.sharding import vary, varying_axes
-from jaxqn._core.iterate import Iterate
-from jaxqn._core.problem import Problem
-from jaxqn._core.secant import Warm
-from jaxqn._core.status import Status
-from jaxqn._core.trace import Trace
+from jaxqn._jax.pytree import Record, select, static
+from jaxqn._jax.sharding import mark_varying, varying_axes
+from jaxqn._jax.tracing.traced_function import TracedFunction
+from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._solver.solver import Solver
-from jaxqn._sparse.factors import Factors
-from jaxqn._tracing.staging import Staged
+from jaxqn._solver.state.approximation import WarmStart
+from jaxqn._solver.state.iterate import Iterate
+from jaxqn._solver.state.problem import Problem
+from jaxqn._solver.state.status import Status
+from jaxqn._solver.state.trace import Trace
 
 # Up to this size a vector is too short for the vector units, and a kernel is too brief to launch.
 _SMALL_SIZE = 32
@@ -26,7 +26,7 @@ def is_small(problem: Problem, x: Array) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Schedule:
+class BatchSchedule:
     """How a batch is run.
 
     Attributes:
@@ -48,10 +48,10 @@ class Task(Record):
     """
 
     problem: Problem
-    function: Staged | None
+    function: TracedFunction | None
     x0: Array
-    warm: Warm | None
-    schedule: Schedule = static(default=Schedule())
+    warm: WarmStart | None
+    schedule: BatchSchedule = static(default=BatchSchedule())
 
     @property
     def is_small(self) -> bool:
@@ -61,13 +61,13 @@ class Task(Record):
     def callbacks(self) -> list[Any]:
         """Those in all of the user's functions."""
         functions = self.function, self.problem.jacobian, self.problem.preconditioner
-        return [c for f in functions if isinstance(f, Staged) for c in f.program.callbacks]
+        return [c for f in functions if isinstance(f, TracedFunction) for c in f.program.callbacks]
 
     def solver(self, aux: Any = None) -> Solver:
         """Return the solver before the first evaluation. Without a `function`, it needs `aux`."""
         aux = aux if self.function is None else self.function.blank_output()[1]
         solver = Solver.new(self.problem, self.x0, aux, self.warm)
-        return vary(solver, varying_axes(self.x0))
+        return mark_varying(solver, varying_axes(self.x0))
 
     def outcome(self, solver: Solver) -> "Outcome":
         """Return the result of a solver. Its structure does not depend on the stages it has."""
@@ -93,14 +93,14 @@ class Outcome(Record):
     num_evals: Array
     num_jacobians: Array
     trace: Trace | None
-    warm: Warm | None
+    warm: WarmStart | None
 
     @property
     def running(self) -> Array:
         return self.status == int(Status.RUNNING)
 
     @staticmethod
-    def of(it: Iterate, warm: Warm | None = None) -> "Outcome":
+    def of(it: Iterate, warm: WarmStart | None = None) -> "Outcome":
         """Report the best point of a solve that has ended, and the iterate of one that has not."""
         point = select(it.running, it.point, it.best)
         return Outcome(

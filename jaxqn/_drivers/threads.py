@@ -12,20 +12,20 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxqn._base.caches import Recent
-from jaxqn._base.pytree import take_leaves
-from jaxqn._control import chunks
 from jaxqn._drivers import batch
-from jaxqn._drivers.progress import progress_bar
-from jaxqn._drivers.task import Outcome, Schedule, Task
-from jaxqn._tracing.staging import inside_jit, is_traced
+from jaxqn._drivers.batch_progress import progress_bar
+from jaxqn._drivers.task import BatchSchedule, Outcome, Task
+from jaxqn._jax import chunks
+from jaxqn._jax.caches import LruCache
+from jaxqn._jax.pytree import take_leaves
+from jaxqn._jax.tracing.traced_function import inside_jit, is_traced
 
 T = TypeVar("T")
 # The unknowns in a piece. It then takes some milliseconds, far more than a call.
 _ENTRIES = 2**15
 # JAX adopts an array with this alignment without a copy.
 _ALIGNMENT = 64
-_programs = Recent(32)
+_programs = LruCache(32)
 
 
 def in_threads(
@@ -54,12 +54,12 @@ def solve(task: Task, threads: int | None) -> Outcome:
 
     @function.def_vmap
     def rule(size: int, flags: list[Any], task: Task) -> tuple[Outcome, Any]:
-        return chunks.all_batched(_together(threads, task, tuple(jax.tree.leaves(flags))))
+        return chunks.all_batched(_solve_in_pieces(threads, task, tuple(jax.tree.leaves(flags))))
 
     return function(task)
 
 
-def _together(threads: int | None, task: Task, mapped: tuple[bool, ...]) -> Outcome:
+def _solve_in_pieces(threads: int | None, task: Task, mapped: tuple[bool, ...]) -> Outcome:
     rows, sparsity = take_leaves(task, mapped)[0], task.problem.plan.sparsity
     size, most = len(rows[0]), max(_ENTRIES // task.x0.shape[-1], task.schedule.chunk or 1)
     if task.callbacks:
@@ -69,8 +69,8 @@ def _together(threads: int | None, task: Task, mapped: tuple[bool, ...]) -> Outc
     if size <= most or not fits or is_traced(task) or inside_jit() or chunks.is_sharded(task):
         return chunks.plain_vmap(batch.solve)(task, mapped)
 
-    total, length = task.schedule.progress, chunks.equal_parts(size, most)
-    quiet = Schedule(task.schedule.chunk, task.schedule.keep_models)
+    total, length = task.schedule.progress, chunks.balanced_length(size, most)
+    quiet = BatchSchedule(task.schedule.chunk, task.schedule.keep_models)
     leaves, structure = jax.tree.flatten(jax.device_put(task.replace(schedule=quiet)))
 
     def piece(first: Any, leaves: list[Any]) -> Outcome:
@@ -80,7 +80,9 @@ def _together(threads: int | None, task: Task, mapped: tuple[bool, ...]) -> Outc
 
     key = structure, mapped, length, tuple(map(jax.typeof, leaves))
     program = _programs.get(key, lambda: jax.jit(piece).lower(np.int32(0), leaves).compile())
-    results = jax.tree.map(lambda a: _empty((size, *a.shape[1:]), a.dtype), program.out_info)
+    results = jax.tree.map(
+        lambda a: _aligned_empty((size, *a.shape[1:]), a.dtype), program.out_info
+    )
 
     def run(first: int) -> int:
         """The last piece begins early, so that it has the length of the others."""
@@ -102,7 +104,7 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = int(np.prod(shape)) * dtype.itemsize
     room = np.empty(size + _ALIGNMENT, np.uint8)
     return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

@@ -1,1 +1,1 @@
-"""Fixed-shape linear algebra. It knows nothing of root finding."""
+"""Linear algebra on arrays of fixed shape. It knows nothing of root finding."""

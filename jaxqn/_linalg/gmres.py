@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxqn._base.pytree import Record
-from jaxqn._base.sharding import lapack_safe
-from jaxqn._control.lanes import lane_max
-from jaxqn._control.loops import count_up, repeat, when
-from jaxqn._linalg.vectors import dot, matvec, nonzero, norm, push, zero_rows
+from jaxqn._jax.lanes import lane_max
+from jaxqn._jax.loops import fori_loop, when, while_loop
+from jaxqn._jax.pytree import Record
+from jaxqn._jax.sharding import lapack_safe
+from jaxqn._linalg.vectors import dot, matvec, norm, one_if_zero, push_front, zero_rows
 
 # The length of a cycle of LGMRES without a preconditioner, and how many it recycles.
 SHORT_RESTART, RECYCLED = 20, 3
@@ -32,8 +32,10 @@ class Recycled(Record):
     images: Array
 
     def added(self, step: Array, image: Array) -> "Recycled":
-        scale = 1 / nonzero(norm(image))
-        return Recycled(push(scale * step, self.steps), push(scale * image, self.images))
+        scale = 1 / one_if_zero(norm(image))
+        return Recycled(
+            push_front(scale * step, self.steps), push_front(scale * image, self.images)
+        )
 
 
 class Gmres(Record):
@@ -78,7 +80,7 @@ class Gmres(Record):
             remaining=remaining,
             target=rtol * remaining,
             budget=jnp.asarray(limit, jnp.int32),
-            basis=_with_row(zero_rows(restart + 1, b), 0, b / nonzero(remaining)),
+            basis=_with_row(zero_rows(restart + 1, b), 0, b / one_if_zero(remaining)),
             triangle=identity,
             rotations=identity,
             size=jnp.int32(0),
@@ -115,7 +117,7 @@ class Gmres(Record):
                 run.size == self._restart + i, lambda r: r._extended(recycled.images[i]), run
             )
 
-        return count_up(len(recycled.images), extend, self)
+        return fori_loop(len(recycled.images), extend, self)
 
     def _extended(self, image: Array) -> "Gmres":
         """Add one direction by modified Gram-Schmidt, and one Givens rotation."""
@@ -126,7 +128,7 @@ class Gmres(Record):
             weight = jnp.where(i <= j, dot(self.basis[i], w), 0)
             return w - weight * self.basis[i], column.at[i].set(weight)
 
-        w, column = count_up(lane_max(j) + 1, remove, (image, jnp.zeros_like(self.rotations[0])))
+        w, column = fori_loop(lane_max(j) + 1, remove, (image, jnp.zeros_like(self.rotations[0])))
         height = norm(w)
         column = matvec(self.rotations, column)
         diagonal = jnp.hypot(column[j], height)
@@ -137,7 +139,7 @@ class Gmres(Record):
         triangle = self.triangle.at[:, j].set(column.at[j].set(diagonal))
         usable = jnp.isfinite(diagonal) & (diagonal > 0)
         return self.replace(
-            basis=_with_row(self.basis, j + 1, jnp.where(usable, w / nonzero(height), 0)),
+            basis=_with_row(self.basis, j + 1, jnp.where(usable, w / one_if_zero(height), 0)),
             triangle=jnp.where(usable, triangle, self.triangle),
             rotations=jnp.where(usable, rotations, self.rotations),
             size=jnp.where(usable, j + 1, j),
@@ -169,7 +171,7 @@ class Gmres(Record):
 def gmres(product: Callable[[Array], Array], b: Array, **settings: Any) -> Gmres:
     """Run to the end with a function v -> A v. See `Gmres.start`."""
     start = Gmres.start(b, **settings)
-    return repeat(lambda run: run.unfinished, lambda run: run.told(product(run.query)), start)
+    return while_loop(lambda run: run.unfinished, lambda run: run.told(product(run.query)), start)
 
 
 def _with_row(rows: Array, index: Array | int, row: Array) -> Array:

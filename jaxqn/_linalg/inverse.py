@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxqn._base.sharding import lapack_safe
-from jaxqn._control.loops import count_up
-from jaxqn._linalg.vectors import fold, indices, nonzero
-from jaxqn._xla.fusion import once
+from jaxqn._jax.loops import fori_loop
+from jaxqn._jax.sharding import lapack_safe
+from jaxqn._jax.xla.fusion import compute_once
+from jaxqn._linalg.vectors import one_if_zero, reduce_axis, row_indices
 
 # Up to this size, elimination in array code beats a LAPACK call.
 _SMALL_SIZE = 32
@@ -19,16 +19,16 @@ def invert(matrix: Array) -> Array:
     Rows and columns are equilibrated first, so their units do not matter. The inverse of a
     singular matrix is very large along its null space. Cost: O(n^3).
     """
-    rows = fold(jnp.maximum, jnp.abs(matrix), axis=1)
-    rows = jnp.where(rows > 0, rows, nonzero(fold(jnp.maximum, rows)))
+    rows = reduce_axis(jnp.maximum, jnp.abs(matrix), axis=1)
+    rows = jnp.where(rows > 0, rows, one_if_zero(reduce_axis(jnp.maximum, rows)))
     scaled = matrix / rows[:, None]
-    columns = nonzero(fold(jnp.maximum, jnp.abs(scaled)))
+    columns = one_if_zero(reduce_axis(jnp.maximum, jnp.abs(scaled)))
     small = len(matrix) <= _SMALL_SIZE or matrix.ndim > 2
     eliminate = _gauss_jordan if small else lapack_safe(_lu_inverse)
     return eliminate(scaled / columns[None]) / columns[:, None] / rows[None]
 
 
-def _raised(pivot: Array) -> Array:
+def _raise_tiny_pivot(pivot: Array) -> Array:
     eps = jnp.finfo(pivot.dtype).eps
     return jnp.where(jnp.abs(pivot) < eps, eps, pivot)
 
@@ -36,7 +36,7 @@ def _raised(pivot: Array) -> Array:
 def _lu_inverse(matrix: Array) -> Array:
     factors, pivots = lu_factor(matrix)
     diagonal = jnp.eye(len(matrix), dtype=bool)
-    factors = jnp.where(diagonal, _raised(factors), factors)
+    factors = jnp.where(diagonal, _raise_tiny_pivot(factors), factors)
     return lu_solve((factors, pivots), diagonal.astype(matrix.dtype))
 
 
@@ -48,15 +48,15 @@ def _gauss_jordan(matrix: Array) -> Array:
 
     def eliminate(k: Array, table: Array) -> Array:
         column = at(table, k, 1)
-        index = indices(column)
-        chosen = once(
+        index = row_indices(column)
+        chosen = compute_once(
             index == lax.argmax(jnp.where(index >= k, jnp.abs(column), -1), 0, jnp.int32)[None]
         )
-        pivot_row = fold(jnp.add, jnp.where(chosen, table, 0))[None]
-        pivot_row = once(pivot_row * (1 / _raised(at(pivot_row, k, 1))))
+        pivot_row = reduce_axis(jnp.add, jnp.where(chosen, table, 0))[None]
+        pivot_row = compute_once(pivot_row * (1 / _raise_tiny_pivot(at(pivot_row, k, 1))))
         table = jnp.where(chosen, at(table, k, 0), table)
         return jnp.where(index == k, pivot_row, table - at(table, k, 1) * pivot_row)
 
-    identity = indices(matrix) == lax.broadcasted_iota(jnp.int32, matrix.shape, 1)
+    identity = row_indices(matrix) == lax.broadcasted_iota(jnp.int32, matrix.shape, 1)
     table = jnp.concatenate([matrix, identity.astype(matrix.dtype)], axis=1)
-    return count_up(n, eliminate, table)[:, n:]
+    return fori_loop(n, eliminate, table)[:, n:]

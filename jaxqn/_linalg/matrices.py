@@ -5,7 +5,7 @@ from typing import Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.pytree import Record
+from jaxqn._jax.pytree import Record
 from jaxqn._linalg.vectors import matvec, vecmat
 
 

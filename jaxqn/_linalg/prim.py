@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.pytree import Record
-from jaxqn._control.loops import count_up
+from jaxqn._jax.loops import fori_loop
+from jaxqn._jax.pytree import Record
 
 
 class _Tree(Record):
@@ -34,4 +34,4 @@ def spanning_tree_weight(costs: Array, count: Array) -> Array:
     root = _Tree(
         outside=(nodes > 0) & (nodes < count), cheapest=costs[0], weight=jnp.zeros((), costs.dtype)
     )
-    return count_up(count - 1, join_nearest, root).weight
+    return fori_loop(count - 1, join_nearest, root).weight

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._control.loops import count_up
-from jaxqn._linalg.vectors import dot, indices, matvec, nonzero, sums
-from jaxqn._xla.fusion import once
+from jaxqn._jax.loops import fori_loop
+from jaxqn._jax.xla.fusion import compute_once
+from jaxqn._linalg.vectors import dot, matvec, one_if_zero, row_indices, sums
 
 # Up to this many rows a running sum is written out, which fuses; `jnp.cumsum` does not.
 _UNROLLED_ROWS = 7
 
 
-class Prepended(NamedTuple):
+class UpdatedBasis(NamedTuple):
     """The result of putting a unit vector v in front of a basis with m rows.
 
     Attributes:
@@ -42,26 +42,28 @@ def running_sum(start: Array, terms: Array) -> Array:
 def remainder_after(basis: Array, count: Array, v: Array) -> Array:
     """Return v less its projection on the first `count` rows, which are orthonormal."""
     weights = matvec(basis, v)
-    return once(v - dot(jnp.where(indices(weights) < count, weights, 0)[:, None], basis))
+    return compute_once(
+        v - dot(jnp.where(row_indices(weights) < count, weights, 0)[:, None], basis)
+    )
 
 
-def prepend(basis: Array, count: Array, v: Array) -> Prepended:
+def prepend_column(basis: Array, count: Array, v: Array) -> UpdatedBasis:
     """Update the Q of a thin QR, of which `count` rows are in use, for a new first column v.
 
     With w = Q v, r_j the remainder of v after j rows and t_j = |r_j|, the new rows are q'_1 = v
     and q'_{j+1} = (t_{j-1}^2 q_j - w_j r_{j-1}) / (t_j t_{j-1}). Cost: O(nm).
     """
     m, weights = len(basis), matvec(basis, v)
-    weights = jnp.where(indices(weights) < count, weights, 0)
-    remainder = once(v - dot(weights[:, None], basis)) if m else v
+    weights = jnp.where(row_indices(weights) < count, weights, 0)
+    remainder = compute_once(v - dot(weights[:, None], basis)) if m else v
     # Summing from the last row cancels nothing, so small sines stay accurate.
     squares = running_sum(sums(remainder**2)[0], weights[::-1] ** 2)[::-1]
     if m < 2:
-        return Prepended(weights, remainder, squares, v[None][:m])
+        return UpdatedBasis(weights, remainder, squares, v[None][:m])
     remainders = running_sum(v, -weights[: m - 2, None] * basis[: m - 2])
-    scales = 1 / nonzero(lax.sqrt(squares[: m - 1] * squares[1:m]))
+    scales = 1 / one_if_zero(lax.sqrt(squares[: m - 1] * squares[1:m]))
     rows = squares[: m - 1, None] * basis[:-1] - weights[:-1, None] * remainders
-    return Prepended(
+    return UpdatedBasis(
         weights, remainder, squares, jnp.concatenate([v[None], scales[:, None] * rows])
     )
 
@@ -83,4 +85,4 @@ def orthogonalise(rows: Array, used: Array) -> Array:
         weights = jnp.where(applies, dot(rows, pivot[None], axis=1) / square, 0)
         return rows - weights[:, None] * pivot[None]
 
-    return count_up(len(rows) - 1, eliminate, rows)
+    return fori_loop(len(rows) - 1, eliminate, rows)

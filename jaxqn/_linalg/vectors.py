@@ -10,27 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn._base.sharding import is_whole_device
-from jaxqn._xla.fusion import once
-from jaxqn._xla.platforms import for_cpu
-from jaxqn._xla.reductions import reduce_together
+from jaxqn._jax.sharding import is_unpartitioned
+from jaxqn._jax.xla.fusion import compute_once, reduce_together
+from jaxqn._jax.xla.platforms import for_cpu
 
 # On a CPU, each reduction in a program costs about a microsecond at every launch, even one in a
 # fallback that never runs. One small system cannot afford that, so up to this size its reductions
 # are written out.
 _FEW_ENTRIES = 12
 # Up to this size a sum is cheapest written out, in any case.
-TINY = 3
+UNROLLED_SIZE = 3
 # XLA gives a large reduction to a library, which is very slow across lanes, but leaves a reduction
 # of two arrays alone. An axis of up to this length is therefore reduced in two halves.
 _HALVED = 32
 
 
 def _is_written_out(v: Array, axis: int = 0) -> bool:
-    return 0 < v.shape[axis] <= (_FEW_ENTRIES if v.ndim == 1 else TINY)
+    return 0 < v.shape[axis] <= (_FEW_ENTRIES if v.ndim == 1 else UNROLLED_SIZE)
 
 
-def fold(operation: Any, v: Array, axis: int = 0) -> Array:
+def reduce_axis(operation: Any, v: Array, axis: int = 0) -> Array:
     """Reduce an axis with `jnp.add`, `jnp.maximum`, `jnp.minimum` or a logical operation."""
     n = v.shape[axis]
     if _is_written_out(v, axis):
@@ -40,7 +39,7 @@ def fold(operation: Any, v: Array, axis: int = 0) -> Array:
             terms = [operation(a, b) for a, b in pairs] + terms[len(terms) // 2 * 2 :]
         return terms[0]
     if v.ndim == 1 and operation is jnp.add and n > _HALVED:
-        if for_cpu() and is_whole_device():
+        if for_cpu() and is_unpartitioned():
             # A reduction adds one entry at a time, but a product uses the vector units.
             return jnp.matmul(v, jnp.ones(n, v.dtype), precision=lax.Precision.HIGHEST)
         # Halves would mix the shards of v. Any second sum does as well, if it is used.
@@ -56,48 +55,48 @@ def fold(operation: Any, v: Array, axis: int = 0) -> Array:
 def sums(*terms: Array) -> tuple[Array, ...]:
     """Sum vectors of one shape. Long ones share a kernel, which reads what they share only once."""
     if len(terms) == 1 or _is_written_out(terms[0]):
-        return tuple(fold(jnp.add, term) for term in terms)
+        return tuple(reduce_axis(jnp.add, term) for term in terms)
     return reduce_together(jnp.add, terms)
 
 
-def peaks(*sizes: Array) -> tuple[Array, ...]:
+def maxima(*sizes: Array) -> tuple[Array, ...]:
     """Do as `sums` for the largest of magnitudes."""
     if len(sizes) == 1 or _is_written_out(sizes[0]):
-        return tuple(fold(jnp.maximum, size) for size in sizes)
+        return tuple(reduce_axis(jnp.maximum, size) for size in sizes)
     return reduce_together(jnp.maximum, sizes)
 
 
 def dot(a: Array, b: Array, axis: int = 0) -> Array:
     """Contract one axis. Unlike `jnp.dot`, this is never done at reduced precision."""
-    return fold(jnp.add, a * b, axis)
+    return reduce_axis(jnp.add, a * b, axis)
 
 
 def matvec(matrix: Array, v: Array) -> Array:
-    if v.ndim > 1 or len(v) <= TINY or len(matrix) < 2 or any(jax.typeof(v).sharding.spec):
-        return once(dot(matrix, v[None], axis=1))
+    if v.ndim > 1 or len(v) <= UNROLLED_SIZE or len(matrix) < 2 or any(jax.typeof(v).sharding.spec):
+        return compute_once(dot(matrix, v[None], axis=1))
     return jnp.matmul(matrix, v, precision=lax.Precision.HIGHEST)
 
 
 def vecmat(v: Array, matrix: Array) -> Array:
-    if v.ndim > 1 or len(v) <= TINY:
-        return once(dot(v[:, None], matrix))
+    if v.ndim > 1 or len(v) <= UNROLLED_SIZE:
+        return compute_once(dot(v[:, None], matrix))
     return jnp.matmul(v, matrix, precision=lax.Precision.HIGHEST)
 
 
-def nonzero(value: Array) -> Array:
+def one_if_zero(value: Array) -> Array:
     """Replace zeros by ones, for use as a divisor."""
     return lax.select(value == 0, lax.full_like(value, 1), value)
 
 
-def finite(values: Array) -> Array:
+def zero_nonfinite(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
-def filled(sizes: Array) -> Array:
+def fill_unknown_sizes(sizes: Array) -> Array:
     """Replace those that are zero or not finite by the geometric mean of the rest, or by 1."""
     known = (sizes > 0) & (sizes < jnp.inf)
     logs, count = jnp.log(jnp.where(known, sizes, 1)), jnp.sum(known, dtype=sizes.dtype)
-    return jnp.where(known, sizes, jnp.exp(jnp.sum(logs) / nonzero(count)))
+    return jnp.where(known, sizes, jnp.exp(jnp.sum(logs) / one_if_zero(count)))
 
 
 def norms(*vectors: Array) -> tuple[Array, ...]:
@@ -112,7 +111,7 @@ def norms(*vectors: Array) -> tuple[Array, ...]:
         return tuple(map(lax.sqrt, sums(*(v * v for v in vectors))))
     tiny = jnp.finfo(vectors[0].dtype).tiny
     # The clip keeps the reciprocal a normal number: XLA flushes subnormal ones to zero.
-    scales = [jnp.clip(peak, tiny, 1 / tiny) for peak in peaks(*map(jnp.abs, vectors))]
+    scales = [jnp.clip(peak, tiny, 1 / tiny) for peak in maxima(*map(jnp.abs, vectors))]
     shares = [jnp.abs(v) * (1 / s) for v, s in zip(vectors, scales, strict=True)]
     # No share exceeds 4. In a plain square, XLA would square a constant scale first, and overflow.
     squares = sums(*(share * jnp.minimum(share, 4) for share in shares))
@@ -131,12 +130,12 @@ def safe_norm(v: Array) -> Array:
     return lax.select((square > 1e-290) & (square < jnp.inf), lax.sqrt(square), bound)
 
 
-def largest(v: Array) -> Array:
+def max_norm(v: Array) -> Array:
     """Return the maximum norm."""
-    return fold(jnp.maximum, jnp.abs(v))
+    return reduce_axis(jnp.maximum, jnp.abs(v))
 
 
-def indices(like: Array) -> Array:
+def row_indices(like: Array) -> Array:
     """Return 0, 1, 2, ... along the first axis, with the shape and sharding of `like`."""
     sharding = jax.typeof(like).sharding
     return lax.broadcasted_iota(
@@ -149,19 +148,21 @@ def zero_rows(count: int, like: Array) -> Array:
     return lax.broadcast(jnp.zeros_like(like), (count,))
 
 
-def push(row: Array, rows: Array) -> Array:
+def push_front(row: Array, rows: Array) -> Array:
     """Put `row` in front of `rows` and drop the last."""
     return jnp.concatenate([row[None], rows[:-1]]) if len(rows) else rows
 
 
-def scatter_pattern(like: Array, seed: Array) -> Array:
+def pseudo_random(like: Array, seed: Array) -> Array:
     """Return entries of size 1/4 to 1 and either sign, with no structure a system could share.
 
     They come from an integer hash of the index and `seed`: `jax.random` costs more to compile
     than the rest of a step.
     """
     # Explicit meshes take the sharding of `like` from its type, and automatic ones from its use.
-    bits = (indices(like) + 1 + seed * 40503 + jnp.isnan(like).astype(jnp.int32)).astype(jnp.uint32)
+    bits = (row_indices(like) + 1 + seed * 40503 + jnp.isnan(like).astype(jnp.int32)).astype(
+        jnp.uint32
+    )
     for multiplier in (0x9E3779B1, 0x85EBCA6B):
         bits = bits * np.uint32(multiplier)
         bits = bits ^ (bits >> 15)

@@ -1,1 +1,5 @@
-"""The stages, joined by a strategy into one pure function of a state and a value of F."""
+"""The solver: a state machine that asks for values of F and never calls F itself.
+
+`solver.py` joins the stages, and `strategies.py` chooses them. Each folder is one algorithm or
+subject. `docs/architecture.md` has a glossary, and follows one solve through the code.
+"""

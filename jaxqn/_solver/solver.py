@@ -5,23 +5,23 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.pytree import Record, select
-from jaxqn._control.lanes import masked
-from jaxqn._control.loops import if_any, when
-from jaxqn._core.iterate import Iterate
-from jaxqn._core.phase import Phase, between_steps
-from jaxqn._core.problem import Plan, Point, Problem
-from jaxqn._core.secant import Warm
-from jaxqn._core.stage import Fallback, Search
-from jaxqn._core.status import Status
-from jaxqn._region.jacobian import DenseJacobian, Jacobian
-from jaxqn._searches import start
-from jaxqn._searches.orbit import Orbit
+from jaxqn._jax.lanes import select_given_any
+from jaxqn._jax.loops import if_any, when
+from jaxqn._jax.pytree import Record, select
+from jaxqn._jax.xla.platforms import by_platform
+from jaxqn._solver import start
 from jaxqn._solver.fallbacks import fallback_for
-from jaxqn._solver.watch import show
-from jaxqn._verdict import stopping
-from jaxqn._verdict.root_test import RootTest
-from jaxqn._xla.platforms import by_platform
+from jaxqn._solver.fixed_point.plain_iteration import PlainIteration
+from jaxqn._solver.jacobian.evaluation import DenseJacobianStage, JacobianStage
+from jaxqn._solver.progress_line import show
+from jaxqn._solver.state.approximation import WarmStart
+from jaxqn._solver.state.iterate import Iterate
+from jaxqn._solver.state.phase import Phase, between_steps
+from jaxqn._solver.state.problem import Plan, Point, Problem
+from jaxqn._solver.state.stage import Fallback, Search
+from jaxqn._solver.state.status import Status
+from jaxqn._solver.termination import stopping
+from jaxqn._solver.termination.root_test import RootTest
 
 
 class Solver(Record):
@@ -34,13 +34,13 @@ class Solver(Record):
 
     iterate: Iterate
     search: Search | None
-    jacobian: Jacobian | None
+    jacobian: JacobianStage | None
     fallback: Fallback | None
     test: RootTest | None
-    orbit: Orbit | None
+    orbit: PlainIteration | None
 
     @staticmethod
-    def new(problem: Problem, x0: Array, aux: Any, warm: Warm | None) -> "Solver":
+    def new(problem: Problem, x0: Array, aux: Any, warm: WarmStart | None) -> "Solver":
         """Return one system's solver, without the storage of a fallback behind its search."""
         it = start.before_start(problem, x0, aux, warm)
         solver = Solver.around(it, problem.plan, problem.strategy)
@@ -52,10 +52,12 @@ class Solver(Record):
         return Solver(
             iterate=it,
             search=strategy._first_stage(x, plan),
-            jacobian=DenseJacobian.blank(x) if plan.first_model == "jacobian" else None,
+            jacobian=DenseJacobianStage.blank(x) if plan.first_model == "jacobian" else None,
             fallback=None,
             test=None if it.monitor is None else RootTest.blank(it.point),
-            orbit=Orbit(jnp.int32(0)) if plan.window is not None and strategy._attempts else None,
+            orbit=PlainIteration(jnp.int32(0))
+            if plan.window is not None and strategy._attempts
+            else None,
         )
 
     def with_fallback(self, plan: Plan, strategy: Any, factors: Any) -> "Solver":
@@ -105,7 +107,7 @@ class Solver(Record):
         # On a GPU it would wait for the host.
         it, search = by_platform(
             (self.iterate, self.search),
-            cpu=lambda pair: if_any(active, lambda pair: step(masked, pair), pair),
+            cpu=lambda pair: if_any(active, lambda pair: step(select_given_any, pair), pair),
             default=lambda pair: step(select, pair),
         )
         return self.replace(iterate=show(it) if problem.progress else it, search=search)
@@ -156,10 +158,10 @@ class Solver(Record):
         it = show(it, last=True) if problem.progress else it
         return Solver(it, search, jacobian, fallback, test, orbit)
 
-    def learned(self, plan: Plan) -> Warm:
+    def learned(self, plan: Plan) -> WarmStart:
         """Return the model for a later solve. One that led to a dead end is of no use."""
         known, hopeful = self.iterate.approximation, self.iterate.phase <= int(Status.MAX_EVALS)
-        warm = Warm(model=known.model.resized(plan.capacity), usable=known.informed)
+        warm = WarmStart(model=known.model.resized(plan.capacity), usable=known.informed)
         for stage in (self.fallback, self.jacobian):
             warm = warm if stage is None else stage.learned(warm)
         factors = warm.factors and warm.factors.replace(valid=warm.factors.valid & hopeful)

@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn._base.checks import require_fraction, require_positive, require_size
-from jaxqn._base.pytree import Frozen, static
-from jaxqn._core.problem import Plan
-from jaxqn._core.progress import STEP_CAP
-from jaxqn._core.stage import Search
-from jaxqn._models.secant import THETA_BAR
-from jaxqn._region.attempts import Attempt, Attempts
-from jaxqn._searches.iteration import IterationSearch
-from jaxqn._searches.li_fukushima import LineSearch
-from jaxqn._searches.scalar import ScalarSearch
-from jaxqn._searches.secant import SecantSearch
+from jaxqn._jax.checks import require_fraction, require_positive, require_size
+from jaxqn._jax.pytree import Frozen, static
+from jaxqn._quasi_newton.update import THETA_BAR
+from jaxqn._solver.fixed_point.acceleration import AcceleratedIteration
+from jaxqn._solver.line_search.li_fukushima import LiFukushimaSearch
+from jaxqn._solver.line_search.scale_free import ScaleFreeSearch
+from jaxqn._solver.scalar.scalar_search import ScalarSearch
+from jaxqn._solver.state.problem import Plan
+from jaxqn._solver.state.progress import STEP_CAP
+from jaxqn._solver.state.stage import Search
+from jaxqn._solver.trust_region.attempts import Attempt, Attempts
 
 _RESTARTS = (
     # Most often the search only lacked a Jacobian.
@@ -87,7 +87,7 @@ class Auto(Strategy):
         fallback: With False there is only the search, which compiles in a fraction of the time.
     """
 
-    _search: ClassVar[Any] = SecantSearch
+    _search: ClassVar[Any] = ScaleFreeSearch
 
     fallback: bool = static(default=True)
 
@@ -101,7 +101,7 @@ class Auto(Strategy):
 
     def _first_stage(self, x: Array, plan: Plan) -> Search | None:
         scalar = len(x) == 1 and plan.storage == "dense"
-        return (ScalarSearch if scalar else SecantSearch).blank(x, plan)
+        return (ScalarSearch if scalar else ScaleFreeSearch).blank(x, plan)
 
 
 class Iteration(Auto):
@@ -115,7 +115,7 @@ class Iteration(Auto):
         memory: The most steps on which B is kept right. With 0, all steps are plain.
     """
 
-    _search: ClassVar[Any] = IterationSearch
+    _search: ClassVar[Any] = AcceleratedIteration
 
     memory: int = static(default=32)
 
@@ -129,7 +129,7 @@ class Iteration(Auto):
         return int(self.memory)
 
     def _first_stage(self, x: Array, plan: Plan) -> Search | None:
-        return IterationSearch.blank(x, plan)
+        return AcceleratedIteration.blank(x, plan)
 
 
 class TrustRegion(Strategy):
@@ -186,7 +186,7 @@ class LiFukushima(Strategy):
         theta_bar: An update that would make B singular is damped by theta = 1 - theta_bar.
     """
 
-    _search = LineSearch
+    _search = LiFukushimaSearch
 
     sigma1: ArrayLike = 1e-3
     sigma2: ArrayLike = 1e-3

@@ -9,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 import jaxqn
-from jaxqn._api.asking import begun_again, with_tolerances
+from jaxqn._api.ask_tell import restart_at, with_tolerances
 
 __all__ = ["QuasiNewtonState", "quasi_newton"]
 
@@ -88,7 +88,7 @@ def _advance(
     changed = _has_changed(state, value, solve.first_size)
     anew = (state.num_evals == 0) | (state.done & arrived & (changed | outdone))
     state, size = jax.lax.cond(
-        anew, lambda: (begun_again(state, x), _size(value)), lambda: (state, solve.first_size)
+        anew, lambda: (restart_at(state, x), _size(value)), lambda: (state, solve.first_size)
     )
     state = jax.lax.cond(anew | arrived, jaxqn.tell, lambda s, _: s, state, value)
     change = ravel_pytree(params)[1](jaxqn.ask(state) - x)

@@ -9,8 +9,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 import jaxqn
-from jaxqn._tracing.layout import Layout
-from jaxqn._tracing.staging import without_tangents
+from jaxqn._jax.layout import Layout
+from jaxqn._jax.tracing.traced_function import without_tangents
 
 try:
     import equinox as eqx

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from jaxqn._core.status import Status
+from jaxqn import Status
 from jaxqn.interop.scipy._options import WITHOUT_JACOBIAN
 
 # SciPy's codes for a spent budget, for the limit of precision, and for no progress.

@@ -11,12 +11,12 @@ import scipy.optimize
 import scipy.sparse
 from scipy.optimize import OptimizeResult
 
-from jaxqn._api.watching import Watched, solve_watched
-from jaxqn._core.status import Status
-from jaxqn._flat.blackbox import Blackbox
-from jaxqn._flat.bounds import flat_bounds
-from jaxqn._planning.plan import DENSE_SIZE
-from jaxqn._tracing.layout import Layout
+from jaxqn import Status
+from jaxqn._api.watched_solve import WatchedResult, solve_watched
+from jaxqn._frontend.blackbox import Blackbox
+from jaxqn._frontend.bounds import flat_bounds
+from jaxqn._frontend.planning import DENSE_SIZE
+from jaxqn._jax.layout import Layout
 from jaxqn.interop.scipy import _fields as fields
 from jaxqn.interop.scipy._calls import Calls, in_present_mode
 from jaxqn.interop.scipy._options import MINPACK, WITHOUT_JACOBIAN, XTOL, Request, request
@@ -162,7 +162,7 @@ def _root(
 
 def _solved(
     calls: Calls, x0: np.ndarray, wanted: Request, callback: Any, from_start: bool
-) -> Watched:
+) -> WatchedResult:
     f, tolerances, settings = Blackbox(calls.residual, None), wanted.tolerances, wanted.settings
     watch = None
     if tolerances or callback or wanted.display:
@@ -193,7 +193,7 @@ def _solved(
     return found
 
 
-def _jacobian_at(calls: Calls, found: Watched, uses_jac: bool) -> np.ndarray | None:
+def _jacobian_at(calls: Calls, found: WatchedResult, uses_jac: bool) -> np.ndarray | None:
     """Return the true Jacobian at a root. A covariance from the approximation would mislead."""
     if found.status != Status.SUCCESS or found.x.size > DENSE_SIZE or np.iscomplexobj(found.x):
         return None

@@ -1,0 +1,150 @@
+"""`restore`: saved leaves back into a pytree, whichever release saved them."""
+
+import dataclasses
+import functools
+import re
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxqn._api.ask_tell import state_of
+from jaxqn._api.checkpoints import migration, old_formats
+from jaxqn._api.checkpoints.leaves import fill_template, find_mismatch
+from jaxqn._api.checkpoints.migration import FORMAT, for_each_system
+from jaxqn._api.results import Solution, State
+from jaxqn._jax.debug_modes import without_debug_modes
+from jaxqn._jax.pickling import CLASSES
+
+T = TypeVar("T")
+
+
+@without_debug_modes
+def restore(like: T, leaves: Iterable[Any] | Mapping[str, Any]) -> T:
+    """Return `like` with the values of `leaves`, which this or any earlier release may have saved.
+
+    Args:
+        like: A `State`, a `Solution` or an optax state made with the options of the saved one, or
+            any pytree that holds such. For a `State` or `Solution` only shapes and dtypes matter,
+            so the result of `jax.eval_shape` will do, and nothing is evaluated.
+        leaves: What `jax.tree.leaves` returned for the saved one, in that order. A mapping, such
+            as the result of `np.load`, stands for its values: in the order of their numbers, if
+            its keys are numbered.
+
+    Raises:
+        ValueError: If the leaves fit `like` in no format.
+    """
+    leaves = _in_order(leaves) if isinstance(leaves, Mapping) else list(leaves)
+    reasons: dict[int, str] = {}
+    for version in (FORMAT, 2, 1):
+        old = jax.tree.map(functools.partial(_template, version), like, is_leaf=_is_result)
+        for template in (old, jax.tree.map(_without_factors, old, is_leaf=_is_result)):
+            kept = _without_spare_factors(template, leaves)
+            if not (reason := find_mismatch(template, kept)):
+                upgrade = functools.partial(_upgrade, version)
+                return jax.tree.map(
+                    upgrade, like, fill_template(template, kept), is_leaf=_is_result
+                )
+            reasons.setdefault(version, reason)
+    listed = "; ".join(f"in version {version}, {reason}" for version, reason in reasons.items())
+    raise ValueError(
+        f"The leaves fit no stored format of `like`: {listed}. Make `like` with the same start, "
+        "options and precision as the saved one, and keep the order of the leaves."
+    )
+
+
+def _in_order(leaves: Mapping[str, Any]) -> list[Any]:
+    """Some files list their keys alphabetically, so that "10" comes before "2"."""
+    parts = [re.fullmatch(r"(.*?)(\d+)(\D*)", str(key)) for key in leaves]
+    numbers = [int(part[2]) for part in parts if part]
+    if len(numbers) < len(parts) or len({(part[1], part[3]) for part in parts if part}) > 1:
+        return list(leaves.values())
+    return [leaves[key] for _, key in sorted(zip(numbers, leaves, strict=True))]
+
+
+def _is_optax(node: Any) -> bool:
+    # The adapter is loaded on first use, and without it no such state can exist.
+    adapter = sys.modules.get("jaxqn.interop.optax")
+    return adapter is not None and isinstance(node, adapter._Solve)
+
+
+def _is_result(node: Any) -> bool:
+    return isinstance(node, Solution | State) or _is_optax(node)
+
+
+def _strategy(state: Any) -> Any:
+    if state._settings is None:
+        return CLASSES[state._signature.strategy.split()[0]]()
+    return state._settings.problem.strategy
+
+
+def _template(version: int, node: Any) -> Any:
+    """Return a pytree whose leaves have the shapes and order that `node` had in a `version`."""
+    state = node.state if _is_optax(node) else node
+    if version == FORMAT or getattr(state, "_solver", None) is None:
+        return node
+    read = old_formats.optax_version_1 if _is_optax(node) else old_formats.version_1
+    read, plan = old_formats.version_2 if version == 2 else read, state._plan
+    old = jax.eval_shape(for_each_system(lambda state: read(state, plan), state.status), state)
+    return node._replace(state=old) if _is_optax(node) else old
+
+
+def _upgrade(version: int, like: Any, old: Any) -> Any:
+    """Turn a filled `_template` into the structure of `like`."""
+    if _is_optax(like):
+        return old._replace(state=_upgrade(version, like.state, old.state))
+    if not isinstance(like, Solution | State):
+        return old
+    if getattr(like, "_solver", None) is None:
+        if like._warm is not None and old._warm.factors is None:
+            blank = jax.tree.map(jax.numpy.zeros_like, like._warm.factors)
+            return dataclasses.replace(old, _warm=old._warm.replace(factors=blank))
+        return old
+    if marks := set(np.ravel(_known(getattr(old, "_format", version))).tolist()) - {version}:
+        raise ValueError(
+            f"The leaves are marked as version {min(marks)} of the stored format, but this "
+            f"release reads 1 to {FORMAT}. Upgrade jaxqn, or check the order of the leaves."
+        )
+    if version == FORMAT:
+        return old
+    like = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.numpy.zeros_like(a), like)
+    return jax.jit(for_each_system(_resume_state, like.status))(like, old)
+
+
+def _known(mark: Any) -> Any:
+    return [] if isinstance(mark, jax.core.Tracer) else mark
+
+
+def _resume_state(like: Any, old: Any) -> State:
+    plan, strategy = like._plan, _strategy(like)
+    if hasattr(old, "asked"):
+        seen = migration.read_optax_version_1(old, like._solver.iterate)
+        return state_of(like._settings, migration.resume_solver(seen, plan, strategy))
+    is_first = hasattr(old, "carry")
+    seen = migration.read_version_1(old) if is_first else migration.read_version_2(old._solver)
+    solution = Solution(**{name: getattr(old, name) for name in old_formats.PUBLIC}, _warm=None)
+    private = {"_signature": like._signature, "_order": like._order, "_sources": like._sources}
+    private["_settings"] = None if is_first else old._settings
+    return solution._with(migration.resume_solver(seen, plan, strategy), **private)
+
+
+def _without_factors(node: Any) -> Any:
+    if not isinstance(node, Solution | State) or node._warm is None:
+        return node
+    return dataclasses.replace(node, _warm=node._warm.replace(factors=None))
+
+
+def _without_spare_factors(like: Any, leaves: list[Any]) -> list[Any]:
+    """Drop the sparse factors that end the leaves of a `Solution`, if `like` has no room for them.
+
+    Only a solve that made them has that room for certain. They begin with a flag, the entries of
+    the Jacobian, and a scale for each row and each column.
+    """
+    if not isinstance(like, Solution) or like._warm is None or like._warm.factors is not None:
+        return leaves
+    count, batch = len(jax.tree.leaves(like)), like.status.shape
+    shapes = [np.shape(leaf) for leaf in leaves[count:]]
+    spare = len(shapes) > 4 and shapes[0] == batch and shapes[2] == shapes[3] != batch
+    return leaves[:count] if spare else leaves

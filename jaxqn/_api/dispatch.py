@@ -1,0 +1,119 @@
+"""From a planned call to its driver, and from the driver's outcome to a `Solution`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._api.results import Solution
+from jaxqn._derivative.implicit import Root, attach_derivative
+from jaxqn._derivative.linear_solve import LinearSolver
+from jaxqn._drivers import batch, loop
+from jaxqn._drivers.host import HostLoop
+from jaxqn._drivers.task import Outcome, Task
+from jaxqn._frontend.call import Call, prepare, python_calls_jacobian
+from jaxqn._frontend.jacobians import jacobian_at
+from jaxqn._frontend.options import Options
+from jaxqn._frontend.system import Residual
+from jaxqn._jax.caches import bounded_jit
+from jaxqn._jax.checks import warn
+from jaxqn._jax.debug_modes import callers_debug_modes
+from jaxqn._jax.layout import Layout
+from jaxqn._jax.tracing.callback import with_original_errors
+from jaxqn._jax.tracing.traced_function import is_traced, without_tangents
+from jaxqn._jax.user_trees import in_key_order
+from jaxqn._solver.state.iterate import Iterate
+from jaxqn._solver.state.status import ConvergenceWarning
+from jaxqn._solver.strategies import Iteration
+
+T = TypeVar("T")
+
+
+def host_loop_for(call: Call) -> HostLoop | None:
+    """Return the driver in Python, if that is the one to use."""
+    system, sparsity = call.system, call.facts.sparsity
+    if system.evaluate is None or (system.function and not call.facts.eager):
+        return None
+
+    def jacobian(it: Iterate) -> Array:
+        pattern, x = sparsity.pattern if sparsity else None, np.array(it.point.x)
+        return jacobian_at(call.options.jacobian, system, pattern, x, *system.args)
+
+    derivative = (
+        jacobian if python_calls_jacobian(system, call.options) else loop.derivative_of(call.task)
+    )
+    return HostLoop(system.evaluate, system.aux, derivative)
+
+
+def run_compiled(call: Call, driver: Callable[..., T], *inputs: Any) -> T:
+    """Run a compiled driver on the task. Nothing is differentiated through its loop."""
+    task = call.task
+    inputs = (task, *inputs) if call.facts.eager else without_tangents((task, *inputs))
+    return with_original_errors(task.callbacks, lambda: driver(*inputs))
+
+
+def run_solve(call: Call, traced_driver: Callable[[Task], Outcome] = batch.solve) -> Solution:
+    if (host := host_loop_for(call)) is not None:
+        return solution_of(call, host.solve(call.task))
+
+    def solve(task: Task) -> Outcome:
+        # Under `grad` alone, the values are known once their tangents are gone.
+        if call.staging or is_traced(task):
+            return traced_driver(task)
+        with jax.core.eval_context():
+            return loop.solve_lazily(task, call.second_plan, call.may_replan)
+
+    return solution_of(call, run_compiled(call, solve))
+
+
+def solution_of(call: Call, outcome: Outcome) -> Solution:
+    """Give `outcome` the user's structure and, if anything is traced, its derivative."""
+    system, problem = call.system, call.task.problem
+    functions = None if call.facts.eager else system.function, problem.preconditioner
+    choice = call.options.linear_solver
+    solver = LinearSolver.of(choice, problem.plan, _solve_by_iteration) if functions[0] else None
+    # A cached derivative would belong to an earlier function's rules.
+    fresh = solver and any(f is not None and f.program.has_rules for f in functions)
+    root = Root(outcome.x, outcome.aux, outcome.status, outcome.num_jacobians, system.x0)
+    x, residual, aux = (_unflatten_root if fresh else _compiled_unflatten_root)(
+        (system.unknowns, system.equations), solver, root, outcome.f, functions if solver else None
+    )
+    orders = system.unknowns.order, system.equations.order, system.aux_order
+    x, residual, aux = map(in_key_order, (x, residual, aux), orders)
+    trace = outcome.trace
+    if trace is not None and callers_debug_modes().nans:
+        trace = jax.tree.map(lambda a: jnp.where(a != a, -1, a), trace)
+    return Solution._of(outcome.replace(trace=trace, aux=aux), x, residual, system.unknowns)
+
+
+def _solve_by_iteration(product: Callable[[Array], Array], b: Array) -> Array:
+    """Solve product(z) = b by the search for an iteration."""
+    tolerance = float(np.finfo(b.dtype).eps) ** 0.8
+    options = Options(
+        strategy=Iteration(fallback=False), atol=0.0, rtol=tolerance, limited_memory=True
+    )
+    call = prepare(Residual(lambda z: product(z) - b, False), jnp.zeros_like(b), (), options)
+    return loop.solve(call.task, vmapped=True).x
+
+
+def _unflatten_root(
+    layouts: tuple[Layout, Layout], solver: LinearSolver | None, root: Root, f: Array, staged: Any
+) -> tuple[Any, Any, Any]:
+    if solver is not None:
+        root = attach_derivative(solver, staged[0], root, staged[1])
+    return layouts[0].unflatten(root.x), layouts[1].unflatten(f), root.aux
+
+
+_compiled_unflatten_root = bounded_jit(_unflatten_root, static=2)
+
+
+def warn_of_failure(solution: Solution) -> Solution:
+    """Warn the caller of the public function, if the status is known to be a failure."""
+    status = solution.status
+    known = not isinstance(status, jax.core.Tracer) and status.is_fully_addressable
+    if known and np.any(np.asarray(status)):
+        warn(solution.message, ConvergenceWarning)
+    return solution

@@ -1,0 +1,169 @@
+"""`solve_scalar`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqn._api.dispatch import warn_of_failure
+from jaxqn._api.results import Solution
+from jaxqn._derivative.scalar_roots import elementwise_roots
+from jaxqn._drivers import scalars
+from jaxqn._drivers.scalars import ScalarProblems, ScalarResults
+from jaxqn._frontend.arguments import Args, as_tuple, trace_with_args
+from jaxqn._frontend.blackbox import Blackbox, on_host
+from jaxqn._frontend.system import Residual
+from jaxqn._jax.checks import require
+from jaxqn._jax.debug_modes import without_debug_modes
+from jaxqn._jax.layout import as_arrays, namespace
+from jaxqn._jax.sharding import Axes, mark_varying, trace_with_all_axes
+from jaxqn._jax.tracing.callback import with_original_errors
+from jaxqn._jax.tracing.traced_function import (
+    TracedFunction,
+    inside_jit,
+    is_traced,
+    without_tangents,
+)
+from jaxqn._jax.user_trees import user_leaves
+from jaxqn._solver.state.status import Status
+
+
+@without_debug_modes
+def solve_scalar(
+    f: Callable[..., Any],
+    x0: ArrayLike | None = None,
+    args: Any = (),
+    *,
+    bracket: tuple[ArrayLike, ArrayLike] | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    atol: ArrayLike | None = None,
+    rtol: ArrayLike = 0.0,
+    max_evals: ArrayLike = 1000,
+) -> Solution:
+    """Solve f(x, *args) = 0 in each entry of an array, from a start, a bracket, or both.
+
+    It works under `jit`, `vmap` and `shard_map`, and `x` of the result can be differentiated.
+
+    Args:
+        f: An elementwise function. x has the shape to which x0, the ends and f's result broadcast.
+        x0: The starts, which are real.
+        args: Further arguments of f, as for `solve`.
+        bracket: Two ends at which F has opposite signs, in either order. They may be infinite.
+        bounds: A pair (lower, upper) within which f is called, for a start without a bracket.
+        atol: Success means |F| <= max(atol, rtol |F(x0)|). With None it means a change of sign
+            over a tiny interval, over which |F| has shrunk.
+        rtol: See `atol`.
+        max_evals: The most calls of f for each entry. It and the tolerances may be arrays.
+
+    Returns:
+        A `Solution` with a status and a count for each entry.
+    """
+    f, args = Residual(f, has_aux=False).f, as_tuple(args)
+    entries = _check_arguments(x0, bracket, bounds, atol, rtol, max_evals)
+    given = entries, user_leaves(args)
+    if isinstance(f, Blackbox) and not (is_traced(given) or inside_jit()):
+        return _solution(_on_host(f, on_host(args), entries))
+    function, entries = trace_with_all_axes(
+        lambda axes: _trace(f, args, entries, axes), given, lambda pair: pair
+    )
+    results = with_original_errors(
+        function.program.callbacks, lambda: scalars.solve(*without_tangents((function, entries)))
+    )
+    if is_traced(function):
+        x = elementwise_roots(function, results.best.x, results.status == int(Status.SUCCESS))
+        results = results.replace(best=results.best.replace(x=x))
+    return _solution(results)
+
+
+def _check_arguments(
+    x0: Any, bracket: Any, bounds: Any, atol: Any, rtol: Any, max_evals: Any
+) -> ScalarProblems:
+    if x0 is None and bracket is None:
+        raise TypeError("solve_scalar needs a start x0, a bracket, or both.")
+    if bracket is not None and bounds is not None:
+        raise TypeError("A bracket is its own bounds. Give one or the other.")
+    name, ends = ("bounds", bounds or (None, None)) if bracket is None else ("bracket", bracket)
+    if not hasattr(ends, "__len__") or len(ends) != 2:
+        raise TypeError(f"{name} must be a pair (lower, upper), got {ends!r}.")
+    lower, upper = (-np.inf if ends[0] is None else ends[0]), np.inf if ends[1] is None else ends[1]
+    xp = namespace((x0, lower, upper))
+    # Python's numbers stay weak, so that they take the dtype of the arrays.
+    arrays = [p if np.isscalar(p) or p is None else as_arrays(p, name) for p in (x0, lower, upper)]
+    dtype = jnp.result_type(1.0, *(a for a in arrays if a is not None))
+    if dtype.kind == "c":
+        raise TypeError("solve_scalar needs real numbers. For a complex unknown, use jaxqn.solve.")
+    start = None if x0 is None else xp.asarray(arrays[0], dtype)
+    lower, upper = (xp.asarray(a, dtype) for a in arrays[1:])
+    if bracket is not None:
+        lower, upper = xp.minimum(lower, upper), xp.maximum(lower, upper)
+    elif not is_traced((lower, upper)) and not np.all(np.asarray(lower) <= np.asarray(upper)):
+        raise ValueError("bounds must have lower <= upper, and no NaN, in every entry.")
+    require("atol", 0 if atol is None else atol, lambda v: v >= 0, "zero or more")
+    require("rtol", rtol, lambda v: v >= 0, "zero or more")
+    require("max_evals", max_evals, lambda v: (v >= 1) & (v == np.floor(v)), "a whole number >= 1")
+    atol, rtol = (t if t is None else namespace(t).asarray(t, dtype) for t in (atol, rtol))
+    most = namespace(max_evals).minimum(max_evals, 2**30).astype(np.int32)
+    return ScalarProblems(
+        start, lower, upper, atol, rtol, most, bracket is not None, float(np.finfo(dtype).eps)
+    )
+
+
+def _broadcast(entries: ScalarProblems, *shapes: tuple[int, ...]) -> ScalarProblems:
+    try:
+        shape = np.broadcast_shapes(*shapes, *(a.shape for a in jax.tree.leaves(entries)))
+    except ValueError as error:
+        raise ValueError(
+            f"x0, the ends, the tolerances and F must broadcast to one shape: {error}"
+        ) from None
+    return jax.tree.map(lambda a: namespace(a).broadcast_to(a, shape), entries)
+
+
+def _trace(
+    f: Callable[..., Any], args: Args, entries: ScalarProblems, axes: Axes
+) -> tuple[TracedFunction, ScalarProblems]:
+    """Trace f, and again if its result shows that x needs a larger shape."""
+    entries, results = mark_varying(_broadcast(entries), axes), []
+
+    def residual(x: Array, *args: Any) -> tuple[Array]:
+        results.append(_real(as_arrays(f(x, *args), "The result of f")))
+        return mark_varying((jnp.asarray(results[-1], x.dtype),), axes)
+
+    function = trace_with_args(residual, entries.lower, args, lifted="fciu")[0]
+    if (wider := _broadcast(entries, results[-1].shape)).lower.shape != entries.lower.shape:
+        return _trace(f, args, wider, axes)
+    _require_elementwise(results[-1].shape, entries)
+    return function, entries.replace(eps=max(entries.eps, float(np.finfo(results[-1].dtype).eps)))
+
+
+def _require_elementwise(shape: tuple[int, ...], entries: ScalarProblems) -> None:
+    if shape != entries.lower.shape:
+        raise ValueError(f"f must be elementwise, but returns {shape} for {entries.lower.shape}.")
+
+
+def _real(value: Any) -> Any:
+    if not hasattr(value, "dtype") or value.dtype.kind == "c":
+        raise TypeError("For solve_scalar, f must return one array of real numbers.")
+    return value
+
+
+def _on_host(box: Blackbox, args: Args, entries: ScalarProblems) -> ScalarResults:
+    def evaluate(x: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            value = _real(np.asarray(box.f(x, *args))).astype(x.dtype)
+        return value.reshape(x.shape) if value.size == x.size else value
+
+    entries = _broadcast(entries)
+    first = evaluate(np.array(entries.first))
+    _require_elementwise(first.shape, entries := _broadcast(entries, first.shape))
+    return scalars.solve_on_host(evaluate, entries, first)
+
+
+def _solution(results: ScalarResults) -> Solution:
+    best, status, count = vars(results).values()
+    return warn_of_failure(
+        Solution(best.x, best.f, None, status, count - 1, count, 0 * count, None, None)
+    )

@@ -1,0 +1,49 @@
+"""`steady_state`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxqn._api.dispatch import run_solve, warn_of_failure
+from jaxqn._api.results import Solution
+from jaxqn._drivers.task import BatchSchedule
+from jaxqn._frontend.call import prepare
+from jaxqn._frontend.options import Options
+from jaxqn._frontend.system import Residual
+from jaxqn._jax.debug_modes import without_debug_modes
+from jaxqn._solver.strategies import Flow
+
+_OPTIONS = "jacobian atol max_steps max_evals has_aux bounds trace linear_solver sparsity progress"
+
+
+@without_debug_modes
+def steady_state(
+    f: Callable[..., Any], x0: Any, args: Any = (), *, accuracy: ArrayLike = 1e-3, **options: Any
+) -> Solution:
+    """Return the state in which dx/dt = f(x, *args) comes to rest, from x0.
+
+    It keeps every linear conservation law. `x` and `aux` of the result can be differentiated, also
+    with respect to x0. Where the state depends on the path, their derivatives are NaN.
+
+    Args:
+        f: The rates, in the structure of x.
+        x0: The start, as for `solve`.
+        args: Further arguments of f, as for `solve`.
+        accuracy: The relative error of each step in time. It does not limit that of an isolated
+            state, or of one that the totals fix.
+        **options: Those of `solve` that apply: `jacobian`, `atol`, `max_steps`, `max_evals`,
+            `has_aux`, `bounds`, `trace`, `linear_solver`, `sparsity` and `progress`.
+
+    Returns:
+        A `Solution`. Its status is `NO_REST` if x was still moving when the budget was spent.
+    """
+    checked = dataclasses.replace(
+        Options.of(options, _OPTIONS.split()), strategy=Flow(accuracy=accuracy)
+    )
+    if checked.jacobian_kind in ("identity", "matrix"):
+        raise ValueError("steady_state needs true Jacobians. Give a function for jacobian.")
+    call = prepare(Residual(f, checked.has_aux), x0, args, checked)
+    task = call.task.replace(schedule=BatchSchedule(keep_models=False))
+    return warn_of_failure(run_solve(dataclasses.replace(call, task=task)))

@@ -1,1 +1,0 @@
-"""Pytrees, checks, caches and the types of `shard_map`. It knows no mathematics."""

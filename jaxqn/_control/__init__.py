@@ -1,1 +1,0 @@
-"""Loops, branches and batches, with a condition for each lane."""

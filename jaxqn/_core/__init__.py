@@ -1,1 +1,0 @@
-"""What all stages share: the problem, the iterate, the secant update and progress."""

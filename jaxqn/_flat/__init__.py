@@ -1,1 +1,0 @@
-"""The user's functions, with their arguments, as functions of one real vector."""

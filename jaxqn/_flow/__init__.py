@@ -1,1 +1,0 @@
-"""The stage of `steady_state`, which follows dx/dt = F(x) until it rests."""

@@ -1,0 +1,149 @@
+"""NumPy and external functions as residuals."""
+
+import dataclasses
+import types
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn._frontend.arguments import Args
+from jaxqn._frontend.sparse_input import densified, values_at
+from jaxqn._jax.layout import Layout, as_array, as_arrays
+from jaxqn._jax.pickling import PickledByName
+from jaxqn._jax.tracing.callback import Callback
+from jaxqn._jax.tracing.traced_function import inside_jit, is_traced
+from jaxqn._jax.user_trees import key_order, user_leaves, user_map, with_leaves
+from jaxqn._linalg.sparse.pattern import Pattern
+
+_HOLE = object()
+
+
+def blackbox(f: Callable[..., Any], *, aux: Any = None) -> Callable[..., Any]:
+    """Make a function of NumPy arrays usable as `f` or `jacobian`, also under `jit` and `vmap`.
+
+    A solve calls it exactly `num_evals` times. It is not called to learn its shapes: it must
+    return as many numbers as x has, and they are given the structure of x. The solve cannot be
+    differentiated.
+
+    Args:
+        f: A function f(x, *args). It gets its own copy of x, and NumPy's arrays for JAX's.
+        aux: If f returns a pair (residual, aux), an example of aux, for its shapes and dtypes.
+    """
+    if not callable(f):
+        raise TypeError(f"blackbox needs a function, got {f!r}.")
+    return Blackbox(f, aux)
+
+
+class Blackbox(PickledByName):
+    """A function of NumPy arrays. It is called directly if its inputs are known."""
+
+    def __init__(self, f: Callable[..., Any], aux: Any) -> None:
+        self.f, self.has_aux = f, aux is not None
+        self.aux = Layout.of(user_map(as_array, aux))
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        x = as_arrays(x, "x")
+        value = user_map(jnp.asarray, self.shaped(ResultFormat(Layout.of(x), self.aux), x, args))
+        return value if self.has_aux else value[0]
+
+    def shaped(self, result: "ResultFormat", x: Any, args: Args) -> tuple[Any, Any]:
+        """Return the value at x and aux, in the form of `result`."""
+        leaves = user_leaves(args)
+        if not (is_traced((x, leaves)) or inside_jit()):
+            return result.of(self.f(user_map(np.array, x), *on_host(args)))
+        inputs = x, [as_array(leaf) for leaf in leaves if _passes_through_program(leaf)]
+        holes = user_map(lambda leaf: _HOLE if _passes_through_program(leaf) else leaf, args)
+        outputs = Layout.of((result.layout.zeros(), self.aux.zeros()))
+        return Callback(_Call(self.f, holes, result), Layout.of(inputs), outputs).staged(inputs)
+
+
+def on_host(args: Args) -> Args:
+    return user_map(lambda leaf: np.array(leaf) if _is_jax_numbers(leaf) else leaf, args)
+
+
+def _is_jax_numbers(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
+
+
+def _passes_through_program(leaf: Any) -> bool:
+    """Whether it goes through the program. What would lose its type or digits stays behind."""
+    if type(leaf) not in (np.ndarray, float):
+        return isinstance(leaf, jax.Array)
+    dtype = np.result_type(leaf)
+    return dtype.kind in "biufc" and jax.dtypes.canonicalize_dtype(dtype) == dtype
+
+
+@dataclasses.dataclass(frozen=True)
+class ResultFormat:
+    """The form in which a blackbox's result is wanted: with a `pattern`, a matrix's entries."""
+
+    layout: Layout
+    aux: Layout
+    name: str = "residual"
+    pattern: Pattern | None = None
+    unknowns: Layout | None = None
+
+    def of(self, value: Any) -> tuple[Any, Any]:
+        aux = None
+        if self.aux.structure != jax.tree.structure(None):
+            if not (isinstance(value, tuple | list) and len(value) == 2):
+                raise TypeError("A blackbox with aux must return a pair (residual, aux).")
+            value, aux = value[0], _distribute(value[1], self.aux, "aux")
+        if self.pattern and self.unknowns:
+            value = values_at(self.pattern, value, self.unknowns)
+        return _distribute(densified(value), self.layout, self.name), aux
+
+
+class _Call:
+    """A blackbox with the arguments that stay on the host. Equal calls share a compilation."""
+
+    def __init__(self, f: Callable[..., Any], holes: Args, result: ResultFormat) -> None:
+        self._f, self._holes, self._result = f, holes, result
+        function = (id(f.__self__), id(f.__func__)) if isinstance(f, types.MethodType) else id(f)
+        # A container without a hole is the user's own object, which may change.
+        parts, structure = jax.tree.flatten(holes, lambda n: n is not holes and _has_no_hole(n))
+        self._key = function, structure, key_order(holes), tuple(map(_identity, parts)), result
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Call) and self._key == other._key
+
+    def __call__(self, x: Any, arrays: list[Any]) -> tuple[Any, Any]:
+        args = with_leaves(self._holes, lambda leaf: leaf is _HOLE, map(np.array, arrays))
+        return self._result.of(self._f(user_map(np.array, x), *args))
+
+
+def _has_no_hole(node: Any) -> bool:
+    return all(leaf is not _HOLE for leaf in user_leaves(node))
+
+
+def _identity(argument: Any) -> Any:
+    """A call keeps its arguments alive, so no other can have their ids."""
+    immutable = type(argument) in (bool, int, float, complex, str)
+    return (type(argument), repr(argument)) if immutable else id(argument)
+
+
+def _distribute(result: Any, layout: Layout, name: str) -> Any:
+    """Deal the numbers in `result` out to arrays with the given layout."""
+    leaves = jax.tree.leaves(result)
+    numbers = leaves and all(isinstance(leaf, float) for leaf in leaves)
+    leaves = [np.array(leaves)] if numbers else [np.asarray(leaf) for leaf in leaves]
+    size, needed = sum(leaf.size for leaf in leaves), sum(layout.sizes)
+    if size != needed:
+        raise ValueError(
+            f"The blackbox returned {size} numbers as its {name}, but {needed} are needed."
+        )
+    if any(map(np.iscomplexobj, leaves)) and not layout.is_complex:
+        raise TypeError(f"The blackbox returned a complex {name} where a real one is needed.")
+    dealt = layout.deal(leaves)
+    if name == "aux":
+        kept, given = (np.hstack([0, *map(np.ravel, jax.tree.leaves(t))]) for t in (dealt, leaves))
+        whole = np.repeat([False, *(d.kind in "biu" for d in layout.dtypes)], [1, *layout.sizes])
+        if np.any(kept[whole] != given[whole]):
+            raise TypeError("The blackbox's aux has fractions, but its example has integers there.")
+    return dealt

@@ -1,0 +1,60 @@
+"""The user's bounds and tolerances, for flat real vectors."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._jax.checks import require_pair
+from jaxqn._jax.layout import Layout, as_arrays, broadcast_prefix
+from jaxqn._jax.tracing.traced_function import is_traced
+
+
+def flat_bounds(pair: Any, layout: Layout) -> tuple[Array, Array] | None:
+    if pair is None:
+        return None
+    require_pair("bounds", pair)
+    if layout.is_complex:
+        raise ValueError("bounds need real unknowns. Solve for real and imaginary parts.")
+    sides = zip(pair, (-np.inf, np.inf), strict=True)
+    lower, upper = (_for_each_leaf(*side, layout, "bounds", "x0") for side in sides)
+    for low, high in zip(lower, upper, strict=True):
+        known = isinstance(low, np.ndarray) and isinstance(high, np.ndarray)
+        if known and not np.all(low <= high):
+            raise ValueError("bounds must have lower <= upper, and no NaN, in every entry.")
+    return layout.flatten(lower), layout.flatten(upper)
+
+
+def flat_tolerances(atol: Any, equations: Layout) -> Array:
+    """That of a complex equation holds for its real and its imaginary part."""
+    tree = as_arrays(atol, "atol")
+    if sum(Layout.of(tree).sizes) == sum(equations.sizes):
+        leaves = jax.tree.leaves(equations.deal(tree))
+    else:
+        leaves = _for_each_leaf(atol, 0.0, equations, "atol", "F")
+    pairs = zip(leaves, equations.dtypes, strict=True)
+    return equations.flatten([a * (1 + 1j) if dtype.kind == "c" else a for a, dtype in pairs])
+
+
+def _for_each_leaf(side: Any, default: float, layout: Layout, name: str, like: str) -> list[Any]:
+    """Return one array for each leaf of the `layout`: a NumPy array where the values are known."""
+    if jax.tree_util.treedef_is_leaf(layout.structure):
+        values = [side]
+    else:
+        template = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
+        values = broadcast_prefix(side, template, f"{name} must be scalars or pytrees like {like}.")
+    arrays = []
+    for value, shape in zip(values, layout.shapes, strict=True):
+        xp: Any = jnp if is_traced(value) else np
+        if isinstance(value, list | tuple):
+            value = [default if entry is None else entry for entry in value]
+        array = xp.array(default if value is None else value, layout.dtype)
+        try:
+            arrays.append(xp.broadcast_to(array, shape))
+        except ValueError as error:
+            raise ValueError(
+                f"{name} of shape {array.shape} cannot be for {like} of shape {shape}."
+            ) from error
+    return arrays

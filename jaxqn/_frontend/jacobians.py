@@ -1,0 +1,90 @@
+"""The user's Jacobian and preconditioner, for flat real vectors."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._frontend.arguments import trace_with_args
+from jaxqn._frontend.blackbox import Blackbox, ResultFormat
+from jaxqn._frontend.sparse_input import densified, is_sparse, triplets
+from jaxqn._frontend.system import System
+from jaxqn._jax.layout import Layout, as_arrays, namespace
+from jaxqn._jax.tracing.traced_function import TracedFunction, trace_function
+from jaxqn._linalg.sparse.pattern import Pattern, take
+
+Function = Callable[..., Any]
+
+
+def trace_jacobian(function: Function, system: System, pattern: Pattern | None) -> TracedFunction:
+    flat = functools.partial(jacobian_at, function, system, pattern)
+    return trace_with_args(flat, system.x0, system.args)[0]
+
+
+def trace_sparse_jacobian(function: Function, system: System) -> TracedFunction:
+    """Return the function with its result as `Triplets`, or as None if that is dense."""
+
+    def entries(x: Array, *args: Any) -> Any:
+        matrix = function(system.unknowns.unflatten(x), *args)
+        return triplets(matrix, system.unknowns) if is_sparse(matrix) else None
+
+    return trace_with_args(entries, system.x0, system.args)[0]
+
+
+def jacobian_at(
+    function: Function, system: System, pattern: Pattern | None, x: Any, *args: Any
+) -> Any:
+    """Return the function's matrix or, with a `pattern`, its entries there or `Triplets`."""
+    unknowns, x = system.unknowns, system.unknowns.unflatten(x)
+    if isinstance(function, Blackbox):
+        size, dtype = sum(unknowns.sizes), np.result_type(*unknowns.dtypes)
+        form = ((len(pattern),), unknowns.dtype) if pattern else ((size, size), dtype)
+        layout = Layout.of(jax.ShapeDtypeStruct(*form))
+        result = ResultFormat(layout, function.aux, "Jacobian", pattern, unknowns)
+        matrix = function.shaped(result, x, args)[0]
+        return matrix if pattern else flat_matrix(matrix, system)
+    matrix = function(x, *args)
+    if pattern is None:
+        return flat_matrix(matrix, system)
+    if is_sparse(matrix):
+        return triplets(matrix, unknowns)
+    dense = jnp.asarray(flat_matrix(matrix, system))
+    return take(dense.reshape(-1), pattern.rows * pattern.n + pattern.columns)
+
+
+def flat_matrix(given: Any, system: System) -> Array:
+    """Accept a matrix, or the blocks that `jax.jacobian(f)` returns."""
+    columns, rows = system.unknowns, system.equations
+    blocks = jax.tree.leaves(as_arrays(densified(given), "jacobian"))
+    shapes, xp = [a + b for a in rows.shapes for b in columns.shapes], namespace(blocks)
+    if [block.shape for block in blocks] == shapes:
+        grid = iter(blocks)
+        blocks = [xp.block([[next(grid).reshape(m, n) for n in columns.sizes] for m in rows.sizes])]
+    elif len(blocks) != 1 and len({block.shape for block in blocks}) == 1:
+        blocks = [xp.stack(blocks).reshape(len(given), -1)]
+    n = columns.size
+    matrix = xp.atleast_2d(blocks[0])
+    if len(blocks) == 1 and n == 2 * sum(columns.sizes) and matrix.shape == (n // 2, n // 2):
+        matrix = xp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+    if len(blocks) != 1 or matrix.shape != (n, n) or xp.iscomplexobj(matrix):
+        size = sum(columns.sizes)
+        raise ValueError(
+            f"jacobian must be a matrix of shape ({size}, {size}), real unless x is complex, "
+            f"but has shape {', '.join(str(block.shape) for block in blocks)}."
+        )
+    return matrix.astype(columns.dtype)
+
+
+def trace_preconditioner(function: Function, system: System) -> TracedFunction:
+    def flat(v: Array) -> Array:
+        value = as_arrays(function(system.equations.unflatten(v)), "The preconditioner's result")
+        layout = Layout.of(value)
+        if layout.size != v.size:
+            raise ValueError(f"preconditioner returns {layout.size} entries for {v.size} unknowns.")
+        return layout.flatten(value, v.dtype)
+
+    return trace_function(flat, system.x0)

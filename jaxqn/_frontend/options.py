@@ -1,0 +1,143 @@
+"""The options of `solve`, checked."""
+
+import dataclasses
+import difflib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxqn._jax.checks import require, require_size
+from jaxqn._quasi_newton.broyden import Broyden
+from jaxqn._quasi_newton.gay_schnabel import GaySchnabel
+from jaxqn._quasi_newton.interpolation import Interpolation
+from jaxqn._quasi_newton.method import Method
+from jaxqn._quasi_newton.multipoint_secant import MultipointSecant
+from jaxqn._solver.strategies import Auto, LiFukushima, Strategy
+
+METHODS: dict[str, Callable[[], Method]] = {
+    # As few evaluations as any multipoint method, at the least cost. Far from a root, the early
+    # restarts of a large sigma pay: old chords are poor slopes there.
+    "auto": lambda: GaySchnabel(sigma=0.3),
+    "broyden": Broyden,
+    "gay-schnabel": GaySchnabel,
+    "multipoint-secant": MultipointSecant,
+    "interpolation": Interpolation,
+}
+_JACOBIANS = ("auto", "identity", "finite-difference", "autodiff")
+_LINEAR_SOLVERS = ("auto", "dense", "matrix-free", "superlu")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The keyword arguments of `solve`, which documents them."""
+
+    method: str | Method = "auto"
+    strategy: Strategy = dataclasses.field(default_factory=Auto)
+    jacobian: Any = "auto"
+    atol: Any = None
+    rtol: ArrayLike = 0.0
+    max_steps: ArrayLike | None = None
+    max_evals: ArrayLike | None = None
+    has_aux: bool = False
+    bounds: tuple[Any, Any] | None = None
+    warm_start: Any = None
+    preconditioner: Callable[[Any], Any] | None = None
+    trace: bool | str = False
+    limited_memory: bool | int | None = None
+    linear_solver: str = "auto"
+    sparsity: Any = "auto"
+    progress: bool = False
+
+    @staticmethod
+    def of(options: dict[str, Any], known: list[str] | None = None) -> "Options":
+        """Check the options of a function that takes all of them, or only those `known`."""
+        which = ", ".join(known) if known else "those of jaxqn.solve"
+        known = known or [field.name for field in dataclasses.fields(Options)]
+        for name in options.keys() - known:
+            near = difflib.get_close_matches(name, known, 1)
+            hint = f" Did you mean {near[0]!r}?" if near else ""
+            raise TypeError(f"Unknown option {name!r}.{hint} The options are {which}.")
+        return Options(**options)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, Method):
+            _require_choice(
+                "method", self.method, tuple(METHODS), " or an instance such as Broyden()"
+            )
+        if not isinstance(self.strategy, Strategy):
+            raise TypeError(
+                "strategy must be Auto(), Iteration(), TrustRegion() or LiFukushima(), "
+                f"got {self.strategy!r}."
+            )
+        if isinstance(self.jacobian, str) or self.jacobian is None:
+            _require_choice("jacobian", self.jacobian, _JACOBIANS, ", a matrix or a function")
+        _require_choice("linear_solver", self.linear_solver, _LINEAR_SOLVERS)
+        self._check_number("rtol", lambda v: v >= 0, "zero or more")
+        for tolerance in jax.tree.leaves(self.atol):
+            require("atol", tolerance, lambda v: v >= 0, "zero or more")
+        if isinstance(self.trace, str):
+            _require_choice("trace", self.trace, ("iterates",), ", True or False")
+        if self.max_steps is not None:
+            self._check_number("max_steps", lambda v: (v >= 0) & _whole(v), "a whole number >= 0")
+        if self.max_evals is not None:
+            self._check_number("max_evals", lambda v: (v >= 1) & _whole(v), "a whole number >= 1")
+        if not isinstance(self.limited_memory, bool | None):
+            require_size("limited_memory", self.limited_memory)
+        if self.preconditioner is not None and not callable(self.preconditioner):
+            raise TypeError("preconditioner must be a function v -> approximately J^-1 v.")
+        if self.preconditioner is not None and self.strategy._window is not None:
+            raise ValueError("Iteration() starts from the plain step. Put a preconditioner into g.")
+        if isinstance(self.sparsity, str):
+            _require_choice("sparsity", self.sparsity, ("auto",), ", None or a pattern")
+        if self.has_pattern and (conflict := self.against_factors):
+            raise ValueError(f"A sparsity pattern cannot be combined with {conflict}.")
+
+    @property
+    def has_pattern(self) -> bool:
+        return not (self.sparsity is None or isinstance(self.sparsity, str))
+
+    @property
+    def against_factors(self) -> str | None:
+        """The option that rules out sparse factors, if any."""
+        conflicts = {
+            "a preconditioner, which takes the place of its factors": self.preconditioner
+            is not None,
+            "limited_memory, which chooses another storage": self.limited_memory is not None,
+            "LiFukushima(), which never takes a second Jacobian": self.is_paper,
+            "Auto(fallback=False), which takes no Jacobian": not self.strategy._attempts,
+            "a constant jacobian. Give a function": self.jacobian_kind == "matrix",
+        }
+        return next((name for name, applies in conflicts.items() if applies), None)
+
+    def _check_number(self, name: str, holds: Callable[[Any], Any], wanted: str) -> None:
+        value = getattr(self, name)
+        require(name, value, holds, wanted)
+        if np.ndim(value):
+            raise ValueError(f"{name} must be a scalar, got shape {np.shape(value)}.")
+
+    @property
+    def chosen_method(self) -> Method:
+        return METHODS[self.method]() if isinstance(self.method, str) else self.method
+
+    @property
+    def is_paper(self) -> bool:
+        return isinstance(self.strategy, LiFukushima)
+
+    @property
+    def jacobian_kind(self) -> str:
+        if isinstance(self.jacobian, str):
+            return self.jacobian
+        return "function" if callable(self.jacobian) else "matrix"
+
+
+def _whole(value: np.ndarray) -> Any:
+    return value == np.floor(value)
+
+
+def _require_choice(name: str, value: Any, choices: tuple[str, ...], others: str = "") -> None:
+    if not (isinstance(value, str) and value in choices):
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"Unknown {name} {value!r}. Choose from {listed}{others}.")

@@ -1,0 +1,121 @@
+"""The user's patterns and sparse matrices, restated for flat real vectors."""
+
+import sys
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxqn._jax.layout import Layout
+from jaxqn._jax.tracing.traced_function import is_traced
+from jaxqn._linalg.sparse.pattern import Pattern
+from jaxqn._linalg.sparse.triplets import Triplets
+
+_FORMS = (
+    'sparsity must be "auto", None, a SciPy or BCOO matrix, a boolean array, or a tuple '
+    "(lower, upper) of bandwidths"
+)
+
+
+def _is_jax_sparse(value: Any) -> bool:
+    # The module takes a while to load, and without it no such matrix can exist.
+    module = sys.modules.get("jax.experimental.sparse")
+    return module is not None and isinstance(value, module.BCOO | module.BCSR)
+
+
+def is_sparse(value: Any) -> bool:
+    return scipy.sparse.issparse(value) or _is_jax_sparse(value)
+
+
+def densified(value: Any) -> Any:
+    if scipy.sparse.issparse(value):
+        return value.toarray()
+    return value.todense() if _is_jax_sparse(value) else value
+
+
+def _require_shape(matrix: Any, name: str, size: int) -> None:
+    if tuple(matrix.shape) != (size, size):
+        raise ValueError(f"{name} must have shape ({size}, {size}), but has shape {matrix.shape}.")
+
+
+def _coordinates(matrix: Any, name: str, size: int) -> tuple[Any, Any, Any]:
+    """Return the stored values of a sparse matrix, their rows and their columns."""
+    _require_shape(matrix, name, size)
+    if scipy.sparse.issparse(matrix):
+        matrix = matrix.tocoo()
+        return matrix.data, matrix.row, matrix.col
+    matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+    if matrix.n_batch or matrix.n_dense:
+        matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    indices = matrix.indices if is_traced(matrix.indices) else np.asarray(matrix.indices)
+    return matrix.data, indices[:, 0], indices[:, 1]
+
+
+def triplets(matrix: Any, layout: Layout) -> Triplets:
+    """Take in the sparse result of a `jacobian` function. A complex one is holomorphic."""
+    size = sum(layout.sizes)
+    values, rows, columns = map(jnp.asarray, _coordinates(matrix, "jacobian", size))
+    if layout.is_complex:
+        rows, columns = (jnp.where(a < size, a, 2 * size) for a in (rows, columns))
+        values, rows, columns = _real_form(jnp, values, rows, columns, size)
+    elif jnp.iscomplexobj(values):
+        raise ValueError("jacobian must be real unless x is complex.")
+    return Triplets(values.astype(layout.dtype), rows.astype(jnp.int32), columns.astype(jnp.int32))
+
+
+def values_at(pattern: Pattern, matrix: Any, layout: Layout) -> np.ndarray:
+    """Return the entries at `pattern` of a matrix on the host, whether sparse or not."""
+    size = sum(layout.sizes)
+    matrix = matrix if is_sparse(matrix) else scipy.sparse.coo_array(np.atleast_2d(matrix))
+    values, rows, columns = map(np.asarray, _coordinates(matrix, "jacobian", size))
+    inside = (rows < size) & (columns < size)
+    values, rows, columns = values[inside], rows[inside], columns[inside]
+    if layout.is_complex:
+        values, rows, columns = _real_form(np, values, rows, columns, size)
+    whole = scipy.sparse.csr_array((values, (rows, columns)), (pattern.n, pattern.n))
+    return whole[pattern.rows, pattern.columns]
+
+
+def _real_form(xp: Any, values: Any, rows: Any, columns: Any, size: int) -> tuple[Any, Any, Any]:
+    return (
+        xp.concatenate([values.real, -values.imag, values.imag, values.real]),
+        xp.concatenate([rows, rows, rows + size, rows + size]),
+        xp.concatenate([columns, columns + size, columns, columns + size]),
+    )
+
+
+def given_pattern(given: Any, layout: Layout, name: str = "sparsity") -> Pattern:
+    """Read the option `sparsity`. Every stored entry of a sparse matrix counts, even a zero."""
+    size = sum(layout.sizes)
+    if is_traced(given.indices if _is_jax_sparse(given) else given):
+        raise TypeError(f"{name} shapes the program, so it cannot be traced. Build it outside jit.")
+    if isinstance(given, tuple) and len(given) == 2 and not any(map(np.ndim, given)):
+        rows, columns = _band(given, size)
+    else:
+        if not is_sparse(given):
+            array = np.asarray(given)
+            if array.dtype.kind not in "biuf" or not array.ndim:
+                raise TypeError(f"{_FORMS}, got {given!r}.")
+            _require_shape(array, name, size)
+            given = scipy.sparse.coo_array(array != 0)
+        _, rows, columns = _coordinates(given, name, size)
+    inside = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) < size)
+    rows, columns = np.asarray(rows)[inside], np.asarray(columns)[inside]
+    if not len(rows):
+        rows = columns = np.arange(size)
+    if not layout.is_complex:
+        return Pattern(size, rows, columns)
+    # The imaginary parts follow all real parts, but only complex leaves have one.
+    kinds = np.repeat([dtype.kind == "c" for dtype in layout.dtypes], layout.sizes)
+    parts = np.arange(size), np.where(kinds, size + np.cumsum(kinds) - 1, np.arange(size))
+    pairs = [(a[rows], b[columns]) for a in parts for b in parts]
+    return Pattern(layout.size, *np.concatenate(pairs, axis=1))
+
+
+def _band(widths: tuple[Any, Any], size: int) -> tuple[np.ndarray, np.ndarray]:
+    if not all(isinstance(width, int | np.integer) and width >= 0 for width in widths):
+        raise ValueError(f"The bandwidths in sparsity must be whole numbers >= 0, got {widths}.")
+    lower, upper = (min(int(width), size - 1) for width in widths)
+    rows = np.repeat(np.arange(size), lower + upper + 1)
+    return rows, rows + np.tile(np.arange(-lower, upper + 1), size)

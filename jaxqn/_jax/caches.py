@@ -1,0 +1,54 @@
+"""Caches of bounded size, which threads may share."""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+# A compiled solve takes about 10 MB.
+_KEPT_PROGRAMS = 32
+
+
+class LruCache:
+    """The values for the `size` keys that were used last."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._lock = size, threading.Lock()
+        self._values: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+
+    def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+        with self._lock:
+            if key in self._values:
+                self._values.move_to_end(key)
+                return self._values[key]
+        value = compute()
+        with self._lock:
+            self._values[key] = value
+            if len(self._values) > self._size:
+                self._values.popitem(last=False)
+        return value
+
+
+def bounded_jit(function: Callable[..., T], static: int = 0, **options: Any) -> Callable[..., T]:
+    """Do as `jax.jit`, with the first arguments `static`, but keep only the latest compilations.
+
+    JAX keeps thousands, and here each new F makes another.
+    """
+    jitted = LruCache(_KEPT_PROGRAMS)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        fixed, (leaves, structure) = arguments[:static], jax.tree.flatten(arguments[static:])
+
+        # With only leaves for arguments, none of JAX's own caches holds on to the structure.
+        def solve(*leaves: Any) -> T:
+            return function(*fixed, *jax.tree.unflatten(structure, leaves))
+
+        return jitted.get((fixed, structure), lambda: jax.jit(solve, **options))(*leaves)
+
+    return call

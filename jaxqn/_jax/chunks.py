@@ -1,0 +1,144 @@
+"""Rules for `jax.vmap` that work through a batch a chunk at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxqn._jax.loops import keep_kernels_apart
+from jaxqn._jax.pytree import take_leaves
+
+# Is given a pytree and which of its leaves lead with the batch axis. All its results do.
+BatchFunction = Callable[[Any, tuple[bool, ...]], Any]
+
+# The working memory of a chunk. A CPU is fastest within its cache; an accelerator needs many lanes
+# to be busy.
+_CPU_BYTES, _ACCELERATOR_BYTES = 2**24, 2**29
+# Merging nested batches may copy a leaf for every system if it has at most this many entries.
+_CHEAP_ENTRIES = 256
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def lanes_that_fit(bytes_each: int) -> int:
+    return max(1, (_CPU_BYTES if on_cpu() else _ACCELERATOR_BYTES) // bytes_each)
+
+
+def balanced_length(size: int, most: int) -> int:
+    """Return the least length that covers `size` in as few parts as the length `most` does."""
+    return math.ceil(size / math.ceil(size / most))
+
+
+def is_sharded(tree: Any) -> bool:
+    """Return whether the compiler may have split some leaf between devices."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+
+
+def map_chunks(
+    function: Callable[[Any, Array], Any], rows: Any, chunk: int, apart: bool = False
+) -> Any:
+    """Apply `function(part, index)` to `chunk` of the `rows` at a time, and join the results.
+
+    The last part is filled up with copies of the last row, at indices beyond the end. With
+    `apart`, the kernels of `function` are not merged into one.
+    """
+    size = len(jax.tree.leaves(rows)[0])
+    count, offsets = math.ceil(size / chunk), jnp.arange(chunk, dtype=jnp.int32)
+    if chunk == size:
+        return function(rows, offsets)
+
+    def one(first: Array) -> Any:
+        def part(array: Array) -> Array:
+            if size % chunk:
+                return jnp.take(array, first + offsets, axis=0, mode="clip")
+            return lax.dynamic_slice_in_dim(array, first, chunk, allow_negative_indices=False)
+
+        return function(jax.tree.map(part, rows), first + offsets)
+
+    parts = lax.map(one, chunk * jnp.arange(count, dtype=jnp.int32))
+    parts = keep_kernels_apart(parts) if apart else parts
+    return jax.tree.map(lambda a: a.reshape(count * chunk, *a.shape[2:])[:size], parts)
+
+
+def plain_vmap(function: Callable[[Any], Any]) -> BatchFunction:
+    def together(tree: Any, mapped: tuple[bool, ...]) -> Any:
+        rows, assemble = take_leaves(tree, mapped)
+        return jax.vmap(lambda row: function(assemble(row)))(rows)
+
+    return together
+
+
+def with_batch_rule(alone: Callable[[Any], Any], together: BatchFunction) -> Callable[[Any], Any]:
+    """Return `alone`, which becomes `together` under `vmap`. Nested batches are merged."""
+    function = custom_vmap(lambda tree: alone(tree))
+
+    @function.def_vmap
+    def rule(size: int, flags: list[Any], tree: Any) -> tuple[Any, Any]:
+        return all_batched(_mergeable_batch(together, tuple(jax.tree.leaves(flags)), size)(tree))
+
+    return function
+
+
+def all_batched(results: Any) -> tuple[Any, Any]:
+    return results, jax.tree.map(lambda _: True, results)
+
+
+def _mergeable_batch(
+    together: BatchFunction, inner: tuple[bool, ...], size: int
+) -> Callable[[Any], Any]:
+    function = custom_vmap(lambda tree: together(tree, inner))
+
+    @function.def_vmap
+    def rule(count: int, flags: list[Any], tree: Any) -> tuple[Any, Any]:
+        outer, (leaves, structure) = jax.tree.leaves(flags), jax.tree.flatten(tree)
+        cases = list(zip(leaves, outer, inner, strict=True))
+        if is_sharded(tree):
+            return all_batched(plain_vmap(function.fun)(tree, tuple(outer)))
+        if any(o != i and math.prod(leaf.shape[1:]) > _CHEAP_ENTRIES for leaf, o, i in cases):
+            rows, assemble = take_leaves(tree, outer)
+            return all_batched(lax.map(lambda row: function(assemble(row)), rows))
+
+        def merged(leaf: Array, in_outer: bool, in_inner: bool) -> Array:
+            if not (in_outer or in_inner):
+                return leaf
+            shape = leaf.shape[in_outer + in_inner :]
+            leaf = leaf.reshape(count if in_outer else 1, size if in_inner else 1, *shape)
+            return jnp.broadcast_to(leaf, (count, size, *shape)).reshape(count * size, *shape)
+
+        flat = _mergeable_batch(together, tuple(o or i for _, o, i in cases), count * size)
+        results = flat(jax.tree.unflatten(structure, [merged(*case) for case in cases]))
+        return all_batched(jax.tree.map(lambda a: a.reshape(count, size, *a.shape[1:]), results))
+
+    return function
+
+
+def vmap_in_chunks(function: Callable[[Any, Any], Any], chunk: int) -> Callable[[Any, Any], Any]:
+    """Wrap `function(heavy, light)`, so that `vmap` handles at most `chunk` of `heavy` at once.
+
+    A batch of `light` alone shares one `heavy`, and is not split.
+    """
+    wrapped = custom_vmap(lambda heavy, light: function(heavy, light))
+
+    @wrapped.def_vmap
+    def rule(size: int, flags: list[Any], heavy: Any, light: Any) -> tuple[Any, Any]:
+        mapped = tuple(jax.tree.leaves(flags))
+        whole = plain_vmap(lambda pair: function(*pair))
+        if is_sharded((heavy, light)):
+            return all_batched(whole((heavy, light), mapped))
+        if size <= chunk or not any(jax.tree.leaves(flags[0])):
+            rest = max(1, chunk // max(size, 1)) if any(jax.tree.leaves(flags[0])) else chunk
+            return all_batched(
+                vmap_in_chunks(lambda *pair: whole(pair, mapped), rest)(heavy, light)
+            )
+        rows, assemble = take_leaves((heavy, light), mapped)
+        length = balanced_length(size, chunk)
+        return all_batched(map_chunks(lambda part, _: whole(assemble(part), mapped), rows, length))
+
+    return wrapped

@@ -1,0 +1,62 @@
+"""Several systems side by side, each in its own lane.
+
+The solver's arrays may end in a lane axis: a scalar has shape (L,), a vector (n, L) and a matrix
+(n, n, L). Vector units then work across systems, however few unknowns each has. The same code
+serves one system, which has no such axis, and lanes that `jax.vmap` adds.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from jaxqn._jax.pytree import select, take_differing_leaves
+from jaxqn._jax.sharding import mark_varying, varying_axes
+from jaxqn._jax.xla.fusion import max_by_halves
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def _max_over_vmap(value: Array) -> Array:
+    return value
+
+
+@_max_over_vmap.def_vmap
+def _(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return _max_over_vmap(jnp.max(value, initial=value.dtype.type(0))), False
+
+
+def lane_max(value: Array) -> Array:
+    """Return the largest flag or count of any lane. A loop or branch on it is never batched."""
+    return _max_over_vmap(max_by_halves(value) if value.ndim else value)
+
+
+@custom_vmap
+def _select_under_vmap(condition: Array, new: list[Array], old: list[Array]) -> list[Array]:
+    return new
+
+
+@_select_under_vmap.def_vmap
+def _(size: int, batched: list[Any], *inputs: Any) -> tuple[list[Array], list[bool]]:
+    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+    return jax.vmap(select, axes)(*inputs), [True] * len(inputs[1])
+
+
+def select_given_any(condition: Array, new: T, old: T) -> T:
+    """Select as `select` does, given that some lane's condition holds. One system pays nothing."""
+    if condition.ndim:
+        return select(condition, new, old)
+    pair, assemble = take_differing_leaves(new, old)
+    # Under `shard_map`, the result must have one type whether or not it is selected.
+    return assemble(
+        _select_under_vmap(condition, *mark_varying(pair, varying_axes((condition, pair))))
+    )
+
+
+def per_lane(function: Callable[..., T], lanes: tuple[int, ...]) -> Callable[..., T]:
+    """Let a function of one system take and return arrays that end in the axes `lanes`."""
+    return jax.vmap(function, -1, -1) if lanes else function

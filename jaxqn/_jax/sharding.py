@@ -1,0 +1,63 @@
+"""What several devices ask of a program: the types of `shard_map`, and care with LAPACK."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+T = TypeVar("T")
+Axes = frozenset[Any]
+
+
+def varying_axes(tree: Any) -> Axes:
+    """Return the `shard_map` axes along which any leaf of `tree` differs between devices."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array))
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in arrays))
+
+
+def mark_varying(tree: T, axes: Axes) -> T:
+    """Mark every leaf of `tree` as differing between devices along `axes`."""
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(sorted(axes - varying_axes(leaf)))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def match_varying_axes(value: Array, kind: Any) -> Array:
+    """Make `value` vary along the axes of the type `kind`. Along any others it is summed."""
+    axes = kind.manual_axis_type.varying
+    surplus = tuple(sorted(varying_axes(value) - axes))
+    return mark_varying(lax.psum(value, surplus) if surplus else value, axes)
+
+
+def trace_with_all_axes(trace: Callable[[Axes], T], given: Any, arrays: Callable[[T], Any]) -> T:
+    """Return `trace(axes)`, for axes that include all along which its own `arrays` vary.
+
+    An iterate differs between devices wherever anything that F reads does. What F closes over
+    shows only once it is traced, and then it must be traced again.
+    """
+    axes = varying_axes(given)
+    while not (found := varying_axes(arrays(result := trace(axes)))) <= axes:
+        axes |= found
+    return result
+
+
+def lapack_safe(function: Callable[..., T]) -> Callable[..., T]:
+    """Wrap a function that calls LAPACK, so that with several CPU devices lanes take turns.
+
+    In JAX 0.10, batched LAPACK calls on several CPU devices at once can hang for good.
+    """
+    shared = jax.default_backend() == "cpu" and jax.local_device_count() > 1
+    return sequential_vmap(lambda *args: function(*args)) if shared else function
+
+
+def is_unpartitioned() -> bool:
+    """Return whether the compiler is sure not to split an array between devices."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)

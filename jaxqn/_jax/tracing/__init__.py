@@ -1,0 +1,1 @@
+"""Python functions as JAX programs: tracing, comparing, differentiating and calling back."""

@@ -1,0 +1,57 @@
+"""Derivatives by whichever mode of automatic differentiation a function allows."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._jax.tracing.program import MODES, Mode, derivative_if_allowed
+from jaxqn._jax.tracing.traced_function import TracedFunction
+
+
+def jacobian(function: TracedFunction, x: Array, mode: Mode) -> Array:
+    """Return the Jacobian of the first output of a square system."""
+    basis = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x)[None]  # Typed like x in shard_map.
+    axis = int(mode == "forward")
+    return jax.vmap(product_with_jacobian(function, x, mode == "reverse"), axis, axis)(basis)
+
+
+def product_with_jacobian(
+    function: TracedFunction, x: Array, transposed: bool
+) -> Callable[[Array], Array]:
+    """Return the product with the Jacobian of the first output, or with its transpose."""
+    if transposed:
+        return lambda v: jax.vjp(lambda x: function(x)[0], x)[1](v)[0]
+    return lambda v: jax.jvp(lambda x: function(x)[0], (x,), (v,))[1]
+
+
+def supported_modes(function: TracedFunction, x: Array) -> tuple[Mode, ...]:
+    """A `jax.custom_vjp` has only reverse mode, a `while_loop` only forward, a callback none."""
+    moving = (False,) * len(jax.tree.leaves(function)) + (True,)
+    return modes_of(residual_of, (function, x), moving)
+
+
+def residual_of(inputs: tuple[TracedFunction, Array]) -> list[Array]:
+    return jax.tree.leaves(inputs[0](inputs[1]))[:1]
+
+
+def modes_of(
+    outputs: Callable[[Any], list[Array]],
+    inputs: tuple[TracedFunction, Array],
+    moving: tuple[bool, ...],
+) -> tuple[Mode, ...]:
+    """Return the modes in which `outputs(inputs)` has a derivative by the `moving` leaves."""
+    known = _known_modes(inputs[0].program, outputs, moving)
+    if not known:
+        trial = functools.partial(derivative_if_allowed, outputs, inputs, moving)
+        known.append(tuple(mode for mode in MODES if trial(mode) is not None))
+    return known[0]
+
+
+@functools.lru_cache(maxsize=64)
+def _known_modes(*key: Any) -> list[tuple[Mode, ...]]:
+    """Return the place for an answer, which equal programs share."""
+    return []

@@ -1,0 +1,167 @@
+"""The choice of a colouring and a factorisation for a pattern."""
+
+import dataclasses
+import functools
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from jax import Array
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from jaxqn._jax.pickling import PickledByName
+from jaxqn._jax.tracing.autodiff import product_with_jacobian, supported_modes
+from jaxqn._jax.tracing.traced_function import TracedFunction
+from jaxqn._linalg.sparse import elimination
+from jaxqn._linalg.sparse.blocks import Blocks
+from jaxqn._linalg.sparse.bordered import Bordered, Ordering
+from jaxqn._linalg.sparse.colouring import Colouring
+from jaxqn._linalg.sparse.iterative import Iterative
+from jaxqn._linalg.sparse.pattern import Pattern, take
+from jaxqn._linalg.sparse.superlu import SuperLU
+
+# A pattern is too wide for factors in JAX beyond 512 MiB in float64, or a few seconds on a CPU.
+_MOST_ENTRIES, _MOST_OPERATIONS = 2**26, 1e11
+# Up to this width the band is factorised whole, with pivoting throughout.
+_NARROW = 32
+# With a band of this share of its order, or of this width, any factors are nearly dense.
+_WIDE_SHARE, _WIDEST = 1 / 8, 3000
+
+
+class Factoriser(Protocol):
+    """A way to solve with the matrices of one pattern. Its factors hold `size` numbers."""
+
+    @property
+    def size(self) -> int: ...
+
+    def factorise(self, values: Array) -> Any: ...
+
+    def solve(self, factors: Any, b: Array, transposed: bool) -> Array: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Sparsity(PickledByName):
+    """A pattern, and what may be used on it. The analysis follows from these, and is cached.
+
+    Attributes:
+        forward: Whether there are products with the Jacobian, or differences.
+        reverse: Whether there are products with its transpose.
+        superlu: When to factorise on the host.
+    """
+
+    pattern: Pattern
+    forward: bool
+    reverse: bool
+    superlu: Literal["never", "if too wide", "always"]
+
+    def settled(self) -> "Sparsity":
+        """Say whether SuperLU is used, so that analyses that come to the same are equal."""
+        if self.superlu != "if too wide":
+            return self
+        return dataclasses.replace(
+            self, superlu="always" if _choose_factoriser(self.pattern)[1] else "never"
+        )
+
+    @property
+    def size(self) -> int:
+        """About how many numbers its `Factors` hold."""
+        return self.factoriser.size + len(self.pattern) + 2 * self.pattern.n
+
+    @property
+    def colouring(self) -> Colouring:
+        return _colouring(self.pattern, forward=self.forward, reverse=self.reverse)
+
+    def entries(self, function: TracedFunction, x: Array) -> Array:
+        """Return those of the Jacobian of the first output of `function`, by a mode that it has."""
+        forward = self.forward and "forward" in supported_modes(function, x)
+        usable = self if forward else dataclasses.replace(self, forward=False, reverse=True)
+        products = (
+            product_with_jacobian(function, x, False),
+            product_with_jacobian(function, x, True),
+        )
+        return usable.colouring.values(x, *products)
+
+    @property
+    def blocks(self) -> Blocks | None:
+        """The independent systems, if there are many small ones."""
+        found = _choose_factoriser(self.pattern)[0]
+        return found if isinstance(found, Blocks) else None
+
+    @property
+    def factoriser(self) -> Factoriser:
+        in_jax, too_wide = _choose_factoriser(self.pattern)
+        if self.superlu != "always":
+            return in_jax
+        width = too_wide.width + too_wide.border if too_wide else 0
+        return SuperLU(self.pattern, width > min(_WIDE_SHARE * self.pattern.n, _WIDEST))
+
+
+_colouring = functools.lru_cache(maxsize=8)(Colouring)
+
+
+@functools.lru_cache(maxsize=8)
+def _choose_factoriser(pattern: Pattern) -> tuple[Factoriser, Ordering | None]:
+    """Return the cheapest factoriser in JAX and, if that is no true one, the band that was best."""
+    if blocks := Blocks.of(pattern):
+        return blocks, None
+    rows = _match_rows(pattern)
+    if rows is None:
+        return _choose_for_diagonal(pattern)
+    paired = _RowPermuted(pattern, rows)
+    paired.inner, too_wide = _choose_for_diagonal(paired.pattern)
+    return paired, too_wide
+
+
+def _choose_for_diagonal(pattern: Pattern) -> tuple[Factoriser, Ordering | None]:
+    graph = pattern.symmetric()
+    whole = Ordering.best(graph)
+    if 0 < whole.width <= _NARROW and _fits(whole) or whole.cost < _MOST_OPERATIONS / 1e4:
+        return Bordered(pattern, whole), None
+    steps = list(elimination.elimination_rounds(graph, pattern.matrix().diagonal()))
+    orderings = [whole, *(Ordering.best(step.graph) for step in steps)]
+    costs = np.add([0, *(step.cost for step in steps)], [choice.cost for choice in orderings])
+    fitting = list(map(_fits, orderings))
+    if any(fitting):
+        best = int(np.argmin(np.where(fitting, costs, np.inf)))
+        core: Factoriser = Bordered(steps[best - 1].graph if best else pattern, orderings[best])
+        too_wide = None
+    else:
+        # Peeling makes the rest better conditioned, but must not make its products dearer.
+        best = sum(len(step.graph) <= len(graph) for step in steps)
+        core, too_wide = Iterative(steps[best - 1].graph if best else pattern), whole
+    return elimination.ReducedSystem(pattern, steps[:best], core) if best else core, too_wide
+
+
+def _fits(ordering: Ordering) -> bool:
+    return ordering.size <= _MOST_ENTRIES and ordering.cost <= _MOST_OPERATIONS
+
+
+def _match_rows(pattern: Pattern) -> np.ndarray | None:
+    """Return an equation for each unknown, unless the given order pairs most of them already."""
+    if pattern.matrix().diagonal().mean() >= 0.5:
+        return None
+    rows = maximum_bipartite_matching(pattern.matrix(), perm_type="row")
+    rows[rows < 0] = np.setdiff1d(np.arange(pattern.n), rows)
+    return rows
+
+
+class _RowPermuted:
+    """An `inner` factoriser, for the matrix with its rows in another order."""
+
+    inner: Factoriser
+
+    def __init__(self, pattern: Pattern, rows: np.ndarray) -> None:
+        self._rows, self._places = rows, np.argsort(rows)
+        self.pattern = Pattern(pattern.n, self._places[pattern.rows], pattern.columns)
+        self._entries = pattern.positions(rows[self.pattern.rows], self.pattern.columns)
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    def factorise(self, values: Array) -> Any:
+        return self.inner.factorise(take(values, self._entries))
+
+    def solve(self, factors: Any, b: Array, transposed: bool) -> Array:
+        if transposed:
+            return take(self.inner.solve(factors, b, True), self._places)
+        return self.inner.solve(factors, take(b, self._rows), False)

@@ -1,0 +1,106 @@
+"""LU with partial pivoting of a band matrix, a block of columns at a time."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxqn._jax.loops import scan
+from jaxqn._jax.pytree import Record
+from jaxqn._jax.sharding import lapack_safe
+from jaxqn._jax.xla.fusion import row_major
+from jaxqn._linalg.sparse.pattern import add_at, constant, padded_groups, take
+from jaxqn._linalg.vectors import matvec
+
+# Columns in a block. Fewer leave the time to the calls, and more to the zeros beside the band.
+_FEWEST, _MOST = 16, 64
+
+
+class BandFactors(Record):
+    """For each block of p columns, with the pivot rows [A B] and the w rows [C D] below them:
+
+    Attributes:
+        order: The order of those p + w rows.
+        forward: A^-1 above -C A^-1.
+        backward: A^-1 B, whose 2w columns hold the fill of the pivoting.
+    """
+
+    order: Array
+    forward: Array
+    backward: Array
+
+
+def block_size(width: int) -> int:
+    return min(max(width // 2, _FEWEST), _MOST)
+
+
+def stored_entries(n: int, width: int) -> int:
+    return (n + width) * (block_size(width) + 3 * width + 1)
+
+
+class Band:
+    """A matrix of order n whose entries lie within `width` of the diagonal.
+
+    Every row that can hold a pivot is a candidate, so zeros on the diagonal do no harm. The matrix
+    is padded with the identity, by `width` rows in front, so that all blocks are treated alike.
+    """
+
+    def __init__(self, n: int, rows: np.ndarray, columns: np.ndarray) -> None:
+        self._n = n
+        w = self._width = max(int(np.abs(rows - columns).max(initial=0)), 1)
+        p = self._block = block_size(w)
+        self._steps = -(-(n + w) // p)
+        step, row = np.divmod(rows, p)
+        self._entries = padded_groups(step, self._steps)
+        places = row * (p + 2 * w) + columns + w - step * p
+        self._places = np.append(places, p * (p + 2 * w))[self._entries]
+
+    def factorise(self, values: Array, least: float) -> BandFactors:
+        """Pivots below `least` are raised to it."""
+        p, w, dtype = self._block, self._width, values.dtype
+        diagonal = jnp.eye(p, p + 2 * w, w, dtype=dtype)
+
+        def eliminate(waiting: Array, inputs: tuple[Array, ...]) -> tuple[Array, BandFactors]:
+            entries, places, first = inputs
+            beyond = first + jnp.arange(p, dtype=jnp.int32) >= self._n
+            new = add_at(jnp.where(beyond[:, None], diagonal, 0).reshape(-1), places, entries)
+            window = jnp.concatenate([jnp.pad(waiting, ((0, 0), (0, p))), new.reshape(p, -1)])
+            order, forward = lapack_safe(lambda panel: _panel(panel, least))(
+                row_major(window[:, :p])
+            )
+            forward = row_major(forward)  # LAPACK's order must not spread to the other arrays.
+            rest = window[order, p:]
+            update = jnp.matmul(forward, rest[:p], precision=lax.Precision.HIGHEST)
+            return rest[p:] + update[p:], BandFactors(order, forward, update[:p])
+
+        firsts = p * jnp.arange(self._steps, dtype=jnp.int32)
+        inputs = take(values, self._entries), constant(self._places), firsts
+        return scan(eliminate, jnp.eye(w, 2 * w, dtype=dtype), inputs)[1]
+
+    def solve(self, factors: BandFactors, b: Array) -> Array:
+        p, w = self._block, self._width
+
+        def down(waiting: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            order, forward, new = inputs
+            window = take(jnp.concatenate([waiting, new]), order)
+            update = matvec(forward, window[:p])
+            return window[p:] + update[p:], update[:p]
+
+        def up(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = inputs[1] - matvec(inputs[0], later)
+            return jnp.concatenate([x, later])[: 2 * w], x
+
+        blocks = jnp.pad(b, (0, self._steps * p - self._n)).reshape(-1, p)
+        y = scan(down, jnp.zeros(w, b.dtype), (factors.order, factors.forward, blocks))[1]
+        x = scan(up, jnp.zeros(2 * w, b.dtype), (factors.backward, y), reverse=True)[1]
+        return x.reshape(-1)[w : w + self._n]
+
+
+def _panel(panel: Array, least: float) -> tuple[Array, Array]:
+    """Return the `order` and `forward` of `BandFactors`."""
+    (lu, _, order), p = lax.linalg.lu(panel), panel.shape[1]
+    diagonal = jnp.eye(p, dtype=bool)
+    identity = diagonal.astype(panel.dtype)
+    upper = jnp.where(diagonal & (jnp.abs(lu[:p]) < least), least, lu[:p])
+    stacked = jnp.concatenate([solve_triangular(upper, identity), -lu[p:]])
+    return order, lax.linalg.triangular_solve(lu[:p], stacked, lower=True, unit_diagonal=True)

@@ -1,0 +1,135 @@
+"""A band after reordering, with a dense border for the few rows and columns that fit no band."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
+
+from jaxqn._jax.chunks import on_cpu
+from jaxqn._jax.pytree import Record
+from jaxqn._linalg.inverse import invert
+from jaxqn._linalg.sparse.band import Band, BandFactors, stored_entries
+from jaxqn._linalg.sparse.narrow_band import WIDEST, NarrowBand
+from jaxqn._linalg.sparse.pattern import Pattern, add_at, take
+from jaxqn._linalg.vectors import matvec
+
+# A row or column is dense if it is this many times as long as most, and this long.
+_DENSE_FACTOR, _DENSE_LENGTH = 8, 32
+_WIDEST_BORDER = 256
+# Reading an entry in all the solves with one factorisation takes as long as so many operations.
+READ_COST = 250
+
+
+@dataclasses.dataclass(frozen=True)
+class Ordering:
+    """The unknowns of a band of some `width`, and then those of the `border`."""
+
+    order: np.ndarray
+    width: int
+    border: int
+
+    @property
+    def size(self) -> int:
+        """The numbers that the factors hold."""
+        inner = len(self.order) - self.border
+        return (inner and stored_entries(inner, self.width)) + self.border * len(self.order)
+
+    @property
+    def cost(self) -> float:
+        """The operations of a factorisation and its solves."""
+        n, w, k = len(self.order), self.width, self.border
+        return (n - k and n - k + w) * (4 * w**2 + 8 * w * k) + 2 * k**3 + READ_COST * self.size
+
+    @staticmethod
+    def best(graph: Pattern) -> "Ordering":
+        """Return the cheapest of a few for a symmetric pattern. One is all border, so dense."""
+        n, counts = graph.n, graph.row_counts
+        choices = [Ordering(np.arange(n), 0, n), _banded(graph, np.zeros(n, bool))]
+        length = max(_DENSE_FACTOR * np.median(counts), _DENSE_LENGTH)
+        if n > _WIDEST_BORDER:
+            length = max(length, np.sort(counts)[-_WIDEST_BORDER - 1])
+        if counts.max() > length:
+            choices.append(_banded(graph, counts > length))
+        return min(choices, key=lambda choice: choice.cost)
+
+
+def _banded(graph: Pattern, border: np.ndarray) -> Ordering:
+    inner = np.flatnonzero(~border)
+    matrix = graph.matrix()[inner][:, inner] if border.any() else graph.matrix()
+    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    # SciPy may start in the middle of the graph. Where its search ends is at the edge.
+    swept = breadth_first_order(matrix, order[0], return_predecessors=False)
+    orders = np.arange(len(inner)), order, np.r_[swept, order[len(swept) :]]
+    rows, columns = matrix.tocoo().coords
+
+    def width(order: np.ndarray) -> int:
+        place = np.argsort(order)
+        return int(np.abs(place[rows] - place[columns]).max())
+
+    least, order = min(((width(order), order) for order in orders), key=lambda pair: pair[0])
+    return Ordering(np.r_[inner[order], np.flatnonzero(border)], least, int(border.sum()))
+
+
+class BorderedFactors(Record):
+    """For A in [A B; C D]: its factors, A^-1 B, the entries of C, and (D - C A^-1 B)^-1."""
+
+    band: BandFactors | Array | None
+    columns: Array | None
+    rows: Array | None
+    schur: Array | None
+
+
+class Bordered:
+    """Block elimination of a band and its border."""
+
+    def __init__(self, pattern: Pattern, ordering: Ordering) -> None:
+        self._order, self._place = ordering.order, np.argsort(ordering.order)
+        self.size, self._border = ordering.size, ordering.border
+        inner = self._inner = pattern.n - ordering.border
+        self._rows, self._columns = self._place[pattern.rows], self._place[pattern.columns]
+        top, left = self._rows < inner, self._columns < inner
+        self._a, self._c, self._right = map(np.flatnonzero, (top & left, ~top & left, ~left))
+        kind = NarrowBand if ordering.width <= WIDEST and on_cpu() else Band
+        self._band: Any = (
+            kind(inner, self._rows[self._a], self._columns[self._a]) if inner else None
+        )
+
+    def factorise(self, values: Array) -> BorderedFactors:
+        inner, k, eps = self._inner, self._border, float(jnp.finfo(values.dtype).eps)
+        # A alone may be singular. A pivot raised only to rounding would then spoil the border.
+        least = eps**0.5 if k else eps
+        band = self._band and self._band.factorise(take(values, self._a), least)
+        if not k:
+            return BorderedFactors(band, None, None, None)
+        places = (self._columns[self._right] - inner) * (inner + k) + self._rows[self._right]
+        right = add_at(jnp.zeros(k * (inner + k), values.dtype), places, take(values, self._right))
+        right = right.reshape(k, -1)
+        if self._band is None or band is None:
+            return BorderedFactors(None, None, None, invert(right.T))
+        rows = take(values, self._c)
+        columns = jax.vmap(self._band.solve, (None, 0))(band, right[:, :inner])
+        schur = jax.vmap(self._reduced, (None, 0, 0))(rows, right[:, inner:], columns)
+        return BorderedFactors(band, columns.T, rows, invert(schur.T))
+
+    def _reduced(self, rows: Array, tail: Array, head: Array) -> Array:
+        """Return tail - C head."""
+        terms = rows * take(head, self._columns[self._c])
+        return add_at(tail, self._rows[self._c] - self._inner, -terms)
+
+    def solve(self, factors: BorderedFactors, b: Array, transposed: bool) -> Array:
+        if transposed:
+            return jax.vjp(lambda v: self.solve(factors, v, False), jnp.zeros_like(b))[1](b)[0]
+        b, schur = take(b, self._order), factors.schur
+        if self._band is None or factors.band is None:
+            assert schur is not None
+            return take(matvec(schur, b), self._place)
+        x = self._band.solve(factors.band, b[: self._inner])
+        if schur is not None:
+            assert factors.rows is not None and factors.columns is not None
+            tail = matvec(schur, self._reduced(factors.rows, b[self._inner :], x))
+            x = jnp.concatenate([x - matvec(factors.columns, tail), tail])
+        return take(x, self._place)

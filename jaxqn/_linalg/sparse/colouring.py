@@ -1,0 +1,108 @@
+"""Groups of columns, and of rows, whose entries one product with the Jacobian tells apart."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._jax.loops import fori_loop
+from jaxqn._linalg.sparse.pattern import Pattern, constant, take
+
+Product = Callable[[Array], Array]
+
+# Products taken at once. They share the work on F itself, and each takes the memory of one F.
+_AT_ONCE = 16
+
+
+def greedy_colours(pattern: Pattern) -> np.ndarray:
+    """Give each column the least colour that no earlier column with a common row has.
+
+    This is the grouping of Curtis, Powell and Reid. An empty column gets -1.
+    """
+    # Colours in turn need no loop. If the longest row needs them all, no colouring is better.
+    fewest = max(int(pattern.row_counts.max()), 1)
+    if len(Pattern(pattern.n, pattern.rows, pattern.columns % fewest)) == len(pattern):
+        filled = np.bincount(pattern.columns, minlength=pattern.n) > 0
+        return np.where(filled, np.arange(pattern.n, dtype=np.int32) % fewest, -1)
+    by_column = pattern.transposed()
+    rows, starts = by_column.columns.tolist(), by_column.starts.tolist()
+    used, colours = [0] * pattern.n, [-1] * pattern.n
+    for column in np.flatnonzero(by_column.row_counts).tolist():
+        own, taken = rows[starts[column] : starts[column + 1]], 0
+        for row in own:
+            taken |= used[row]
+        free = ~taken & (taken + 1)
+        for row in own:
+            used[row] |= free
+        colours[column] = free.bit_length() - 1
+    return np.array(colours, np.int32)
+
+
+class Colouring:
+    """The colour of each column, and of each row that comes from reverse mode instead.
+
+    A long row would force a colour for each of its entries, but costs one product in reverse mode.
+
+    Attributes:
+        columns: The colours for forward mode and for differences, or -1.
+        rows: Those for reverse mode, or -1.
+    """
+
+    def __init__(self, pattern: Pattern, *, forward: bool, reverse: bool) -> None:
+        counts, self.pattern = pattern.row_counts, pattern
+        backwards = np.full(pattern.n, not forward)
+        if forward and reverse:
+            ranked = np.sort(counts)[::-1]
+            # The second mode must pay for its own copy of F.
+            costs = np.arange(pattern.n) + ranked + np.minimum(np.arange(pattern.n), 1) * _AT_ONCE
+            backwards = counts > ranked[np.argmin(costs)]
+        ours, rows, columns = ~backwards[pattern.rows], pattern.rows, pattern.columns
+        self.columns = greedy_colours(Pattern(pattern.n, rows[ours], columns[ours]))
+        self.rows = greedy_colours(Pattern(pattern.n, columns[~ours], rows[~ours]))
+
+    @property
+    def count(self) -> int:
+        """The number of products for one Jacobian."""
+        return int(self.columns.max() + self.rows.max()) + 2
+
+    def entry_colours(self) -> np.ndarray:
+        """Return the column colour that gives each entry, or -1."""
+        pattern = self.pattern
+        return np.where(self.rows[pattern.rows] < 0, self.columns[pattern.columns], -1)
+
+    def values(self, x: Array, times: Product, transposed_times: Product) -> Array:
+        """Return the entries of the matrix with these products. `x` gives their type."""
+        pattern = self.pattern
+        values = jnp.zeros(len(pattern), x.dtype)
+        values = _read(values, x, times, self.columns, self.entry_colours(), pattern.rows)
+        colours = self.rows[pattern.rows]
+        return _read(values, x, transposed_times, self.rows, colours, pattern.columns)
+
+
+def _read(
+    values: Array,
+    x: Array,
+    product: Product,
+    seeds: np.ndarray,
+    colours: np.ndarray,
+    places: np.ndarray,
+) -> Array:
+    """Take each entry from its place in the product with the seed of its colour."""
+    count = int(seeds.max()) + 1
+    if not count:
+        return values
+    batches = -(-count // _AT_ONCE)
+    size = -(-count // batches)
+    index, batch_of = colours % size * len(x) + places, colours // size
+
+    def read(batch: Array, values: Array) -> Array:
+        wanted = batch * size + jnp.arange(size, dtype=jnp.int32)
+        vectors = (constant(seeds)[None] == wanted[:, None]).astype(x.dtype)
+        found = take(jax.vmap(product)(vectors + jnp.zeros_like(x)[None]).reshape(-1), index)
+        return jnp.where(constant(batch_of) == batch, found, values)
+
+    if batches == 1:
+        return read(jnp.int32(0), values)
+    return fori_loop(batches, read, values + jnp.zeros_like(x[0]))

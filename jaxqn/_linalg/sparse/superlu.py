@@ -1,0 +1,86 @@
+"""SciPy's SuperLU, called from a compiled program."""
+
+import collections
+import dataclasses
+import hashlib
+import threading
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from jax import Array
+from scipy.sparse.linalg import gcrotmk, splu
+
+from jaxqn._jax.layout import Layout
+from jaxqn._jax.tracing.callback import Callback
+from jaxqn._linalg.sparse.pattern import Pattern
+
+# The latest factors are always kept, and earlier ones while all have at most this many entries.
+_KEPT_ENTRIES = 2**25
+# Cycles that a Krylov method gets on a pattern whose factors would be nearly dense.
+_CYCLES = 15
+
+_factors: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+@dataclasses.dataclass(frozen=True)
+class SuperLU:
+    """A program holds only the values. Their factors wait on the host, so that a solve is a pure
+    function, and a state can be saved.
+
+    Attributes:
+        reluctant: Whether to try a Krylov method first.
+    """
+
+    pattern: Pattern
+    reluctant: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.pattern)
+
+    def factorise(self, values: Array) -> Array:
+        return values
+
+    def solve(self, values: Array, b: Array, transposed: bool) -> Array:
+        inputs = values, b, np.bool_(transposed)
+        return Callback(self, Layout.of(inputs), Layout.of(b)).staged(inputs)
+
+    def __call__(self, values: np.ndarray, b: np.ndarray, transposed: np.ndarray) -> np.ndarray:
+        key = self.pattern, hashlib.sha1(values.data).digest()
+        with _lock:
+            factors = _factors.pop(key, None)
+        if factors is None:
+            matrix = self.pattern.matrix(values.astype(np.float64))
+            x = _solve_by_krylov(matrix.T if transposed else matrix, b) if self.reluctant else None
+            if x is not None:
+                return x.astype(b.dtype)
+            factors = _factorise(matrix)
+        with _lock:
+            _factors[key] = factors
+            while len(_factors) > 1 and sum(f.nnz for f in _factors.values()) > _KEPT_ENTRIES:
+                _factors.popitem(last=False)
+        with np.errstate(over="ignore"):
+            return factors.solve(b.astype(np.float64), "T" if transposed else "N").astype(b.dtype)
+
+
+def _solve_by_krylov(matrix: Any, b: np.ndarray) -> np.ndarray | None:
+    diagonal = matrix.diagonal()
+    if not (np.all(diagonal) and np.all(np.isfinite(b))):
+        return None
+    scales = scipy.sparse.diags_array(1 / diagonal)
+    x, failed = gcrotmk(matrix, b.astype(np.float64), rtol=1e-10, maxiter=_CYCLES, M=scales)
+    return None if failed else x
+
+
+def _factorise(matrix: Any) -> Any:
+    """Shift the diagonal of a singular matrix, by more each time. Its entries are at most 1."""
+    shift, identity = 0.0, scipy.sparse.eye_array(matrix.shape[0])
+    while True:
+        try:
+            return splu((matrix + shift * identity if shift else matrix).tocsc())
+        except RuntimeError:
+            if shift > matrix.shape[0]:
+                raise
+            shift = max(1e4 * shift, 1e-12)

@@ -1,1 +1,0 @@
-"""Storage for the inverse Jacobian approximation, and its rank-one update."""

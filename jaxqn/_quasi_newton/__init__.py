@@ -1,0 +1,1 @@
+"""The paper's four quasi-Newton methods, their update, and two ways to store B⁻¹."""

@@ -1,1 +1,0 @@
-"""The trust region: true Jacobians, steps on their updates, and restarts."""

@@ -1,1 +1,0 @@
-"""The start and the searches, which take no Jacobian after the first."""

@@ -1,0 +1,1 @@
+"""Acceleration of a fixed-point iteration x ← g(x)."""

@@ -1,0 +1,1 @@
+"""Evaluation of the true Jacobian, by the driver or by finite differences."""

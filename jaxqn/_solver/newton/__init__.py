@@ -1,0 +1,1 @@
+"""Damped Newton methods for systems with a sparse Jacobian."""

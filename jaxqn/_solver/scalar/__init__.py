@@ -1,0 +1,1 @@
+"""One equation in one unknown: secant steps, bracketing and bisection."""

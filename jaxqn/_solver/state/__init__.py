@@ -1,0 +1,1 @@
+"""What all stages share: the problem, the iterate, the phases and the approximation B."""

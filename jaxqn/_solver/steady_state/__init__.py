@@ -1,0 +1,1 @@
+"""Steady states of dx/dt = F(x), by integration in time with growing steps."""

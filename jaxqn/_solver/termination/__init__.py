@@ -1,0 +1,1 @@
+"""When a solve ends, and whether it has ended at a root."""

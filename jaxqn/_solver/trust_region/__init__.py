@@ -1,0 +1,1 @@
+"""Powell's hybrid method, with scaling, extrapolation and restarts."""

@@ -1,1 +1,0 @@
-"""The formats in which users store results, and the way from each to the present one."""

@@ -1,1 +1,0 @@
-"""Python functions as programs: traced, compared, differentiated or called back."""

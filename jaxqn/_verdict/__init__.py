@@ -1,1 +1,0 @@
-"""When a solve ends, and whether at a root."""
