@@ -16,9 +16,10 @@ from jaxqn._quasi_newton.broyden import Broyden
 from jaxqn._quasi_newton.gay_schnabel import GaySchnabel
 from jaxqn._quasi_newton.interpolation import Interpolation
 from jaxqn._quasi_newton.multipoint_secant import MultipointSecant
+from jaxqn._solver.line_search.li_fukushima import LiFukushima
 from jaxqn._solver.state.status import ConvergenceWarning, Status
 from jaxqn._solver.state.trace import Trace
-from jaxqn._solver.strategies import Auto, Iteration, LiFukushima, TrustRegion
+from jaxqn._solver.strategies import Auto, Iteration, TrustRegion
 
 _register_old_names()
 

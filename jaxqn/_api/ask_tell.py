@@ -48,7 +48,7 @@ def begin(x0: Any, *, aux: Any = None, **options: Any) -> State:
 @without_debug_modes
 def ask(state: State) -> Any:
     """Return the point at which F is wanted or, once `state.done`, the result. It is like x0."""
-    settings, solver = _parts("ask", state)
+    settings, solver = _settings_and_solver("ask", state)
     it, layout = solver.iterate, settings.layout
     return in_key_order(_ask(layout, it.phase, it.query, it.best.x), layout.order)
 
@@ -63,7 +63,7 @@ def tell(state: State, residual: Any, aux: Any = None) -> State:
             give NaN, and the solver tries elsewhere.
         aux: Any pytree of arrays to keep with this point. That of the result is `state.aux`.
     """
-    layout = _parts("tell", state)[0].layout
+    layout = _settings_and_solver("tell", state)[0].layout
     if batch := np.shape(state.status):
         raise ValueError(f"The state holds a batch of shape {batch}. Use jax.vmap(jaxqn.tell).")
     residual = as_arrays(residual, "The residual")
@@ -86,45 +86,52 @@ def tell(state: State, residual: Any, aux: Any = None) -> State:
             f"aux must be alike in every call: the state holds {known.structure} with shapes "
             f"{known.shapes}, but this is {told.structure} with shapes {told.shapes}."
         )
-    return _with_host_fields(_tell(state, residual, aux), state._sources)
+    return _with_host_fields(_tell(state, residual, aux), state._option_functions)
 
 
 def restart_at(state: State, x0: Array) -> State:
     """Return a new state with the options of `state`, at the flat start `x0`."""
-    settings = _parts("begin", state)[0]
+    settings = _settings_and_solver("begin", state)[0]
     task = Task(settings.problem, None, x0, None)
-    return _with_host_fields(_begin(settings.layout, task, state.aux), state._sources)
+    return _with_host_fields(_begin(settings.layout, task, state.aux), state._option_functions)
 
 
 def with_tolerances(state: State, atol: Array, rtol: Array) -> tuple[State, Array]:
-    """Change the tolerances of a state that has an `atol`. Also says if a success misses them."""
-    settings, solver = _parts("tell", state)
+    """Change the tolerances of a state that has an `atol`, for the optax adapter.
+
+    The second result says whether the state had succeeded, but does not meet the new tolerances.
+    """
+    settings, solver = _settings_and_solver("tell", state)
     it = solver.iterate
     atol, rtol = (jnp.asarray(tolerance, it.target.dtype) for tolerance in (atol, rtol))
     target = jnp.where(it.target < 0, it.target, jnp.maximum(atol, rtol * it.start.norm))
     settings = settings.replace(problem=settings.problem.replace(atol=atol, rtol=rtol))
     changed = state_of(settings, solver.replace(iterate=it.replace(target=target)))
-    return _with_host_fields(changed, state._sources), state.success & (it.best.norm > target)
+    return _with_host_fields(changed, state._option_functions), state.success & (
+        it.best.norm > target
+    )
 
 
-def _parts(name: str, state: Any) -> tuple[Settings, Solver]:
+def _settings_and_solver(name: str, state: Any) -> tuple[Settings, Solver]:
+    """Return those parts of a state from `begin`. For any other, the function `name` raises."""
     if not isinstance(state, State) or state._settings is None or state._solver is None:
         raise TypeError(f"{name} needs the State that begin or tell returns.")
     return state._settings, state._solver
 
 
 def _with_host_fields(state: State, sources: OptionFunctions | None) -> State:
-    """Add what `jit` loses: the order of keys, and the user's own functions."""
-    order = _parts("tell", state)[0].layout.order
+    """Add to a state what a jitted function cannot return: the order of keys, and Python
+    functions."""
+    order = _settings_and_solver("tell", state)[0].layout.order
     x, residual = (in_key_order(tree, order) for tree in (state.x, state.residual))
-    return dataclasses.replace(state, x=x, residual=residual, _sources=sources)
+    return dataclasses.replace(state, x=x, residual=residual, _option_functions=sources)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _begin(layout: Layout, task: Task, aux: Any) -> State:
     task = lax.stop_gradient(task)
     solver = task.solver(jax.tree.map(jnp.zeros_like, aux))
-    return state_of(Settings(task.problem, layout), solver.complete(task.problem))
+    return state_of(Settings(task.problem, layout), solver.with_all_stages(task.problem))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -135,21 +142,26 @@ def _ask(layout: Layout, phase: Array, query: Array, best: Array) -> Any:
 @jax.jit
 def _tell(state: State, residual: Any, aux: Any) -> State:
     state, residual, aux = lax.stop_gradient((state, residual, aux))
-    settings, solver = _parts("tell", state)
+    settings, solver = _settings_and_solver("tell", state)
     if state.aux is None:
-        solver = _with_aux(solver, lambda _: jax.tree.map(jnp.zeros_like, aux))
-    solver = _with_aux(solver, lambda old: jax.tree.map(_widened, old, aux))
+        solver = _map_aux(solver, lambda _: jax.tree.map(jnp.zeros_like, aux))
+    solver = _map_aux(solver, lambda old: jax.tree.map(_widen_dtype, old, aux))
     aux = jax.tree.map(lambda new, old: new.astype(old.dtype), aux, solver.iterate.point.aux)
-    f = settings.layout.flatten(settings.layout.deal(residual))
+    f = settings.layout.flatten(settings.layout.distribute(residual))
     return state_of(settings, host.tell(settings.problem, solver, f, aux))
 
 
-def _widened(old: Array, new: Array) -> Array:
-    """A first aux may be an integer by chance, and must not make one of those that follow."""
+def _widen_dtype(old: Array, new: Array) -> Array:
+    """Return `old` in a dtype that can hold `new`.
+
+    The first aux may be an integer by chance, and must not truncate those that follow.
+    """
     return old if np.can_cast(new.dtype, old.dtype, "same_kind") else old.astype(new.dtype)
 
 
-def _with_aux(solver: Solver, change: Callable[[Any], Any]) -> Solver:
+def _map_aux(solver: Solver, change: Callable[[Any], Any]) -> Solver:
+    """Apply `change` to the aux of every `Point` that the solver holds."""
+
     def is_point(node: Any) -> bool:
         return isinstance(node, Point)
 
@@ -159,6 +171,7 @@ def _with_aux(solver: Solver, change: Callable[[Any], Any]) -> Solver:
 
 
 def state_of(settings: Settings, solver: Solver) -> State:
+    """Return the `State` that holds this solver, with its public fields filled in."""
     outcome, unflatten = Outcome.of(solver.iterate), settings.layout.unflatten
     solution = Solution._of(outcome, unflatten(outcome.x), unflatten(outcome.f), settings.layout)
-    return solution._with(solver, _settings=settings)
+    return solution._with_solver(solver, _settings=settings)

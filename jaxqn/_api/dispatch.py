@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._api.results import Solution
-from jaxqn._derivative.implicit import Root, attach_derivative
+from jaxqn._derivative.implicit import Root, TangentRule, attach_derivative
 from jaxqn._derivative.linear_solve import LinearSolver
 from jaxqn._drivers import batch, loop
 from jaxqn._drivers.host import HostLoop
@@ -23,7 +23,7 @@ from jaxqn._jax.checks import warn
 from jaxqn._jax.debug_modes import callers_debug_modes
 from jaxqn._jax.layout import Layout
 from jaxqn._jax.tracing.callback import with_original_errors
-from jaxqn._jax.tracing.traced_function import is_traced, without_tangents
+from jaxqn._jax.tracing.traced_function import TracedFunction, is_traced, without_tangents
 from jaxqn._jax.user_trees import in_key_order
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.status import ConvergenceWarning
@@ -33,9 +33,9 @@ T = TypeVar("T")
 
 
 def host_loop_for(call: Call) -> HostLoop | None:
-    """Return the driver in Python, if that is the one to use."""
-    system, sparsity = call.system, call.facts.sparsity
-    if system.evaluate is None or (system.function and not call.facts.eager):
+    """Return the loop in Python if F is to be called on values, and otherwise None."""
+    system, sparsity = call.system, call.context.sparsity
+    if system.evaluate is None or (system.function and not call.context.eager):
         return None
 
     def jacobian(it: Iterate) -> Array:
@@ -49,37 +49,51 @@ def host_loop_for(call: Call) -> HostLoop | None:
 
 
 def run_compiled(call: Call, driver: Callable[..., T], *inputs: Any) -> T:
-    """Run a compiled driver on the task. Nothing is differentiated through its loop."""
+    """Return `driver(task, *inputs)`. Tangents are removed first, so no loop is differentiated."""
     task = call.task
-    inputs = (task, *inputs) if call.facts.eager else without_tangents((task, *inputs))
+    inputs = (task, *inputs) if call.context.eager else without_tangents((task, *inputs))
     return with_original_errors(task.callbacks, lambda: driver(*inputs))
 
 
-def run_solve(call: Call, traced_driver: Callable[[Task], Outcome] = batch.solve) -> Solution:
+def run_solve(
+    call: Call,
+    traced_driver: Callable[[Task], Outcome] = batch.solve,
+    rule: TangentRule | None = None,
+) -> Solution:
+    """Run a whole solve: in Python for a black box, and otherwise compiled.
+
+    `traced_driver` is used if any input is traced. `rule` is as for `solution_of`.
+    """
     if (host := host_loop_for(call)) is not None:
-        return solution_of(call, host.solve(call.task))
+        return solution_of(call, host.solve(call.task), rule)
 
     def solve(task: Task) -> Outcome:
         # Under `grad` alone, the values are known once their tangents are gone.
-        if call.staging or is_traced(task):
+        if call.in_jit or is_traced(task):
             return traced_driver(task)
         with jax.core.eval_context():
-            return loop.solve_lazily(task, call.second_plan, call.may_replan)
+            return loop.solve_lazily(task, call.plan_again, call.may_replan)
 
-    return solution_of(call, run_compiled(call, solve))
+    return solution_of(call, run_compiled(call, solve), rule)
 
 
-def solution_of(call: Call, outcome: Outcome) -> Solution:
-    """Give `outcome` the user's structure and, if anything is traced, its derivative."""
+def solution_of(call: Call, outcome: Outcome, rule: TangentRule | None = None) -> Solution:
+    """Return `outcome` in the structure of the user's x0 and F.
+
+    If any input is traced, the result gets a derivative from the `rule`. The default is that for a
+    regular Jacobian.
+    """
     system, problem = call.system, call.task.problem
-    functions = None if call.facts.eager else system.function, problem.preconditioner
-    choice = call.options.linear_solver
-    solver = LinearSolver.of(choice, problem.plan, _solve_by_iteration) if functions[0] else None
-    # A cached derivative would belong to an earlier function's rules.
-    fresh = solver and any(f is not None and f.program.has_rules for f in functions)
+    function, preconditioner = system.function, problem.preconditioner
+    if call.context.eager or function is None:
+        rule = function = preconditioner = None
+    elif rule is None:
+        rule = LinearSolver.of(call.options.linear_solver, problem.plan, _solve_by_iteration)
+    # Equal programs may have different custom rules, so a cached derivative could be another's.
+    has_rules = any(f is not None and f.program.has_rules for f in (function, preconditioner))
     root = Root(outcome.x, outcome.aux, outcome.status, outcome.num_jacobians, system.x0)
-    x, residual, aux = (_unflatten_root if fresh else _compiled_unflatten_root)(
-        (system.unknowns, system.equations), solver, root, outcome.f, functions if solver else None
+    x, residual, aux = (_unflatten_root if has_rules else _compiled_unflatten_root)(
+        (system.unknowns, system.equations), rule, root, outcome.f, function, preconditioner
     )
     orders = system.unknowns.order, system.equations.order, system.aux_order
     x, residual, aux = map(in_key_order, (x, residual, aux), orders)
@@ -90,7 +104,7 @@ def solution_of(call: Call, outcome: Outcome) -> Solution:
 
 
 def _solve_by_iteration(product: Callable[[Array], Array], b: Array) -> Array:
-    """Solve product(z) = b by the search for an iteration."""
+    """Solve the linear system `product`(z) = b, by the search of the strategy `Iteration`."""
     tolerance = float(np.finfo(b.dtype).eps) ** 0.8
     options = Options(
         strategy=Iteration(fallback=False), atol=0.0, rtol=tolerance, limited_memory=True
@@ -100,11 +114,18 @@ def _solve_by_iteration(product: Callable[[Array], Array], b: Array) -> Array:
 
 
 def _unflatten_root(
-    layouts: tuple[Layout, Layout], solver: LinearSolver | None, root: Root, f: Array, staged: Any
+    layouts: tuple[Layout, Layout],
+    rule: TangentRule | None,
+    root: Root,
+    f: Array,
+    function: TracedFunction | None,
+    preconditioner: TracedFunction | None,
 ) -> tuple[Any, Any, Any]:
-    if solver is not None:
-        root = attach_derivative(solver, staged[0], root, staged[1])
-    return layouts[0].unflatten(root.x), layouts[1].unflatten(f), root.aux
+    """Return x, F and aux in the `layouts` of x and F, with derivatives if there is a `rule`."""
+    if rule is not None and function is not None:
+        root = attach_derivative(rule, function, root, preconditioner)
+    unknowns, equations = layouts
+    return unknowns.unflatten(root.x), equations.unflatten(f), root.aux
 
 
 _compiled_unflatten_root = bounded_jit(_unflatten_root, static=2)

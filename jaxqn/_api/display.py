@@ -1,4 +1,4 @@
-"""A result as text."""
+"""The text of a result: its `message`, and what `print` shows."""
 
 import collections
 from typing import Any
@@ -18,6 +18,7 @@ _LARGE = (
 
 
 def message(result: Any) -> str:
+    """Return the message of the result's status or, for a batch, a line for each status in it."""
     if np.ndim(result.status) == 0:
         return _explained(result, Status(int(result.status)))
     total = np.size(result.status)
@@ -25,7 +26,8 @@ def message(result: Any) -> str:
 
 
 def _explained(result: Any, status: Status) -> str:
-    """Add the remedies that help only some systems."""
+    """Return the message of `status`, with the remedies that apply to this result's dtype and
+    size."""
     leaves = jax.tree.leaves(result.x)
     if status == Status.PRECISION_LIMIT and any(np.finfo(a.dtype).bits < 64 for a in leaves):
         return f"{status.message} Using float64 does that."
@@ -36,6 +38,7 @@ def _explained(result: Any, status: Status) -> str:
 
 
 def _tally(statuses: Any) -> list[tuple[Status, int]]:
+    """Return each status that occurs, with its count."""
     counts = collections.Counter(np.ravel(statuses).tolist())
     return [(Status(code), count) for code, count in sorted(counts.items())]
 
@@ -74,12 +77,15 @@ def _batch_rows(result: Any) -> dict[str, str]:
 
 
 def _norms(result: Any) -> Any:
+    """Return ‖F‖ for each system, without overflow."""
     batch = np.shape(result.status)
     entries = [np.abs(np.asarray(a)).reshape(*batch, -1) for a in jax.tree.leaves(result.residual)]
     return np.hypot.reduce(np.concatenate(entries, axis=-1), axis=-1)
 
 
 def _brief(tree: Any) -> str:
+    """Return a pytree of arrays as one short line."""
+
     def line(array: Any) -> str:
         array = np.ravel(array) if np.size(array) > 8 else np.asarray(array)
         return " ".join(np.array2string(array, threshold=8, edgeitems=3).split())

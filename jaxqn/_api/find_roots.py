@@ -82,12 +82,13 @@ def find_roots(
     Options.of(options, ["method", "jacobian", "max_evals", "has_aux"])
     checked = Options(**options, strategy=TrustRegion(), bounds=tuple(corners), sparsity=None)
 
-    # A blackbox too is called from within the compiled search.
+    # The search is one compiled program, so a blackbox is wrapped, to be traced as a callback.
     traced = (lambda x, *args: f(x, *args)) if isinstance(f, Blackbox) else f
+    # x has the structure of the lower corner, unless that is a scalar to be broadcast.
     is_scalar = jax.tree.map(np.shape, corners[0]) == () and sizes[0] == 1
     like = corners[1] if is_scalar or sizes[1] > sizes[0] else corners[0]
     call = prepare(Residual(traced, checked.has_aux), like, args, checked)
-    starts = _STARTS_PER_UNKNOWN * call.facts.n if starts is None else starts
+    starts = _STARTS_PER_UNKNOWN * call.context.n if starts is None else starts
     require_size("starts", starts)
 
     def search(task: Task) -> tuple[Any, Any]:
@@ -97,6 +98,7 @@ def find_roots(
         return found, jax.vmap(cast(TracedFunction, task.function))(found.x)
 
     def root(x: Array, value: Array, aux: Any, is_root: Array) -> tuple[Any, Any, Any]:
+        """Return one row of the result in the user's structure, with its derivative."""
         status = jnp.where(is_root, int(Status.SUCCESS), int(Status.STALLED))
         x, value = (jnp.where(is_root, v, jnp.nan) for v in (x, value))
         none = jnp.zeros_like(status)
@@ -118,4 +120,4 @@ def find_roots(
     results = jax.vmap(root)(found.x, values, aux, jnp.arange(max_roots) < found.count)
     orders = call.system.unknowns.order, call.system.equations.order, call.system.aux_order
     x, residual, aux = map(in_key_order, results, orders)
-    return Roots(x, residual, aux, found.count, found.full, found.quiet == 0, found.num_evals)
+    return Roots(x, residual, aux, found.count, found.full, found.idle_rounds == 0, found.num_evals)

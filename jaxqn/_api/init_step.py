@@ -49,19 +49,20 @@ def step(f: Callable[..., Any], state: State, args: Any = (), **options: Any) ->
         return state
     checked, x = Options.of(options), in_key_order(state.x, state._order)
     residual, plan = Residual(f, checked.has_aux), state._signature.plan
-    call = prepare(residual, x, args, checked, stepwise=True, begun=plan)
+    call = prepare(residual, x, args, checked, stepwise=True, earlier_plan=plan)
     if name := state._signature.difference(Signature.of(call.task.problem)):
         raise ValueError(f"step needs the same options as init, but they differ in {name}.")
     return _take_steps(call, state._solver, 1)
 
 
 def _take_steps(call: Call, solver: Solver, steps: int) -> State:
+    """Let the solver take this many `steps`, and return its state. With 0, it gets as far as B₀."""
     task = call.task
     if (host := host_loop_for(call)) is None:
         solver = run_compiled(call, _drive, solver, np.int32(steps))
     else:
         solver = host.drive(task, solver, solver.iterate.num_steps + steps)
-    return solution_of(call, _current_outcome(solver.iterate))._with(
+    return solution_of(call, _current_outcome(solver.iterate))._with_solver(
         solver,
         _signature=Signature.of(task.problem),
         _order=call.system.unknowns.order,
@@ -73,7 +74,7 @@ _current_outcome = jax.jit(Outcome.of)
 
 @bounded_jit
 def _new(task: Task, aux: Any) -> Solver:
-    return task.solver(aux).complete(task.problem)
+    return task.solver(aux).with_all_stages(task.problem)
 
 
 @bounded_jit

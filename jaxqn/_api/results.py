@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,8 @@ from jaxqn._solver.state.trace import Trace
 
 
 class _Result(Frozen):
+    """The fields and properties that a `Solution` and a `State` share."""
+
     x: Any
     residual: Any
     aux: Any
@@ -36,10 +38,21 @@ class _Result(Frozen):
 
     @classmethod
     def _of(cls, outcome: Outcome, x: Any, residual: Any, layout: Layout) -> Self:
-        counts, trace = (outcome.num_steps, outcome.num_evals, outcome.num_jacobians), outcome.trace
+        """Return the result for an `outcome`, given its x and F as pytrees, and the layout of x."""
+        trace = outcome.trace
         if trace is not None and trace.x is not None:
             trace = dataclasses.replace(trace, x=layout.unflatten(trace.x))
-        return cls(x, residual, outcome.aux, outcome.status, *counts, trace, outcome.warm)
+        return cls(
+            x=x,
+            residual=residual,
+            aux=outcome.aux,
+            status=outcome.status,
+            num_steps=outcome.num_steps,
+            num_evals=outcome.num_evals,
+            num_jacobians=outcome.num_jacobians,
+            trace=trace,
+            _warm=outcome.warm,
+        )
 
     @property
     @without_debug_modes
@@ -55,7 +68,8 @@ class _Result(Frozen):
             raise TypeError("message needs a known status. Read it outside jit and vmap.")
         return display.message(self)
 
-    def _learned(self) -> WarmStart | None:
+    def _warm_start(self) -> WarmStart | None:
+        """Return what this result passes on when it is given as `warm_start`."""
         return self._warm
 
     @without_debug_modes
@@ -64,14 +78,20 @@ class _Result(Frozen):
 
 
 class State(_Result):
-    """A solve between steps. It has the fields of `Solution`, for the current iterate."""
+    """A solve between two steps, from `init`, `step`, `begin` or `tell`.
 
+    It has the fields of a `Solution`, for the current iterate.
+    """
+
+    # A state from `init` has a `_signature` and the `_order` of the keys of x. One from `begin` has
+    # `_settings` and `_option_functions`. Both have a `_solver`, and the version number of the
+    # stored `_format`. `Solution.state` has none of these.
     _format: Array | None = None
     _solver: Solver | None = None
     _settings: Settings | None = None
     _signature: Signature | None = static(default=None)
     _order: KeyOrder = static(default=())
-    _sources: OptionFunctions | None = static(default=None)
+    _option_functions: OptionFunctions | None = static(default=None)
 
     @property
     @without_debug_modes
@@ -79,28 +99,31 @@ class State(_Result):
         """Whether the solve has ended, so that `step` or `tell` changes nothing."""
         return self.status != int(Status.RUNNING)
 
-    def _learned(self) -> WarmStart | None:
+    def _warm_start(self) -> WarmStart | None:
         if self._solver is None:
             return self._warm
-        learned = functools.partial(Solver.learned, plan=self._plan)
+        learned = functools.partial(Solver.warm_start, plan=self._plan)
         return for_each_system(learned, self.status)(self._solver)
 
     @property
     def _plan(self) -> Plan:
-        holder: Any = self._settings.problem if self._settings else self._signature
-        return holder.plan
+        if self._settings is not None:
+            return self._settings.problem.plan
+        return cast(Signature, self._signature).plan
 
     def __getstate__(self) -> dict[str, Any]:
         fields = {**vars(self), "version": FORMAT}
-        if self._settings and self._sources:
-            fields["_settings"] = self._sources.removed_from(self._settings)
+        if self._settings and self._option_functions:
+            fields["_settings"] = self._option_functions.remove_from(self._settings)
         return fields
 
     @without_debug_modes
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update(from_pickle(fields))
-        if self._settings and self._sources:
-            vars(self)["_settings"] = self._sources.traced_into(self._settings, self.status.shape)
+        super().__setstate__(from_pickle(fields))
+        if self._settings and self._option_functions:
+            vars(self)["_settings"] = self._option_functions.trace_into(
+                self._settings, self.status.shape
+            )
 
 
 class Solution(_Result):
@@ -119,10 +142,11 @@ class Solution(_Result):
 
     @property
     def state(self) -> State:
-        """The finished state, which holds the learned Jacobian."""
+        """The same result as a finished `State`."""
         return State(**vars(self))
 
-    def _with(self, solver: Solver, **private: Any) -> State:
-        """Return the state of a `solver` that stands here."""
+    def _with_solver(self, solver: Solver, **private: Any) -> State:
+        """Return a `State` with these public fields, this `solver`, and further `private`
+        fields."""
         version = jnp.full_like(self.status, FORMAT)
         return State(**vars(self), _format=version, _solver=solver, **private)

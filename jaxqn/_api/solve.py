@@ -50,7 +50,7 @@ def solve(
         f: The residual. It may return any pytree with as many entries as x.
         x0: The start: a number, an array, a list of numbers or a pytree; real or complex.
         args: Further arguments of f. Anything but a plain tuple is one argument.
-        method: How the Jacobian approximation learns: "auto", "broyden", "gay-schnabel",
+        method: How the Jacobian approximation is updated: "auto", "broyden", "gay-schnabel",
             "multipoint-secant", "interpolation", or an instance of one of their classes.
         strategy: How steps are made safe: `Auto()`, `TrustRegion()`, `LiFukushima()` or, if
             x - f(x) is an iteration, `Iteration()`.
@@ -97,5 +97,5 @@ def fixed_point(g: Callable[..., Any], x0: Any, args: Any = (), **options: Any) 
     checked = Options.of(options)
     if not options.keys() & {"strategy", "method", "jacobian"} and checked.preconditioner is None:
         checked = dataclasses.replace(checked, strategy=Iteration())
-    residual = Residual(g, checked.has_aux, iteration=True)
+    residual = Residual(g, checked.has_aux, is_iteration=True)
     return warn_of_failure(run_solve(prepare(residual, x0, args, checked)))

@@ -1,4 +1,4 @@
-"""`solve_batch`: its axes, and its split between devices."""
+"""`solve_batch`: how it reads `in_axes`, and how it splits a batch between devices."""
 
 import contextlib
 import dataclasses
@@ -80,7 +80,10 @@ def solve_batch(
 
 
 def _batch_first(x0: Any, args: Any, warm: Any, in_axes: Any) -> tuple[list[Any], Assemble]:
-    """Return the leaves that have a batch axis, with that in front, and the way back."""
+    """Return the leaves that have a batch axis, with that axis moved to the front.
+
+    The second result puts one system's entries of those leaves back into (x0, args, warm).
+    """
     if in_axes is None or isinstance(in_axes, int):
         in_axes = (in_axes, in_axes)
     if not (isinstance(in_axes, tuple | list) and len(in_axes) == 2):
@@ -124,12 +127,20 @@ def _axis_first(leaf: Any, axis: int) -> Any:
 
 
 def _own_if_shared(own: Any, rebuilt: Any) -> Any:
+    """Return the user's `own` argument if none of its leaves is batched, and else the `rebuilt`
+    one."""
     return own if all(map(operator.is_, *map(jax.tree.leaves, (own, rebuilt)))) else rebuilt
 
 
 @dataclasses.dataclass(frozen=True)
 class _Batch:
-    """`orders` collects the order of keys in each system's result, which `vmap` loses."""
+    """A call of `solve_batch`.
+
+    Attributes:
+        assemble: Gives one system's inputs from its entries of the batched leaves.
+        size: The number of systems.
+        orders: Receives the order of the keys in a system's result, which `vmap` would lose.
+    """
 
     f: Callable[..., Any]
     options: Options
@@ -141,7 +152,8 @@ class _Batch:
     orders: list[Any] = dataclasses.field(default_factory=list)
 
     def solve(self, lanes: list[Any]) -> Solution:
-        """Solve on one device."""
+        """Solve on one device: a black box outside `jit` one system at a time, and all else by
+        `vmap`."""
         known = not (is_traced((self.assemble(lanes), vars(self.options))) or inside_jit())
         if not (known and self.size and isinstance(self.f, Blackbox)):
             return jax.vmap(self._solve_one)(lanes)
@@ -158,14 +170,14 @@ class _Batch:
         x0, args, warm = self.assemble(lane)
         options = dataclasses.replace(self.options, warm_start=warm)
         call = prepare(Residual(self.f, options.has_aux), x0, args, options)
-        plan, facts = call.task.problem.plan, call.facts
-        numbers = plan.model_size(facts.n) + plan.keeps_factors * plan.factors_size
-        keep = self.size * numbers * facts.itemsize <= KEPT_BYTES
+        plan, context = call.task.problem.plan, call.context
+        numbers = plan.model_size(context.n) + plan.keeps_factors * plan.factors_size
+        keep = self.size * numbers * context.itemsize <= KEPT_BYTES
         schedule = BatchSchedule(self.chunk_size, keep, self.size if self.progress else None)
 
         def driver(task: Task) -> Outcome:
             task = task.replace(schedule=schedule)
-            return batch.solve(task) if call.staging else threads.solve(task, self.threads)
+            return batch.solve(task) if call.in_jit else threads.solve(task, self.threads)
 
         solution = run_solve(call, driver)
         self.orders[:] = [key_order(solution)]

@@ -1,4 +1,4 @@
-"""`solve_scalar`."""
+"""`solve_scalar`. The search is in `_solver/scalar`, and its loops in `_drivers/scalars.py`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -63,15 +63,15 @@ def solve_scalar(
         A `Solution` with a status and a count for each entry.
     """
     f, args = Residual(f, has_aux=False).f, as_tuple(args)
-    entries = _check_arguments(x0, bracket, bounds, atol, rtol, max_evals)
-    given = entries, user_leaves(args)
+    problems = _check_arguments(x0, bracket, bounds, atol, rtol, max_evals)
+    given = problems, user_leaves(args)
     if isinstance(f, Blackbox) and not (is_traced(given) or inside_jit()):
-        return _solution(_on_host(f, on_host(args), entries))
-    function, entries = trace_with_all_axes(
-        lambda axes: _trace(f, args, entries, axes), given, lambda pair: pair
+        return _solution(_on_host(f, on_host(args), problems))
+    function, problems = trace_with_all_axes(
+        lambda axes: _trace(f, args, problems, axes), given, lambda pair: pair
     )
     results = with_original_errors(
-        function.program.callbacks, lambda: scalars.solve(*without_tangents((function, entries)))
+        function.program.callbacks, lambda: scalars.solve(*without_tangents((function, problems)))
     )
     if is_traced(function):
         x = elementwise_roots(function, results.best.x, results.status == int(Status.SUCCESS))
@@ -82,6 +82,8 @@ def solve_scalar(
 def _check_arguments(
     x0: Any, bracket: Any, bounds: Any, atol: Any, rtol: Any, max_evals: Any
 ) -> ScalarProblems:
+    """Check the arguments of `solve_scalar`, and return them as arrays of one floating-point
+    dtype."""
     if x0 is None and bracket is None:
         raise TypeError("solve_scalar needs a start x0, a bracket, or both.")
     if bracket is not None and bounds is not None:
@@ -108,40 +110,48 @@ def _check_arguments(
     atol, rtol = (t if t is None else namespace(t).asarray(t, dtype) for t in (atol, rtol))
     most = namespace(max_evals).minimum(max_evals, 2**30).astype(np.int32)
     return ScalarProblems(
-        start, lower, upper, atol, rtol, most, bracket is not None, float(np.finfo(dtype).eps)
+        x0=start,
+        lower=lower,
+        upper=upper,
+        atol=atol,
+        rtol=rtol,
+        max_evals=most,
+        is_bracket=bracket is not None,
+        eps=float(np.finfo(dtype).eps),
     )
 
 
-def _broadcast(entries: ScalarProblems, *shapes: tuple[int, ...]) -> ScalarProblems:
+def _broadcast(problems: ScalarProblems, *shapes: tuple[int, ...]) -> ScalarProblems:
+    """Broadcast all settings to one shape, which the further `shapes` also broadcast to."""
     try:
-        shape = np.broadcast_shapes(*shapes, *(a.shape for a in jax.tree.leaves(entries)))
+        shape = np.broadcast_shapes(*shapes, *(a.shape for a in jax.tree.leaves(problems)))
     except ValueError as error:
         raise ValueError(
             f"x0, the ends, the tolerances and F must broadcast to one shape: {error}"
         ) from None
-    return jax.tree.map(lambda a: namespace(a).broadcast_to(a, shape), entries)
+    return jax.tree.map(lambda a: namespace(a).broadcast_to(a, shape), problems)
 
 
 def _trace(
-    f: Callable[..., Any], args: Args, entries: ScalarProblems, axes: Axes
+    f: Callable[..., Any], args: Args, problems: ScalarProblems, axes: Axes
 ) -> tuple[TracedFunction, ScalarProblems]:
     """Trace f, and again if its result shows that x needs a larger shape."""
-    entries, results = mark_varying(_broadcast(entries), axes), []
+    problems, results = mark_varying(_broadcast(problems), axes), []
 
     def residual(x: Array, *args: Any) -> tuple[Array]:
         results.append(_real(as_arrays(f(x, *args), "The result of f")))
         return mark_varying((jnp.asarray(results[-1], x.dtype),), axes)
 
-    function = trace_with_args(residual, entries.lower, args, lifted="fciu")[0]
-    if (wider := _broadcast(entries, results[-1].shape)).lower.shape != entries.lower.shape:
+    function = trace_with_args(residual, problems.lower, args, lifted="fciu")[0]
+    if (wider := _broadcast(problems, results[-1].shape)).lower.shape != problems.lower.shape:
         return _trace(f, args, wider, axes)
-    _require_elementwise(results[-1].shape, entries)
-    return function, entries.replace(eps=max(entries.eps, float(np.finfo(results[-1].dtype).eps)))
+    _require_elementwise(results[-1].shape, problems)
+    return function, problems.replace(eps=max(problems.eps, float(np.finfo(results[-1].dtype).eps)))
 
 
-def _require_elementwise(shape: tuple[int, ...], entries: ScalarProblems) -> None:
-    if shape != entries.lower.shape:
-        raise ValueError(f"f must be elementwise, but returns {shape} for {entries.lower.shape}.")
+def _require_elementwise(shape: tuple[int, ...], problems: ScalarProblems) -> None:
+    if shape != problems.lower.shape:
+        raise ValueError(f"f must be elementwise, but returns {shape} for {problems.lower.shape}.")
 
 
 def _real(value: Any) -> Any:
@@ -150,20 +160,30 @@ def _real(value: Any) -> Any:
     return value
 
 
-def _on_host(box: Blackbox, args: Args, entries: ScalarProblems) -> ScalarResults:
+def _on_host(box: Blackbox, args: Args, problems: ScalarProblems) -> ScalarResults:
+    """Solve with a black box outside `jit`, by a loop in Python."""
+
     def evaluate(x: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
             value = _real(np.asarray(box.f(x, *args))).astype(x.dtype)
         return value.reshape(x.shape) if value.size == x.size else value
 
-    entries = _broadcast(entries)
-    first = evaluate(np.array(entries.first))
-    _require_elementwise(first.shape, entries := _broadcast(entries, first.shape))
-    return scalars.solve_on_host(evaluate, entries, first)
+    problems = _broadcast(problems)
+    first = evaluate(np.array(problems.first))
+    _require_elementwise(first.shape, problems := _broadcast(problems, first.shape))
+    return scalars.solve_on_host(evaluate, problems, first)
 
 
 def _solution(results: ScalarResults) -> Solution:
-    best, status, count = vars(results).values()
-    return warn_of_failure(
-        Solution(best.x, best.f, None, status, count - 1, count, 0 * count, None, None)
+    solution = Solution(
+        x=results.best.x,
+        residual=results.best.f,
+        aux=None,
+        status=results.status,
+        num_steps=results.count - 1,
+        num_evals=results.count,
+        num_jacobians=0 * results.count,
+        trace=None,
+        _warm=None,
     )
+    return warn_of_failure(solution)

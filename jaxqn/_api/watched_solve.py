@@ -48,7 +48,10 @@ class WatchedResult:
 def solve_watched(
     f: Blackbox, x0: np.ndarray, watch: Watch | None, **options: Any
 ) -> WatchedResult:
-    """It gives no warning, and changes no setting that another thread could see."""
+    """Solve as `solve` does, and call `watch` after each step.
+
+    It gives no warning of a failure, and changes no setting that another thread could see.
+    """
     call = prepare(Residual(f, has_aux=False), x0, (), Options.of(options))
     host: Any = host_loop_for(call)
 

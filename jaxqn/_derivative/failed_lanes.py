@@ -1,9 +1,9 @@
-"""Keep a failed lane of a batch out of the other lanes' gradients.
+"""Keeping a failed solve in a batch from spoiling the gradients of the others.
 
-A failed lane's cotangent is zero, but its partial derivatives may be NaN, and the product would
-reach every shared parameter. Masking each lane's parameter tangents would stop that at the price
-of a copy of the shared parameters per lane. So a failed lane is linearised at the point of a
-successful one, where zero stays zero.
+In reverse mode, a failed lane gets the cotangent zero. But its partial derivatives may be NaN, and
+0 · NaN would then reach every parameter that the lanes share. Masking each lane's contribution
+would stop that, but would take a copy of the shared parameters for each lane. Instead, a failed
+lane is linearised at the point of a successful one, where zero stays zero.
 """
 
 from typing import Any
@@ -32,7 +32,10 @@ def _borrow_batched(size: int, batched: list[Any], success: Array, tree: Any) ->
 
 @jax.custom_jvp
 def borrow_success(success: Array, tree: Any) -> tuple[Any, Array]:
-    """Return `tree`, in failed lanes that of a successful lane, and whether there is one."""
+    """Return `tree`, with a successful lane's values in each failed lane, and whether there is one.
+
+    Outside `vmap`, this returns `tree` and `success` as they are.
+    """
     return _borrow(success, tree)
 
 

@@ -1,18 +1,28 @@
-"""The derivative rule. It knows F and the root, and nothing of how the root was found."""
+"""The derivative of a root with respect to the parameters p of F.
+
+Differentiating F(x(p), p) = 0 gives
+
+    J dx = −(∂F/∂p) dp,
+
+where J is the true Jacobian at the root. So the derivative needs only F and the root, and no step
+of the solver is differentiated or stored. This module is the forward-mode rule. JAX gets reverse
+mode by transposing it, and higher derivatives by differentiating it.
+
+The linear system is solved by a `TangentRule`: that of `linear_solve.py` for a regular J, and that
+of `conservation.py` for a steady state.
+"""
 
 import functools
 import itertools
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxqn._derivative.conservation import steady_state_tangent
 from jaxqn._derivative.failed_lanes import borrow_success
-from jaxqn._derivative.linear_solve import JacobianAtRoot, LinearSolver
-from jaxqn._derivative.tangents import tangents_of
+from jaxqn._derivative.tangents import Perturbation, tangents_of
 from jaxqn._jax.pytree import Record, take_leaves
 from jaxqn._jax.sharding import varying_axes
 from jaxqn._jax.tracing.autodiff import residual_of, supported_modes
@@ -21,8 +31,15 @@ from jaxqn._jax.tracing.traced_function import TracedFunction
 from jaxqn._solver.state.status import Status
 
 
+class TangentRule(Protocol):
+    """A way to compute the change in a root. It must be hashable, since it is a static argument."""
+
+    def tangent(self, at: Perturbation) -> Array:
+        """Return dx, as a linear function of `at.df`, `at.changes` and `at.dx0`."""
+
+
 class Root(Record):
-    """A result of the loop, which has no derivative of its own."""
+    """The flat result of a solve, which has no derivative yet, and its start `x0`."""
 
     x: Array
     aux: Any
@@ -36,55 +53,64 @@ class Root(Record):
 
     @property
     def units(self) -> Array:
-        """The size of each unknown: that at the root or, if it has vanished, that at the start."""
+        """The size of each unknown: |x|, or |x₀| where x has fallen below √ε of that."""
         size, start = jnp.abs(self.x), jnp.abs(self.x0)
         return jnp.where(size > jnp.finfo(size.dtype).eps ** 0.5 * start, size, start)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def attach_derivative(
-    solver: LinearSolver,
+    rule: TangentRule,
     function: TracedFunction,
     root: Root,
     preconditioner: TracedFunction | None,
 ) -> Root:
-    """Return `root`, with dx = -J^-1 dF and the total derivative of aux; zero after a failure."""
+    """Return `root`, with the implicit derivative of x and the total derivative of aux.
+
+    Both are zero if the solve has failed.
+    """
     return root
 
 
-def _implicit_jvp(solver: LinearSolver, primals: Any, tangents: Any) -> tuple[Root, Root]:
-    # Going through the rule again gives higher derivatives.
-    root = attach_derivative(solver, *primals)
-    # JAX's caches would put an equal function, with other rules, in the place of this one. So only
-    # its leaves go in.
-    fixed = lax.stop_gradient((primals[2], root.units))
-    lane, structure = jax.tree.flatten((primals[0], root.x, root.x0, fixed))
+def _implicit_jvp(rule: TangentRule, primals: Any, tangents: Any) -> tuple[Root, Root]:
+    (function, _, preconditioner), (function_tangent, root_tangent, _) = primals, tangents
+    # The root goes through this rule again, which gives the higher derivatives.
+    root = attach_derivative(rule, *primals)
+    # Only leaves are passed to `borrow_success`. Given the function itself, JAX's caches could
+    # return an earlier one that compares as equal, but has other custom derivative rules.
+    fixed = lax.stop_gradient((preconditioner, root.units))
+    lane, structure = jax.tree.flatten((function, root.x, root.x0, fixed))
     lane, any_success = borrow_success(root.success, lane)
     function, x, x0, (preconditioner, units) = jax.tree.unflatten(structure, lane)
     modes = require_modes(function, x)
-    moving, changes = nonzero_tangents(tangents[0])
-    # A value that all devices of a `shard_map` share cannot take a mask of one device.
+    moving, changes = nonzero_tangents(function_tangent)
+    # If all lanes have failed, dp is masked here. Under `shard_map` that is not possible for a
+    # parameter that all devices share, since each device has its own mask.
     changes = [
         jnp.where(any_success, t, 0) if varying_axes(any_success) <= varying_axes(t) else t
         for t in changes
     ]
-    # Were x held fixed, F's rule for reverse mode would be met again in a second derivative.
+    # If F has only reverse mode, x gets an explicit zero tangent. With x held fixed instead, a
+    # second derivative would apply forward mode to F's own rule, and fail.
     still = [jnp.zeros_like(x)] if modes == ("reverse",) else []
-    (forcing,) = tangents_of(residual_of, (function, x), (*moving, bool(still)), changes + still)
-    forcing = jnp.where(root.success, forcing, 0)
-    if solver.kind == "flow":
-        dx0 = tangents[1].x0
-        dx0 = (
-            jnp.zeros_like(x) if isinstance(dx0, SymbolicZero) else jnp.where(root.success, dx0, 0)
-        )
-        dx = steady_state_tangent(
-            function, x, x0, solver.sparsity, (tuple(moving), changes), forcing, dx0
-        )
-    else:
-        at_root = JacobianAtRoot(function, x, units, preconditioner, root.num_jacobians > 0, solver)
-        dx = -at_root.solve(forcing)
+    (df,) = tangents_of(residual_of, (function, x), (*moving, bool(still)), changes + still)
+    dx0 = root_tangent.x0
+    dx0 = jnp.zeros_like(x) if isinstance(dx0, SymbolicZero) else jnp.where(root.success, dx0, 0)
+    perturbation = Perturbation(
+        function=function,
+        x=x,
+        x0=x0,
+        units=units,
+        preconditioner=preconditioner,
+        took_jacobian=root.num_jacobians > 0,
+        moving=tuple(moving),
+        changes=changes,
+        df=jnp.where(root.success, df, 0),
+        dx0=dx0,
+    )
+    dx = rule.tangent(perturbation)
 
-    daux = tangents[1].aux
+    daux = root_tangent.aux
     if any(smooth := _are_smooth(root.aux)):
         changed = tangents_of(_smooth_aux, (function, x), (*moving, True), [*changes, dx])
         daux = take_leaves(daux, smooth)[1](changed)
@@ -94,13 +120,14 @@ def _implicit_jvp(solver: LinearSolver, primals: Any, tangents: Any) -> tuple[Ro
             return tangent
         return jnp.where(root.success, tangent, 0)
 
-    return root, tangents[1].replace(x=masked(dx), aux=jax.tree.map(masked, daux))
+    return root, root_tangent.replace(x=masked(dx), aux=jax.tree.map(masked, daux))
 
 
 attach_derivative.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 
 def require_modes(function: TracedFunction, x: Array) -> tuple[Mode, ...]:
+    """Return the modes in which F can be differentiated, and raise an error if there is none."""
     if not (modes := supported_modes(function, x)):
         raise TypeError(
             "The solve cannot be differentiated, because JAX cannot differentiate f, as with "
@@ -111,6 +138,7 @@ def require_modes(function: TracedFunction, x: Array) -> tuple[Mode, ...]:
 
 
 def _are_smooth(aux: Any) -> list[bool]:
+    """Return which leaves of aux can have a derivative: those that are real or complex."""
     return [jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(aux)]
 
 
@@ -120,9 +148,9 @@ def _smooth_aux(inputs: tuple[TracedFunction, Array]) -> list[Array]:
 
 
 def nonzero_tangents(tangents: Any) -> tuple[list[bool], list[Array]]:
-    """Return which leaves have a tangent, and those tangents.
+    """Return which leaves have a tangent that JAX does not know to be zero, and those tangents.
 
-    Differentiating with respect to the other leaves could give 0 * inf.
+    The others must be left out, since an infinite partial derivative times zero would give NaN.
     """
     changes = jax.tree.leaves(tangents)
     active = [

@@ -1,4 +1,10 @@
-"""Linear solves with the true Jacobian at a root."""
+"""Linear solves with the true Jacobian J at a root, for its derivative.
+
+Forward mode solves J z = b, and reverse mode Jᵀz = b. The method follows the storage of the solve
+itself, so a derivative never needs more memory than the solve might have. Each solution is checked
+by `verification.py`, and computed again with other weights for the equations if it fails. One that
+never passes is replaced by NaN.
+"""
 
 import dataclasses
 import functools
@@ -11,7 +17,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxqn._derivative import verification
-from jaxqn._derivative.tangents import jacobian_product
+from jaxqn._derivative.tangents import Perturbation, jacobian_product
 from jaxqn._derivative.verification import CheckedSolution, Linear
 from jaxqn._jax.caches import bounded_jit
 from jaxqn._jax.chunks import lanes_that_fit, vmap_in_chunks
@@ -27,21 +33,27 @@ from jaxqn._linalg.sparse.pattern import take
 from jaxqn._linalg.vectors import fill_unknown_sizes, matvec, one_if_zero
 from jaxqn._solver.state.problem import Plan
 
-# GMRES keeps this many vectors, and ends after this many products. LGMRES does not stall so soon.
+# The length of a cycle of GMRES, and its most products. LGMRES gets more, as it seldom stalls.
 _RESTART, _MAX_PRODUCTS, _MAX_RECYCLED_PRODUCTS = 40, 4000, 40_000
-# The products that a sparse system gets before it is factorised, and with its factors.
+# The most products of an attempt on a sparse system, apart from the last.
 _FEW_PRODUCTS = 200
-# The matrices that a Jacobian and its factorisation take, with their working copies.
+# A dense Jacobian and its factors take the memory of this many matrices, with their working copies.
 _MATRICES = 4
-# Products for the size of each row: to judge by, and to scale by, where noise would slow GMRES.
+# The products that estimate the size of each row: for checking a solution, and for scaling the
+# matrix, where a rough estimate would slow GMRES down.
 _FEW_SAMPLES, _MANY_SAMPLES = 2, 16
 
 
 @dataclasses.dataclass(frozen=True)
 class LinearSolver:
-    """`kind` is a `Plan.storage`, "recycling" for LGMRES, or "flow". "mixed" is GMRES and then LU.
+    """The `TangentRule` for a regular Jacobian, with its choice of method.
 
-    `iterate` solves z = z - F(z) for a linear F, and is the last resort for an iteration.
+    Attributes:
+        kind: "dense" for LU, "limited" for GMRES, "recycling" for LGMRES, "mixed" for GMRES and
+            then LU if that fails, or "sparse" for LGMRES with sparse factors as its preconditioner.
+        sparsity: The pattern, if the kind is "sparse".
+        iterate: For a fixed-point iteration, the last resort if GMRES fails. Given v ↦ A v and b,
+            it solves A z = b by accelerating z ← z − (A z − b).
     """
 
     kind: str
@@ -49,38 +61,51 @@ class LinearSolver:
     iterate: Callable[[Linear, Array], Array] | None = None
 
     @staticmethod
-    def of(choice: str, plan: Plan, iterate: Any) -> "LinearSolver":
-        if plan.flow:
-            return LinearSolver("flow", plan.sparsity)
-        usual = "recycling" if plan.storage == "limited" and plan.unaided else plan.storage
+    def of(choice: str, plan: Plan, iterate: Callable[[Linear, Array], Array]) -> "LinearSolver":
+        """Choose the method, from the option `linear_solver` and the plan of the solve."""
+        usual = "recycling" if plan.storage == "limited" and plan.unstructured else plan.storage
         kind = {"dense": "dense", "matrix-free": "limited"}.get(choice, usual)
-        iterates = plan.window is not None and kind in ("limited", "recycling")
+        iterates = plan.iteration_memory is not None and kind in ("limited", "recycling")
         return LinearSolver(
             kind, plan.sparsity if kind == "sparse" else None, iterate if iterates else None
         )
 
+    def tangent(self, at: Perturbation) -> Array:
+        """Return dx = −J⁻¹ dF."""
+        jacobian = JacobianAtRoot(
+            function=at.function,
+            x=at.x,
+            units=at.units,
+            preconditioner=at.preconditioner,
+            took_jacobian=at.took_jacobian,
+            solver=self,
+        )
+        return -jacobian.solve(at.df)
+
 
 class JacobianAtRoot(Record):
-    """F at a root. A batch of these is solved in chunks, which bounds its memory.
+    """J, as F and the point at which it is linearised. A batch of these is solved in chunks.
 
     Attributes:
         units: The sizes of the unknowns, or zero where there is none.
-        hard: Whether the solve needed a Jacobian, so that GMRES alone is unlikely to do.
+        took_jacobian: Whether the solve needed a Jacobian, so that GMRES alone is unlikely to do.
+        transposed: Whether the system to solve is that with Jᵀ.
     """
 
     function: TracedFunction
     x: Array
     units: Array
     preconditioner: TracedFunction | None
-    hard: Array
+    took_jacobian: Array
     solver: LinearSolver = static()
     transposed: bool = static(default=False)
 
     def solve(self, b: Array) -> Array:
-        """Return J^-1 b as a linear, differentiable function of b, or NaN if that is unsure."""
+        """Return J⁻¹b as a linear, differentiable function of b. It is NaN if it cannot be
+        verified."""
         fixed = lax.stop_gradient(self)
-        # `custom_linear_solve` changes the `shard_map` types of what a solver closes over. Only
-        # behind a `jit` does F keep those that it was traced with.
+        # The solves are jitted for the sake of `shard_map`. `custom_linear_solve` changes the types
+        # of the values that they close over, and F must keep those that it was traced with.
         return lax.custom_linear_solve(
             self._product(False),
             b,
@@ -89,6 +114,7 @@ class JacobianAtRoot(Record):
         )
 
     def _product(self, transposed: bool) -> Linear:
+        """Return v ↦ J v or, if `transposed`, v ↦ Jᵀv."""
         function, x = self.function, self.x
         if len(supported_modes(function, x)) == 2:
             product = jax.linearize(lambda x: function(x)[0], x)[1]
@@ -116,7 +142,7 @@ class JacobianAtRoot(Record):
         # A lane that the loss ignores must give zero even where J is singular.
         return jnp.where(jnp.all(b == 0), 0, found)
 
-    def _trusted(
+    def _verified(
         self, solve: verification.Attempt, product: Linear, b: Array, attempts: int
     ) -> CheckedSolution:
         return verification.solve_and_verify(
@@ -124,7 +150,7 @@ class JacobianAtRoot(Record):
         )
 
     def _by_lu(self, b: Array) -> Array:
-        """The weights of the rows decide the pivots."""
+        """Solve by LU. Each attempt weights the rows in another way, and so has other pivots."""
         matrix = jacobian(self.function, self.x, supported_modes(self.function, self.x)[0])
         if b.size == 1:
             return b / matrix[0]
@@ -137,11 +163,15 @@ class JacobianAtRoot(Record):
             factors = lapack_safe(lu_factor)(rows[:, None] * matrix)
             return lapack_safe(lu_solve)(factors, rows * b), functools.partial(matvec, sizes)
 
-        return self._trusted(solve, functools.partial(matvec, matrix), b, 3).z
+        return self._verified(solve, functools.partial(matvec, matrix), b, 3).z
 
     def _by_gmres(self, b: Array) -> Array:
-        """Try each set of weights in turn. A sparse system has two attempts with factors after a
-        brief first one. They only precondition, so a wrong pattern gives no wrong answer."""
+        """Solve by GMRES or LGMRES, with the user's, the natural and then the even weights.
+
+        A sparse system has four attempts: a brief one without factors, two with factors in
+        different units, and a long one without. The factors only precondition, so a wrong pattern
+        cannot give a wrong answer.
+        """
         kind, product = self.solver.kind, self._product(self.transposed)
         recycles, eps = kind in ("recycling", "sparse"), float(jnp.finfo(b.dtype).eps)
         most = _MAX_RECYCLED_PRODUCTS if recycles else _MAX_PRODUCTS
@@ -152,45 +182,54 @@ class JacobianAtRoot(Record):
             rows = last.weights[number]
             if kind == "sparse":
                 rows, factored = last.weights[jnp.minimum(number, 1)], (number == 1) | (number == 2)
-                limit = jnp.where((number == 0) & self.hard, 0, _FEW_PRODUCTS)
+                limit = jnp.where((number == 0) & self.took_jacobian, 0, _FEW_PRODUCTS)
                 limit = jnp.where(number == 3, most, limit)
                 right, sizes = self._with_factors(factored, number == 2, sizes)
             else:
-                factored, right = jnp.bool_(self.preconditioner is not None), self._oriented(b)
+                factored, right = (
+                    jnp.bool_(self.preconditioner is not None),
+                    self._preconditioner_for(b),
+                )
             columns = 1 / rows
             if self.preconditioner is None and kind != "mixed":
                 scales = (number > 0) & ~factored
-                rows, columns = if_any(scales, lambda p: self._equilibrated(p[0]), (rows, columns))
+                rows, columns = if_any(scales, lambda p: self._equilibrate(p[0]), (rows, columns))
             run = gmres(
                 lambda v: rows * product(right(columns * v)),
                 rows * b,
                 rtol=eps**0.8,
                 restart=min(SHORT_RESTART if recycles else _RESTART, b.size),
                 recycled=recycles * RECYCLED,
-                limit=jnp.where(last.sure, 0, limit),
+                limit=jnp.where(last.is_verified, 0, limit),
             )
             return right(columns * run.x), sizes
 
-        found = self._trusted(solve, product, b, {"mixed": 1, "sparse": 4}.get(kind, 3))
-        return jnp.where(found.sure, found.z, jnp.nan) if kind == "mixed" else found.z
+        found = self._verified(solve, product, b, {"mixed": 1, "sparse": 4}.get(kind, 3))
+        return jnp.where(found.is_verified, found.z, jnp.nan) if kind == "mixed" else found.z
 
     def _by_iteration(self, b: Array) -> Array:
-        """GMRES stalls if the iteration contracts in another norm, and only after many steps."""
+        """Solve by the fixed-point iteration itself.
+
+        Restarted GMRES can stall on an iteration that contracts only after many steps, or only in
+        another norm, as a Bellman operator does.
+        """
         iterate: Any = self.solver.iterate
         product = self._product(self.transposed)
         sizes = verification.estimated_sizes(product, _FEW_SAMPLES)
-        return self._trusted(lambda _: (iterate(product, b), sizes), product, b, 1).z
+        return self._verified(lambda _: (iterate(product, b), sizes), product, b, 1).z
 
-    def _equilibrated(self, weights: Array) -> tuple[Array, Array]:
+    def _equilibrate(self, weights: Array) -> tuple[Array, Array]:
         products = map(self._product, (self.transposed, not self.transposed))
         return verification.equilibrate(
             weights, *(verification.estimated_sizes(p, _MANY_SAMPLES) for p in products)
         )
 
     def _with_factors(self, wanted: Array, natural: Array, sizes: Linear) -> tuple[Linear, Linear]:
-        """Return the solve with factors and their exact `sizes`, if they are `wanted`.
+        """Return the preconditioner from sparse factors, and the exact v ↦ |A| v, if they are
+        `wanted`.
 
-        Their pivots are those of the `natural` units of the unknowns, or of the user's.
+        If not, return the identity and the estimate `sizes`. With `natural`, the columns are first
+        scaled by the sizes of the unknowns, which changes the pivots.
         """
         sparsity, function, x = self.solver.sparsity, self.function, self.x
         assert sparsity is not None
@@ -201,7 +240,7 @@ class JacobianAtRoot(Record):
             factors = Factors.of(sparsity, values * take(units, sparsity.pattern.columns))
             return factors.replace(values=values, columns=units * factors.columns)
 
-        factors = if_any(wanted, factorised, Factors.blank(sparsity, x.dtype))
+        factors = if_any(wanted, factorised, Factors.placeholder(sparsity, x.dtype))
         exact = factors.magnitudes()
         times = exact.transposed_times if self.transposed else exact.times
         return (
@@ -209,8 +248,9 @@ class JacobianAtRoot(Record):
             lambda v: lax.cond(wanted, times, sizes, v),
         )
 
-    def _oriented(self, b: Array) -> Linear:
-        """Return the preconditioner or its transpose. Without a transpose, it stands for both."""
+    def _preconditioner_for(self, b: Array) -> Linear:
+        """Return the user's preconditioner, or its transpose if that is needed and JAX can form
+        it."""
         preconditioner = self.preconditioner
         if preconditioner is None:
             return lambda v: v

@@ -1,26 +1,59 @@
-"""Tangents that work in both modes, of a function that JAX can differentiate in only one.
+"""Directional derivatives of F that work in both modes of automatic differentiation.
 
-A `while_loop` has no reverse mode, and a `jax.custom_vjp` no forward mode. The missing product is
-put together from the other, one entry at a time, and only if a program comes to need it.
+JAX has no reverse mode for a `while_loop`, and no forward mode for a `jax.custom_vjp`. If F has
+only one mode, the missing product is put together from the other, one entry at a time:
+
+    (Aᵀw)ⱼ = wᵀ(A eⱼ).
+
+That is costly, so it enters a program only if the user's kind of derivative needs it.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxqn._jax.chunks import map_chunks
 from jaxqn._jax.pytree import take_leaves
 from jaxqn._jax.sharding import match_varying_axes
 from jaxqn._jax.tracing.autodiff import modes_of, residual_of
 from jaxqn._jax.tracing.linear_map import Map, linear_map
 from jaxqn._jax.tracing.traced_function import TracedFunction
 
-# Products that are taken at once.
+# The number of entries of such a product that are computed at once.
 _BATCH = 64
+
+
+class Perturbation(NamedTuple):
+    """A root of F(x, p) = 0, and a change in the inputs of its solve.
+
+    Attributes:
+        function: F, whose leaves are the parameters p.
+        x: The root.
+        x0: The start of the solve.
+        units: A typical size of each unknown, or zero where there is none.
+        preconditioner: That of the solve, if it had one.
+        took_jacobian: Whether the solve needed a true Jacobian.
+        moving: A flag for each leaf of `function`, which says whether it changes.
+        changes: dp, with an entry for each leaf that changes.
+        df: The change in F at fixed x, (∂F/∂p) dp.
+        dx0: The change in the start.
+    """
+
+    function: TracedFunction
+    x: Array
+    x0: Array
+    units: Array
+    preconditioner: TracedFunction | None
+    took_jacobian: Array
+    moving: tuple[bool, ...]
+    changes: list[Array]
+    df: Array
+    dx0: Array
 
 
 def tangents_of(
@@ -29,9 +62,9 @@ def tangents_of(
     moving: tuple[bool, ...],
     changes: list[Array],
 ) -> list[Array]:
-    """Return the change in `function(inputs)`, for `changes` in the leaves that are `moving`.
+    """Return the change in `function(inputs)`, for these `changes` in the leaves flagged `moving`.
 
-    `function` closes over no traced value, and its results are real or complex.
+    `function` must not close over a traced value, and its results must be real or complex.
     """
     leaves, structure = jax.tree.flatten(inputs)
 
@@ -56,7 +89,7 @@ def tangents_of(
 
 
 def jacobian_product(inputs: tuple[TracedFunction, Array, Array]) -> list[Array]:
-    """Return J v, for the `inputs` F, x and v."""
+    """Return [J v] for the `inputs` (F, x, v). This can itself be differentiated by all three."""
     function, x, v = inputs
     moving = (False,) * len(jax.tree.leaves(function)) + (True,)
     return tangents_of(residual_of, (function, x), moving, [v])
@@ -65,7 +98,10 @@ def jacobian_product(inputs: tuple[TracedFunction, Array, Array]) -> list[Array]
 def _transpose(
     product: Map, kinds: Sequence[Any], leaves: list[Array], weights: list[Array]
 ) -> list[Array]:
-    """Apply the transpose of `product`, which takes vectors of these `kinds`."""
+    """Apply the transpose of the linear `product` to `weights`, by the module's formula.
+
+    `kinds` are the types of the vectors that `product` takes, and `leaves` its fixed inputs.
+    """
     zeros = [jnp.zeros(kind.shape, kind.dtype) for kind in kinds]
     # JAX pairs complex tangents and cotangents without a conjugate.
     flat, unravel = ravel_pytree([(z.real, z.imag) if jnp.iscomplexobj(z) else z for z in zeros])
@@ -80,4 +116,5 @@ def _transpose(
         terms = (jnp.sum(a * b).real for a, b in zip(images, weights, strict=True))
         return sum((term.astype(flat.dtype) for term in terms), jnp.zeros((), flat.dtype))
 
-    return joined(lax.map(entry, jnp.arange(flat.size), batch_size=min(_BATCH, flat.size)), -1)
+    indices, chunk = jnp.arange(flat.size), min(_BATCH, flat.size)
+    return joined(map_chunks(lambda part, _: jax.vmap(entry)(part), indices, chunk), -1)

@@ -1,8 +1,20 @@
-"""Whether to trust the solution z of A z = b, where A is J or its transpose, in any units.
+"""Checking the solution z of A z = b in a way that does not depend on units. A is J or its
+transpose.
 
-An equation passes if its residual is small beside its own terms. Those that do not, as in the tail
-of a z that decays, must be negligible beside b, and that depends on the weights of the equations.
-Three sets are used: the user's, those that the sizes of x give, and those that make the rows equal.
+A small residual r = |A z − b| in norm proves little if the equations have very different scales. So
+each equation may have a residual of ε^¾ (|A||z|)ᵢ, for the machine epsilon ε, which is a small
+componentwise backward error. Any excess over that, as in the tail of a z that decays, must be
+negligible beside b:
+
+    ‖w · max(r − ε^¾ |A||z|, 0)‖∞ ≤ √ε ‖w · b‖∞.
+
+This depends on the weights w of the equations, so three sets are tried: the user's own (w = 1); the
+*natural* ones, which measure each unknown of F by its size; and the *even* ones, which give all
+rows of A the same 1-norm. If z fails, the caller solves again with other weights. The scheme is our
+own.
+
+References:
+    Higham, Accuracy and Stability of Numerical Algorithms, 2nd ed. (2002), section 7.2.
 """
 
 from collections.abc import Callable
@@ -16,42 +28,47 @@ from jaxqn._linalg.vectors import fill_unknown_sizes, pseudo_random
 
 Linear = Callable[[Array], Array]
 
-PLAIN, NATURAL, EVEN = range(3)
+# The rows of `CheckedSolution.weights`.
+USERS, NATURAL, EVEN = range(3)
 
 
 class CheckedSolution(Record):
-    """The weights of the equations, and the best solution so far, or NaN.
+    """The state between two attempts to solve.
 
     Attributes:
-        sure: Whether it passes with all weights. The natural ones alone must do at last, as any
-            others may ask too much of a tail.
+        number: The attempts so far.
+        weights: The three sets of weights, as rows.
+        z: The best solution so far. It is NaN unless one has passed at least with the natural
+            weights. That has to do in the end, since the other sets may ask too much of a tail.
+        is_verified: Whether z passes with all three sets, which ends the attempts.
     """
 
     number: Array
     weights: Array
     z: Array
-    sure: Array
+    is_verified: Array
 
 
-# Is given the last attempt. Returns a z, and the map v -> |A| v.
+# One attempt to solve, given the state after the last. It returns z, and the function v ↦ |A| v.
 Attempt = Callable[[CheckedSolution], tuple[Array, Linear]]
 
 
 def solve_and_verify(
     solve: Attempt, product: Linear, b: Array, units: Array, transposed: bool, attempts: int
 ) -> CheckedSolution:
-    """Call `solve` until a z is sure.
+    """Call `solve` until its solution is verified, at most `attempts` times.
 
-    `units` are the sizes of the unknowns of F, or zero where there is none.
+    `product` is v ↦ A v. `units` are the sizes of the unknowns of F, or zero where there is none,
+    and `transposed` says whether A is Jᵀ.
     """
     eps = float(jnp.finfo(b.dtype).eps)
 
     def attempt(last: CheckedSolution) -> CheckedSolution:
         z, sizes = solve(last)
         residual = jnp.abs(product(z) - b)
-        sure = jnp.all(residual <= eps**0.5 * jnp.abs(b))
+        is_verified = jnp.all(residual <= eps**0.5 * jnp.abs(b))
 
-        def weighed(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        def check_with_weights(_: tuple[Array, Array]) -> tuple[Array, Array]:
             vectors = [
                 jnp.abs(z),
                 jnp.ones_like(z),
@@ -67,26 +84,36 @@ def solve_and_verify(
             weights = jnp.stack([jnp.ones_like(z), natural, even])
             excess, sides = jnp.maximum(residual - eps**0.75 * terms, 0), weights * jnp.abs(b)[None]
             passes = jnp.max(weights * excess[None], axis=1) <= eps**0.5 * jnp.max(sides, axis=1)
-            # A is singular if the rounding of the terms alone can make up b.
+            # If the rounding errors in A z are as large as b, then A is singular to working
+            # precision, and any z would pass.
             regular = jnp.sum(weights * (eps * terms)[None], axis=1) < jnp.sum(sides, axis=1)
             return weights, passes & jnp.any(regular)
 
-        weights, passes = if_any(~(sure | last.sure), weighed, (last.weights, jnp.zeros(3, bool)))
-        sure |= jnp.all(passes)
-        # The attempt with natural weights comes second, and deserves their verdict most.
-        better = sure | (passes[NATURAL] & ((last.number <= NATURAL) | jnp.any(jnp.isnan(last.z))))
-        z = select(better & ~last.sure, z, last.z)
-        return CheckedSolution(number=last.number + 1, weights=weights, z=z, sure=sure | last.sure)
+        weights, passes = if_any(
+            ~(is_verified | last.is_verified),
+            check_with_weights,
+            (last.weights, jnp.zeros(3, bool)),
+        )
+        is_verified |= jnp.all(passes)
+        # Among solutions that pass only with the natural weights, that of the second attempt is
+        # preferred, since it was computed with them.
+        better = is_verified | (
+            passes[NATURAL] & ((last.number <= NATURAL) | jnp.any(jnp.isnan(last.z)))
+        )
+        z = select(better & ~last.is_verified, z, last.z)
+        return CheckedSolution(
+            number=last.number + 1, weights=weights, z=z, is_verified=is_verified | last.is_verified
+        )
 
     weights = jnp.stack([jnp.ones_like(units)] * 3)
     first = CheckedSolution(
-        number=jnp.int32(0), weights=weights, z=b + jnp.nan, sure=jnp.all(b == 0)
+        number=jnp.int32(0), weights=weights, z=b + jnp.nan, is_verified=jnp.all(b == 0)
     )
-    return while_any(lambda last: ~last.sure & (last.number < attempts), attempt, first)
+    return while_any(lambda last: ~last.is_verified & (last.number < attempts), attempt, first)
 
 
 def estimated_sizes(product: Linear, samples: int) -> Linear:
-    """Return about v -> |A| v, from products with vectors of scattered signs."""
+    """Return an estimate of v ↦ |A| v: the largest of several |A (v · ξ)|, for random signs ξ."""
 
     def sizes(v: Array) -> Array:
         def sample(seed: Array, most: Array) -> Array:
@@ -98,6 +125,10 @@ def estimated_sizes(product: Linear, samples: int) -> Linear:
 
 
 def equilibrate(weights: Array, sizes: Linear, transposed_sizes: Linear) -> tuple[Array, Array]:
-    """Return factors for the rows and the columns of A that make them alike, from `weights` on."""
+    """Return factors for the rows and the columns that bring all their 1-norms near 1.
+
+    This is one sweep of equilibration, which starts from the row factors `weights`. `sizes` and
+    `transposed_sizes` are the products with |A| and its transpose.
+    """
     columns = 1 / fill_unknown_sizes(transposed_sizes(weights))
     return 1 / fill_unknown_sizes(sizes(columns)), columns

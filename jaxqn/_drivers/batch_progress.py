@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from jaxqn._jax.sharding import varying_axes
 
-# The open bar, by the size of its batch. It lives here because a compiled solve may run often.
+# The open bar for each size of batch. A compiled solve may run many times, so it cannot own its
+# bar.
 _BARS: dict[int, Any] = {}
 
 
@@ -20,15 +21,18 @@ def require_tqdm() -> None:
 
 
 def progress_bar(total: int, systems: Any = None) -> Any:
+    """Return a tqdm bar for `total` systems, which wraps the iterable `systems` if that is
+    given."""
     from tqdm.auto import tqdm
 
     return tqdm(systems, total=total, desc="solve_batch", unit=" systems")
 
 
 def report(done: Array, size: int, total: int, result: Array) -> None:
-    """Show that `done` of this device's `size` systems are done, once `result` is computed.
+    """From within a compiled program, show that `done` of this device's `size` systems are solved.
 
-    The first device speaks for all `total` systems.
+    The callback depends on `result`, so that it waits for that. With several devices, the first one
+    reports for all `total` systems.
     """
     axes = tuple(sorted(varying_axes(result)))
     speaks = lax.axis_index(axes) == 0 if axes else jnp.bool_(True)

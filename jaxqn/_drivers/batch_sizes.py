@@ -1,4 +1,7 @@
-"""How many systems of a batch are at work at once."""
+"""How many systems of a batch are worked on at once. `batch.py` explains the three units.
+
+The sizes for a CPU were chosen by timing, and follow the sizes of its caches.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,26 +10,30 @@ from jaxqn._drivers.task import Task
 from jaxqn._jax.chunks import balanced_length, lanes_that_fit, on_cpu
 from jaxqn._linalg.vectors import UNROLLED_SIZE
 
-# On a CPU, fewer lanes leave the vector units idle, and more leave its fastest cache. With
-# under four unknowns, more of them fit.
+# The lanes of a chunk on a CPU, with up to this many unknowns. Fewer leave the vector units idle,
+# and more overflow the first-level cache. With one or two unknowns, four times or twice as many
+# fit.
 _LANES, _FEW_UNKNOWNS = 56, 16
-# With more unknowns, the lanes take an odd number of vector registers. Were the rows of B a
-# multiple of 4 KiB apart, they would push each other out of that cache.
+# With more unknowns, the lanes fill an odd number of 32-byte vector registers. If the rows of B
+# were a multiple of 4 KiB apart, they would push each other out of that cache.
 _LANE_BYTES = 7 * 32
-# The matrices B of a chunk of larger systems take this much, which fits its second cache.
+# For systems too large for lanes, the matrices B of a chunk fit into this much second-level cache.
 _CACHED_BYTES = 2**19
-# A block of this many systems stays in the cache, and still gathers enough that need the fallback.
+# The results of this many systems stay in the cache, and are enough to fill groups for the
+# fallback.
 _CPU_BLOCK = 16_384
-# Vectors in the state of a search, and matrices in that of a fallback with its working copies.
+# About how many vectors a search holds, and how many matrices a fallback with its working copies.
 _VECTORS, _MATRICES = 16, 8
-# A progress bar moves at least this often.
+# A progress bar moves at least this many times, once after each block.
 _REPORTS = 50
 
 
 class BatchSizes(NamedTuple):
-    """The systems in a block, in a chunk of its search and in a group of its fallback.
+    """The numbers of systems in a block, in a chunk and in a group.
 
-    Blocks are `apart` if XLA must not merge their kernels. Merging pays for tiny systems only.
+    Attributes:
+        apart: Whether to keep XLA from merging the loop over the blocks into one kernel. Merging
+            pays only for tiny systems.
     """
 
     block: int
@@ -36,12 +43,10 @@ class BatchSizes(NamedTuple):
 
 
 def sizes_for(task: Task, size: int) -> BatchSizes:
-    n, schedule, plan, itemsize = (
-        task.x0.shape[-1],
-        task.schedule,
-        task.problem.plan,
-        task.x0.dtype.itemsize,
-    )
+    """Choose the sizes for a batch of `size` systems like the one in `task`."""
+    n, itemsize = task.x0.shape[-1], task.x0.dtype.itemsize
+    schedule, plan = task.schedule, task.problem.plan
+    # The bytes for each system: of a vector, of B, of a search and of a fallback.
     vector, model = n * itemsize, plan.model_size(n) * itemsize
     searching = model + _VECTORS * vector
     sparsity, dense = plan.sparsity, plan.storage in ("dense", "mixed")
@@ -57,7 +62,7 @@ def sizes_for(task: Task, size: int) -> BatchSizes:
         chunk = max(_CACHED_BYTES // model, 1)
     else:
         chunk = balanced_length(
-            size, lanes_that_fit(searching if task.problem.strategy._search else falling_back)
+            size, lanes_that_fit(searching if task.problem.strategy._has_search else falling_back)
         )
     chunk = min(chunk, size)
     most = lanes_that_fit(searching if schedule.keep_models else _VECTORS * vector)
@@ -65,7 +70,7 @@ def sizes_for(task: Task, size: int) -> BatchSizes:
     if schedule.progress is not None:
         most = min(most, size // _REPORTS)
     block = chunk * balanced_length(math.ceil(size / chunk), max(most // chunk, 1))
-    # Systems that took turns with SuperLU would push each other's factors off the host.
+    # Systems that took turns with SuperLU would push each other's factors out of its cache.
     alone = sparsity is not None and sparsity.superlu == "always"
     group = 1 if alone else min(chunk, lanes_that_fit(falling_back))
     return BatchSizes(block, chunk, group, apart=n > UNROLLED_SIZE)

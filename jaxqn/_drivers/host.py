@@ -1,4 +1,8 @@
-"""The drivers in which Python evaluates F: one compiled call for each value."""
+"""The drivers in which Python evaluates F, for a `blackbox` outside `jit` and for `tell`.
+
+The solver is compiled without F, so all functions of one size share one compilation. Each value of
+F then takes one compiled call, which returns the next request.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn._drivers.handover import Handover
 from jaxqn._drivers.loop import Derivative
 from jaxqn._drivers.packing import Packing, pack
 from jaxqn._drivers.task import Outcome, Task, is_small
@@ -17,13 +22,24 @@ from jaxqn._jax.loops import while_loop
 from jaxqn._jax.pytree import Record, static
 from jaxqn._jax.xla.one_kernel import one_kernel
 from jaxqn._solver.solver import Solver
-from jaxqn._solver.state.phase import Phase, is_probe, wants_derivative, wants_value
+from jaxqn._solver.state.phase import (
+    AWAITS_DERIVATIVE,
+    AWAITS_TEST_VALUE,
+    AWAITS_VALUE,
+    Phase,
+)
 from jaxqn._solver.state.problem import Problem
 from jaxqn._solver.state.status import Status
 
+# A packed `_HostState`, and the solver's request.
+_Packed = tuple[Packing, list[Array], Array]
+
 
 def tell(problem: Problem, solver: Solver, f: Array, aux: Any) -> Solver:
-    """Do as `_tell`, compiled as for a blackbox so that both round alike."""
+    """Give the solver F and aux at its query, and run it until its next request.
+
+    It is compiled in the same way as `HostLoop`'s call, so that the two have the same rounding.
+    """
 
     def plain(inputs: Any) -> Solver:
         return _tell(*inputs)
@@ -35,22 +51,30 @@ def tell(problem: Problem, solver: Solver, f: Array, aux: Any) -> Solver:
 
 
 def _tell(problem: Problem, solver: Solver, f: Array, aux: Any, pause: Array | None) -> Solver:
-    """Give the solver F and aux at its query, if it wants them, and go on to its next request."""
+    """Give the solver F and aux at its query, and advance it until it waits for something again."""
 
     def working(carry: tuple[Array, Solver]) -> Array:
         phase = carry[1].iterate.phase
-        waiting = wants_value(phase) | (wants_derivative(phase) & problem.plan.derivatives)
-        return carry[0] | (carry[1].busy(pause) & ~waiting)
+        awaits_derivative = AWAITS_DERIVATIVE.contains(phase) & problem.plan.driver_differentiates
+        waits = AWAITS_VALUE.contains(phase) | awaits_derivative
+        return carry[0] | (carry[1].is_busy(pause) & ~waits)
 
     def advance(carry: tuple[Array, Solver]) -> tuple[Array, Solver]:
-        return jnp.bool_(False), carry[1].advanced(problem, f, aux, pause)
+        return jnp.bool_(False), carry[1].advance(problem, f, aux, pause)
 
-    solver = solver.searched(problem, f, aux, pause)
+    # The flag in the carry forces the first pass, which takes in the value.
+    solver = solver.search_step(problem, f, aux, pause)
     return while_loop(working, advance, (jnp.bool_(True), solver))[1]
 
 
 class HostLoop:
-    """F in Python. `evaluate` maps a flat x to F(x) and aux, and `aux` is zeros in that shape."""
+    """A loop in Python around the compiled solver.
+
+    Args:
+        evaluate: Maps a flat x to F(x) and aux.
+        aux: Zeros with the shapes of aux.
+        derivative: Answers requests for derivatives, or is None.
+    """
 
     def __init__(
         self, evaluate: Callable[[np.ndarray], Any], aux: Any, derivative: Derivative | None
@@ -60,8 +84,8 @@ class HostLoop:
     def solve(self, task: Task, watch: Callable[..., bool] | None = None) -> Outcome:
         """Solve one system. The fallback is not compiled until it is reached.
 
-        `watch` is given the iterate, F there and the full step from it, at the start and after
-        each step. If it returns True, the solve is left running there.
+        `watch` is given the iterate, F there and the full step from it, at the start and after each
+        step. If it returns True, the result is that iterate, with the status `RUNNING`.
         """
         seen = -1.0
         stopped: list[np.ndarray] = []
@@ -73,29 +97,33 @@ class HostLoop:
                 stopped.extend(step if watch(*step) else ())
             return bool(stopped)
 
-        task = self._bare(task)
+        task = self._without_function(task)
         packed, phase = self._run(_begin(task, self._aux, None, None, bool(watch)), stops)
         if phase < 0 and not stopped:
-            packed, _ = self._run(_fallen_back(*packed), stops)
+            packed, _ = self._run(_hand_over(task, *packed), stops)
         outcome = _outcome(task, *packed)
-        return (
-            outcome.replace(x=stopped[0], f=stopped[1], status=Status.RUNNING)
-            if stopped
-            else outcome
-        )
+        if not stopped:
+            return outcome
+        x, f, _ = stopped
+        return outcome.replace(x=x, f=f, status=Status.RUNNING)
 
     def drive(self, task: Task, solver: Solver, pause: Array) -> Solver:
         """Answer the solver's requests until it has ended, or has taken `pause` steps."""
-        begun = _begin(self._bare(task), None, solver, pause, False)
+        begun = _begin(self._without_function(task), None, solver, pause, False)
         return _solver(*self._run(begun, lambda *_: False)[0])
 
-    def _bare(self, task: Task) -> Task:
-        """Drop F, so that all functions share the solver's compilation."""
-        problem = task.problem.planned(derivatives=self._derivative is not None)
+    def _without_function(self, task: Task) -> Task:
+        """Drop the traced F from the task, so that all functions share the solver's compilation."""
+        problem = task.problem.with_plan(driver_differentiates=self._derivative is not None)
         return task.replace(function=None, problem=problem)
 
-    def _run(self, begun: Any, stops: Callable[..., bool]) -> tuple[Any, int]:
-        """Answer requests while there are any. Also returns the last phase."""
+    def _run(
+        self, begun: _Packed, stops: Callable[..., bool]
+    ) -> tuple[tuple[Packing, list[Array]], int]:
+        """Answer requests while there are any. Return the packed state and its phase.
+
+        `stops(vectors, phase, steps)` sees each request first, and can end the loop.
+        """
         packing, arrays, request = begun
         while True:
             rows = np.asarray(request)
@@ -103,56 +131,77 @@ class HostLoop:
             x, phase = vectors[0], int(phase)
             if stops(vectors, phase, steps) or not busy:
                 return (packing, arrays), phase
-            if self._derivative is not None and wants_derivative(phase):
+            if self._derivative is not None and AWAITS_DERIVATIVE.contains(phase):
                 derivative = self._derivative(_solver(packing, arrays).iterate)
                 arrays = _take_derivative(packing, arrays, derivative)
-            value = self._value(x, phase) if wants_value(phase) else (x, self._aux)
+            # If no value is wanted, any arrays of the right shapes will do.
+            value = self._evaluate_at(x, phase) if AWAITS_VALUE.contains(phase) else (x, self._aux)
             arrays, request = _exchange(packing, arrays, *value)
 
-    def _value(self, x: np.ndarray, phase: int) -> Any:
-        """An overflow far from x0 is no reason to fail, nor is a probe beyond the domain."""
+    def _evaluate_at(self, x: np.ndarray, phase: int) -> Any:
+        """Return F and aux at x. Two kinds of exception count as NaN, and all others are passed on.
+
+        One is an overflow anywhere but at x₀, after a long step. The other is an arithmetic error
+        or `ValueError` at a point of the root test, which may lie beyond the edge of the domain.
+        """
         try:
             return self._evaluate(x)
         except (ValueError, ArithmeticError) as error:
             overflows = isinstance(error, OverflowError) and phase != Phase.START
-            if not (overflows or is_probe(phase)):
+            if not (overflows or AWAITS_TEST_VALUE.contains(phase)):
                 raise
             return np.full_like(x, np.nan), self._aux
 
 
 class _HostState(Record):
-    """All that passes from one compiled call to the next."""
+    """All that passes from one compiled call to the next. Python holds it as a few packed
+    arrays."""
 
     problem: Problem
     solver: Solver
     pause: Array | None
-    watched: bool = static()
+    is_watched: bool = static()
 
-    def packed(self) -> tuple[Packing, list[Array], Array]:
-        """The last array has a row for the query, and for each vector that is `watched`. A row
-        ends in whether the solver is busy, its phase, and its number of steps."""
+    def pack_with_request(self) -> _Packed:
+        """Return the packed state, and the request as one array, so that it takes one transfer.
+
+        Its first row is the query. If the solve `is_watched`, rows for x, F and the direction
+        follow. Each row ends in three more numbers: whether the solver is busy, its phase, and its
+        count of steps.
+        """
         it = self.solver.iterate
-        flags = jnp.stack([self.solver.busy(self.pause).astype(jnp.int32), it.phase, it.num_steps])
-        vectors = it.query, *(it.point.x, it.point.f, it.approximation.direction) * self.watched
+        flags = jnp.stack(
+            [self.solver.is_busy(self.pause).astype(jnp.int32), it.phase, it.num_steps]
+        )
+        vectors = it.query, *(it.point.x, it.point.f, it.direction) * self.is_watched
         return *pack(self), jnp.stack([jnp.append(v, flags.astype(v.dtype)) for v in vectors])
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _begin(task: Task, aux: Any, solver: Solver | None, pause: Any, watched: bool) -> Any:
-    return _HostState(task.problem, solver or task.solver(aux), pause, watched).packed()
+def _begin(
+    task: Task, aux: Any, solver: Solver | None, pause: Array | None, is_watched: bool
+) -> _Packed:
+    return _HostState(
+        task.problem, solver or task.solver(aux), pause, is_watched
+    ).pack_with_request()
 
 
 @jax.jit
-def _fallen_back(packing: Packing, arrays: list[Array]) -> Any:
+def _hand_over(task: Task, packing: Packing, arrays: list[Array]) -> _Packed:
     run = packing.unpack(arrays)
-    return run.replace(solver=run.solver.fallback_only(run.problem)).packed()
+    solver = Handover.of(run.solver).resume(task, task.outcome(run.solver))
+    return run.replace(solver=solver).pack_with_request()
 
 
 @functools.partial(jax.jit, donate_argnums=1)
 def _exchange(packing: Packing, arrays: list[Array], f: Array, aux: Any) -> Any:
+    """Tell the packed solver a value of F, and return its new arrays and its next request."""
+
     def exchange(arrays: list[Array], f: Array, aux: Any) -> Any:
         run = packing.unpack(arrays)
-        return run.replace(solver=_tell(run.problem, run.solver, f, aux, run.pause)).packed()[1:]
+        return run.replace(
+            solver=_tell(run.problem, run.solver, f, aux, run.pause)
+        ).pack_with_request()[1:]
 
     small = is_small(jax.eval_shape(packing.unpack, arrays).problem, f)
     return one_kernel(exchange, arrays, f, aux) if small else exchange(arrays, f, aux)
@@ -161,7 +210,7 @@ def _exchange(packing: Packing, arrays: list[Array], f: Array, aux: Any) -> Any:
 @jax.jit
 def _take_derivative(packing: Packing, arrays: list[Array], derivative: Array) -> list[Array]:
     run = packing.unpack(arrays)
-    return pack(run.replace(solver=run.solver.given(run.problem, derivative)))[1]
+    return pack(run.replace(solver=run.solver.take_derivative(run.problem, derivative)))[1]
 
 
 _solver = jax.jit(lambda packing, arrays: packing.unpack(arrays).solver)

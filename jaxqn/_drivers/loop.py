@@ -1,14 +1,24 @@
-"""The compiled driver: a `lax.while_loop` that holds F once, and its derivative once."""
+"""The compiled driver for one system: a `lax.while_loop` that answers the solver's requests.
+
+The loop holds F once, and its derivative once, however many stages ask for them. In outline:
+
+    while the solver is busy:
+        if it wants a derivative, give it one
+        while it is searching, or once if another stage wants a value:
+            evaluate F, and take a step of the search
+        run all other stages once
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn._drivers.handover import Handover
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._jax.caches import bounded_jit
 from jaxqn._jax.lanes import lane_max
@@ -20,22 +30,35 @@ from jaxqn._jax.xla.one_kernel import one_kernel
 from jaxqn._jax.xla.platforms import by_platform
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.state.iterate import Iterate
-from jaxqn._solver.state.phase import Phase, wants_derivative, wants_value
+from jaxqn._solver.state.phase import (
+    AWAITS_DERIVATIVE,
+    AWAITS_VALUE,
+    AWAITS_VALUE_OUTSIDE_SEARCH,
+    Phase,
+)
 
+# Answers a request at `Phase.JACOBIAN` or `Phase.PRODUCT`.
 Derivative = Callable[[Iterate], Array]
 
 
-class _Evaluated(Record):
-    """A solver, the latest value of F, and whether a stage other than the search needs one."""
+class _InnerCarry(Record):
+    """The state of the inner loop.
+
+    Attributes:
+        f: The latest value of F.
+        aux: The auxiliary output that came with it.
+        is_owed: Whether, in any lane, a stage other than the search still waits for a value.
+    """
 
     solver: Solver
     f: Array
     aux: Any
-    owed: Array
+    is_owed: Array
 
 
 def derivative_of(task: Task) -> Derivative | None:
-    """Return the answer to the solver's requests for derivatives, if F allows one."""
+    """Return the function that answers requests for derivatives, or None if autodiff is not
+    used."""
     plan, function = task.problem.plan, task.function
     if plan.jacobian in ("finite-difference", "function"):
         return None
@@ -54,126 +77,168 @@ def derivative_of(task: Task) -> Derivative | None:
     return lambda it: function.apply(functools.partial(autodiff.jacobian, mode=mode), it.point.x)
 
 
-def drive(task: Task, solver: Solver, pause: Array | None = None, alone: bool = False) -> Solver:
-    """Answer the solver's requests until its stages are through, or it has taken `pause` steps.
+def drive(
+    task: Task, solver: Solver, pause: Array | None = None, may_mark_f: bool = False
+) -> Solver:
+    """Answer the solver's requests until its stages have nothing more to do.
 
-    If the loop is `alone`, neither vmapped nor inside one CPU kernel, F may be one.
+    With `pause`, stop once it has taken that many steps. With `may_mark_f`, an F that has loops is
+    compiled as one CPU kernel. That is not possible under `vmap`, or inside such a kernel.
     """
     derivative = derivative_of(task) if solver.jacobian or solver.fallback else None
-    problem = task.problem.planned(derivatives=derivative is not None)
-    function: Any = task.function
+    problem = task.problem.with_plan(driver_differentiates=derivative is not None)
+    function = cast(TracedFunction, task.function)
 
-    def evaluate(carry: _Evaluated) -> _Evaluated:
+    def evaluate(carry: _InnerCarry) -> _InnerCarry:
         solver, it = carry.solver, carry.solver.iterate
         x = it.query
         if solver.fallback is not None and solver.jacobian is None:
-            # In a batch, a lane that waits for a product must not send F its vector.
-            x = jnp.where(wants_value(it.phase), x, it.point.x)
-        f, aux = (
-            one_kernel(TracedFunction.__call__, function, x, only_loops=True)
-            if alone
-            else function(x)
-        )
-        solver = solver.searched(problem, f, aux, pause)
-        return _Evaluated(solver=solver, f=f, aux=aux, owed=jnp.zeros_like(carry.owed))
+            # In a batch, a lane that waits for a product has a vector as its query, and not a
+            # point.
+            x = jnp.where(AWAITS_VALUE.contains(it.phase), x, it.point.x)
+        if may_mark_f:
+            f, aux = one_kernel(TracedFunction.__call__, function, x, only_loops=True)
+        else:
+            f, aux = function(x)
+        solver = solver.search_step(problem, f, aux, pause)
+        return _InnerCarry(solver=solver, f=f, aux=aux, is_owed=jnp.zeros_like(carry.is_owed))
 
-    def search(carry: _Evaluated) -> _Evaluated:
+    def search(carry: _InnerCarry) -> _InnerCarry:
         with jax.named_scope("search"):
-            return while_any(lambda c: c.owed | c.solver.searching(pause), evaluate, carry)
+            return while_any(lambda c: c.is_owed | c.solver.is_searching(pause), evaluate, carry)
 
     def answer(solver: Solver) -> Solver:
         it = solver.iterate
-        owed = lane_max(wants_value(it.phase) & ~it.at(Phase.SEARCH_TRIAL))
+        is_owed = lane_max(AWAITS_VALUE_OUTSIDE_SEARCH.contains(it.phase))
         if derivative is not None:
-            # Lanes wait for each other, so that they share the cost of a Jacobian.
-            due = wants_derivative(it.phase) & ~(owed & it.at(Phase.JACOBIAN))
-            solver = when(due, lambda s: s.given(problem, derivative(s.iterate)), solver)
-        carry = _Evaluated(solver=solver, f=it.point.f, aux=it.point.aux, owed=owed)
+            # A lane that wants a Jacobian waits for the others, so that they share its cost.
+            is_due = AWAITS_DERIVATIVE.contains(it.phase) & ~(is_owed & it.at(Phase.JACOBIAN))
+            solver = when(
+                is_due, lambda s: s.take_derivative(problem, derivative(s.iterate)), solver
+            )
+        carry = _InnerCarry(solver=solver, f=it.point.f, aux=it.point.aux, is_owed=is_owed)
         if solver.search is None:
-            carry = if_any(owed, evaluate, carry)
+            carry = if_any(is_owed, evaluate, carry)
         else:
+            # The platform is chosen here, so that the choices inside a step leave no branch.
             carry = by_platform(carry, cpu=search, default=search)
-        return carry.solver.advanced(problem, carry.f, carry.aux, pause)
+        return carry.solver.advance(problem, carry.f, carry.aux, pause)
 
     # A scalar of each lane meets that lane's vectors by broadcasting.
     with jax.numpy_rank_promotion("allow"):
-        return while_any(lambda solver: solver.busy(pause), answer, solver)
+        return while_any(lambda solver: solver.is_busy(pause), answer, solver)
+
+
+class _Stop(NamedTuple):
+    """Where a loop has stopped.
+
+    Attributes:
+        outcome: The result so far.
+        handover: What a later fallback would need, if there may be one.
+        paused: The whole solver, if it may be waiting at `Phase.AWAIT_PATTERN`.
+    """
+
+    outcome: Outcome
+    handover: Handover | None
+    paused: Solver | None
 
 
 def solve(task: Task, *, vmapped: bool = False) -> Outcome:
-    """Solve one system."""
+    """Solve one system inside a traced program. `vmapped` says that the call is under `vmap`."""
     if task.problem.plan.storage == "dense":
-        return _run(_whole, vmapped, task, None)[1]
-    # A fallback whose storage is far larger than the search's must not fill it for nothing.
-    solver, outcome = _run(_search, vmapped, task, None)
-    if solver is None:
-        return outcome
-    return when(outcome.running, lambda _: _run(_rest, vmapped, task, solver)[1], outcome)
+        return _run(_all_stages, vmapped, task, None).outcome
+    # The fallback's storage is far larger than the search's, so it is filled only if it is needed.
+    stop = _run(_first_stage, vmapped, task, None)
+    if stop.handover is None:
+        return stop.outcome
+    return when(
+        stop.outcome.running, lambda _: _run(_fallback, vmapped, task, stop).outcome, stop.outcome
+    )
 
 
-def solve_lazily(task: Task, second_plan: Callable[[Task], Task], may_replan: bool) -> Outcome:
-    """Solve one system outside `jit`. The fallback is not compiled until it is reached.
+def solve_lazily(task: Task, plan_again: Callable[[Task], Task], may_replan: bool) -> Outcome:
+    """Solve one system outside `jit`, and compile the fallback only if it is reached.
 
-    Nor is a pattern looked for, which `second_plan` does: for a large system once the search needs
-    one, and for another that `may_replan` once the first attempt with dense matrices has stalled.
+    The search for a sparsity pattern, which `plan_again` does, is put off in the same way. A large
+    system gets it once its search is slow or stuck. A smaller one gets it, if it `may_replan`, once
+    its first attempt with dense matrices has stalled.
     """
-    solver, outcome = _compiled(_search, False, task, None)
-    if solver is not None and int(outcome.status) < 0 and task.problem.plan.undecided:
-        task = second_plan(task)
-        if task.problem.plan.sparsity is None and int(solver.iterate.phase) == Phase.SLOW:
-            solver, outcome = _compiled(_search, False, task, solver)
-    if int(outcome.status) >= 0:
-        return outcome
-    if not may_replan:
-        return _compiled(_rest, False, task, solver)[1]
-
-    def dense(solver: Solver | None, pauses: bool) -> tuple[Solver | None, Outcome]:
-        paused = task.replace(problem=task.problem.replace(pauses=np.bool_(pauses)))
-        return _compiled(_rest, False, paused, solver)
-
-    solver, outcome = dense(_fallback_only(task, solver), True)
-    if int(outcome.status) >= 0:
-        return outcome
-    if (sparse := second_plan(task).replace(warm=None)).problem.plan.sparsity is None:
-        return dense(solver, False)[1]
-    # The next solve will begin with the first plan again, and needs a model of that kind.
-    warm = outcome.warm and outcome.warm.replace(usable=np.False_)
-    return _compiled(_moved, False, sparse, solver)[1].replace(warm=warm)
+    stop = _run_compiled(_first_stage, False, task, None)
+    if stop.paused is not None and _is_running(stop):
+        task = plan_again(task)
+        is_merely_slow = int(stop.paused.iterate.phase) == Phase.AWAIT_PATTERN
+        if task.problem.plan.sparsity is None and is_merely_slow:
+            stop = _run_compiled(_resumed_search, False, task, stop.paused)
+    if not _is_running(stop):
+        return stop.outcome
+    if may_replan:
+        return _fall_back_and_replan(task, stop, plan_again)
+    return _run_compiled(_fallback, False, task, stop._replace(paused=None)).outcome
 
 
-def _whole(task: Task, _: None) -> Solver:
-    return task.solver().complete(task.problem)
+def _fall_back_and_replan(task: Task, stop: _Stop, plan_again: Callable[[Task], Task]) -> Outcome:
+    """Make one attempt with dense matrices. If that stalls, go on with a pattern if there is
+    one."""
+
+    def run_dense(solver: Solver | None, pauses: bool) -> _Stop:
+        problem = task.problem.replace(pauses_for_pattern=np.bool_(pauses))
+        return _run_compiled(_resumed_fallback, False, task.replace(problem=problem), solver)
+
+    stop = run_dense(_compiled_fallback(task, stop), pauses=True)
+    if not _is_running(stop):
+        return stop.outcome
+    if (sparse := plan_again(task).replace(warm=None)).problem.plan.sparsity is None:
+        return run_dense(stop.paused, pauses=False).outcome
+    stalled = _Stop(stop.outcome.replace(warm=None), stop.handover, paused=None)
+    # A later solve will begin with the first plan again, and needs a warm start of that shape.
+    warm = stop.outcome.warm and stop.outcome.warm.replace(usable=np.False_)
+    return _run_compiled(_fallback, False, sparse, stalled).outcome.replace(warm=warm)
 
 
-def _search(task: Task, slow: Solver | None) -> Solver:
-    return slow.replace(iterate=slow.iterate.entering(Phase.SEARCH_STEP)) if slow else task.solver()
+def _is_running(stop: _Stop) -> bool:
+    return int(stop.outcome.status) < 0
 
 
-def _rest(task: Task, stuck: Solver) -> Solver:
-    return stuck.fallback_only(task.problem)
+# The solvers with which a loop can begin.
 
 
-def _moved(task: Task, stalled: Solver) -> Solver:
-    """Carry the iterate over to the storage of a second plan."""
-    solver = task.solver()
-    it = stalled.iterate.replace(approximation=solver.iterate.approximation)
-    return solver.replace(iterate=it).fallback_only(task.problem)
+def _all_stages(task: Task, _: None) -> Solver:
+    return task.solver().with_all_stages(task.problem)
 
 
-def _run(
-    begin: Callable[[Task, Any], Solver], vmapped: bool, task: Task, given: Solver | None
-) -> tuple[Solver | None, Outcome]:
-    """Drive the solver `begin(task, given)`, and return it if a fallback may need it."""
-    small = task.is_small and not vmapped
-
-    def run(task: Task, given: Solver | None) -> tuple[Solver | None, Outcome]:
-        solver = drive(task, begin(task, given), alone=not (small or vmapped))
-        unfinished = solver.fallback is None and task.problem.strategy._has_fallback
-        unfinished |= task.problem.pauses is not None
-        return solver if unfinished else None, task.outcome(solver)
-
-    return one_kernel(run, task, given) if small else run(task, given)
+def _first_stage(task: Task, _: None) -> Solver:
+    return task.solver()
 
 
-_compiled = bounded_jit(_run, static=2)
-_fallback_only = bounded_jit(_rest)
+def _fallback(task: Task, stop: _Stop) -> Solver:
+    return cast(Handover, stop.handover).resume(task, stop.outcome)
+
+
+def _resumed_search(task: Task, paused: Solver) -> Solver:
+    return paused.replace(iterate=paused.iterate.enter(Phase.SEARCH_STEP))
+
+
+def _resumed_fallback(task: Task, paused: Solver) -> Solver:
+    return paused.replace(iterate=paused.iterate.enter(Phase.STUCK))
+
+
+def _run(begin: Callable[[Task, Any], Solver], vmapped: bool, task: Task, earlier: Any) -> _Stop:
+    """Drive the solver `begin(task, earlier)`. A small solve is compiled as one CPU kernel."""
+    is_one_kernel = task.is_small and not vmapped
+
+    def run(task: Task, earlier: Any) -> _Stop:
+        problem = task.problem
+        solver = drive(task, begin(task, earlier), may_mark_f=not (is_one_kernel or vmapped))
+        may_pause = problem.plan.pattern_pending or problem.pauses_for_pattern is not None
+        may_go_on = may_pause or (solver.fallback is None and problem.strategy._has_fallback)
+        return _Stop(
+            outcome=task.outcome(solver),
+            handover=Handover.of(solver) if may_go_on else None,
+            paused=solver if may_pause else None,
+        )
+
+    return one_kernel(run, task, earlier) if is_one_kernel else run(task, earlier)
+
+
+_run_compiled = bounded_jit(_run, static=2)
+_compiled_fallback = bounded_jit(_fallback)

@@ -1,4 +1,15 @@
-"""The driver of `find_roots`: rounds of solves from many starts, and a list of what they find."""
+"""The driver of `find_roots`: solves from many starts, and a list of the distinct roots that they
+find.
+
+It works in rounds, each of which is one batch of solves. The first round starts from a Sobol
+sequence in the box. Roots that are close together, or near the origin, have basins too small for
+that. So in later rounds, half of the starts are placed at all scales of distance from the known
+roots and from the origin, and between known roots. That choice is our heuristic.
+
+References:
+    Sobol', The distribution of points in a cube and the accurate evaluation of integrals, Zh.
+        Vychisl. Mat. i Mat. Phys. 7 (1967), 784-802.
+"""
 
 import functools
 from typing import cast
@@ -18,33 +29,47 @@ from jaxqn._linalg.vectors import one_if_zero
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.termination import distinct_roots
 
-# The search ends after so many rounds, or after so many in a row that found nothing new.
-_ROUNDS, _QUIET_ROUNDS = 12, 2
+# The search ends after this many rounds, or after this many in a row that found nothing new.
+_ROUNDS, _IDLE_ROUNDS = 12, 2
 
 
 class RootSet(Record):
-    """The first `count` rows of `x` are distinct roots, where F is zero up to these `levels`."""
+    """The distinct roots that have been found so far.
+
+    Attributes:
+        x: A row for each root, and then unused rows.
+        levels: For each root and equation, the level up to which |F| counts as zero beside it.
+        count: The number of roots.
+        rounds: The rounds so far.
+        idle_rounds: The rounds since the last new root.
+        num_evals: The evaluations of F in all solves.
+    """
 
     x: Array
     levels: Array
     count: Array
     rounds: Array
-    quiet: Array
+    idle_rounds: Array
     num_evals: Array
 
     @property
     def full(self) -> Array:
         return self.count == len(self.x)
 
-    def nearest(self, point: Array, width: Array, but: Array | int = -1) -> Array:
+    def nearest(self, point: Array, width: Array, excluded: Array | int = -1) -> Array:
+        """Return the row of the root nearest to `point`, other than the `excluded` row.
+
+        Distances are in the 1-norm, relative to the `width` of the box.
+        """
         rows, distances = jnp.arange(len(self.x)), jnp.abs((self.x - point[None]) / width[None])
-        usable = (rows < self.count) & (rows != but)
+        usable = (rows < self.count) & (rows != excluded)
         return jnp.argmin(jnp.where(usable, distances.sum(axis=1), jnp.inf))
 
 
 @functools.lru_cache(maxsize=8)
 def _sample_tables(n: int, starts: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return Sobol's points for each round, and three more random numbers for each."""
+    """Return, for each round and start, a Sobol point in the unit cube and three uniform
+    numbers."""
     from scipy.stats import qmc  # It takes most of a second to load.
 
     total, random = _ROUNDS * starts, np.random.default_rng(0)
@@ -57,9 +82,15 @@ def _box(task: Task) -> tuple[Array, Array]:
 
 
 def _choose_start(task: Task, known: RootSet, point: Array, draws: Array, lane: Array) -> Array:
-    """Return a start. After the first round, half of them are beside a known root, between two,
-    or near the origin, at distances of all orders of magnitude."""
-    (lower, upper), least = _box(task), task.problem.limits.jump
+    """Return the start of one `lane` of a round, from its Sobol `point` and its three uniform
+    `draws`.
+
+    After the first round, of every 16 lanes, four start beside a known root, two between two roots,
+    and two near the origin. Distances range from the size of the box down to √ε of that, evenly in
+    their logarithm. The other lanes, and any whose choice is outside the box, start at the Sobol
+    point.
+    """
+    (lower, upper), least = _box(task), task.problem.thresholds.jump
     width, signed = upper - lower, 2 * point - 1
     one, other = (draws[:2] * known.count.astype(draws.dtype)).astype(jnp.int32)
     other = jnp.where(lane % 2 == 0, known.nearest(known.x[one], one_if_zero(width), one), other)
@@ -75,8 +106,11 @@ def _choose_start(task: Task, known: RootSet, point: Array, draws: Array, lane: 
     return jnp.where(usable & (task.problem.clip(chosen) == chosen), chosen, lower + width * point)
 
 
-def _add_distinct_roots(task: Task, known: RootSet, points: Array, open_: Array) -> RootSet:
-    """Add those of the `points` that are `open_`, and no copy of a known root or of each other."""
+def _add_distinct_roots(task: Task, known: RootSet, points: Array, is_new: Array) -> RootSet:
+    """Add the `points` flagged as `is_new`, except for copies of a known root or of each other.
+
+    Each pass of the loop drops the copies of known roots, and then adds one point.
+    """
     problem, width = task.problem, jnp.subtract(*_box(task)[::-1])
 
     def function(x: Array) -> Array:
@@ -92,34 +126,38 @@ def _add_distinct_roots(task: Task, known: RootSet, points: Array, open_: Array)
         return k, distinct_roots.residual_between(function, problem, x, known.x[k], width)
 
     def add_one(carry: tuple[RootSet, Array]) -> tuple[RootSet, Array]:
-        known, open_ = carry
+        known, is_new = carry
         nearest, rises = jax.vmap(rise, (None, 0))(known, points)
 
         def are_copies(known: RootSet) -> Array:
             flat = rises <= jnp.maximum(levels, known.levels[nearest])
-            return open_ & (known.count > 0) & flat.all(axis=1)
+            return is_new & (known.count > 0) & flat.all(axis=1)
 
-        # Some copies of a multiple root show its rounding and some do not, so they share it.
+        # Some copies of a multiple root show the rounding errors of F, and others lie where F is
+        # exactly zero. So the root keeps the highest level that any copy has shown.
         shown = jnp.where(are_copies(known)[:, None], roundings, 0)
         known = known.replace(levels=known.levels.at[nearest].max(shown))
-        open_ &= ~are_copies(known)
+        is_new &= ~are_copies(known)
         # Of the copies of a multiple root, the one with the least level is the nearest to it.
-        k = jnp.argmin(jnp.where(open_, levels.sum(axis=1), jnp.inf))
+        k = jnp.argmin(jnp.where(is_new, levels.sum(axis=1), jnp.inf))
         longer = known.replace(
             x=known.x.at[known.count].set(points[k]),
             levels=known.levels.at[known.count].set(levels[k]),
             count=known.count + 1,
         )
-        return select(open_[k], longer, known), open_.at[k].set(False) & open_[k]
+        return select(is_new[k], longer, known), is_new.at[k].set(False) & is_new[k]
 
-    return while_loop(lambda c: jnp.any(c[1]) & ~c[0].full, add_one, (known, open_))[0]
+    return while_loop(lambda c: jnp.any(c[1]) & ~c[0].full, add_one, (known, is_new))[0]
 
 
 @functools.partial(bounded_jit, static=2)
 def search_box(most: int, starts: int, task: Task) -> RootSet:
-    """Look for at `most` so many roots within the bounds, and sort them."""
+    """Look for up to `most` roots within the task's bounds, with `starts` solves in each round.
+
+    The roots are returned in ascending order.
+    """
     x0, zero = task.x0, jnp.int32(0)
-    spread, chance = (jnp.asarray(table, x0.dtype) for table in _sample_tables(len(x0), starts))
+    sobol, uniform = (jnp.asarray(table, x0.dtype) for table in _sample_tables(len(x0), starts))
     lanes = jnp.asarray(np.arange(starts))
 
     def one_round(known: RootSet) -> RootSet:
@@ -127,32 +165,40 @@ def search_box(most: int, starts: int, task: Task) -> RootSet:
             outcome = batch.solve(task.replace(x0=_choose_start(task, known, point, draws, lane)))
             return outcome.x, outcome.status, outcome.num_evals
 
-        points, status, evals = jax.vmap(solve)(spread[known.rounds], chance[known.rounds], lanes)
-        # A start at which F is zero has had no test, and may be where F underflows.
+        points, status, evals = jax.vmap(solve)(sobol[known.rounds], uniform[known.rounds], lanes)
+        # A solve that begins at F = 0 succeeds without the root test, and that may be underflow.
         new = _add_distinct_roots(
             task, known, points, (status == int(Status.SUCCESS)) & (evals > 1)
         )
         return new.replace(
             rounds=known.rounds + 1,
-            quiet=jnp.where(new.count > known.count, 0, known.quiet + 1),
+            idle_rounds=jnp.where(new.count > known.count, 0, known.idle_rounds + 1),
             num_evals=known.num_evals + evals.sum(dtype=jnp.int32),
         )
 
     def goes_on(known: RootSet) -> Array:
-        return (known.rounds < _ROUNDS) & (known.quiet < _QUIET_ROUNDS) & ~known.full
+        return (known.rounds < _ROUNDS) & (known.idle_rounds < _IDLE_ROUNDS) & ~known.full
 
     rows = jnp.broadcast_to(task.problem.clip(x0), (most, len(x0)))
     none = RootSet(
-        x=rows, levels=jnp.zeros_like(rows), count=zero, rounds=zero, quiet=zero, num_evals=zero
+        x=rows,
+        levels=jnp.zeros_like(rows),
+        count=zero,
+        rounds=zero,
+        idle_rounds=zero,
+        num_evals=zero,
     )
     found = while_loop(goes_on, one_round, none)
     return found.replace(x=found.x[_sorting_order(found, task)])
 
 
 def _sorting_order(found: RootSet, task: Task) -> Array:
-    """Sort by each entry in turn. Values that agree but for rounding are a tie."""
+    """Return the order that sorts by the first entry, then by the second, and so on.
+
+    Entries that differ by under √ε of the largest count as equal, so that rounding does not decide.
+    """
     x, used = found.x, jnp.arange(len(found.x)) < found.count
-    slack = task.problem.limits.jump * jnp.max(jnp.where(used[:, None], jnp.abs(x), 0), axis=0)
+    slack = task.problem.thresholds.jump * jnp.max(jnp.where(used[:, None], jnp.abs(x), 0), axis=0)
     clearly_below = used[None, :, None] & (x[None] < x[:, None] - slack[None, None])
     ranks = clearly_below.sum(axis=1).astype(x.dtype)
     return jnp.lexsort([*x.T[::-1], *ranks.T[::-1], (~used).astype(x.dtype)])

@@ -1,4 +1,8 @@
-"""A pytree with its small leaves joined. Each array adds microseconds to a compiled call."""
+"""Packing the small leaves of a pytree into one array for each dtype.
+
+Each array that is passed to a compiled function adds microseconds to the call, and the solver's
+state has dozens. That matters in a loop in Python with a cheap F.
+"""
 
 import functools
 import itertools
@@ -17,7 +21,11 @@ _SMALL_ENTRIES = 1024
 
 @jax.tree_util.register_static
 class Packing:
-    """How to undo `pack`. It compares by identity, which is quick, so equal ones are shared."""
+    """What is needed to undo `pack`.
+
+    It is a static argument of compiled calls, and compares by identity, which is quick. So `pack`
+    returns the same object for equal layouts.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
@@ -37,7 +45,7 @@ class Packing:
 
 
 def pack(tree: Any) -> tuple[Packing, list[Array]]:
-    """Return new arrays, which may be donated, that hold all of `tree`."""
+    """Return how to unpack `tree`, and new arrays that hold all its leaves. They may be donated."""
     leaves, packing = jax.tree.leaves(tree), _packing(Layout.of(tree))
     parts = ([leaves[i].reshape(-1) for i in group] for group in packing._groups)
     return packing, [jnp.concatenate(p) if len(p) > 1 else jnp.copy(p[0]) for p in parts]

@@ -1,4 +1,9 @@
-"""The drivers of `solve_scalar`: an `BracketSearch` for each entry, and no other stage."""
+"""The drivers of `solve_scalar`: a `BracketSearch` for each entry of an array, and no other stage.
+
+One evaluation of F gives every entry its next value, and the loop runs until the slowest has ended.
+So on a CPU, a large array is cut into chunks that each have a loop of their own. That needs an F
+that can be evaluated on part of the array, which `as_scalar_function` provides.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,17 +23,26 @@ from jaxqn._jax.tracing.traced_function import TracedFunction, trace_function
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._jax.xla.one_kernel import one_kernel
 from jaxqn._linalg.vectors import one_if_zero
-from jaxqn._solver.scalar.bracketing import BracketSearch, Sample
+from jaxqn._solver.scalar.bracket_search import BracketSearch, Sample
 from jaxqn._solver.scalar.dekker import secant_step
+from jaxqn._solver.scalar.safeguarded_step import safeguarded_step
 from jaxqn._solver.state.status import Status
 
-# On a CPU, so many entries search together. More would wait longer for the slowest.
+# On a CPU, this many entries search together. More would wait longer for the slowest.
 _CHUNK = 128
 Function = Callable[[Array], Array]
 
 
 class ScalarProblems(Record):
-    """The settings of each entry. `lower` and `upper` are the ends, if there is a `bracket`."""
+    """The settings of each entry, as arrays of one shape.
+
+    Attributes:
+        x0: The start, if the user gave one.
+        lower: The lower end of the bracket, or the lower bound. It may be infinite.
+        upper: The upper one.
+        is_bracket: Whether the user says that F changes sign between those two.
+        eps: The largest machine epsilon of x and F.
+    """
 
     x0: Array | None
     lower: Array
@@ -36,106 +50,129 @@ class ScalarProblems(Record):
     atol: Array | None
     rtol: Array
     max_evals: Array
-    bracket: bool = static()
+    is_bracket: bool = static()
     eps: float = static()
 
     @property
     def first(self) -> Array:
-        """The first point: the start, a finite end, or zero."""
+        """The first point: a finite end of a bracket, or else the start, or else zero."""
         start = jnp.zeros_like(self.lower) if self.x0 is None else self.x0
-        if self.bracket:
+        if self.is_bracket:
             start = jnp.where(jnp.isfinite(self.upper), self.upper, start)
             start = jnp.where(jnp.isfinite(self.lower), self.lower, start)
         return jnp.clip(start, self.lower, self.upper)
 
-    def opened(self, f: Array) -> "ScalarRun":
-        """Begin with F at the `first` point."""
+    def begin(self, f: Array) -> "ScalarRun":
+        """Start with `f`, the value of F at the `first` point.
+
+        The next point is the other end of a finite bracket, or else x0, or else a short step.
+        """
         x, bounds = self.first, (self.lower, self.upper)
         step = self.eps**0.25 * one_if_zero(jnp.abs(x))
-        interval = BracketSearch.opened(Sample(x, f), step, bounds, self.eps)
-        if self.bracket and self.x0 is not None:
+        search = BracketSearch.begin(Sample(x, f), step, bounds, self.eps)
+        if self.is_bracket and self.x0 is not None:
             start = jnp.clip(self.x0, *bounds)
-            interval = interval.replace(query=jnp.where(start != x, start, interval.query))
-        interval = interval.replace(query=jnp.where(self._closed, self.upper, interval.query))
+            search = search.replace(query=jnp.where(start != x, start, search.query))
+        search = search.replace(query=jnp.where(self._has_finite_bracket, self.upper, search.query))
         unusable = ~jnp.isfinite(x) | (
-            jnp.isnan(f) & ~self._closed if self.bracket else ~jnp.isfinite(f)
+            jnp.isnan(f) & ~self._has_finite_bracket if self.is_bracket else ~jnp.isfinite(f)
         )
-        status = jnp.where(unusable, int(Status.NONFINITE_START), interval.status)
+        status = jnp.where(unusable, int(Status.NONFINITE_START), search.status)
         status = jnp.where(f == 0, int(Status.SUCCESS), status)
         status = jnp.where(self.lower <= self.upper, status, int(Status.INVALID_BOUNDS))
-        return self._concluded(ScalarRun(interval.replace(status=status), jnp.ones_like(status)))
+        return self._apply_tolerance_and_budget(
+            ScalarRun(search.replace(status=status), jnp.ones_like(status))
+        )
 
     @property
-    def _closed(self) -> Array:
-        return jnp.isfinite(self.lower) & jnp.isfinite(self.upper) & self.bracket
+    def _has_finite_bracket(self) -> Array:
+        return jnp.isfinite(self.lower) & jnp.isfinite(self.upper) & self.is_bracket
 
-    def told(self, run: "ScalarRun", f: Array) -> "ScalarRun":
-        old, bounds, exact = run.interval, (self.lower, self.upper), self.atol is not None
-        new, usable = secant_step(old, f, bounds, exact)
-        at_ends = self._closed & (run.count == 1)
+    def advance(self, run: "ScalarRun", f: Array) -> "ScalarRun":
+        """Take in `f`, the value of F at the query, in the entries that are still running."""
+        old, bounds, has_atol = run.search, (self.lower, self.upper), self.atol is not None
+        new, usable = secant_step(old, f, bounds, has_atol)
+        has_both_ends = self._has_finite_bracket & (run.count == 1)
 
-        def carefully() -> BracketSearch:
-            new = old.told(f, bounds, exact)
-            return select(at_ends, self._at_both_ends(old, new, f), new) if self.bracket else new
+        def take_safeguarded_step() -> BracketSearch:
+            new = safeguarded_step(old, f, bounds, has_atol)
+            return (
+                select(has_both_ends, self._check_bracket(old, new, f), new)
+                if self.is_bracket
+                else new
+            )
 
-        usable &= new.held | ~at_ends
-        new = compute_if_needed(~usable & (old.status < 0), carefully, new)
-        if self.bracket and self.x0 is not None:
-            inside = at_ends & (self.lower < self.x0) & (self.x0 < self.upper)
+        usable &= new.has_bracket | ~has_both_ends
+        new = compute_if_needed(~usable & (old.status < 0), take_safeguarded_step, new)
+        if self.is_bracket and self.x0 is not None:
+            inside = has_both_ends & (self.lower < self.x0) & (self.x0 < self.upper)
             new = new.replace(query=jnp.where(inside, self.x0, new.query))
-        after = self._concluded(ScalarRun(new, run.count + 1))
-        # An entry that has ended keeps its result. The rest of its state no longer matters.
+        after = self._apply_tolerance_and_budget(ScalarRun(new, run.count + 1))
+        # An entry that has ended keeps the fields of its result. The others no longer matter, and
+        # keeping them too would cost a selection each.
         kept = {name: getattr(old, name) for name in ("a", "b", "query", "status")}
-        ended = ScalarRun(after.interval.replace(**kept), run.count)
+        ended = ScalarRun(after.search.replace(**kept), run.count)
         return select(old.status < 0, after, ended)
 
-    def _at_both_ends(self, old: BracketSearch, new: BracketSearch, f: Array) -> BracketSearch:
-        """Judge the bracket. An end at which F is NaN is as one that is infinite."""
-        upper, lost = Sample(self.upper, f), jnp.isnan(old.a.f)
-        status = jnp.where(new.held | jnp.isnan(f), new.status, int(Status.NO_SIGN_CHANGE))
+    def _check_bracket(self, old: BracketSearch, new: BracketSearch, f: Array) -> BracketSearch:
+        """Check the bracket, now that `f` is F at its upper end, and `old.a` holds its lower one.
+
+        Equal signs are a failure. If F is NaN at one end, the search goes on from the other, as it
+        does when an end is infinite.
+        """
+        upper, is_lower_nan = Sample(self.upper, f), jnp.isnan(old.a.f)
+        status = jnp.where(new.has_bracket | jnp.isnan(f), new.status, int(Status.NO_SIGN_CHANGE))
         status = jnp.where(
-            lost, jnp.where(jnp.isnan(f), int(Status.NAN_IN_BRACKET), old.status), status
+            is_lower_nan, jnp.where(jnp.isnan(f), int(Status.NAN_IN_BRACKET), old.status), status
         )
         new = new.replace(status=jnp.where(f == 0, int(Status.SUCCESS), status))
         return new.replace(
-            a=select(lost | (f == 0), upper, new.a), start=select(lost, upper, new.start)
+            a=select(is_lower_nan | (f == 0), upper, new.a),
+            start=select(is_lower_nan, upper, new.start),
         )
 
-    def _concluded(self, run: "ScalarRun") -> "ScalarRun":
-        interval = run.interval
-        target = self.rtol * jnp.abs(interval.start.f)
+    def _apply_tolerance_and_budget(self, run: "ScalarRun") -> "ScalarRun":
+        """End the entries that have |F| ≤ max(atol, rtol |F(first)|), or no evaluations left."""
+        search = run.search
+        target = self.rtol * jnp.abs(search.start.f)
         target = jnp.where((target > 0) & (target < jnp.inf), target, -1)
         target = target if self.atol is None else jnp.maximum(self.atol, target)
-        running = interval.status < 0
+        running = search.status < 0
         status = jnp.where(
-            running & (run.count >= self.max_evals), int(Status.MAX_EVALS), interval.status
+            running & (run.count >= self.max_evals), int(Status.MAX_EVALS), search.status
         )
-        met = (jnp.abs(interval.best.f) <= target) & (status != int(Status.INVALID_BOUNDS))
+        met = (jnp.abs(search.best.f) <= target) & (status != int(Status.INVALID_BOUNDS))
         status = jnp.where(met, int(Status.SUCCESS), status)
-        return run.replace(interval=interval.replace(status=status))
+        return run.replace(search=search.replace(status=status))
 
 
 class ScalarRun(Record):
-    interval: BracketSearch
+    """The `search` of each entry, and the `count` of its evaluations."""
+
+    search: BracketSearch
     count: Array
 
     @property
     def result(self) -> "ScalarResults":
-        return ScalarResults(self.interval.best, self.interval.status, self.count)
+        return ScalarResults(self.search.best, self.search.status, self.count)
 
 
 class ScalarResults(Record):
+    """For each entry: the `best` sample, its `status`, and the `count` of evaluations."""
+
     best: Sample
     status: Array
     count: Array
 
 
-def _search(function: Function, entries: ScalarProblems) -> ScalarResults:
-    def step(run: ScalarRun) -> ScalarRun:
-        return entries.told(run, compute_once(function(run.interval.query)))
+def _search(function: Function, problems: ScalarProblems) -> ScalarResults:
+    """Run the compiled loop until all entries have ended."""
 
-    first = entries.opened(function(entries.first))
-    return while_any(lambda run: run.interval.status < 0, step, first).result
+    def step(run: ScalarRun) -> ScalarRun:
+        return problems.advance(run, compute_once(function(run.search.query)))
+
+    first = problems.begin(function(problems.first))
+    return while_any(lambda run: run.search.status < 0, step, first).result
 
 
 def _solve_one(pair: tuple[TracedFunction, ScalarProblems]) -> ScalarResults:
@@ -151,8 +188,8 @@ def _solve_batch(
     length = max(_CHUNK // max(each, 1), 1)
 
     def chunk(rows: list[Array]) -> ScalarResults:
-        entries = jax.vmap(lambda row: assemble(row)[1])(rows)
-        return _search(lambda x: jax.vmap(lambda row, x: assemble(row)[0](x)[0])(rows, x), entries)
+        problems = jax.vmap(lambda row: assemble(row)[1])(rows)
+        return _search(lambda x: jax.vmap(lambda row, x: assemble(row)[0](x)[0])(rows, x), problems)
 
     if size <= length or not chunks.on_cpu() or chunks.is_sharded(pair):
         return chunk(rows)
@@ -163,29 +200,33 @@ _solve = chunks.with_batch_rule(_solve_one, _solve_batch)
 
 
 @bounded_jit
-def solve(function: TracedFunction, entries: ScalarProblems) -> ScalarResults:
-    """Solve entries that have no tangents. An elementwise F lets each go at its own pace."""
-    x = entries.lower
-    whole = x.size <= _CHUNK or varying_axes(x) or chunks.is_sharded((function, entries))
+def solve(function: TracedFunction, problems: ScalarProblems) -> ScalarResults:
+    """Solve problems that have no tangents. If F is known to be elementwise, do it in chunks."""
+    x = problems.lower
+    whole = x.size <= _CHUNK or varying_axes(x) or chunks.is_sharded((function, problems))
     if whole or (parts := as_scalar_function(lambda x: function(x)[0], x)) is None:
-        return _solve((function, entries))
+        return _solve((function, problems))
 
-    def one(operands: list[Array], entries: ScalarProblems) -> ScalarResults:
-        return _solve((trace_function(lambda x: (parts[0](x, operands),), entries.lower), entries))
+    def one(operands: list[Array], problems: ScalarProblems) -> ScalarResults:
+        return _solve(
+            (trace_function(lambda x: (parts[0](x, operands),), problems.lower), problems)
+        )
 
-    operands, entries = jax.tree.map(lambda a: a.reshape(-1) if a.ndim else a, (parts[1], entries))
-    results = jax.vmap(one, ([0 if a.ndim else None for a in operands], 0))(operands, entries)
+    operands, problems = jax.tree.map(
+        lambda a: a.reshape(-1) if a.ndim else a, (parts[1], problems)
+    )
+    results = jax.vmap(one, ([0 if a.ndim else None for a in operands], 0))(operands, problems)
     return jax.tree.map(lambda a: a.reshape(x.shape), results)
 
 
 def solve_on_host(
-    evaluate: Callable[[np.ndarray], Any], entries: ScalarProblems, first: Any
+    evaluate: Callable[[np.ndarray], Any], problems: ScalarProblems, first: Any
 ) -> ScalarResults:
-    """Call F in Python, given its value at the `first` point."""
-    run = _begin(entries, first)
-    while np.any(np.asarray(run.interval.status) < 0):
-        run = _advance(entries, run, evaluate(np.array(run.interval.query)))
+    """Solve with a loop in Python that calls `evaluate`. `first` is F at `problems.first`."""
+    run = _begin(problems, first)
+    while np.any(np.asarray(run.search.status) < 0):
+        run = _advance(problems, run, evaluate(np.array(run.search.query)))
     return run.result
 
 
-_begin, _advance = jax.jit(ScalarProblems.opened), jax.jit(ScalarProblems.told)
+_begin, _advance = jax.jit(ScalarProblems.begin), jax.jit(ScalarProblems.advance)

@@ -1,4 +1,9 @@
-"""The compiled loop on a chunk of systems, in the layout that suits their size."""
+"""The compiled loop on a chunk of systems, in the layout that suits their size.
+
+Small systems are put on the last axis of every array, so that the vector units work across them
+(see `_jax/lanes.py`). Larger ones have vectors that are long enough for that, and go through
+`jax.vmap`.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -26,10 +31,10 @@ def side_by_side(
     begin: Callable[[Task, Any], Solver],
     end: Callable[[Solver], T],
 ) -> T:
-    """Drive the solver `begin(task, extra)` of each system, and return `end` of it.
+    """Drive the solver `begin(task, extra)` of each system, and return `end` of each final solver.
 
-    The `mapped` leaves of the task, the extras and the results lead with the systems. `begin` and
-    `end` see one system.
+    The systems are on the first axis of the `mapped` leaves of `task`, of `extras`, and of the
+    result. `begin` and `end` are written for one system.
     """
     rows, assemble = take_leaves(task, mapped)
     lanes = len(rows[0])
@@ -61,12 +66,13 @@ def _lanes_last(array: Array) -> Array:
 
 
 def _with_lanes_last(task: Task, mapped: tuple[bool, ...], lanes: int) -> Task:
+    """Return the task with the systems on the last axis. Shared scalars need no such axis."""
     flags = iter(mapped)
 
     def convert(node: Any) -> Any:
         if isinstance(node, TracedFunction):
             leaves, structure = jax.tree.flatten(node)
-            # A matrix of each system stays in one piece, as the library for products wants it.
+            # A matrix that F reads stays contiguous for each system, as matrix products need it.
             axes = tuple((-1 if a.ndim <= 2 else 0) if next(flags) else None for a in leaves)
             leaves = [_lanes_last(a) if i == -1 else a for a, i in zip(leaves, axes, strict=True)]
             return jax.tree.unflatten(structure, leaves).replace(lane_axes=axes)

@@ -1,7 +1,7 @@
-"""A checked call as one pytree, and what a driver makes of it."""
+"""The input and the output of a driver: a `Task` and its `Outcome`."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,7 @@ from jax import Array
 from jaxqn._jax.pytree import Record, select, static
 from jaxqn._jax.sharding import mark_varying, varying_axes
 from jaxqn._jax.tracing.traced_function import TracedFunction
+from jaxqn._linalg.sparse.analysis import Sparsity
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.state.approximation import WarmStart
@@ -17,11 +18,13 @@ from jaxqn._solver.state.problem import Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.trace import Trace
 
-# Up to this size a vector is too short for the vector units, and a kernel is too brief to launch.
+# Up to this many unknowns, a vector is too short for the CPU's vector units, and launching a kernel
+# takes longer than its arithmetic.
 _SMALL_SIZE = 32
 
 
 def is_small(problem: Problem, x: Array) -> bool:
+    """Return whether a solve is best compiled as one CPU kernel, and batched along a last axis."""
     return problem.plan.storage == "dense" and x.shape[-1] <= _SMALL_SIZE
 
 
@@ -41,10 +44,14 @@ class BatchSchedule:
 
 
 class Task(Record):
-    """One system on flat vectors, its start and its settings.
+    """One system on flat vectors, with all that a driver needs to solve it.
 
     Attributes:
-        function: Maps x to F(x) and aux. It is None if F is evaluated in Python.
+        problem: The settings.
+        function: Maps x to F(x) and aux. It is None if Python evaluates F.
+        x0: The start.
+        warm: What an earlier solve has passed on, if anything.
+        schedule: How to run a batch of such tasks.
     """
 
     problem: Problem
@@ -59,23 +66,30 @@ class Task(Record):
 
     @property
     def callbacks(self) -> list[Any]:
-        """Those in all of the user's functions."""
+        """The Python callbacks in F, the user's Jacobian and the preconditioner."""
         functions = self.function, self.problem.jacobian, self.problem.preconditioner
         return [c for f in functions if isinstance(f, TracedFunction) for c in f.program.callbacks]
 
     def solver(self, aux: Any = None) -> Solver:
-        """Return the solver before the first evaluation. Without a `function`, it needs `aux`."""
-        aux = aux if self.function is None else self.function.blank_output()[1]
+        """Return the solver before its first evaluation.
+
+        Without a `function`, it needs an `aux` with the right shapes.
+        """
+        aux = aux if self.function is None else self.function.zero_output()[1]
         solver = Solver.new(self.problem, self.x0, aux, self.warm)
         return mark_varying(solver, varying_axes(self.x0))
 
     def outcome(self, solver: Solver) -> "Outcome":
-        """Return the result of a solver. Its structure does not depend on the stages it has."""
+        """Return the result of `solver`, at its best point.
+
+        The structure of the result depends only on the task, and not on the stages that the solver
+        has. So the results of a search and of its fallback can be the two sides of a branch.
+        """
         it, plan, factors = solver.iterate, self.problem.plan, None
-        warm = solver.learned(plan)
+        warm = solver.warm_start(plan)
         if plan.keeps_factors:
-            sparsity: Any = plan.sparsity
-            factors = self.problem.earlier or Factors.blank(sparsity, self.x0.dtype)
+            factors = self.problem.warm_factors
+            factors = factors or Factors.placeholder(cast(Sparsity, plan.sparsity), self.x0.dtype)
             if warm.factors is not None and warm.factors.sparsity == factors.sparsity:
                 factors = warm.factors
         warm = warm.replace(factors=factors)
@@ -83,7 +97,7 @@ class Task(Record):
 
 
 class Outcome(Record):
-    """What a solve returns, on flat vectors."""
+    """The fields of a `Solution`, on flat vectors. `f` is F(x)."""
 
     x: Array
     f: Array

@@ -1,5 +1,9 @@
-"""A batch on several cores, outside `jit`. A compiled one uses a single core, so threads each call
-it on a piece. The pieces do not depend on the number of threads, and so neither do the results."""
+"""A batch on several CPU cores, outside `jit`.
+
+A compiled batch of small systems uses a single core. So the batch is cut into pieces, and threads
+call one compiled program on them. The pieces do not depend on the number of threads, and so neither
+do the results.
+"""
 
 import concurrent.futures
 import contextlib
@@ -21,7 +25,8 @@ from jaxqn._jax.pytree import take_leaves
 from jaxqn._jax.tracing.traced_function import inside_jit, is_traced
 
 T = TypeVar("T")
-# The unknowns in a piece. It then takes some milliseconds, far more than a call.
+# The unknowns in all systems of a piece. It then takes some milliseconds, far more than a call
+# does.
 _ENTRIES = 2**15
 # JAX adopts an array with this alignment without a copy.
 _ALIGNMENT = 64
@@ -31,7 +36,10 @@ _programs = LruCache(32)
 def in_threads(
     function: Callable[[Any], T], items: Sequence[Any], threads: int
 ) -> Generator[T, None, None]:
-    """Yield `function` of each item in turn. An error or an interrupt cancels those that wait."""
+    """Yield `function(item)` for each item, in their order, computed by a pool of `threads`.
+
+    An error or an interrupt cancels the items that have not begun.
+    """
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def call(item: Any) -> T:
@@ -49,7 +57,8 @@ def in_threads(
 
 
 def solve(task: Task, threads: int | None) -> Outcome:
-    """Do as `batch.solve`. With None for `threads`, there is one for each core."""
+    """Solve as `batch.solve` does. Under `vmap`, use this many `threads`, or with None one a
+    core."""
     function = custom_vmap(lambda task: batch.solve(task))
 
     @function.def_vmap
@@ -60,6 +69,7 @@ def solve(task: Task, threads: int | None) -> Outcome:
 
 
 def _solve_in_pieces(threads: int | None, task: Task, mapped: tuple[bool, ...]) -> Outcome:
+    """Solve a batch in threads if its values are known, it is large enough, and it is on a CPU."""
     rows, sparsity = take_leaves(task, mapped)[0], task.problem.plan.sparsity
     size, most = len(rows[0]), max(_ENTRIES // task.x0.shape[-1], task.schedule.chunk or 1)
     if task.callbacks:
@@ -85,7 +95,10 @@ def _solve_in_pieces(threads: int | None, task: Task, mapped: tuple[bool, ...]) 
     )
 
     def run(first: int) -> int:
-        """The last piece begins early, so that it has the length of the others."""
+        """Solve the systems from `first` on, and return how many new results that gave.
+
+        The last piece overlaps the one before, so that it has the same length and the same program.
+        """
         start = min(first, size - length)
         parts = jax.tree.leaves(program(np.int32(start), leaves))
         for whole, part in zip(jax.tree.leaves(results), parts, strict=True):
@@ -105,6 +118,7 @@ def _cores() -> int:
 
 
 def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an uninitialised array that JAX can adopt without a copy."""
     size = int(np.prod(shape)) * dtype.itemsize
     room = np.empty(size + _ALIGNMENT, np.uint8)
     return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

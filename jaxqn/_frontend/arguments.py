@@ -1,4 +1,8 @@
-"""How the user's `args` reach a function that is traced. `docs/api.md` states the rule."""
+"""How the user's `args` reach a function that is traced. `docs/api.md` states the rule.
+
+The function should see the user's own objects, so that it can call their methods or use an integer
+as a shape. They are converted to JAX arrays only if it fails on them.
+"""
 
 import functools
 from collections.abc import Callable
@@ -15,30 +19,36 @@ Args = tuple[Any, ...]
 
 
 def as_tuple(args: Any) -> Args:
-    """A named tuple is a record of parameters, so it is one argument."""
+    """Return `args` as a tuple of arguments. A named tuple is a record, and so is one argument."""
     return args if type(args) is tuple else (args,)
 
 
 def is_array_like(leaf: Any) -> bool:
-    """Whether NumPy can make an array of numbers of it, as of a pandas `Series`."""
+    """Return whether NumPy can make an array of numbers of `leaf`, as it can of a pandas
+    `Series`."""
     convertible = hasattr(leaf, "__array__") and not isinstance(leaf, type | jax.Array)
     return convertible and np.asarray(leaf).dtype.kind in "biufc"
 
 
 def _is_float(leaf: Any) -> bool:
-    """A traced float compiles nothing when it changes. Without x64 it would lose digits."""
+    """Return whether `leaf` is a Python float that can be traced without losing digits.
+
+    A new value of a traced float compiles nothing. Without x64, it would be cut to float32.
+    """
     return type(leaf) is float and jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
 def _is_convertible(kinds: Any, leaf: Any) -> bool:
+    """Return whether `leaf` is a NumPy value or a float, or other numbers that `kinds` accepts."""
     numeric = is_array_like(leaf) or type(leaf) in (int, float, complex)
     if np.ma.isMaskedArray(leaf) or not numeric:
         return False
     return isinstance(leaf, np.ndarray | np.generic | float | complex) or kinds(leaf)
 
 
-# What becomes a JAX array after f has failed on its own objects. The less is converted, the more of
-# them keep their methods: first NumPy's arrays, then all that is like one, and last the integers.
+# The sets of leaves that are converted, in turn, after f has failed on the user's objects. They
+# grow slowly, so that as many objects as possible keep their methods: first NumPy's arrays, then
+# all that is like an array, and last the integers.
 _CONVERSIONS = [
     functools.partial(_is_convertible, kinds)
     for kinds in (lambda _: False, is_array_like, lambda _: True)
@@ -46,20 +56,26 @@ _CONVERSIONS = [
 
 
 def _call_with(function: Callable[..., Any], args: Args, taken: Any, x: Any, *values: Any) -> Any:
+    """Call `function` with `values` in place of the leaves of `args` that are `taken`."""
     return function(x, *with_leaves(args, taken, values))
 
 
 def trace_with_args(
     function: Callable[..., Any], x: Any, args: Args, **options: Any
 ) -> tuple[TracedFunction, Args]:
-    """Trace `function(x, *args)`. Also returns the `args` with which to call it on values."""
+    """Trace `function(x, *args)`, with as few of the arguments converted as it needs.
+
+    The second result is `args` with those conversions, for calling the function on values. If no
+    conversion helps, the error is the one that it raised on the user's own objects.
+    """
     if axes := varying_axes(x):
-        # So that each device can keep its own failures out of a shared gradient.
+        # Under `shard_map`, each device gets its own copy of a shared parameter. It can then mask
+        # the derivatives of its own failed solves before the gradients are summed.
         args = user_map(lambda a: mark_varying(a, axes) if isinstance(a, jax.Array) else a, args)
     leaves, errors = user_leaves(args), {}
-    ways: list[Any] = [_is_float, lambda _: False, *_CONVERSIONS]
-    for taken in ways:
-        if (marks := tuple(map(taken, leaves))) in errors:
+    choices: list[Any] = [_is_float, lambda _: False, *_CONVERSIONS]
+    for taken in choices:
+        if (flags := tuple(map(taken, leaves))) in errors:
             continue
         values = [a if np.isscalar(a) else np.asarray(a) for a in filter(taken, leaves)]
         try:
@@ -67,12 +83,12 @@ def trace_with_args(
                 functools.partial(_call_with, function, args, taken), x, *values, **options
             )
         except Exception as error:
-            errors[marks] = error
+            errors[flags] = error
             continue
         if taken in _CONVERSIONS:
             args = with_leaves(args, taken, map(jax.numpy.asarray, values))
         return staged, args
-    own, last = errors[(False,) * len(leaves)], errors[marks]
+    own, last = errors[(False,) * len(leaves)], errors[flags]
     if isinstance(own, jax.errors.JAXTypeError):
         own.add_note("jaxqn traces it. Write it with jax.numpy, or wrap it in jaxqn.blackbox.")
     if type(last) is not type(own):

@@ -1,4 +1,9 @@
-"""NumPy and external functions as residuals."""
+"""`blackbox`, which makes a function of NumPy arrays usable as F or as its Jacobian.
+
+If all inputs are known, the function is simply called. In a traced program it becomes a callback to
+the host. Arrays among its arguments then pass through the program, and all other objects stay on
+the host.
+"""
 
 import dataclasses
 import types
@@ -18,7 +23,8 @@ from jaxqn._jax.tracing.traced_function import inside_jit, is_traced
 from jaxqn._jax.user_trees import key_order, user_leaves, user_map, with_leaves
 from jaxqn._linalg.sparse.pattern import Pattern
 
-_HOLE = object()
+# Marks an argument whose value the program passes to the callback.
+_FROM_PROGRAM = object()
 
 
 def blackbox(f: Callable[..., Any], *, aux: Any = None) -> Callable[..., Any]:
@@ -38,7 +44,7 @@ def blackbox(f: Callable[..., Any], *, aux: Any = None) -> Callable[..., Any]:
 
 
 class Blackbox(PickledByName):
-    """A function of NumPy arrays. It is called directly if its inputs are known."""
+    """The function that `blackbox` returns. `aux` is the layout of its auxiliary output."""
 
     def __init__(self, f: Callable[..., Any], aux: Any) -> None:
         self.f, self.has_aux = f, aux is not None
@@ -46,21 +52,26 @@ class Blackbox(PickledByName):
 
     def __call__(self, x: Any, *args: Any) -> Any:
         x = as_arrays(x, "x")
-        value = user_map(jnp.asarray, self.shaped(ResultFormat(Layout.of(x), self.aux), x, args))
+        value = user_map(jnp.asarray, self.call_as(ResultFormat(Layout.of(x), self.aux), x, args))
         return value if self.has_aux else value[0]
 
-    def shaped(self, result: "ResultFormat", x: Any, args: Args) -> tuple[Any, Any]:
-        """Return the value at x and aux, in the form of `result`."""
+    def call_as(self, result: "ResultFormat", x: Any, args: Args) -> tuple[Any, Any]:
+        """Return the value at x and aux, in the format `result`."""
         leaves = user_leaves(args)
         if not (is_traced((x, leaves)) or inside_jit()):
             return result.of(self.f(user_map(np.array, x), *on_host(args)))
         inputs = x, [as_array(leaf) for leaf in leaves if _passes_through_program(leaf)]
-        holes = user_map(lambda leaf: _HOLE if _passes_through_program(leaf) else leaf, args)
+        template = user_map(
+            lambda leaf: _FROM_PROGRAM if _passes_through_program(leaf) else leaf, args
+        )
         outputs = Layout.of((result.layout.zeros(), self.aux.zeros()))
-        return Callback(_Call(self.f, holes, result), Layout.of(inputs), outputs).staged(inputs)
+        return Callback(
+            _Call(self.f, template, result), Layout.of(inputs), outputs
+        ).call_in_program(inputs)
 
 
 def on_host(args: Args) -> Args:
+    """Return `args` with NumPy arrays in place of JAX's."""
     return user_map(lambda leaf: np.array(leaf) if _is_jax_numbers(leaf) else leaf, args)
 
 
@@ -69,7 +80,7 @@ def _is_jax_numbers(leaf: Any) -> bool:
 
 
 def _passes_through_program(leaf: Any) -> bool:
-    """Whether it goes through the program. What would lose its type or digits stays behind."""
+    """Return whether an argument is an array or a float that JAX can hold without changing it."""
     if type(leaf) not in (np.ndarray, float):
         return isinstance(leaf, jax.Array)
     dtype = np.result_type(leaf)
@@ -78,7 +89,15 @@ def _passes_through_program(leaf: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class ResultFormat:
-    """The form in which a blackbox's result is wanted: with a `pattern`, a matrix's entries."""
+    """The form in which a blackbox's result is wanted.
+
+    Attributes:
+        layout: That of its value.
+        aux: That of its auxiliary output.
+        name: What error messages call the value.
+        pattern: If the value is a Jacobian of which only the entries in a pattern are wanted, that.
+        unknowns: With a pattern, the layout of x.
+    """
 
     layout: Layout
     aux: Layout
@@ -87,6 +106,7 @@ class ResultFormat:
     unknowns: Layout | None = None
 
     def of(self, value: Any) -> tuple[Any, Any]:
+        """Check what the blackbox has returned, and return its value and aux in this format."""
         aux = None
         if self.aux.structure != jax.tree.structure(None):
             if not (isinstance(value, tuple | list) and len(value) == 2):
@@ -98,14 +118,20 @@ class ResultFormat:
 
 
 class _Call:
-    """A blackbox with the arguments that stay on the host. Equal calls share a compilation."""
+    """A blackbox with the arguments that stay on the host. Equal calls share a compilation.
 
-    def __init__(self, f: Callable[..., Any], holes: Args, result: ResultFormat) -> None:
-        self._f, self._holes, self._result = f, holes, result
+    `template` is its `args`, with `_FROM_PROGRAM` in place of those that the program supplies.
+    """
+
+    def __init__(self, f: Callable[..., Any], template: Args, result: ResultFormat) -> None:
+        self._f, self._template, self._result = f, template, result
         function = (id(f.__self__), id(f.__func__)) if isinstance(f, types.MethodType) else id(f)
-        # A container without a hole is the user's own object, which may change.
-        parts, structure = jax.tree.flatten(holes, lambda n: n is not holes and _has_no_hole(n))
-        self._key = function, structure, key_order(holes), tuple(map(_identity, parts)), result
+        # A container that stays on the host as a whole is the user's own object. It may change
+        # between calls, so it is compared by identity, and not by its contents.
+        parts, structure = jax.tree.flatten(
+            template, lambda n: n is not template and _stays_on_host(n)
+        )
+        self._key = function, structure, key_order(template), tuple(map(_identity, parts)), result
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -114,22 +140,28 @@ class _Call:
         return isinstance(other, _Call) and self._key == other._key
 
     def __call__(self, x: Any, arrays: list[Any]) -> tuple[Any, Any]:
-        args = with_leaves(self._holes, lambda leaf: leaf is _HOLE, map(np.array, arrays))
+        args = with_leaves(
+            self._template, lambda leaf: leaf is _FROM_PROGRAM, map(np.array, arrays)
+        )
         return self._result.of(self._f(user_map(np.array, x), *args))
 
 
-def _has_no_hole(node: Any) -> bool:
-    return all(leaf is not _HOLE for leaf in user_leaves(node))
+def _stays_on_host(node: Any) -> bool:
+    return all(leaf is not _FROM_PROGRAM for leaf in user_leaves(node))
 
 
 def _identity(argument: Any) -> Any:
-    """A call keeps its arguments alive, so no other can have their ids."""
+    """Return a key for an argument: its value if that is immutable, and otherwise its `id`.
+
+    A `_Call` keeps its arguments alive, so no other object can get the same `id`.
+    """
     immutable = type(argument) in (bool, int, float, complex, str)
     return (type(argument), repr(argument)) if immutable else id(argument)
 
 
 def _distribute(result: Any, layout: Layout, name: str) -> Any:
-    """Deal the numbers in `result` out to arrays with the given layout."""
+    """Put the numbers in `result` into arrays with this `layout`, or raise an error if they do not
+    fit."""
     leaves = jax.tree.leaves(result)
     numbers = leaves and all(isinstance(leaf, float) for leaf in leaves)
     leaves = [np.array(leaves)] if numbers else [np.asarray(leaf) for leaf in leaves]
@@ -140,7 +172,7 @@ def _distribute(result: Any, layout: Layout, name: str) -> Any:
         )
     if any(map(np.iscomplexobj, leaves)) and not layout.is_complex:
         raise TypeError(f"The blackbox returned a complex {name} where a real one is needed.")
-    dealt = layout.deal(leaves)
+    dealt = layout.distribute(leaves)
     if name == "aux":
         kept, given = (np.hstack([0, *map(np.ravel, jax.tree.leaves(t))]) for t in (dealt, leaves))
         whole = np.repeat([False, *(d.kind in "biu" for d in layout.dtypes)], [1, *layout.sizes])

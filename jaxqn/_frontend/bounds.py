@@ -1,4 +1,4 @@
-"""The user's bounds and tolerances, for flat real vectors."""
+"""The user's bounds, and tolerances for each equation, as flat real vectors."""
 
 from typing import Any
 
@@ -13,6 +13,8 @@ from jaxqn._jax.tracing.traced_function import is_traced
 
 
 def flat_bounds(pair: Any, layout: Layout) -> tuple[Array, Array] | None:
+    """Check the option `bounds`, and return the lower and upper bounds for an x with this
+    `layout`."""
     if pair is None:
         return None
     require_pair("bounds", pair)
@@ -28,10 +30,13 @@ def flat_bounds(pair: Any, layout: Layout) -> tuple[Array, Array] | None:
 
 
 def flat_tolerances(atol: Any, equations: Layout) -> Array:
-    """That of a complex equation holds for its real and its imaginary part."""
+    """Return a tolerance for each real equation, from an `atol` in the structure of F.
+
+    The tolerance of a complex equation holds for both its real and its imaginary part.
+    """
     tree = as_arrays(atol, "atol")
     if sum(Layout.of(tree).sizes) == sum(equations.sizes):
-        leaves = jax.tree.leaves(equations.deal(tree))
+        leaves = jax.tree.leaves(equations.distribute(tree))
     else:
         leaves = _for_each_leaf(atol, 0.0, equations, "atol", "F")
     pairs = zip(leaves, equations.dtypes, strict=True)
@@ -39,7 +44,11 @@ def flat_tolerances(atol: Any, equations: Layout) -> Array:
 
 
 def _for_each_leaf(side: Any, default: float, layout: Layout, name: str, like: str) -> list[Any]:
-    """Return one array for each leaf of the `layout`: a NumPy array where the values are known."""
+    """Broadcast a scalar or a pytree, `side`, to one array for each leaf of `layout`.
+
+    None stands for `default`. Known values stay NumPy arrays, so that they can be checked. Error
+    messages call the two trees `name` and `like`.
+    """
     if jax.tree_util.treedef_is_leaf(layout.structure):
         values = [side]
     else:

@@ -1,4 +1,8 @@
-"""The way down from a call: a flat system, a plan, and the task for a driver."""
+"""From the arguments of a public function to a `Task` for a driver.
+
+`prepare` flattens x0, traces f (`system.py`), looks for a sparsity pattern (`pattern_choice.py`),
+and makes the plan (`planning.py`).
+"""
 
 import dataclasses
 from typing import Any
@@ -36,29 +40,41 @@ from jaxqn._solver.state.problem import Plan, Problem
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """A checked call. `staging` says whether it is inside `jit`."""
+    """A call that has been checked and planned.
+
+    Attributes:
+        system: F and the layouts of the user's pytrees.
+        options: The user's options.
+        context: The other facts that the plan was made from.
+        task: The input for a driver.
+        in_jit: Whether the call is being traced for compilation.
+    """
 
     system: System
     options: Options
-    facts: CallContext
+    context: CallContext
     task: Task
-    staging: bool
+    in_jit: bool
 
-    def second_plan(self, task: Task) -> Task:
-        """Look for the pattern of F, and plan the `task` again with it."""
-        system, problem, n = self.system, task.problem, self.facts.n
+    def plan_again(self, task: Task) -> Task:
+        """Look for the pattern of F, and return `task` with a plan that uses it, if it is of
+        use."""
+        system, problem, n = self.system, task.problem, self.context.n
         found = patterns.detect_in_f(task.function, task.x0, problem.bounds)
         sparsity = patterns.sparsity_for(found, system, self.options, may_call_host=True)
         sparsity = (
-            sparsity if sparsity and (self.facts.undecided or beats_dense(sparsity, n)) else None
+            sparsity
+            if sparsity and (self.context.pattern_pending or beats_dense(sparsity, n))
+            else None
         )
-        facts = dataclasses.replace(self.facts, sparsity=sparsity, undecided=False)
-        return task.replace(problem=problem.replace(plan=make_plan(self.options, facts)))
+        context = dataclasses.replace(self.context, sparsity=sparsity, pattern_pending=False)
+        return task.replace(problem=problem.replace(plan=make_plan(self.options, context)))
 
     @property
     def may_replan(self) -> bool:
-        """Whether a system that could do without a pattern gets one if it stalls."""
-        small = self.facts.n > 1 and not wants_pattern(self.options, self.facts.n)
+        """Whether this is a system small enough for dense matrices that gets a pattern if it
+        stalls."""
+        small = self.context.n > 1 and not wants_pattern(self.options, self.context.n)
         return small and patterns.may_detect(self.system, self.options)
 
 
@@ -69,71 +85,88 @@ def prepare(
     options: Options,
     *,
     stepwise: bool = False,
-    begun: Plan | None = None,
+    earlier_plan: Plan | None = None,
 ) -> Call:
-    """Check and plan a call. A `stepwise` one has a state, which may have `begun` with a plan."""
-    args, staging = as_tuple(args), inside_jit()
-    given = x0, user_leaves(args), vars(options)
-    known = not (staging or is_traced(given))
+    """Check and plan a call. `residual` is None if the user evaluates F, by `ask` and `tell`.
 
-    def planned(axes: Axes) -> Call:
+    A `stepwise` call has a `State`. For `step`, `earlier_plan` is that state's plan, whose pattern
+    is kept.
+    """
+    args, in_jit = as_tuple(args), inside_jit()
+    given = x0, user_leaves(args), vars(options)
+    known = not (in_jit or is_traced(given))
+
+    def plan_for(axes: Axes) -> Call:
         system = System.without_f(x0, axes, args)
         if residual is not None:
             needs_trace = options.jacobian_kind == "autodiff"
             system = residual.system(system, axes, known=known, needs_trace=needs_trace)
-        facts, task = _plan_task(system, options, known, staging, stepwise, begun)
-        return Call(system, options, facts, task, staging)
+        context, task = _plan_task(system, options, known, in_jit, stepwise, earlier_plan)
+        return Call(system, options, context, task, in_jit)
 
-    return trace_with_all_axes(planned, given, lambda call: call.task)
+    return trace_with_all_axes(plan_for, given, lambda call: call.task)
 
 
 def _plan_task(
-    system: System, options: Options, known: bool, staging: bool, stepwise: bool, begun: Plan | None
+    system: System,
+    options: Options,
+    known: bool,
+    in_jit: bool,
+    stepwise: bool,
+    earlier_plan: Plan | None,
 ) -> tuple[CallContext, Task]:
-    x0, function, earlier = system.x0, system.function, _read_warm_start(options, system.x0)
+    """Choose the pattern and the plan. `known` says that no input of the call is traced."""
+    x0, function, warm_start = system.x0, system.function, _read_warm_start(options, system.x0)
     bounds = flat_bounds(options.bounds, system.unknowns)
-    # A state may go into a compiled program later, so it gets no callback by default.
-    may_call_host = not (staging or stepwise)
-    if begun is not None and (options.has_pattern or wants_pattern(options, x0.size)):
-        sparsity = begun.sparsity
+    # A `State` may go into a compiled program later, so it gets no host callback by default.
+    may_call_host = not (in_jit or stepwise)
+    if earlier_plan is not None and (options.has_pattern or wants_pattern(options, x0.size)):
+        sparsity = earlier_plan.sparsity
     else:
         pattern = patterns.stated_pattern(system, options, bounds)
         sparsity = patterns.sparsity_for(pattern, system, options, may_call_host=may_call_host)
     functions = trace_option_functions(system, options, sparsity.pattern if sparsity else None)
     eager = known and not is_traced((function, functions))
 
-    # Python can wait and see whether the search needs a pattern, unless there are factors to reuse.
-    probes = (
-        begun is None and wants_pattern(options, x0.size) and patterns.may_detect(system, options)
+    # Outside `jit`, detection is put off until the search turns out to need a pattern. But the
+    # factors of a warm start can only be reused if the pattern is known from the start.
+    detects = (
+        earlier_plan is None
+        and wants_pattern(options, x0.size)
+        and patterns.may_detect(system, options)
     )
-    factors = earlier.factors if earlier else None
-    waits = eager and options.strategy._has_fallback and not stepwise and factors is None
-    if probes and not waits:
+    factors = warm_start.factors if warm_start else None
+    defers = eager and options.strategy._hands_over and not stepwise and factors is None
+    if detects and not defers:
         pattern = patterns.detect_in_f(function, x0, bounds)
         sparsity = patterns.sparsity_for(pattern, system, options, may_call_host=may_call_host)
-    facts = CallContext(
+    context = CallContext(
         n=x0.size,
         itemsize=x0.dtype.itemsize,
         eps=max(system.unknowns.eps, system.equations.eps),
-        opaque=function is None or bool(function.program.callbacks),
+        calls_python=function is None or bool(function.program.callbacks),
         sharded=is_sharded(x0),
         eager=eager,
         stepwise=stepwise,
         sparsity=sparsity,
-        undecided=probes and waits,
-        had_factors=None if earlier is None else factors is not None,
+        pattern_pending=detects and defers,
+        warm_has_factors=None if warm_start is None else factors is not None,
     )
-    plan = make_plan(options, facts)
+    plan = make_plan(options, context)
     if factors is not None and factors.sparsity != sparsity:
-        # Those of another pattern only keep their room, and only in a traced result.
+        # Factors for another pattern are useless. A traced result keeps them, marked as not valid,
+        # so that it has the same structure as the warm start.
         factors = None if eager or stepwise else factors.replace(valid=factors.valid & False)
-    return facts, _task(system, options, plan, earlier, bounds=bounds, earlier=factors, **functions)
+    return context, _task(
+        system, options, plan, warm_start, bounds=bounds, warm_factors=factors, **functions
+    )
 
 
 def trace_option_functions(
     system: System, options: Options, pattern: Pattern | None
 ) -> dict[str, Any]:
-    """Trace the functions among the options."""
+    """Return the fields `jacobian`, `preconditioner` and `eta` of the `Problem`, traced if need
+    be."""
     jacobian, preconditioner, x0 = options.jacobian, options.preconditioner, system.x0
     functions: dict[str, Any] = dict.fromkeys(("jacobian", "preconditioner", "eta"))
     if options.jacobian_kind == "matrix":
@@ -149,7 +182,7 @@ def trace_option_functions(
 
 
 def python_calls_jacobian(system: System, options: Options) -> bool:
-    """Whether Python calls the `jacobian` itself, as it does an F that is not traced."""
+    """Return whether F and the `jacobian` are both black boxes that a loop in Python calls."""
     untraced = system.function is None and system.evaluate is not None
     return untraced and isinstance(options.jacobian, Blackbox)
 
@@ -157,23 +190,27 @@ def python_calls_jacobian(system: System, options: Options) -> bool:
 def _task(
     system: System, options: Options, plan: Plan, warm: WarmStart | None, **parts: Any
 ) -> Task:
+    """Assemble the task, with all settings as arrays. `parts` are further fields of the
+    `Problem`."""
     dtype, n = system.x0.dtype, system.x0.size
     method, strategy = jax.tree.map(
         lambda value: _scalar(value, dtype),
-        (method_for(options, plan), options.strategy._numbers()),
+        (method_for(options, plan), options.strategy._without_functions()),
     )
-    max_steps, max_evals, spare_evals = budgets(options, n)
+    max_steps, max_evals, reserved_evals = budgets(options, n)
     is_tree = not jax.tree_util.treedef_is_leaf(jax.tree.structure(options.atol))
     each = is_tree or np.ndim(options.atol)
     problem = Problem(
         method=method,
         atol=None if options.atol is None else _scalar(0 if each else options.atol, dtype),
-        atols=flat_tolerances(options.atol, system.equations).astype(dtype) if each else None,
+        equation_atols=flat_tolerances(options.atol, system.equations).astype(dtype)
+        if each
+        else None,
         progress=bool(options.progress),
         rtol=_scalar(options.rtol, dtype),
         max_steps=_scalar(max_steps, np.int32),
         max_evals=_scalar(max_evals, np.int32),
-        spare_evals=None if spare_evals is None else _scalar(spare_evals, np.int32),
+        reserved_evals=None if reserved_evals is None else _scalar(reserved_evals, np.int32),
         strategy=strategy,
         plan=plan,
         **parts,
@@ -198,10 +235,10 @@ def _scalar(value: Any, dtype: Any) -> Array:
 
 
 def _read_warm_start(options: Options, x0: Array) -> WarmStart | None:
-    """Return what the warm start has learned, in the dtype of `x0`."""
+    """Return what the option `warm_start` passes on, in the dtype of `x0`."""
     if (previous := options.warm_start) is None:
         return None
-    if not hasattr(previous, "_learned"):
+    if not hasattr(previous, "_warm_start"):
         raise TypeError(f"warm_start must be a Solution or a State, got {type(previous).__name__}.")
-    warm = jax.tree.map(as_array, previous._learned())
+    warm = jax.tree.map(as_array, previous._warm_start())
     return jax.tree.map(lambda a: a.astype(x0.dtype) if a.dtype.kind == "f" else a, warm)

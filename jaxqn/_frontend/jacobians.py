@@ -1,4 +1,10 @@
-"""The user's Jacobian and preconditioner, for flat real vectors."""
+"""The user's Jacobian and preconditioner, as functions of flat real vectors.
+
+A complex matrix A stands for a holomorphic F. On real and imaginary parts, it becomes
+
+    [Re A  −Im A]
+    [Im A   Re A].
+"""
 
 import functools
 from collections.abc import Callable
@@ -21,12 +27,14 @@ Function = Callable[..., Any]
 
 
 def trace_jacobian(function: Function, system: System, pattern: Pattern | None) -> TracedFunction:
+    """Trace the user's function for the Jacobian, with its result as `jacobian_at` gives it."""
     flat = functools.partial(jacobian_at, function, system, pattern)
     return trace_with_args(flat, system.x0, system.args)[0]
 
 
 def trace_sparse_jacobian(function: Function, system: System) -> TracedFunction:
-    """Return the function with its result as `Triplets`, or as None if that is dense."""
+    """Trace the user's function for the Jacobian, with its result as `Triplets`, or None if
+    dense."""
 
     def entries(x: Array, *args: Any) -> Any:
         matrix = function(system.unknowns.unflatten(x), *args)
@@ -38,14 +46,18 @@ def trace_sparse_jacobian(function: Function, system: System) -> TracedFunction:
 def jacobian_at(
     function: Function, system: System, pattern: Pattern | None, x: Any, *args: Any
 ) -> Any:
-    """Return the function's matrix or, with a `pattern`, its entries there or `Triplets`."""
+    """Call the user's function for the Jacobian at the flat point x.
+
+    Without a `pattern`, the result is a dense matrix. With one, it is the vector of the entries in
+    that pattern, or `Triplets` if a traced function returns a sparse matrix.
+    """
     unknowns, x = system.unknowns, system.unknowns.unflatten(x)
     if isinstance(function, Blackbox):
         size, dtype = sum(unknowns.sizes), np.result_type(*unknowns.dtypes)
         form = ((len(pattern),), unknowns.dtype) if pattern else ((size, size), dtype)
         layout = Layout.of(jax.ShapeDtypeStruct(*form))
         result = ResultFormat(layout, function.aux, "Jacobian", pattern, unknowns)
-        matrix = function.shaped(result, x, args)[0]
+        matrix = function.call_as(result, x, args)[0]
         return matrix if pattern else flat_matrix(matrix, system)
     matrix = function(x, *args)
     if pattern is None:
@@ -57,7 +69,8 @@ def jacobian_at(
 
 
 def flat_matrix(given: Any, system: System) -> Array:
-    """Accept a matrix, or the blocks that `jax.jacobian(f)` returns."""
+    """Return a real n × n matrix, given a matrix, its rows, or the blocks from
+    `jax.jacobian(f)`."""
     columns, rows = system.unknowns, system.equations
     blocks = jax.tree.leaves(as_arrays(densified(given), "jacobian"))
     shapes, xp = [a + b for a in rows.shapes for b in columns.shapes], namespace(blocks)
@@ -80,6 +93,8 @@ def flat_matrix(given: Any, system: System) -> Array:
 
 
 def trace_preconditioner(function: Function, system: System) -> TracedFunction:
+    """Trace the user's preconditioner, which takes a pytree like F and returns one like x."""
+
     def flat(v: Array) -> Array:
         value = as_arrays(function(system.equations.unflatten(v)), "The preconditioner's result")
         layout = Layout.of(value)

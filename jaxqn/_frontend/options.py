@@ -1,4 +1,4 @@
-"""The options of `solve`, checked."""
+"""The options of `solve`, with the checks that need neither f nor x0."""
 
 import dataclasses
 import difflib
@@ -18,8 +18,8 @@ from jaxqn._quasi_newton.multipoint_secant import MultipointSecant
 from jaxqn._solver.strategies import Auto, LiFukushima, Strategy
 
 METHODS: dict[str, Callable[[], Method]] = {
-    # As few evaluations as any multipoint method, at the least cost. Far from a root, the early
-    # restarts of a large sigma pay: old chords are poor slopes there.
+    # This takes as few evaluations as the other multipoint methods, at the least cost for each. A
+    # large sigma restarts early, which pays far from a root, where old secants are poor slopes.
     "auto": lambda: GaySchnabel(sigma=0.3),
     "broyden": Broyden,
     "gay-schnabel": GaySchnabel,
@@ -53,7 +53,8 @@ class Options:
 
     @staticmethod
     def of(options: dict[str, Any], known: list[str] | None = None) -> "Options":
-        """Check the options of a function that takes all of them, or only those `known`."""
+        """Check the keyword arguments of a function that takes all options, or only those
+        `known`."""
         which = ", ".join(known) if known else "those of jaxqn.solve"
         known = known or [field.name for field in dataclasses.fields(Options)]
         for name in options.keys() - known:
@@ -88,26 +89,27 @@ class Options:
             require_size("limited_memory", self.limited_memory)
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise TypeError("preconditioner must be a function v -> approximately J^-1 v.")
-        if self.preconditioner is not None and self.strategy._window is not None:
+        if self.preconditioner is not None and self.strategy._iteration_memory is not None:
             raise ValueError("Iteration() starts from the plain step. Put a preconditioner into g.")
         if isinstance(self.sparsity, str):
             _require_choice("sparsity", self.sparsity, ("auto",), ", None or a pattern")
-        if self.has_pattern and (conflict := self.against_factors):
+        if self.has_pattern and (conflict := self.conflict_with_factors):
             raise ValueError(f"A sparsity pattern cannot be combined with {conflict}.")
 
     @property
     def has_pattern(self) -> bool:
+        """Whether the user has given a sparsity pattern."""
         return not (self.sparsity is None or isinstance(self.sparsity, str))
 
     @property
-    def against_factors(self) -> str | None:
-        """The option that rules out sparse factors, if any."""
+    def conflict_with_factors(self) -> str | None:
+        """The option that rules out sparse factors, as a phrase for an error message, or None."""
+        has_preconditioner = self.preconditioner is not None
         conflicts = {
-            "a preconditioner, which takes the place of its factors": self.preconditioner
-            is not None,
+            "a preconditioner, which takes the place of its factors": has_preconditioner,
             "limited_memory, which chooses another storage": self.limited_memory is not None,
             "LiFukushima(), which never takes a second Jacobian": self.is_paper,
-            "Auto(fallback=False), which takes no Jacobian": not self.strategy._attempts,
+            "Auto(fallback=False), which takes no Jacobian": not self.strategy._has_fallback,
             "a constant jacobian. Give a function": self.jacobian_kind == "matrix",
         }
         return next((name for name, applies in conflicts.items() if applies), None)
@@ -124,10 +126,12 @@ class Options:
 
     @property
     def is_paper(self) -> bool:
+        """Whether the solve is the paper's algorithm, `LiFukushima`."""
         return isinstance(self.strategy, LiFukushima)
 
     @property
     def jacobian_kind(self) -> str:
+        """The option `jacobian` if it is a string, and otherwise "function" or "matrix"."""
         if isinstance(self.jacobian, str):
             return self.jacobian
         return "function" if callable(self.jacobian) else "matrix"

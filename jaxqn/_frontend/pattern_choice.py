@@ -1,4 +1,4 @@
-"""Whether a solve uses a sparse Jacobian, and with which pattern."""
+"""Where the sparsity pattern of a solve comes from: the user, their Jacobian, or F itself."""
 
 import math
 from collections.abc import Callable
@@ -24,7 +24,8 @@ from jaxqn._linalg.sparse.pattern import Pattern
 
 
 def stated_pattern(system: System, options: Options, bounds: Any) -> Pattern | None:
-    """Return the pattern that is given, or that of a `jacobian` function, if there is one."""
+    """Return the option `sparsity`, or else the pattern of the user's sparse `jacobian`, or
+    None."""
     function, unknowns = options.jacobian, system.unknowns
     if options.has_pattern:
         return given_pattern(options.sparsity, unknowns)
@@ -38,18 +39,22 @@ def stated_pattern(system: System, options: Options, bounds: Any) -> Pattern | N
     entries, x0, bounds = without_tangents(
         (trace_sparse_jacobian(function, system), system.x0, bounds)
     )
-    if jax.eval_shape(entries.blank_output) is None:
+    if jax.eval_shape(entries.zero_output) is None:
         return None
     return detect_pattern(entries, _product_of, x0, bounds, forward=True, reverse=True)
 
 
 def _product_of(jacobian: TracedFunction, x: Array, transposed: bool) -> Callable[[Array], Array]:
+    """Return v ↦ J v, or the same for Jᵀ, for the sparse matrix that `jacobian` gives at x."""
     matrix = jacobian(x)
     return matrix.transposed_times if transposed else matrix.times
 
 
 def may_detect(system: System, options: Options) -> bool:
-    """A function that calls Python must not be called at points that the user did not ask for."""
+    """Return whether F may be evaluated at random points, to detect its pattern.
+
+    An F with a callback or any other effect must not be called where the user does not expect it.
+    """
     program = system.function.program if system.function else None
     silent = program is not None and not (program.callbacks or program.jaxpr.effects)
     allowed = wants_pattern(options, math.inf) and not callable(options.jacobian)
@@ -57,7 +62,7 @@ def may_detect(system: System, options: Options) -> bool:
 
 
 def detect_in_f(function: Any, x0: Array, bounds: Any) -> Pattern | None:
-    """Return the pattern of F, if it has a usable one."""
+    """Return the pattern of F's Jacobian, or None if it is dense or cannot be found."""
     modes = autodiff.supported_modes(function, x0)
     if not modes:
         return None
@@ -71,14 +76,13 @@ def detect_in_f(function: Any, x0: Array, bounds: Any) -> Pattern | None:
 def sparsity_for(
     pattern: Pattern | None, system: System, options: Options, *, may_call_host: bool
 ) -> Sparsity | None:
-    """Say what may be used on `pattern`."""
+    """Return `pattern` with the tools that may be used on it: the modes of autodiff, and SuperLU.
+
+    SuperLU is a callback, so unless the user asks for it, it is used only if we `may_call_host`.
+    """
     if pattern is None:
         return None
-    if options.strategy._is_flow:
-        diagonal = np.arange(pattern.n)
-        pattern = Pattern(
-            pattern.n, np.r_[pattern.rows, diagonal], np.r_[pattern.columns, diagonal]
-        )
+    pattern = options.strategy._factorised_pattern(pattern)
     if callable(options.jacobian):
         forward = reverse = True
     elif system.function is None or options.jacobian_kind == "finite-difference":
@@ -88,4 +92,4 @@ def sparsity_for(
         forward, reverse = modes != ("reverse",), "reverse" in modes
     superlu: Any = "if too wide" if may_call_host else "never"
     superlu = "always" if options.linear_solver == "superlu" else superlu
-    return Sparsity(pattern, forward, reverse, superlu).settled()
+    return Sparsity(pattern, forward, reverse, superlu).decide_superlu()

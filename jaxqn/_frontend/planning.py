@@ -1,154 +1,187 @@
-"""The choices that the options leave to jaxqn. `docs/large.md` has them as a table."""
+"""The choices that the options leave to jaxqn: storage, the first matrix B₀, memory and budgets.
+
+Planning is a pure function of the options and a few facts about the call. `docs/large.md` has the
+resulting choices as a table. The sizes below were chosen by timing on a CPU.
+"""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxqn._frontend.options import Options
 from jaxqn._linalg.sparse.analysis import Sparsity
 from jaxqn._quasi_newton.gay_schnabel import GaySchnabel
 from jaxqn._quasi_newton.method import Method
-from jaxqn._solver.line_search.scale_free import ScaleFreeSearch
-from jaxqn._solver.state.problem import KEPT_BYTES, Plan
+from jaxqn._solver.state.problem import KEPT_BYTES, FirstModel, Plan, Storage
 from jaxqn._solver.strategies import Auto
 
-# Above this size a dense step costs more than most evaluations of F.
+# Above this many unknowns, a step with a dense B costs more than most evaluations of F.
 _DENSE_SEARCH_SIZE = 128
-# Above this size a dense factorisation is dear, and a sparsity pattern is looked for.
+# Above this many, a dense factorisation is dear, and a sparsity pattern is looked for.
 DENSE_SIZE = 1024
-# Without one, the fallback is dense while its eight matrices fit into 1 GiB.
+# Without a pattern, the fallback is dense as long as its eight matrices fit into 1 GiB.
 _DENSE_BYTES = 2**30 // 8
-# Above this size a float64 matrix passes 800 MB, and a solve holds several.
+# Above this many unknowns, a float64 matrix passes 800 MB, and dense matrices are refused.
 _DENSE_LIMIT = 10_000
-# Room for factors of this size takes no time to speak of, even in a solve that makes none.
+# Filling room for sparse factors of this size takes no time to speak of, even if it goes unused.
 _TRACED_BYTES = 2**23
-# Rank-one factors of the limited-memory model. Well-preconditioned systems finish within them.
+# The rank-one updates that a limited-memory B⁻¹ holds. Well-preconditioned systems need no more.
 _CAPACITY = 16
-# Steps kept by default. Older ones seldom stay independent enough to be kept anyway.
+# The steps that a method keeps by default. Older ones are seldom independent enough to stay.
 _DEPTH = 3
-# A large black box keeps so many, if they are independent at all. Its Jacobian costs n evaluations,
-# so a search that goes on for hundreds of steps is still worth dearer ones. In float32 such
-# steps would teach B mostly rounding.
+# A large black box keeps this many steps instead, if they are independent at all. Its Jacobian
+# costs n evaluations, so dearer steps are worth it even in a search of hundreds. That holds only in
+# float64: in float32, such steps would teach B mostly rounding errors.
 _DEEP, _DEEP_METHOD = 32, GaySchnabel(sigma=1e-3)
-# The paper's algorithm has no test for a stall, so a count of steps must end it.
-_PAPER_STEPS = 500
-_TRACE_STEPS = 1000
+# The steps that a trace holds if `max_steps` is not known, and the most that it holds.
+_TRACE_STEPS, _MOST_TRACE_STEPS = 1000, 100_000
+# The budget that stands for none. One more than this still fits an int32.
 _UNLIMITED = 2**31 - 2
-# The search for an iteration ends within so many steps, which the fallback must not lack.
+# The search of `Iteration` ends within this many steps. They are added to the budget, so that its
+# fallback still has the usual one.
 _ITERATION_STEPS = 2500
-# Enough for a spiral to come to rest that loses a tenth in each turn.
-_FLOW_STEPS = 4000
 
 
 @dataclasses.dataclass(frozen=True)
 class CallContext:
-    """What a plan depends on beside the options.
+    """What a plan depends on, apart from the options.
 
     Attributes:
-        opaque: Whether F calls Python.
-        eager: Whether all values are known, so that Python can look at results.
-        stepwise: Whether there is a `State`. Every call copies it, so it holds no large matrix.
-        undecided: Whether a pattern will be looked for once the search needs one.
-        had_factors: Whether a `Solution` that is the warm start has room for factors, or None.
+        n: The number of real unknowns.
+        itemsize: The bytes of each.
+        eps: The largest machine epsilon among the dtypes of x and F.
+        calls_python: Whether F is a black box, or has a callback.
+        sharded: Whether x may be split between devices.
+        eager: Whether all values are known, so that Python can look at intermediate results.
+        stepwise: Whether the result is a `State`. Each step copies that, so it should hold no large
+            matrix.
+        sparsity: The pattern of the Jacobian, if one is known.
+        pattern_pending: Whether a pattern will be looked for if the search turns out slow.
+        warm_has_factors: Whether the warm start has room for sparse factors, or None if there is no
+            warm start.
     """
 
     n: int
     itemsize: int
     eps: float
-    opaque: bool
+    calls_python: bool
     sharded: bool
     eager: bool
     stepwise: bool
     sparsity: Sparsity | None
-    undecided: bool
-    had_factors: bool | None
+    pattern_pending: bool
+    warm_has_factors: bool | None
 
 
-def make_plan(options: Options, facts: CallContext) -> Plan:
-    n, sparsity = facts.n, facts.sparsity
+def make_plan(options: Options, context: CallContext) -> Plan:
+    n, sparsity = context.n, context.sparsity
     if options.linear_solver == "dense":
         _require_dense_fits(n, 'linear_solver="matrix-free"')
-    storage: Any = "sparse" if sparsity else _storage(options, facts)
-    unaided = storage == "limited" and not (options.against_factors or facts.sharded)
-    if unaided and not facts.stepwise and n * n * facts.itemsize <= _DENSE_BYTES:
+    storage: Storage = "sparse" if sparsity else _storage_without_pattern(options, context)
+    # The system has limited memory only because it is large, and not by the user's choice.
+    unstructured = storage == "limited" and not (options.conflict_with_factors or context.sharded)
+    if unstructured and not context.stepwise and n * n * context.itemsize <= _DENSE_BYTES:
         storage = "mixed"
-    depth = options.chosen_method._depth(n if options.is_paper and storage == "dense" else _DEPTH)
-    depth, given = min(n, depth), options.limited_memory
-    capacity = max(_CAPACITY, depth) if isinstance(given, bool | None) else int(given)
-    depth = depth if storage == "dense" else min(depth, capacity)
-    by_default = options.method == "auto" and options.strategy._search is ScaleFreeSearch
-    if by_default and unaided and facts.opaque and not facts.stepwise and facts.eps < 1e-10:
+    depth, capacity = _depth_and_capacity(options, n, storage)
+    if unstructured and _deserves_deep_memory(options, context):
         depth = _DEEP
-    rows = _TRACE_STEPS
-    if options.max_steps is not None and not isinstance(options.max_steps, jax.core.Tracer):
-        rows = min(_capped(options.max_steps), 100 * _TRACE_STEPS)
-    if traces_x := options.trace == "iterates":
-        rows = min(rows, KEPT_BYTES // (n * facts.itemsize))
+    is_given = options.has_pattern or callable(options.jacobian)
     plan = Plan(
         jacobian=options.jacobian_kind,
         first_model=_first_model(options, storage),
         storage=storage,
         capacity=capacity,
         depth=depth,
-        trace_rows=rows + 1 if options.trace else 0,
-        eps=facts.eps,
-        traces_x=traces_x,
-        flow=options.strategy._is_flow,
-        window=options.strategy._window,
-        warm=options.warm_start is not None,
-        unaided=unaided,
-        undecided=facts.undecided,
+        trace_rows=_trace_rows(options, context),
+        eps=context.eps,
+        traces_x=options.trace == "iterates",
+        iteration_memory=options.strategy._iteration_memory,
+        warm_started=options.warm_start is not None,
+        unstructured=unstructured,
+        pattern_pending=context.pattern_pending,
         sparsity=sparsity,
-        detected=sparsity is not None and not (options.has_pattern or callable(options.jacobian)),
+        pattern_detected=sparsity is not None and not is_given,
     )
-    return dataclasses.replace(plan, keeps_factors=_keeps_factors(plan, facts))
+    return dataclasses.replace(plan, keeps_factors=_keeps_factors(plan, context))
 
 
-def method_for(options: Options, plan: Plan) -> Method:
-    return _DEEP_METHOD if plan.unaided and plan.depth > plan.capacity else options.chosen_method
-
-
-def _keeps_factors(plan: Plan, facts: CallContext) -> bool:
-    """A traced result has its room for factors whether or not it is used, so that must be small.
-    After a warm start it has that of the earlier result, so that it can be the carry of a loop."""
-    if facts.had_factors is not None and not (facts.eager or facts.stepwise):
-        return facts.had_factors
-    most = max(plan.model_size(facts.n) * facts.itemsize, _TRACED_BYTES)
-    size = plan.factors_size * facts.itemsize
-    return not facts.stepwise and 0 < size <= (KEPT_BYTES if facts.eager else most)
-
-
-def _storage(options: Options, facts: CallContext) -> str:
-    if options.strategy._is_flow:
-        _require_dense_fits(facts.n, "sparsity")
+def _storage_without_pattern(options: Options, context: CallContext) -> Storage:
+    if options.strategy._factorises_every_step:
+        _require_dense_fits(context.n, "sparsity")
         return "dense"
-    dense = options.jacobian_kind not in ("auto", "identity") or options.limited_memory is False
+    is_dense = options.jacobian_kind not in ("auto", "identity") or options.limited_memory is False
     if options.limited_memory or options.preconditioner is not None:
-        if dense:
+        if is_dense:
             raise ValueError(
                 "A preconditioner or limited_memory cannot be combined with a dense Jacobian. "
                 'Use jacobian="auto" and do not set limited_memory=False.'
             )
         return "limited"
-    if dense:
-        _require_dense_fits(facts.n, 'jacobian="auto" and limited_memory=None, or give sparsity')
+    if is_dense:
+        _require_dense_fits(context.n, 'jacobian="auto" and limited_memory=None, or give sparsity')
         return "dense"
-    if facts.n > DENSE_SIZE:
+    if context.n > DENSE_SIZE:
         return "limited"
-    # Beside a callback, the cost of dense algebra does not show.
-    cheap = isinstance(options.strategy, Auto) and not facts.opaque
-    return "mixed" if cheap and facts.n > _DENSE_SEARCH_SIZE else "dense"
+    # Beside an F that calls Python, the cost of dense algebra does not show.
+    wants_cheap_steps = isinstance(options.strategy, Auto) and not context.calls_python
+    return "mixed" if wants_cheap_steps and context.n > _DENSE_SEARCH_SIZE else "dense"
 
 
-def _first_model(options: Options, storage: str) -> Any:
+def _depth_and_capacity(options: Options, n: int, storage: Storage) -> tuple[int, int]:
+    """Return `Plan.depth` and `Plan.capacity`. In the paper, the depth is n."""
+    default = n if options.is_paper and storage == "dense" else _DEPTH
+    depth, given = min(n, options.chosen_method._depth(default)), options.limited_memory
+    capacity = max(_CAPACITY, depth) if isinstance(given, bool | None) else int(given)
+    return depth if storage == "dense" else min(depth, capacity), capacity
+
+
+def _deserves_deep_memory(options: Options, context: CallContext) -> bool:
+    """Return whether this is a black box in float64, with the default method and search."""
+    is_auto = isinstance(options.strategy, Auto) and options.strategy._iteration_memory is None
+    is_default = options.method == "auto" and is_auto
+    return is_default and context.calls_python and not context.stepwise and context.eps < 1e-10
+
+
+def method_for(options: Options, plan: Plan) -> Method:
+    """Return the user's method, or the one that goes with deep memory if the plan has that."""
+    has_deep_memory = plan.unstructured and plan.depth > plan.capacity
+    return _DEEP_METHOD if has_deep_memory else options.chosen_method
+
+
+def _trace_rows(options: Options, context: CallContext) -> int:
+    if not options.trace:
+        return 0
+    steps = _TRACE_STEPS
+    if options.max_steps is not None and not isinstance(options.max_steps, jax.core.Tracer):
+        steps = int(min(float(options.max_steps), _MOST_TRACE_STEPS))  # type: ignore[arg-type]
+    if options.trace == "iterates":
+        steps = min(steps, KEPT_BYTES // (context.n * context.itemsize))
+    return steps + 1
+
+
+def _keeps_factors(plan: Plan, context: CallContext) -> bool:
+    """Return whether the result has room for sparse factors, for a later warm start.
+
+    A traced result has that room whether or not the solve makes any factors, so it must be small.
+    After a warm start it has the same room as the earlier result, so that it can be the carry of a
+    loop.
+    """
+    if context.warm_has_factors is not None and not (context.eager or context.stepwise):
+        return context.warm_has_factors
+    most_if_traced = max(plan.model_size(context.n) * context.itemsize, _TRACED_BYTES)
+    size = plan.factors_size * context.itemsize
+    return not context.stepwise and 0 < size <= (KEPT_BYTES if context.eager else most_if_traced)
+
+
+def _first_model(options: Options, storage: Storage) -> FirstModel:
     kind = options.jacobian_kind
-    if kind in ("identity", "matrix"):
-        return kind
-    if options.strategy._window is not None:
+    if kind == "matrix":
+        return "matrix"
+    if kind == "identity" or options.strategy._iteration_memory is not None:
         return "identity"
-    if not options.strategy._search or (storage == "sparse" and kind != "auto"):
+    if not options.strategy._has_search or (storage == "sparse" and kind != "auto"):
         return "none"  # The fallback begins with the true Jacobian.
     if kind != "auto" or (options.is_paper and storage == "dense"):
         return "jacobian"
@@ -156,41 +189,47 @@ def _first_model(options: Options, storage: str) -> Any:
 
 
 def beats_dense(sparsity: Sparsity, n: int) -> bool:
-    """Whether a pattern is of use to a system that could have dense matrices."""
+    """Return whether a pattern is of use to a system that is small enough for dense matrices."""
     return bool(sparsity.blocks) or (n > _DENSE_SEARCH_SIZE and sparsity.size < n * n // 2)
 
 
 def wants_pattern(options: Options, n: float) -> bool:
-    """Whether to look for a pattern, in F or in the result of a `jacobian` function."""
-    dense = options.jacobian_kind in ("finite-difference", "autodiff") or options.against_factors
-    # A flow factorises in every step.
-    most = _DENSE_SEARCH_SIZE if options.strategy._is_flow else DENSE_SIZE
-    return isinstance(options.sparsity, str) and n > most and not dense
+    """Return whether to look for a pattern in F, or in the result of a `jacobian` function."""
+    asks_for_dense = options.jacobian_kind in ("finite-difference", "autodiff")
+    is_ruled_out = asks_for_dense or options.conflict_with_factors
+    largest_dense = _DENSE_SEARCH_SIZE if options.strategy._factorises_every_step else DENSE_SIZE
+    return isinstance(options.sparsity, str) and n > largest_dense and not is_ruled_out
 
 
-def budgets(options: Options, n: int) -> tuple[Any, Any, int | None]:
-    """Return the most steps, the most evaluations, and any more for plain steps at the end."""
-    steps, evals = options.max_steps, options.max_evals
-    spare = None if options.strategy._window is None else 0
-    if steps is None and evals is None and options.is_paper:
-        steps = max(_PAPER_STEPS, 2 * min(n, DENSE_SIZE))
-    elif steps is None and evals is None and options.strategy._is_flow:
-        # The steps of a method of order 3 shrink so with the accuracy. A front needs some for each
-        # node that it passes.
-        finer = jnp.maximum(1e-3 / options.strategy.accuracy, 1) ** (1 / 3)  # type: ignore[attr-defined]
-        steps = jnp.minimum((_FLOW_STEPS + 10 * min(n, DENSE_SIZE)) * finer, 1e9)
-    elif steps is None and evals is None:
-        # MINPACK's budget, with room for the fallbacks at small n and a ceiling at large n.
-        evals = max(1000, 200 * (min(n, DENSE_SIZE) + 1))
-        if spare is not None:
-            evals, spare = evals + _ITERATION_STEPS, evals
-    return _capped(steps), _capped(evals), spare
+class Budgets(NamedTuple):
+    """The fields of `Problem` with these names."""
+
+    max_steps: ArrayLike
+    max_evals: ArrayLike
+    reserved_evals: int | None
 
 
-def _capped(count: Any) -> Any:
+def budgets(options: Options, n: int) -> Budgets:
+    """Return the user's budgets or, if neither is given, the default for n unknowns.
+
+    The default is the strategy's count of steps if it has one. Otherwise it is MINPACK's 200(n + 1)
+    evaluations, with a floor that leaves room for restarts, and a ceiling for large n.
+    """
+    steps, evals, n = options.max_steps, options.max_evals, min(n, DENSE_SIZE)
+    reserved = None if options.strategy._iteration_memory is None else 0
+    if steps is None and evals is None:
+        steps = options.strategy._default_max_steps(n)
+    if steps is None and evals is None:
+        evals = max(1000, 200 * (n + 1))
+        if reserved is not None:
+            evals, reserved = evals + _ITERATION_STEPS, evals
+    return Budgets(_capped(steps), _capped(evals), reserved)
+
+
+def _capped(count: ArrayLike | None) -> ArrayLike:
     if isinstance(count, jax.core.Tracer):
         return count
-    return _UNLIMITED if count is None else int(min(float(count), _UNLIMITED))
+    return _UNLIMITED if count is None else int(min(float(count), _UNLIMITED))  # type: ignore[arg-type]
 
 
 def _require_dense_fits(n: int, remedy: str) -> None:

@@ -1,4 +1,4 @@
-"""What a `State` holds of its options."""
+"""What a `State` holds of the options that it was made with."""
 
 import dataclasses
 from typing import Any
@@ -17,7 +17,7 @@ from jaxqn._solver.strategies import LiFukushima, Strategy
 
 
 class Settings(Record):
-    """All of them, for a state from `begin`."""
+    """All options of a state from `begin`, and the layout of its x."""
 
     problem: Problem
     layout: Layout = static()
@@ -25,7 +25,11 @@ class Settings(Record):
 
 @dataclasses.dataclass(frozen=True)
 class Signature(PickledByName):
-    """Those that shape a state, by the names that a user knows. A flag says if it is absent."""
+    """The options that shape a state from `init`, by which `step` notices that its own differ.
+
+    The fields are named after the options, for the error message. `atol`, `bounds` and
+    `preconditioner` are true if that option is None.
+    """
 
     method: str
     strategy: str
@@ -38,22 +42,31 @@ class Signature(PickledByName):
 
     @staticmethod
     def of(problem: Problem) -> "Signature":
-        method, strategy, plan = type(problem.method).__name__, problem.strategy._name, problem.plan
-        atol, bounds, preconditioner = (
-            a is None for a in (problem.atol, problem.bounds, problem.preconditioner)
-        )
         return Signature(
-            method, strategy, atol, bounds, preconditioner, plan.warm, plan.jacobian, plan
+            method=type(problem.method).__name__,
+            strategy=problem.strategy._name,
+            atol=problem.atol is None,
+            bounds=problem.bounds is None,
+            preconditioner=problem.preconditioner is None,
+            warm_start=problem.plan.warm_started,
+            jacobian=problem.plan.jacobian,
+            plan=problem.plan,
         )
 
     def difference(self, other: "Signature") -> str | None:
+        """Return the name of the first option in which the two differ, or None."""
         name = next((k for k, value in vars(self).items() if value != vars(other)[k]), None)
         return "memory, limited_memory, sparsity, trace or dtype" if name == "plan" else name
 
 
 @dataclasses.dataclass(frozen=True)
 class OptionFunctions(PickledByName):
-    """All are equal, since the programs that they gave tell two states apart."""
+    """The user's functions among the options of `begin`.
+
+    A traced program cannot be pickled. So a pickle holds these functions instead, and they are
+    traced again when it is loaded. All instances compare as equal, since their programs already
+    tell two states apart. `strategy` is there only for its function `eta`.
+    """
 
     jacobian: Any = dataclasses.field(compare=False)
     preconditioner: Any = dataclasses.field(compare=False)
@@ -61,27 +74,28 @@ class OptionFunctions(PickledByName):
 
     @staticmethod
     def of(options: Options) -> "OptionFunctions | None":
+        """Return the functions among `options`, or None if there is none."""
         jacobian = options.jacobian if callable(options.jacobian) else None
         eta = getattr(options.strategy, "eta", None)
         if jacobian is None and options.preconditioner is None and eta is None:
             return None
         return OptionFunctions(jacobian, options.preconditioner, LiFukushima(eta=eta))
 
-    def removed_from(self, settings: Settings) -> Settings:
+    def remove_from(self, settings: Settings) -> Settings:
+        """Return `settings` without the programs of these functions, for pickling."""
         names = "preconditioner", "eta", *["jacobian"] * (self.jacobian is not None)
         return settings.replace(problem=settings.problem.replace(**dict.fromkeys(names)))
 
-    def traced_into(self, settings: Settings, batch: tuple[int, ...]) -> Settings:
-        system, sparsity = (
-            System.without_f(settings.layout.zeros(), frozenset()),
-            settings.problem.plan.sparsity,
-        )
+    def trace_into(self, settings: Settings, batch: tuple[int, ...]) -> Settings:
+        """Put the programs back into `settings`, for a state with this `batch` shape."""
+        system = System.without_f(settings.layout.zeros(), frozenset())
+        sparsity = settings.problem.plan.sparsity
         options = Options(
             strategy=self.strategy,
             jacobian=self.jacobian or "auto",
             preconditioner=self.preconditioner,
         )
-        staged = trace_option_functions(system, options, sparsity.pattern if sparsity else None)
-        staged = jax.tree.map(lambda a: jnp.broadcast_to(a, (*batch, *jnp.shape(a))), staged)
-        present = {name: function for name, function in staged.items() if function is not None}
+        traced = trace_option_functions(system, options, sparsity.pattern if sparsity else None)
+        traced = jax.tree.map(lambda a: jnp.broadcast_to(a, (*batch, *jnp.shape(a))), traced)
+        present = {name: function for name, function in traced.items() if function is not None}
         return settings.replace(problem=settings.problem.replace(**present))

@@ -1,4 +1,4 @@
-"""The user's patterns and sparse matrices, restated for flat real vectors."""
+"""The user's sparsity patterns and sparse matrices, restated for flat real vectors."""
 
 import sys
 from typing import Any
@@ -29,6 +29,7 @@ def is_sparse(value: Any) -> bool:
 
 
 def densified(value: Any) -> Any:
+    """Return a sparse matrix as a dense one, and anything else as it is."""
     if scipy.sparse.issparse(value):
         return value.toarray()
     return value.todense() if _is_jax_sparse(value) else value
@@ -53,7 +54,7 @@ def _coordinates(matrix: Any, name: str, size: int) -> tuple[Any, Any, Any]:
 
 
 def triplets(matrix: Any, layout: Layout) -> Triplets:
-    """Take in the sparse result of a `jacobian` function. A complex one is holomorphic."""
+    """Convert a sparse matrix that the user's `jacobian` returned, for an x with this `layout`."""
     size = sum(layout.sizes)
     values, rows, columns = map(jnp.asarray, _coordinates(matrix, "jacobian", size))
     if layout.is_complex:
@@ -78,6 +79,8 @@ def values_at(pattern: Pattern, matrix: Any, layout: Layout) -> np.ndarray:
 
 
 def _real_form(xp: Any, values: Any, rows: Any, columns: Any, size: int) -> tuple[Any, Any, Any]:
+    """Return the entries of [Re A, −Im A; Im A, Re A], given those of a complex A of this
+    `size`."""
     return (
         xp.concatenate([values.real, -values.imag, values.imag, values.real]),
         xp.concatenate([rows, rows, rows + size, rows + size]),
@@ -86,7 +89,11 @@ def _real_form(xp: Any, values: Any, rows: Any, columns: Any, size: int) -> tupl
 
 
 def given_pattern(given: Any, layout: Layout, name: str = "sparsity") -> Pattern:
-    """Read the option `sparsity`. Every stored entry of a sparse matrix counts, even a zero."""
+    """Return the pattern that the option `sparsity` describes, for an x with this `layout`.
+
+    Every stored entry of a sparse matrix counts, even a zero. An empty pattern becomes the
+    diagonal.
+    """
     size = sum(layout.sizes)
     if is_traced(given.indices if _is_jax_sparse(given) else given):
         raise TypeError(f"{name} shapes the program, so it cannot be traced. Build it outside jit.")
@@ -114,6 +121,8 @@ def given_pattern(given: Any, layout: Layout, name: str = "sparsity") -> Pattern
 
 
 def _band(widths: tuple[Any, Any], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows and columns of a band with the `widths` (lower, upper). Some may lie
+    outside."""
     if not all(isinstance(width, int | np.integer) and width >= 0 for width in widths):
         raise ValueError(f"The bandwidths in sparsity must be whole numbers >= 0, got {widths}.")
     lower, upper = (min(int(width), size - 1) for width in widths)

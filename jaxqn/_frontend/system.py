@@ -1,4 +1,8 @@
-"""The user's f, with its arguments, as a function of one real vector."""
+"""The user's f, with its arguments, as a function F of one flat real vector.
+
+As a rule, f is traced, and the compiled loop evaluates it. Python calls it on values instead if it
+is a blackbox outside `jit`, or if the user is debugging with `jax.disable_jit`.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -22,12 +26,17 @@ from jaxqn._jax.user_trees import KeyOrder, key_order
 
 @dataclasses.dataclass(frozen=True)
 class System:
-    """The flat start, the layouts of x and F(x), and the map from a flat x to a flat F and aux.
+    """A system of equations on flat vectors.
 
     Attributes:
-        function: That map as a program, if f is traced.
-        evaluate: That map in Python, if f should be called on values.
-        aux: Zeros in the shapes of aux, for `evaluate`.
+        x0: The flat start.
+        unknowns: The layout of the user's x.
+        equations: The layout of what f returns.
+        args: The further arguments of f.
+        function: The map from a flat x to a flat F and aux, as a program, if f is traced.
+        evaluate: The same map in Python, if f can or must be called on values.
+        aux: Zeros in the shapes of aux, if there is an `evaluate`.
+        aux_order: The order of the keys in aux.
     """
 
     x0: Array
@@ -41,6 +50,7 @@ class System:
 
     @staticmethod
     def without_f(x0: Any, axes: Axes, args: Args = ()) -> "System":
+        """Return a system with only its start, which varies along these `shard_map` axes."""
         x0 = as_arrays(x0, "x0")
         layout = Layout.of(x0)
         if layout.size == 0:
@@ -50,27 +60,40 @@ class System:
 
 @dataclasses.dataclass(frozen=True)
 class Residual:
-    """f, or x - f(x) if f is an `iteration`."""
+    """The user's function, and how F is made from it.
+
+    Attributes:
+        f: The function f(x, *args).
+        has_aux: Whether it returns a pair (value, aux).
+        is_iteration: Whether it is the map g of a fixed-point iteration, so that F = x − g(x).
+    """
 
     f: Callable[..., Any]
     has_aux: bool
-    iteration: bool = False
+    is_iteration: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.f):
             raise TypeError(f"f must be a function f(x, *args), got {self.f!r}.")
 
     def system(self, bare: System, axes: Axes, *, known: bool, needs_trace: bool) -> System:
-        """Add F to a `bare` system. Python may call f itself if all inputs are `known`."""
-        if known and isinstance(self.f, Blackbox) and self.f.has_aux == self.has_aux:
-            return self._of_blackbox(self.f, bare)
-        debugged = (
-            known and callers_debug_modes().no_jit and not needs_trace and self._on_values(bare)
-        )
-        return debugged or self._traced(bare, axes)
+        """Add F to a `bare` system, one from `System.without_f`.
 
-    def _of_blackbox(self, box: Blackbox, bare: System) -> System:
-        """Nothing is traced, so a new blackbox costs no time."""
+        Python may call f on values if all inputs are `known`, unless the solve `needs_trace` for
+        autodiff.
+        """
+        if known and isinstance(self.f, Blackbox) and self.f.has_aux == self.has_aux:
+            return self._with_blackbox(self.f, bare)
+        debugged = (
+            known
+            and callers_debug_modes().no_jit
+            and not needs_trace
+            and self._with_debugged_f(bare)
+        )
+        return debugged or self._with_traced_f(bare, axes)
+
+    def _with_blackbox(self, box: Blackbox, bare: System) -> System:
+        """Let Python call the blackbox. Nothing is traced, so a new one compiles nothing."""
         layout, args, result = (
             bare.unknowns,
             on_host(bare.args),
@@ -79,25 +102,28 @@ class Residual:
 
         def evaluate(x: np.ndarray) -> tuple[Any, Any]:
             value, aux = box.f(layout.unflatten(x.copy()), *args), None
-            # Checking anything but a vector like x takes longer than a cheap F.
+            # A vector like x needs no conversion, which would take longer than a cheap F does.
             if not (type(value) is np.ndarray and (value.shape, value.dtype) == (x.shape, x.dtype)):
                 value, aux = result.of(value)
                 value = layout.flatten(value)
             elif box.has_aux or layout.is_complex:
-                result.of(value)  # Such a vector is then a mistake, which this names.
-            return x - value if self.iteration else value.copy(), aux
+                result.of(value)  # Such a vector cannot be right here, and this raises the error.
+            return x - value if self.is_iteration else value.copy(), aux
 
         aux = box.aux.zeros()
         return dataclasses.replace(bare, evaluate=evaluate, aux=aux, aux_order=box.aux.order)
 
-    def _on_values(self, bare: System) -> System | None:
-        """Call f in the user's modes, for debugging. That cannot be done if it closes over a value
-        that is being differentiated or vmapped."""
+    def _with_debugged_f(self, bare: System) -> System | None:
+        """Let Python call f on values, with the user's debugging modes on.
+
+        The result is None if f closes over a value that is being differentiated or vmapped. The
+        call that finds this out also serves as the solve's first evaluation.
+        """
         modes = callers_debug_modes()._replace(transfers=None)
 
         def call(x: np.ndarray) -> tuple[Any, Any, System]:
-            with modes.applied():
-                return self._flat(bare, jnp.asarray(x), *bare.args)
+            with modes.activate():
+                return self._call_flat(bare, jnp.asarray(x), *bare.args)
 
         first = call(np.asarray(bare.x0))
         if is_traced(first[:2]):
@@ -109,11 +135,12 @@ class Residual:
             aux=jax.tree.map(jnp.zeros_like, first[1]),
         )
 
-    def _traced(self, bare: System, axes: Axes) -> System:
+    def _with_traced_f(self, bare: System, axes: Axes) -> System:
+        """Trace f. Raise an error if it communicates between the systems of a `vmap`."""
         seen: list[System] = []
 
         def flat(x: Array, *args: Any) -> tuple[Array, Any]:
-            f, aux, system = self._flat(bare, x, *args)
+            f, aux, system = self._call_flat(bare, x, *args)
             seen.append(system)
             return mark_varying((f, aux), axes)
 
@@ -129,16 +156,16 @@ class Residual:
             if not inside_jit():
                 warn_if_recompiling(self.f, function.program)
             return system
-        # An f that wraps a blackbox is best called as the user would, operation by operation.
+        # If f wraps a blackbox, a solve outside `jit` calls f itself, and so needs no callback.
         return dataclasses.replace(
             system,
-            evaluate=lambda x: self._flat(bare, jnp.asarray(x), *args)[:2],
-            aux=jax.tree.map(np.zeros_like, jax.eval_shape(function.blank_output)[1]),
+            evaluate=lambda x: self._call_flat(bare, jnp.asarray(x), *args)[:2],
+            aux=jax.tree.map(np.zeros_like, jax.eval_shape(function.zero_output)[1]),
         )
 
-    def _flat(self, bare: System, x: Array, *args: Any) -> tuple[Array, Any, System]:
-        """Return F, aux, and the system with their forms."""
-        name = "g" if self.iteration else "f"
+    def _call_flat(self, bare: System, x: Array, *args: Any) -> tuple[Array, Any, System]:
+        """Call f at the flat point x. Return the flat F, aux, and the system with their layouts."""
+        name = "g" if self.is_iteration else "f"
         returned, aux = self.f(bare.unknowns.unflatten(x), *args), None
         if self.has_aux:
             if not (isinstance(returned, tuple | list) and len(returned) == 2):
@@ -147,15 +174,15 @@ class Residual:
         value = as_arrays(returned, f"The result of {name}")
         equations = Layout.of(value)
         if equations.size != x.size:
-            raise ValueError(self._not_square(bare.unknowns, equations, returned))
+            raise ValueError(self._describe_size_mismatch(bare.unknowns, equations, returned))
         f = equations.flatten(value, x.dtype)
-        if self.iteration:
+        if self.is_iteration:
             f, equations = x - f, bare.unknowns
         system = dataclasses.replace(bare, equations=equations, aux_order=key_order(aux))
         return f, jax.tree.map(jnp.asarray, aux), system
 
-    def _not_square(self, unknowns: Layout, equations: Layout, value: Any) -> str:
-        if self.iteration:
+    def _describe_size_mismatch(self, unknowns: Layout, equations: Layout, value: Any) -> str:
+        if self.is_iteration:
             return f"g returns {equations.size} real entries for {unknowns.size} unknowns."
         hint = " Fix an unknown, or add an equation."
         if equations.size > unknowns.size:

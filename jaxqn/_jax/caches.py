@@ -15,13 +15,14 @@ _KEPT_PROGRAMS = 32
 
 
 class LruCache:
-    """The values for the `size` keys that were used last."""
+    """A cache that keeps the values of the `size` keys that were used most recently."""
 
     def __init__(self, size: int) -> None:
         self._size, self._lock = size, threading.Lock()
         self._values: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 
     def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Return the value for `key`. If there is none, call `compute` and keep its result."""
         with self._lock:
             if key in self._values:
                 self._values.move_to_end(key)
@@ -35,9 +36,10 @@ class LruCache:
 
 
 def bounded_jit(function: Callable[..., T], static: int = 0, **options: Any) -> Callable[..., T]:
-    """Do as `jax.jit`, with the first arguments `static`, but keep only the latest compilations.
+    """Compile `function` as `jax.jit` does, but keep only the most recent compilations.
 
-    JAX keeps thousands, and here each new F makes another.
+    The first `static` arguments are static. JAX's own cache keeps thousands of programs, and here
+    each new F makes another, so memory would grow without a useful limit.
     """
     jitted = LruCache(_KEPT_PROGRAMS)
 
@@ -45,7 +47,8 @@ def bounded_jit(function: Callable[..., T], static: int = 0, **options: Any) -> 
     def call(*arguments: Any) -> T:
         fixed, (leaves, structure) = arguments[:static], jax.tree.flatten(arguments[static:])
 
-        # With only leaves for arguments, none of JAX's own caches holds on to the structure.
+        # JAX is given only the leaves. Its own caches then hold no reference to the structure,
+        # which contains F's program, so dropping an entry here frees the memory.
         def solve(*leaves: Any) -> T:
             return function(*fixed, *jax.tree.unflatten(structure, leaves))
 

@@ -1,4 +1,4 @@
-"""Checks of numeric settings, made when their values are known at trace time, and warnings."""
+"""Checks of the user's settings, and warnings. A setting is checked only if its value is known."""
 
 import inspect
 import warnings
@@ -10,7 +10,10 @@ import numpy as np
 
 
 def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], wanted: str) -> None:
-    """Raise unless `value` is real and `holds` for it. Traced values pass."""
+    """Raise an error unless `value` is real and `holds(value)` is true in every entry.
+
+    The message says that `name` must be `wanted`. A traced value cannot be checked, and passes.
+    """
     if isinstance(value, jax.core.Tracer):
         return
     known = np.asarray(value)
@@ -41,7 +44,7 @@ def require_pair(name: str, value: Any) -> None:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line that called into jaxqn."""
+    """Give a warning that points to the user's line, the first one outside our private modules."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("jaxqn._"):
         frame, level = frame.f_back, level + 1

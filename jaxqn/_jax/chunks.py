@@ -1,4 +1,8 @@
-"""Rules for `jax.vmap` that work through a batch a chunk at a time."""
+"""Working through a batch one chunk at a time, so that memory stays bounded.
+
+`map_chunks` is the loop over all rows of a batch, and `update_in_chunks` over some of them. The
+rest are rules that make `jax.vmap` use such loops.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,16 +13,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqn._jax.loops import keep_kernels_apart
+from jaxqn._jax.loops import fori_loop, if_any, keep_kernels_apart
 from jaxqn._jax.pytree import take_leaves
 
-# Is given a pytree and which of its leaves lead with the batch axis. All its results do.
+# A function of a whole batch. It takes a pytree, and a flag for each leaf that says whether that
+# leaf has the batch as its first axis. All of its results have.
 BatchFunction = Callable[[Any, tuple[bool, ...]], Any]
 
 # The working memory of a chunk. A CPU is fastest within its cache; an accelerator needs many lanes
 # to be busy.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**24, 2**29
-# Merging nested batches may copy a leaf for every system if it has at most this many entries.
+# To merge two nested batches, a leaf that only one of them maps must be copied for every system.
+# That is done if the leaf has at most this many entries.
 _CHEAP_ENTRIES = 256
 
 
@@ -27,11 +33,13 @@ def on_cpu() -> bool:
 
 
 def lanes_that_fit(bytes_each: int) -> int:
+    """Return how many systems a chunk can hold, if each needs this much working memory."""
     return max(1, (_CPU_BYTES if on_cpu() else _ACCELERATOR_BYTES) // bytes_each)
 
 
 def balanced_length(size: int, most: int) -> int:
-    """Return the least length that covers `size` in as few parts as the length `most` does."""
+    """Return a length of at most `most` that cuts `size` items into the fewest, most equal
+    parts."""
     return math.ceil(size / math.ceil(size / most))
 
 
@@ -44,10 +52,11 @@ def is_sharded(tree: Any) -> bool:
 def map_chunks(
     function: Callable[[Any, Array], Any], rows: Any, chunk: int, apart: bool = False
 ) -> Any:
-    """Apply `function(part, index)` to `chunk` of the `rows` at a time, and join the results.
+    """Apply `function(part, indices)` to `chunk` rows at a time, and concatenate the results.
 
-    The last part is filled up with copies of the last row, at indices beyond the end. With
-    `apart`, the kernels of `function` are not merged into one.
+    `rows` is a pytree whose leaves have the batch as their first axis. The last part is padded with
+    copies of the last row, whose `indices` are beyond the end. With `apart`, XLA is kept from
+    merging the loop into one kernel.
     """
     size = len(jax.tree.leaves(rows)[0])
     count, offsets = math.ceil(size / chunk), jnp.arange(chunk, dtype=jnp.int32)
@@ -67,7 +76,34 @@ def map_chunks(
     return jax.tree.map(lambda a: a.reshape(count * chunk, *a.shape[2:])[:size], parts)
 
 
+def update_in_chunks(
+    function: Callable[[Any, Any, Array], Any], results: Any, rows: Any, wanted: Array, chunk: int
+) -> Any:
+    """Compute new `results` in the rows that are `wanted`, gathered into parts of `chunk` rows.
+
+    `function(old_results, part, indices)` gets the same rows of `results` and of `rows`, padded as
+    in `map_chunks`. The work is proportional to the number of wanted rows.
+    """
+    size = len(wanted)
+
+    def wanted_first(padding: Array) -> Array:
+        rank = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, len(padding))
+        return padding.at[rank].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
+
+    order = if_any(wanted, wanted_first, jnp.full(size + -size % chunk, size, jnp.int32))
+
+    def update(number: Array, results: Any) -> Any:
+        indices = lax.dynamic_slice_in_dim(order, number * chunk, chunk)
+        old, part = jax.tree.map(lambda a: jnp.take(a, indices, 0, mode="clip"), (results, rows))
+        new = function(old, part, indices)
+        return jax.tree.map(lambda a, b: a.at[indices].set(b, mode="drop"), results, new)
+
+    return fori_loop((jnp.sum(wanted, dtype=jnp.int32) + chunk - 1) // chunk, update, results)
+
+
 def plain_vmap(function: Callable[[Any], Any]) -> BatchFunction:
+    """Return `jax.vmap(function)` in the form of a `BatchFunction`."""
+
     def together(tree: Any, mapped: tuple[bool, ...]) -> Any:
         rows, assemble = take_leaves(tree, mapped)
         return jax.vmap(lambda row: function(assemble(row)))(rows)
@@ -76,7 +112,10 @@ def plain_vmap(function: Callable[[Any], Any]) -> BatchFunction:
 
 
 def with_batch_rule(alone: Callable[[Any], Any], together: BatchFunction) -> Callable[[Any], Any]:
-    """Return `alone`, which becomes `together` under `vmap`. Nested batches are merged."""
+    """Return a function that is `alone` for one system, and `together` under `jax.vmap`.
+
+    Under nested `vmap`s, `together` gets one merged batch.
+    """
     function = custom_vmap(lambda tree: alone(tree))
 
     @function.def_vmap
@@ -87,12 +126,19 @@ def with_batch_rule(alone: Callable[[Any], Any], together: BatchFunction) -> Cal
 
 
 def all_batched(results: Any) -> tuple[Any, Any]:
+    """Return `results` as a `custom_vmap` rule must, with a flag for each leaf that it is
+    batched."""
     return results, jax.tree.map(lambda _: True, results)
 
 
 def _mergeable_batch(
     together: BatchFunction, inner: tuple[bool, ...], size: int
 ) -> Callable[[Any], Any]:
+    """Return `together` for a batch of this `size`, with a rule for a further `vmap` around it.
+
+    `inner` flags the leaves that this batch maps. The rule merges the two batch axes into one. If
+    that would copy a large leaf, it loops over the outer batch instead.
+    """
     function = custom_vmap(lambda tree: together(tree, inner))
 
     @function.def_vmap
@@ -120,9 +166,10 @@ def _mergeable_batch(
 
 
 def vmap_in_chunks(function: Callable[[Any, Any], Any], chunk: int) -> Callable[[Any, Any], Any]:
-    """Wrap `function(heavy, light)`, so that `vmap` handles at most `chunk` of `heavy` at once.
+    """Wrap `function(heavy, light)`, so that `jax.vmap` maps it over `chunk` rows at a time.
 
-    A batch of `light` alone shares one `heavy`, and is not split.
+    The memory is assumed to depend on `heavy`, such as a matrix to factorise. A batch in which only
+    `light` varies, such as the right-hand side, shares that work, and is not split.
     """
     wrapped = custom_vmap(lambda heavy, light: function(heavy, light))
 

@@ -1,8 +1,9 @@
-"""Several systems side by side, each in its own lane.
+"""Several systems side by side, each in a *lane* of its own.
 
-The solver's arrays may end in a lane axis: a scalar has shape (L,), a vector (n, L) and a matrix
-(n, n, L). Vector units then work across systems, however few unknowns each has. The same code
-serves one system, which has no such axis, and lanes that `jax.vmap` adds.
+The solver's arrays may end in an axis of L lanes: a scalar then has the shape (L,), a vector (n, L)
+and a matrix (n, n, L). The CPU's vector units then work across the systems, however few unknowns
+each has. The same code also serves a single system, which has no such axis, and a batch that
+`jax.vmap` makes of single systems. We speak of lanes in that case too.
 """
 
 from collections.abc import Callable
@@ -22,6 +23,7 @@ T = TypeVar("T")
 
 @custom_vmap
 def _max_over_vmap(value: Array) -> Array:
+    """Return `value` or, under `vmap`, its maximum over the batch."""
     return value
 
 
@@ -31,12 +33,17 @@ def _(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
 
 
 def lane_max(value: Array) -> Array:
-    """Return the largest flag or count of any lane. A loop or branch on it is never batched."""
+    """Return the largest flag or count of any lane, as one scalar.
+
+    Under `vmap`, JAX turns a branch on a batched condition into a selection that runs both sides.
+    This result is never batched, so a branch on it stays a branch.
+    """
     return _max_over_vmap(max_by_halves(value) if value.ndim else value)
 
 
 @custom_vmap
 def _select_under_vmap(condition: Array, new: list[Array], old: list[Array]) -> list[Array]:
+    """Return `new` or, under `vmap`, select between `new` and `old`."""
     return new
 
 
@@ -47,7 +54,10 @@ def _(size: int, batched: list[Any], *inputs: Any) -> tuple[list[Array], list[bo
 
 
 def select_given_any(condition: Array, new: T, old: T) -> T:
-    """Select as `select` does, given that some lane's condition holds. One system pays nothing."""
+    """Select as `select` does, when `condition` is known to hold in at least one lane.
+
+    For a single system the result is then simply `new`, at no cost.
+    """
     if condition.ndim:
         return select(condition, new, old)
     pair, assemble = take_differing_leaves(new, old)
@@ -58,5 +68,5 @@ def select_given_any(condition: Array, new: T, old: T) -> T:
 
 
 def per_lane(function: Callable[..., T], lanes: tuple[int, ...]) -> Callable[..., T]:
-    """Let a function of one system take and return arrays that end in the axes `lanes`."""
+    """Map a function of one system over the last axis, if the shape `lanes` is (L,) and not ()."""
     return jax.vmap(function, -1, -1) if lanes else function

@@ -1,4 +1,4 @@
-"""Pytrees of real or complex arrays as one flat real vector."""
+"""Conversion between a pytree of real or complex arrays and one flat real vector."""
 
 import dataclasses
 import functools
@@ -23,6 +23,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _is_number_list(value: Any) -> bool:
+    """Return whether `value` is a list of numbers, or a rectangular nesting of such lists."""
     if not (isinstance(value, list) and value):
         return False
     rows = all(map(_is_number_list, value)) and len({len(row) for row in value}) == 1
@@ -30,14 +31,17 @@ def _is_number_list(value: Any) -> bool:
 
 
 def namespace(tree: Any) -> Any:
-    """Return NumPy if `tree` holds no JAX array, since it is far quicker on small ones."""
+    """Return the array library for `tree`: NumPy if it holds no JAX array, and otherwise `jnp`.
+
+    NumPy is far quicker on small arrays, and compiles nothing.
+    """
     if type(tree) is np.ndarray:
         return np
     return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(tree)) else np
 
 
 def as_array(value: Any) -> Any:
-    """Do as `jnp.asarray`, but leave on the host what is there."""
+    """Convert to an array with a dtype that JAX allows. A value on the host stays a NumPy array."""
     if isinstance(value, Array):
         return value
     if namespace(value) is np and (array := np.array(value)).dtype.kind in "biufc":
@@ -46,7 +50,10 @@ def as_array(value: Any) -> Any:
 
 
 def as_arrays(tree: Any, name: str) -> Any:
-    """Return `tree` with float or complex arrays as leaves. A list of numbers is one array."""
+    """Return `tree` with real or complex floating-point arrays as its leaves.
+
+    A list of numbers becomes one array. `name` is what an error message calls the tree.
+    """
 
     def convert(leaf: Any) -> Array:
         try:
@@ -63,7 +70,11 @@ def as_arrays(tree: Any, name: str) -> Any:
 
 
 def broadcast_prefix(prefix: Any, tree: Any, complaint: str) -> list[Any]:
-    """Return, for each leaf of `tree`, the leaf of `prefix` above it. None counts as a leaf."""
+    """Return one leaf of `prefix` for each leaf of `tree`, as `jax.vmap` does with `in_axes`.
+
+    None counts as a leaf. If `prefix` is no prefix of `tree`, the error has the message
+    `complaint`.
+    """
     structure: Any
     try:
         leaves, structure = jax.tree.flatten(prefix, is_leaf=lambda node: node is None)
@@ -76,9 +87,10 @@ def broadcast_prefix(prefix: Any, tree: Any, complaint: str) -> list[Any]:
 
 @dataclasses.dataclass(frozen=True)
 class Layout(PickledByName):
-    """The structure of a pytree, with the user's `order` of keys.
+    """The structure of a pytree, the shapes and dtypes of its leaves, and the order of its keys.
 
-    Its flat form is all real parts, then all imaginary parts, each in JAX's order of the leaves.
+    The flat form of such a tree has the real parts of all leaves, and then the imaginary parts of
+    the complex ones. Both follow JAX's order of the leaves.
     """
 
     structure: Any
@@ -93,6 +105,7 @@ class Layout(PickledByName):
         return Layout(structure, shapes, dtypes, key_order(tree))
 
     def tree(self, leaves: list[Any]) -> Any:
+        """Return the tree with these `leaves`."""
         return in_key_order(jax.tree.unflatten(self.structure, leaves), self.order)
 
     @functools.cached_property
@@ -101,6 +114,7 @@ class Layout(PickledByName):
 
     @functools.cached_property
     def _complex(self) -> list[int]:
+        """The positions of the complex leaves."""
         return [i for i, dtype in enumerate(self.dtypes) if dtype.kind == "c"]
 
     @property
@@ -119,42 +133,49 @@ class Layout(PickledByName):
 
     @property
     def eps(self) -> float:
+        """The largest machine epsilon among the leaves."""
         return max(float(np.finfo(dtype).eps) for dtype in self.dtypes)
 
     def zeros(self) -> Any:
         return self.tree(list(map(np.zeros, self.shapes, self.dtypes)))
 
-    def deal(self, tree: Any) -> Any:
-        """Deal the numbers in `tree`, as many as this layout has, out to arrays in this layout."""
+    def distribute(self, tree: Any) -> Any:
+        """Return a tree with this layout, filled in order with the entries of another `tree`.
+
+        That may have any structure, but must have the same number of entries.
+        """
         leaves, sizes = jax.tree.leaves(tree), self.sizes
         xp = namespace(leaves)
         flat = xp.concatenate([xp.ravel(leaf) for leaf in leaves] or [np.zeros(0)])
         parts = [flat] if len(sizes) == 1 else xp.split(flat, np.cumsum(sizes)[:-1])
         with np.errstate(over="ignore"):
             leaves = [
-                _typed(part if dtype.kind == "c" else part.real, shape, dtype)
+                _reshape_and_cast(part if dtype.kind == "c" else part.real, shape, dtype)
                 for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=False)
             ]
         return self.tree(leaves)
 
     def flatten(self, tree: Any, dtype: Any = None) -> Array:
+        """Return the flat form of `tree`, which has this layout."""
         leaves = jax.tree.leaves(tree)
         parts = [a.real if i in self._complex else a for i, a in enumerate(leaves)]
         parts += [leaves[i].imag for i in self._complex]
-        parts = [_typed(part, (part.size,), dtype or self.dtype) for part in parts]
+        parts = [_reshape_and_cast(part, (part.size,), dtype or self.dtype) for part in parts]
         return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts)
 
     def unflatten(self, flat: Any) -> Any:
         """Invert `flatten`. Leading axes of `flat` lead in every leaf."""
         if len(self.shapes) == 1 and not self._complex:
-            return self.tree([_typed(flat, flat.shape[:-1] + self.shapes[0], self.dtypes[0])])
+            return self.tree(
+                [_reshape_and_cast(flat, flat.shape[:-1] + self.shapes[0], self.dtypes[0])]
+            )
         sizes, xp = self.sizes + [self.sizes[i] for i in self._complex], namespace(flat)
         ends = list(itertools.accumulate(sizes))
         parts = xp.split(flat, ends[:-1], axis=-1)
         for imaginary, i in zip(parts[len(self.shapes) :], self._complex, strict=True):
             parts[i] = (jax.lax.complex if xp is jnp else _complex)(parts[i], imaginary)
         leaves = [
-            _typed(part, flat.shape[:-1] + shape, dtype)
+            _reshape_and_cast(part, flat.shape[:-1] + shape, dtype)
             for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=False)
         ]
         return self.tree(leaves)
@@ -164,8 +185,9 @@ def _complex(real: Any, imaginary: Any) -> np.ndarray:
     return np.stack([real, imaginary], axis=-1).view(np.result_type(real, 1j))[..., 0]
 
 
-def _typed(array: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Reshape and convert. Most arrays need neither, and a traced operation is slow."""
+def _reshape_and_cast(array: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Give `array` this shape and dtype. Steps that it does not need are skipped, to save
+    tracing."""
     if array.dtype != dtype or getattr(array, "weak_type", False):
         array = array.astype(dtype)
     return array if array.shape == shape else array.reshape(shape)

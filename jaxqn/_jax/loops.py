@@ -1,4 +1,9 @@
-"""Loops and branches with a condition for each lane, well typed under `shard_map`."""
+"""Loops and branches for code that runs in lanes, and under `shard_map`.
+
+Each lane has its own condition. These functions skip work that no lane needs. They also mark their
+carry as varying along every mesh axis along which any of its leaves does (see `sharding.py`), so at
+least one leaf must come from the user's data.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,12 +20,12 @@ from jaxqn._jax.xla.platforms import by_platform
 
 T = TypeVar("T")
 
-# Beyond this length, the work in a loop outweighs the launches of its kernels.
+# With a longer axis than this, the work in a loop outweighs the cost of launching its kernels.
 _LONG_AXIS = 512
 
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
-    """Run `lax.while_loop`. Some leaf of `carry` must come from the data."""
+    """Run `lax.while_loop`, with one condition for all lanes."""
     axes = varying_axes(carry)
     result = lax.while_loop(
         condition, lambda c: mark_varying(body(c), axes), mark_varying(carry, axes)
@@ -31,20 +36,21 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T
 
 
 def keep_kernels_apart(result: T) -> T:
-    """Keep the loop that gives `result` from becoming one CPU kernel, as most do in JAX 0.12.
+    """Keep XLA from merging the loop that gave `result` into one CPU kernel, as JAX 0.12 does.
 
-    There a large product gets one thread, and sums across lanes are slow if the kernel is long.
+    In such a kernel a large matrix product gets only one thread, and sums across lanes are slow.
     """
     return set_xla_metadata(result, xla_cpu_small_call="false")
 
 
 def while_any(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
-    """Repeat `body` while any lane's condition holds. It must leave the other lanes alone."""
+    """Repeat `body` while the condition holds in any lane. `body` must not change the other
+    lanes."""
     return while_loop(lambda c: lane_max(condition(c)), body, carry)
 
 
 def fori_loop(stop: Array | int, body: Callable[[Array, T], T], carry: T) -> T:
-    """Apply `body(i, carry)` for i = 0, ..., stop - 1."""
+    """Apply `body(i, carry)` for i = 0, ..., stop − 1. The index is an int32, also with x64 on."""
     indexed = while_loop(
         lambda c: c[0] < stop, lambda c: (c[0] + 1, body(c[0], c[1])), (jnp.int32(0), carry)
     )
@@ -54,7 +60,7 @@ def fori_loop(stop: Array | int, body: Callable[[Array, T], T], carry: T) -> T:
 def scan(
     body: Callable[[T, Any], tuple[T, Any]], carry: T, inputs: Any, reverse: bool = False
 ) -> tuple[T, Any]:
-    """Run `lax.scan`. Some leaf of `carry` or `inputs` must come from the data."""
+    """Run `lax.scan`. The user's data may be in the `inputs` instead of the `carry`."""
     axes = varying_axes((carry, inputs))
     return lax.scan(
         lambda c, x: mark_varying(body(c, x), axes),
@@ -65,7 +71,8 @@ def scan(
 
 
 def if_any(condition: Array, action: Callable[[T], T], carry: T) -> T:
-    """Apply `action` if any lane's condition holds. It must leave the other lanes alone."""
+    """Apply `action` if the condition holds in any lane. `action` must not change the other
+    lanes."""
     axes = varying_axes((condition, carry))
     return lax.cond(
         lane_max(condition),
@@ -76,7 +83,11 @@ def if_any(condition: Array, action: Callable[[T], T], carry: T) -> T:
 
 
 def compute_if_needed(condition: Array, action: Callable[[], T], usual: T) -> T:
-    """Return `action()` in the few lanes whose condition holds. Only a CPU branches for that."""
+    """Return `action()` in the lanes where `condition` holds, which is rare, and elsewhere `usual`.
+
+    A CPU skips the action if no lane needs it. Other platforms always compute it, since a branch
+    would make them wait for the host.
+    """
     return by_platform(
         usual,
         cpu=lambda usual: when(condition, lambda _: action(), usual),
@@ -85,8 +96,10 @@ def compute_if_needed(condition: Array, action: Callable[[], T], usual: T) -> T:
 
 
 def select_by_branch(condition: Array, chosen: T, otherwise: T) -> T:
-    """Do as `select`. For one system on a CPU it is a branch, where XLA would work out the
-    condition again in a kernel for each leaf."""
+    """Select as `select` does, but by a branch if this is a single system on a CPU.
+
+    With a selection, XLA would compute the condition again in a separate kernel for each leaf.
+    """
     if condition.ndim:
         return select(condition, chosen, otherwise)
     (news, olds), assemble = take_differing_leaves(chosen, otherwise)
@@ -94,5 +107,5 @@ def select_by_branch(condition: Array, chosen: T, otherwise: T) -> T:
 
 
 def when(condition: Array, action: Callable[[T], T], carry: T) -> T:
-    """Apply `action` in the lanes whose condition holds, and skip it if there is none."""
+    """Apply `action` in the lanes where `condition` holds. If there are none, skip the work."""
     return if_any(condition, lambda c: select_given_any(condition, action(c), c), carry)

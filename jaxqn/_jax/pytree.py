@@ -1,4 +1,4 @@
-"""Frozen dataclasses that are pytrees."""
+"""Frozen dataclasses that are pytrees, and operations on the leaves of pytrees."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
@@ -20,7 +20,10 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 class Frozen(PickledByName):
-    """Base class whose subclasses become frozen dataclasses and pytrees."""
+    """A base class whose subclasses become frozen dataclasses and pytrees.
+
+    Each field is a child of the tree, in the order of the declarations, unless it is `static`.
+    """
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -52,7 +55,8 @@ class Frozen(PickledByName):
 
 
 class Record(Frozen):
-    """An internal frozen pytree."""
+    """A `Frozen` with a method `replace`, for our internal state. Public classes do without
+    that."""
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed."""
@@ -60,12 +64,16 @@ class Record(Frozen):
 
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:
-    """Choose between two pytrees of one structure by a condition for each lane."""
+    """Return `chosen` in the lanes where `condition` holds, and `otherwise` in the others.
+
+    The two are pytrees of one structure. A leaf that they share costs nothing.
+    """
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
 def take_leaves(tree: T, flags: Sequence[bool]) -> tuple[list[Any], Callable[[list[Any]], T]]:
-    """Return the flagged leaves, and a function that rebuilds `tree` with others in their place."""
+    """Return the leaves of `tree` whose flag is true, and a function that puts others in their
+    place."""
     leaves, structure = jax.tree.flatten(tree)
     positions = [i for i, flag in enumerate(flags) if flag]
 
@@ -79,7 +87,10 @@ def take_leaves(tree: T, flags: Sequence[bool]) -> tuple[list[Any], Callable[[li
 def take_differing_leaves(
     new: T, old: T
 ) -> tuple[tuple[list[Any], list[Any]], Callable[[list[Any]], T]]:
-    """Do as `take_leaves` for two trees, with the leaves that they do not share."""
+    """Return the leaves that are not the same object in both trees, as a list for each tree.
+
+    The second result is a function that builds a tree from such a list and the shared leaves.
+    """
     flags = [a is not b for a, b in zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)]
     news, assemble = take_leaves(new, flags)
     return (news, take_leaves(old, flags)[0]), assemble

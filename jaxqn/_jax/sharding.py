@@ -1,4 +1,9 @@
-"""What several devices ask of a program: the types of `shard_map`, and care with LAPACK."""
+"""What a program needs in order to run on several devices.
+
+Under `jax.shard_map`, the type of a value says along which mesh axes it *varies*, that is, differs
+between devices. The carry of a loop, and both results of a branch, must have the same type. So a
+constant that enters a loop beside the user's data must first be marked as varying.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,7 +17,8 @@ Axes = frozenset[Any]
 
 
 def varying_axes(tree: Any) -> Axes:
-    """Return the `shard_map` axes along which any leaf of `tree` differs between devices."""
+    """Return the mesh axes along which any leaf of `tree` varies. Outside `shard_map` there are
+    none."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return frozenset()
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array))
@@ -20,7 +26,7 @@ def varying_axes(tree: Any) -> Axes:
 
 
 def mark_varying(tree: T, axes: Axes) -> T:
-    """Mark every leaf of `tree` as differing between devices along `axes`."""
+    """Mark every leaf of `tree` as varying along `axes`. Its values do not change."""
 
     def cast(leaf: Array) -> Array:
         missing = tuple(sorted(axes - varying_axes(leaf)))
@@ -30,17 +36,19 @@ def mark_varying(tree: T, axes: Axes) -> T:
 
 
 def match_varying_axes(value: Array, kind: Any) -> Array:
-    """Make `value` vary along the axes of the type `kind`. Along any others it is summed."""
+    """Return `value` as varying along exactly the axes of the type `kind`. Others are summed
+    over."""
     axes = kind.manual_axis_type.varying
     surplus = tuple(sorted(varying_axes(value) - axes))
     return mark_varying(lax.psum(value, surplus) if surplus else value, axes)
 
 
 def trace_with_all_axes(trace: Callable[[Axes], T], given: Any, arrays: Callable[[T], Any]) -> T:
-    """Return `trace(axes)`, for axes that include all along which its own `arrays` vary.
+    """Return `trace(axes)`, where `axes` include all along which `arrays` of that result vary.
 
-    An iterate differs between devices wherever anything that F reads does. What F closes over
-    shows only once it is traced, and then it must be traced again.
+    The iterate varies along every axis along which anything that F reads does. We start with the
+    axes of the `given` inputs. Those of the values that F closes over show only once it has been
+    traced, and it must then be traced again.
     """
     axes = varying_axes(given)
     while not (found := varying_axes(arrays(result := trace(axes)))) <= axes:
@@ -49,7 +57,7 @@ def trace_with_all_axes(trace: Callable[[Axes], T], given: Any, arrays: Callable
 
 
 def lapack_safe(function: Callable[..., T]) -> Callable[..., T]:
-    """Wrap a function that calls LAPACK, so that with several CPU devices lanes take turns.
+    """Wrap a function that calls LAPACK, so that `vmap` runs it in a loop on several CPU devices.
 
     In JAX 0.10, batched LAPACK calls on several CPU devices at once can hang for good.
     """

@@ -1,4 +1,8 @@
-"""The user's pytrees. JAX sorts the keys of a dictionary, and these functions do not."""
+"""Operations on the user's pytrees that keep the order of the keys of a dictionary.
+
+JAX sorts those keys whenever it flattens a tree. A user's f that loops over `x.values()` would then
+see them in another order than that of x0.
+"""
 
 import collections
 import operator
@@ -16,6 +20,7 @@ def _is_dict(node: Any) -> bool:
 
 
 def _with_items(node: Any, items: Iterable[tuple[Any, Any]]) -> Any:
+    """Return a dictionary of the same type as `node`, with these `items`."""
     copy = node.copy()
     copy.clear()
     copy.update(items)
@@ -23,7 +28,10 @@ def _with_items(node: Any, items: Iterable[tuple[Any, Any]]) -> Any:
 
 
 def user_map(function: Callable[[Any], Any], tree: Any) -> Any:
-    """Do as `jax.tree.map`, but keep the order of keys, and each node in which nothing changes."""
+    """Apply `function` to each leaf, as `jax.tree.map` does, but keep the order of keys.
+
+    A container in which no leaf changes is returned as the user's own object, and not as a copy.
+    """
     if _is_dict(tree):
         old, structure = list(tree.values()), None
     else:
@@ -44,18 +52,20 @@ def user_leaves(tree: Any) -> list[Any]:
 
 
 def with_leaves(tree: Any, taken: Callable[[Any], bool], values: Iterable[Any]) -> Any:
-    """Put `values` in the place of the leaves that are `taken`."""
+    """Return `tree` with the `values`, in turn, in place of the leaves for which `taken` is
+    true."""
     rest = iter(values)
     return user_map(lambda leaf: next(rest) if taken(leaf) else leaf, tree)
 
 
 def key_order(tree: Any) -> KeyOrder:
+    """Return the order of the keys of all dictionaries in `tree`."""
     nodes = filter(_is_dict, jax.tree.leaves(tree, is_leaf=_is_dict))
     return tuple((tuple(node), key_order(list(node.values()))) for node in nodes)
 
 
 def in_key_order(tree: Any, order: KeyOrder) -> Any:
-    """Undo JAX's sorting of a tree that had this `order`."""
+    """Return `tree` with the keys of its dictionaries in the `order` that `key_order` recorded."""
     orders = iter(order)
 
     def visit(node: Any) -> Any:

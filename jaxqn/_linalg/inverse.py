@@ -1,4 +1,14 @@
-"""A matrix inverse that stays finite for singular and badly scaled matrices."""
+"""A matrix inverse that stays finite for singular and badly scaled matrices.
+
+With diagonal matrices R and C that scale first each row and then each column to a largest entry of
+1,
+
+    A⁻¹ = C (R A C)⁻¹ R.
+
+The inner inverse comes from Gaussian elimination with partial pivoting, in which a pivot below the
+machine epsilon ε is replaced by ε. So the inverse of a singular matrix is finite, and very large
+along its null space. A trust region can still use that as a direction.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,11 +24,7 @@ _SMALL_SIZE = 32
 
 
 def invert(matrix: Array) -> Array:
-    """Return the inverse, after raising pivots that are lost in rounding to the rounding level.
-
-    Rows and columns are equilibrated first, so their units do not matter. The inverse of a
-    singular matrix is very large along its null space. Cost: O(n^3).
-    """
+    """Return A⁻¹ as this module describes. The matrix may end in an axis of lanes. Cost: O(n³)."""
     rows = reduce_axis(jnp.maximum, jnp.abs(matrix), axis=1)
     rows = jnp.where(rows > 0, rows, one_if_zero(reduce_axis(jnp.maximum, rows)))
     scaled = matrix / rows[:, None]
@@ -41,6 +47,7 @@ def _lu_inverse(matrix: Array) -> Array:
 
 
 def _gauss_jordan(matrix: Array) -> Array:
+    """Reduce [A I] to [I A⁻¹]. Rows are swapped by masks, since each lane has its own pivots."""
     n = len(matrix)
 
     def at(array: Array, k: Array, axis: int) -> Array:

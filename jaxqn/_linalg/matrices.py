@@ -1,4 +1,4 @@
-"""What the trust region needs of a matrix, however it is stored."""
+"""The interface of a matrix that is known by its products, and its dense form."""
 
 from typing import Protocol
 
@@ -10,15 +10,22 @@ from jaxqn._linalg.vectors import matvec, vecmat
 
 
 class Matrix(Protocol):
-    def times(self, v: Array) -> Array: ...
+    """A matrix A, however it is stored."""
 
-    def transposed_times(self, v: Array) -> Array: ...
+    def times(self, v: Array) -> Array:
+        """Return A v."""
+
+    def transposed_times(self, v: Array) -> Array:
+        """Return Aᵀv."""
 
 
 class DenseMatrix(Record):
+    """A `Matrix` as an array."""
+
     entries: Array
 
     def magnitudes(self) -> "DenseMatrix":
+        """Return |A|, entry by entry."""
         return DenseMatrix(jnp.abs(self.entries))
 
     def times(self, v: Array) -> Array:

@@ -1,4 +1,11 @@
-"""Prim's minimum spanning tree on a masked graph of fixed size."""
+"""Prim's algorithm for a minimum spanning tree, on a complete graph in an array of fixed size.
+
+The tree starts as node 0. Each step adds the outside node with the cheapest edge to the tree.
+
+References:
+    Prim, Shortest connection networks and some generalizations, Bell System Technical Journal 36
+        (1957), 1389-1401.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +15,14 @@ from jaxqn._jax.pytree import Record
 
 
 class _Tree(Record):
+    """A tree under construction.
+
+    Attributes:
+        outside: The nodes that are yet to be added.
+        cheapest: For each node, the cost of its cheapest edge to the tree.
+        weight: The sum of the costs of the tree's edges.
+    """
+
     outside: Array
     cheapest: Array
     weight: Array

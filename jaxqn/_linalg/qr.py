@@ -1,4 +1,8 @@
-"""Thin QR factorisations of a few vectors, held as rows and masked to a fixed shape."""
+"""Thin QR factorisations of a few vectors, for the projections of the quasi-Newton methods.
+
+The vectors are the rows of an array with a fixed shape, and a count or a mask says which rows are
+in use. The rows of an orthonormal basis are written qⱼ.
+"""
 
 from typing import NamedTuple
 
@@ -14,13 +18,13 @@ _UNROLLED_ROWS = 7
 
 
 class UpdatedBasis(NamedTuple):
-    """The result of putting a unit vector v in front of a basis with m rows.
+    """The result of putting a unit vector v in front of an orthonormal basis with m rows.
 
     Attributes:
-        weights: The components of v along the rows.
+        weights: The components qⱼᵀv.
         remainder: v less its projection on all rows.
-        squares: Entry j is the squared sine between v and the first j rows, for j = 0, ..., m.
-        basis: The new m rows. The first j + 1 span v and the first j old rows.
+        squares: Entry j is sin² of the angle between v and the first j rows, for j = 0, ..., m.
+        basis: The new m rows. The first j + 1 of them span v and the first j old rows.
     """
 
     weights: Array
@@ -48,10 +52,14 @@ def remainder_after(basis: Array, count: Array, v: Array) -> Array:
 
 
 def prepend_column(basis: Array, count: Array, v: Array) -> UpdatedBasis:
-    """Update the Q of a thin QR, of which `count` rows are in use, for a new first column v.
+    """Update the Q of a thin QR factorisation for a new first column v, a unit vector.
 
-    With w = Q v, r_j the remainder of v after j rows and t_j = |r_j|, the new rows are q'_1 = v
-    and q'_{j+1} = (t_{j-1}^2 q_j - w_j r_{j-1}) / (t_j t_{j-1}). Cost: O(nm).
+    `count` rows of the `basis` are in use. Let wⱼ = qⱼᵀv, let rⱼ be v less its projection on the
+    first j rows, and tⱼ = ‖rⱼ‖. The new rows are then
+
+        q′₁ = v,   q′ⱼ₊₁ = (tⱼ₋₁² qⱼ − wⱼ rⱼ₋₁) / (tⱼ tⱼ₋₁).
+
+    Since the newest vector comes first, dropping the oldest just drops the last row. Cost: O(nm).
     """
     m, weights = len(basis), matvec(basis, v)
     weights = jnp.where(row_indices(weights) < count, weights, 0)

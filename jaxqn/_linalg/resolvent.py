@@ -1,4 +1,9 @@
-"""Solves with shift I - J, as an implicit step in time needs them."""
+"""Linear solves with σI − J, the matrix of an implicit step in time with σ = 1 / (γh).
+
+J may be singular, as it is if wᵀJ = 0 for a conserved total wᵀx. A solution z of (σI − J) z = b
+then has wᵀz = wᵀb / σ, and for a small σ any rounding error in that is greatly magnified. So each
+solve includes a step of iterative refinement.
+"""
 
 from typing import Self
 
@@ -17,37 +22,45 @@ from jaxqn._linalg.vectors import matvec, pseudo_random, reduce_axis, row_indice
 
 
 class Resolvent(Record):
-    """J as its `values`, and (shift I - J)^-1. Its subclasses know how those are stored."""
+    """J and the factors of σI − J. Subclasses know how they are stored.
+
+    Attributes:
+        values: The entries of J.
+        shift: σ.
+    """
 
     values: Array
     shift: Array
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
-        """The second pass takes out what the first has added to a conserved total."""
+        """Return (σI − J)⁻¹ b, or the same for the transpose."""
         times = self._matrix(self.values).transposed_times if transposed else self.times
 
         def refine(_: Array, z: Array) -> Array:
-            return z + self._roughly(b - (self.shift * z - times(z)), transposed)
+            return z + self._solve_once(b - (self.shift * z - times(z)), transposed)
 
         return fori_loop(2, refine, jnp.zeros_like(b))
 
     def solve_keeping_zeros(self, b: Array) -> Array:
-        """Solve, with exact zeros in the entries that neither b nor a path through J feeds.
+        """Solve, and return exact zeros in the entries that are zero in exact arithmetic.
 
-        Pivoting leaves rounding there, which an unstable flow would take for a seed. Cost: a
-        product with J for each link of the longest path through the zeros of b.
+        Those are the entries in which b is zero, and which no chain of nonzero entries of J links
+        to another in which it is not. Pivoting leaves rounding errors there. In an unstable flow
+        they would grow, and seed a species that should stay absent.
+
+        The cost is one product with |J| for each link of the longest such chain.
         """
         z = self.solve(b)
 
         def sweep(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            unfed = pair[0] & (self.terms(jnp.where(pair[0], 0, z)) == 0)
-            return unfed, reduce_axis(jnp.logical_or, unfed != pair[0])
+            is_isolated = pair[0] & (self.terms(jnp.where(pair[0], 0, z)) == 0)
+            return is_isolated, reduce_axis(jnp.logical_or, is_isolated != pair[0])
 
-        unfed = (b == 0) & (jnp.abs(z) > 0)
-        unfed, _ = while_any(
-            lambda pair: pair[1], sweep, (unfed, reduce_axis(jnp.logical_or, unfed))
+        is_isolated = (b == 0) & (jnp.abs(z) > 0)
+        is_isolated, _ = while_any(
+            lambda pair: pair[1], sweep, (is_isolated, reduce_axis(jnp.logical_or, is_isolated))
         )
-        return jnp.where(unfed, 0, z)
+        return jnp.where(is_isolated, 0, z)
 
     def times(self, v: Array) -> Array:
         """Return J v."""
@@ -57,32 +70,37 @@ class Resolvent(Record):
         """Return |J| |x|."""
         return self._matrix(jnp.abs(self.values)).times(jnp.abs(x))
 
-    def shifted(self, shift: Array) -> Self:
-        """Factorise."""
+    def factorise(self, shift: Array) -> Self:
+        """Return the resolvent with new factors, for σ = `shift`."""
         raise NotImplementedError
 
-    def spread(self, sizes: Array) -> Array:
-        """Return about how far errors of these `sizes` in b move the solution."""
+    def propagate_errors(self, sizes: Array) -> Array:
+        """Estimate |(σI − J)⁻¹| `sizes`: how far errors of these sizes in b move the solution."""
         raise NotImplementedError
 
     def diagonal(self) -> Array:
+        """Return the diagonal of J."""
         raise NotImplementedError
 
     def _matrix(self, values: Array) -> Matrix:
+        """Return the matrix that is stored like J, and has these entries."""
         raise NotImplementedError
 
-    def _roughly(self, b: Array, transposed: bool) -> Array:
+    def _solve_once(self, b: Array, transposed: bool) -> Array:
+        """Solve without refinement."""
         raise NotImplementedError
 
 
 class DenseResolvent(Resolvent):
+    """The resolvent as an explicit `inverse`."""
+
     inverse: Array
 
-    def shifted(self, shift: Array) -> Self:
+    def factorise(self, shift: Array) -> Self:
         matrix = jnp.where(self._is_diagonal, shift, 0) - self.values
         return self.replace(shift=shift, inverse=invert(matrix))
 
-    def spread(self, sizes: Array) -> Array:
+    def propagate_errors(self, sizes: Array) -> Array:
         return matvec(jnp.abs(self.inverse), sizes)
 
     def diagonal(self) -> Array:
@@ -95,20 +113,22 @@ class DenseResolvent(Resolvent):
     def _matrix(self, values: Array) -> Matrix:
         return DenseMatrix(values)
 
-    def _roughly(self, b: Array, transposed: bool) -> Array:
+    def _solve_once(self, b: Array, transposed: bool) -> Array:
         return vecmat(b, self.inverse) if transposed else matvec(self.inverse, b)
 
 
 class SparseResolvent(Resolvent):
-    """Its pattern includes the diagonal."""
+    """The resolvent as sparse `factors`. Their pattern must include the diagonal."""
 
     factors: Factors
 
-    def shifted(self, shift: Array) -> Self:
+    def factorise(self, shift: Array) -> Self:
         values = add_at(-self.values, self._diagonal, shift + jnp.zeros_like(self.factors.rows))
         return self.replace(shift=shift, factors=Factors.of(self.factors.sparsity, values))
 
-    def spread(self, sizes: Array) -> Array:
+    def propagate_errors(self, sizes: Array) -> Array:
+        """Take the larger of two solves: with errors of one sign, and of random signs."""
+
         def sample(seed: Array, most: Array) -> Array:
             signs = jnp.where(seed == 0, 1, pseudo_random(sizes, seed))
             return jnp.maximum(most, jnp.abs(self.factors.solve(signs * sizes)))
@@ -120,11 +140,12 @@ class SparseResolvent(Resolvent):
 
     @property
     def _diagonal(self) -> np.ndarray:
+        """The positions of the diagonal among the entries."""
         pattern = self.factors.sparsity.pattern
         return np.flatnonzero(pattern.rows == pattern.columns)
 
     def _matrix(self, values: Array) -> Matrix:
         return Triplets.on(self.factors.sparsity.pattern, values)
 
-    def _roughly(self, b: Array, transposed: bool) -> Array:
+    def _solve_once(self, b: Array, transposed: bool) -> Array:
         return self.factors.solve(b, transposed)

@@ -1,6 +1,7 @@
-"""Vector arithmetic that keeps full precision on accelerators and cannot overflow early.
+"""Vector arithmetic that keeps full precision on accelerators, and does not overflow early.
 
-A vector's entries run along its first axis, and any further axis holds lanes.
+The entries of a vector run along its first axis, and a further axis holds lanes, one for each
+system of a batch. The reductions are written in the forms that XLA's CPU compiler handles best.
 """
 
 from typing import Any
@@ -14,11 +15,11 @@ from jaxqn._jax.sharding import is_unpartitioned
 from jaxqn._jax.xla.fusion import compute_once, reduce_together
 from jaxqn._jax.xla.platforms import for_cpu
 
-# On a CPU, each reduction in a program costs about a microsecond at every launch, even one in a
-# fallback that never runs. One small system cannot afford that, so up to this size its reductions
-# are written out.
+# On a CPU, each reduction in a program costs about a microsecond at every launch, even if it is in
+# a branch that never runs. That is too much for one small system. So up to this length, its
+# reductions are written out term by term.
 _FEW_ENTRIES = 12
-# Up to this size a sum is cheapest written out, in any case.
+# Up to this length, a sum is cheapest written out, with or without lanes.
 UNROLLED_SIZE = 3
 # XLA gives a large reduction to a library, which is very slow across lanes, but leaves a reduction
 # of two arrays alone. An axis of up to this length is therefore reduced in two halves.
@@ -30,7 +31,10 @@ def _is_written_out(v: Array, axis: int = 0) -> bool:
 
 
 def reduce_axis(operation: Any, v: Array, axis: int = 0) -> Array:
-    """Reduce an axis with `jnp.add`, `jnp.maximum`, `jnp.minimum` or a logical operation."""
+    """Reduce one axis with `jnp.add`, `jnp.maximum`, `jnp.minimum` or a logical operation.
+
+    A maximum must be of values that are not negative, and a minimum of int32 indices.
+    """
     n = v.shape[axis]
     if _is_written_out(v, axis):
         terms = [lax.index_in_dim(v, i, axis, keepdims=False) for i in range(n)]
@@ -42,7 +46,8 @@ def reduce_axis(operation: Any, v: Array, axis: int = 0) -> Array:
         if for_cpu() and is_unpartitioned():
             # A reduction adds one entry at a time, but a product uses the vector units.
             return jnp.matmul(v, jnp.ones(n, v.dtype), precision=lax.Precision.HIGHEST)
-        # Halves would mix the shards of v. Any second sum does as well, if it is used.
+        # Splitting v in halves would mix its shards. Any second sum keeps the library out too,
+        # provided that its result is used.
         total, size = reduce_together(operation, [v, jnp.abs(v)])
         return jnp.where(size == 0, size, total)
     if axis == v.ndim - 1 or not 0 < n <= _HALVED:
@@ -53,14 +58,14 @@ def reduce_axis(operation: Any, v: Array, axis: int = 0) -> Array:
 
 
 def sums(*terms: Array) -> tuple[Array, ...]:
-    """Sum vectors of one shape. Long ones share a kernel, which reads what they share only once."""
+    """Return the sums of several vectors of one shape. Long ones are summed in one kernel."""
     if len(terms) == 1 or _is_written_out(terms[0]):
         return tuple(reduce_axis(jnp.add, term) for term in terms)
     return reduce_together(jnp.add, terms)
 
 
 def maxima(*sizes: Array) -> tuple[Array, ...]:
-    """Do as `sums` for the largest of magnitudes."""
+    """Return the largest entries of several vectors of one shape, which must not be negative."""
     if len(sizes) == 1 or _is_written_out(sizes[0]):
         return tuple(reduce_axis(jnp.maximum, size) for size in sizes)
     return reduce_together(jnp.maximum, sizes)
@@ -72,12 +77,14 @@ def dot(a: Array, b: Array, axis: int = 0) -> Array:
 
 
 def matvec(matrix: Array, v: Array) -> Array:
+    """Return A v, at full precision."""
     if v.ndim > 1 or len(v) <= UNROLLED_SIZE or len(matrix) < 2 or any(jax.typeof(v).sharding.spec):
         return compute_once(dot(matrix, v[None], axis=1))
     return jnp.matmul(matrix, v, precision=lax.Precision.HIGHEST)
 
 
 def vecmat(v: Array, matrix: Array) -> Array:
+    """Return vᵀA, at full precision."""
     if v.ndim > 1 or len(v) <= UNROLLED_SIZE:
         return compute_once(dot(v[:, None], matrix))
     return jnp.matmul(v, matrix, precision=lax.Precision.HIGHEST)
@@ -89,21 +96,23 @@ def one_if_zero(value: Array) -> Array:
 
 
 def zero_nonfinite(values: Array) -> Array:
+    """Replace NaN and infinite entries by zeros."""
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
 def fill_unknown_sizes(sizes: Array) -> Array:
-    """Replace those that are zero or not finite by the geometric mean of the rest, or by 1."""
+    """Replace sizes that are zero or not finite by the geometric mean of the others, or by 1."""
     known = (sizes > 0) & (sizes < jnp.inf)
     logs, count = jnp.log(jnp.where(known, sizes, 1)), jnp.sum(known, dtype=sizes.dtype)
     return jnp.where(known, sizes, jnp.exp(jnp.sum(logs) / one_if_zero(count)))
 
 
 def norms(*vectors: Array) -> tuple[Array, ...]:
-    """Return the Euclidean norms of vectors of one shape.
+    """Return the Euclidean norms of several vectors of one shape.
 
-    Squares leave the range of float32 at 1e19, which real problems reach, and that of float64 at
-    1e154, which they do not. So only float32 pays for scaling.
+    Squares overflow in float32 from 1e19 on, which real problems reach, and in float64 from 1e154
+    on, which they do not. So only in float32 are the vectors first divided by their largest
+    entries.
     """
     if len(vectors[0]) == 1:
         return tuple(jnp.abs(v[0]) for v in vectors)
@@ -113,7 +122,8 @@ def norms(*vectors: Array) -> tuple[Array, ...]:
     # The clip keeps the reciprocal a normal number: XLA flushes subnormal ones to zero.
     scales = [jnp.clip(peak, tiny, 1 / tiny) for peak in maxima(*map(jnp.abs, vectors))]
     shares = [jnp.abs(v) * (1 / s) for v, s in zip(vectors, scales, strict=True)]
-    # No share exceeds 4. In a plain square, XLA would square a constant scale first, and overflow.
+    # No share exceeds 4, so the minimum changes nothing. It keeps XLA from rewriting (v / s)² as
+    # v² / s² when s is a constant, which would overflow.
     squares = sums(*(share * jnp.minimum(share, 4) for share in shares))
     return tuple(s * lax.sqrt(square) for s, square in zip(scales, squares, strict=True))
 
@@ -123,7 +133,10 @@ def norm(v: Array) -> Array:
 
 
 def safe_norm(v: Array) -> Array:
-    """Return `norm(v)` or, where float64 squares are out of range, the 1-norm, which bounds it."""
+    """Return ‖v‖₂ or, if its squares leave the range of float64, the upper bound ‖v‖₁.
+
+    So a vector that is finite and not zero never gets the norm zero, and seldom infinity.
+    """
     if v.dtype != jnp.float64 or len(v) == 1:
         return norm(v)
     square, bound = sums(v * v, jnp.abs(v))
@@ -131,7 +144,7 @@ def safe_norm(v: Array) -> Array:
 
 
 def max_norm(v: Array) -> Array:
-    """Return the maximum norm."""
+    """Return ‖v‖∞."""
     return reduce_axis(jnp.maximum, jnp.abs(v))
 
 
@@ -149,17 +162,18 @@ def zero_rows(count: int, like: Array) -> Array:
 
 
 def push_front(row: Array, rows: Array) -> Array:
-    """Put `row` in front of `rows` and drop the last."""
+    """Put `row` in front of `rows`, and drop the last of those."""
     return jnp.concatenate([row[None], rows[:-1]]) if len(rows) else rows
 
 
 def pseudo_random(like: Array, seed: Array) -> Array:
-    """Return entries of size 1/4 to 1 and either sign, with no structure a system could share.
+    """Return an array shaped as `like`, with entries of magnitude ¼ to 1 and either sign.
 
-    They come from an integer hash of the index and `seed`: `jax.random` costs more to compile
-    than the rest of a step.
+    They come from an integer hash of the index and the `seed`, so they are the same in every run
+    and in every lane. `jax.random` would take longer to compile than the rest of a step.
     """
-    # Explicit meshes take the sharding of `like` from its type, and automatic ones from its use.
+    # The result must be sharded as `like` is. An explicit mesh takes that from the indices. An
+    # automatic one needs a use of its values, which `isnan` provides.
     bits = (row_indices(like) + 1 + seed * 40503 + jnp.isnan(like).astype(jnp.int32)).astype(
         jnp.uint32
     )

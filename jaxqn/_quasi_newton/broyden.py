@@ -1,4 +1,8 @@
-"""QN1."""
+"""Broyden's method: cₖ = sₖ, which is the least change to B that satisfies the secant equation.
+
+References:
+    Burdakov and Kamandi, equation (4) and method QN1.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -7,7 +11,7 @@ from jaxqn._quasi_newton.method import History, Method
 
 
 class Broyden(Method):
-    """Broyden's method (QN1): c_k = s_k, so B satisfies the newest secant equation alone."""
+    """Broyden's method (QN1). B satisfies the secant equation of the newest step alone."""
 
     def _init(self, x: Array, depth: int) -> History:
         return History(count=jnp.int32(0))

@@ -1,6 +1,6 @@
-"""H = B^-1 as a matrix."""
+"""H = B⁻¹ as an n × n matrix. `limited_inverse.py` has the same methods without a matrix."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,39 +10,39 @@ from jaxqn._linalg.vectors import matvec, row_indices, vecmat
 
 
 class DenseInverse(Record):
-    """The inverse of the Jacobian approximation. Products and updates cost O(n^2)."""
+    """The inverse of the Jacobian approximation. Products and updates cost O(n²)."""
 
     inverse: Array
 
-    # Unlike `LimitedInverse`, it has room for any number of updates, in all lanes at once.
-    full: ClassVar[None] = None
-
-    def in_step(self, waiting: Array) -> Array:
-        return waiting
-
-    def with_rows_of(self, new: Any) -> "DenseInverse":
-        return self
-
-    def resized(self, rows: int) -> "DenseInverse":
-        return self
-
-    def cleared(self, condition: Array) -> "DenseInverse":
-        """Return the identity where `condition` holds."""
-        diagonal = row_indices(self.inverse) == lax.broadcasted_iota(
-            jnp.int32, self.inverse.shape, 1
-        )
-        return DenseInverse(jnp.where(condition, diagonal.astype(self.inverse.dtype), self.inverse))
+    # None and not False, so that callers can leave the case of a full model out of their program.
+    is_full: ClassVar[None] = None
 
     def apply(self, v: Array) -> Array:
         """Return H v."""
         return matvec(self.inverse, v)
 
-    def scaled(self, factor: Array) -> "DenseInverse":
-        """Return factor * H."""
+    def times_scalar(self, factor: Array) -> "DenseInverse":
         return DenseInverse(inverse=factor * self.inverse)
 
-    def updated(self, u: Array, c: Array, active: Array | None = None) -> "DenseInverse":
-        """Return (I + u c^T) H. The result is used only in the lanes that are `active`."""
+    def update(self, u: Array, c: Array, active: Array | None = None) -> "DenseInverse":
+        """Return (I + u cᵀ) H. The caller keeps the result only in the `active` lanes."""
         return DenseInverse(inverse=self.inverse + u[:, None] * vecmat(c, self.inverse)[None])
 
-    appended = updated
+    append = update
+
+    def reset_to_identity(self, condition: Array) -> "DenseInverse":
+        """Return the identity in the lanes where `condition` holds."""
+        columns = lax.broadcasted_iota(jnp.int32, self.inverse.shape, 1)
+        identity = (row_indices(self.inverse) == columns).astype(self.inverse.dtype)
+        return DenseInverse(jnp.where(condition, identity, self.inverse))
+
+    # The other methods manage the stored updates of `LimitedInverse`, and here have nothing to do.
+
+    def ready_lanes(self, waiting: Array) -> Array:
+        return waiting
+
+    def with_rows_of(self, new: object) -> "DenseInverse":
+        return self
+
+    def resize(self, capacity: int) -> "DenseInverse":
+        return self

@@ -1,4 +1,15 @@
-"""QN2."""
+"""Gay and Schnabel's multipoint secant method.
+
+With the orthogonal projector Pₖ onto the steps since the last restart,
+
+    cₖ = sₖ − Pₖsₖ.
+
+If ‖cₖ‖ ≤ σ‖sₖ‖, the new step is nearly dependent on those, and the method restarts with cₖ = sₖ. Pₖ
+comes from a thin QR factorisation of the steps, which is updated in O(nm) for m steps.
+
+References:
+    Burdakov and Kamandi, equations (5) to (7), Algorithm 3 and method QN2.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +20,8 @@ from jaxqn._quasi_newton.method import History, MultipointMethod
 
 
 class _Span(History):
-    """The first j rows of `basis` are orthonormal and span the newest j steps."""
+    """The kept steps. The first j rows of `basis` are orthonormal, and span the newest j of
+    them."""
 
     basis: Array
 
@@ -17,11 +29,11 @@ class _Span(History):
 class GaySchnabel(MultipointMethod):
     """Gay and Schnabel's multipoint secant method (QN2).
 
-    c_k = s_k - P_k s_k, where P_k projects on the kept steps. If |c_k| <= sigma |s_k|, the method
-    restarts with c_k = s_k. Selection costs O(n memory).
+    B keeps the secant equations of all steps since the last restart. The method restarts when a new
+    step is nearly a linear combination of those. The choice of the update costs O(n · memory).
 
     Args:
-        sigma: The least sine between a new step and the kept ones, in (0, 1).
+        sigma: The least sine of the angle between a new step and the kept ones, in (0, 1).
         memory: The most steps kept, the newest included. None leaves it to the strategy.
     """
 

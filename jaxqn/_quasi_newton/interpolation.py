@@ -1,4 +1,20 @@
-"""QN4."""
+"""The interpolation method, whose linear model takes the values of F at several recent points.
+
+The vector of the update is cₖ = xₖ₊₁ − x⊥, where x⊥ is the projection of xₖ₊₁ onto the affine hull
+of the other kept points. The points must be in σ-stable general position: some spanning tree on
+them must have edges Δxⱼ with
+
+    det(ΔXᵀΔX) ≥ σ²,   ΔX = [Δx₁ / ‖Δx₁‖, Δx₂ / ‖Δx₂‖, ...].
+
+Before normalisation, the edges of every tree span the same volume V. So the condition is
+V / Πⱼ‖Δxⱼ‖ ≥ σ, and the best tree is the minimum spanning tree for the costs log ‖Δxⱼ‖.
+
+The paper cites its rule for choosing the points, and does not print it. Ours is to keep the longest
+run of newest points that meets the condition. That satisfies Algorithm 4.
+
+References:
+    Burdakov and Kamandi, inequality (9), equation (10), Algorithm 4 and method QN4.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,10 +31,10 @@ class _Points(History):
     """The latest points, numbered from the newest, which is point 0.
 
     Attributes:
-        basis: The first j rows are orthonormal and span the differences of points 0 to j.
+        basis: The first j rows are orthonormal, and span the differences of points 0 to j.
         offsets: Row j is point 0 less point j + 1.
-        log_volumes: Entry j is half the log Gram determinant of any tree on points 0 to j.
-        log_distances: Between every two points.
+        log_volumes: Entry j is log V for the points 0 to j.
+        log_distances: The logarithm of the distance between every two points.
     """
 
     basis: Array
@@ -30,10 +46,10 @@ class _Points(History):
 class Interpolation(MultipointMethod):
     """Burdakov's interpolation method (QN4).
 
-    The linear model interpolates F at the kept points, and c_k is x_{k+1} less its projection on
-    the affine hull of the others. jaxqn keeps the longest run of newest points that is in
-    sigma-stable general position: the unit edges of its minimum spanning tree span a volume of at
-    least sigma. Selection costs O(n memory), plus O(memory^2) for each tree.
+    The linear model interpolates F at the kept points. jaxqn keeps the longest run of newest points
+    that is in stable general position, which means that the normalised edges of their minimum
+    spanning tree span a volume of at least `sigma`. The choice of the update costs O(n · memory),
+    plus O(memory²) for each tree.
 
     Args:
         sigma: The least volume, in (0, 1).
@@ -70,8 +86,12 @@ class Interpolation(MultipointMethod):
     def _longest_stable_run(
         self, log_volumes: Array, log_distances: Array, sines: Array, longest: Array
     ) -> Array:
-        """Return the number of steps in the run. Entry j of the arrays is for j + 1 steps."""
-        # Every tree on the same points has the same Gram determinant, so the shortest is best.
+        """Return the number of steps in the longest stable run, which is at most `longest`.
+
+        Entry j of `log_volumes` and `sines` is for the run of j + 1 steps. Cheap bounds settle most
+        runs, and Prim's algorithm examines the others, longest first.
+        """
+        # A run is stable if the weight of its tree is at most log V − log σ.
         allowed = log_volumes - jnp.log(jnp.asarray(self.sigma, log_volumes.dtype))
         # A repeated point gives the volume 0 / 0, which rounding can turn into anything.
         resolved = sines > 64 * jnp.finfo(sines.dtype).eps
@@ -92,10 +112,11 @@ class Interpolation(MultipointMethod):
 
 
 def _tree_bounds(costs: Array, last: Array) -> tuple[Array, Array]:
-    """Bound the minimum tree on points 0 to j, for j >= 1. They seldom leave work for Prim.
+    """Return lower and upper bounds on the minimum tree's weight on points 0 to j, for each j ≥ 1.
 
-    Every point but 0 has an edge of its own, no shorter than the way to its nearest neighbour up
-    to point `last`. Joining each to the nearest newer point gives a tree, perhaps not the best.
+    Lower: in any tree, each point but 0 has an edge of its own, and that is no shorter than the way
+    to its nearest neighbour among the points up to `last`. Upper: joining each point to its nearest
+    newer one gives some tree.
     """
     points = jnp.arange(len(costs), dtype=last.dtype)
     other, own = points[:, None], points[None, 1:]

@@ -1,6 +1,11 @@
-"""H = B^-1 as a product of a few rank-one factors."""
+"""H = B⁻¹ in limited memory, as the product of its rank-one updates:
 
-from typing import Any
+    H = (I + uₖcₖᵀ) ⋯ (I + u₁c₁ᵀ) · scale.
+
+It takes two vectors for each update, and a product with it costs O(nk). It equals the dense H until
+its storage is full. All updates must then be dropped together, since each was computed from those
+before it, and dropping only the oldest would break every later secant equation.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +21,13 @@ from jaxqn._linalg.vectors import dot, zero_rows
 
 
 class LimitedInverse(Record):
-    """H = (I + u_k c_k^T) ... (I + u_1 c_1^T) scale, for the first k = `count` rows.
+    """The inverse of the Jacobian approximation, for one system. A batch goes through `jax.vmap`.
 
-    It acts on preconditioned residuals. It equals the dense model until the rows are full, and
-    must then be emptied: dropping the oldest factor would break every later secant equation.
-    Products cost O(nk). Its lanes come from `jax.vmap` alone.
+    Attributes:
+        scale: The multiple of the identity from which the updates start.
+        u: The vectors uᵢ as rows, oldest first.
+        c: The same for the cᵢ.
+        count: k, the number of rows in use.
     """
 
     scale: Array
@@ -34,24 +41,29 @@ class LimitedInverse(Record):
         return LimitedInverse(scale=jnp.ones((), x.dtype), u=rows, c=rows, count=jnp.int32(0))
 
     @property
-    def full(self) -> Array:
+    def is_full(self) -> Array:
         return self.count == len(self.u)
 
-    def emptied(self, condition: Array | bool = True) -> "LimitedInverse":
+    def drop_updates(self, condition: Array | bool = True) -> "LimitedInverse":
+        """Return scale · I in the lanes where `condition` holds."""
         return self.replace(count=jnp.where(condition, 0, self.count))
 
-    def cleared(self, condition: Array) -> "LimitedInverse":
+    def reset_to_identity(self, condition: Array) -> "LimitedInverse":
         """Return the identity where `condition` holds."""
-        return self.emptied(condition).replace(scale=jnp.where(condition, 1, self.scale))
+        return self.drop_updates(condition).replace(scale=jnp.where(condition, 1, self.scale))
 
-    def resized(self, rows: int) -> "LimitedInverse":
-        """Return it with room for so many factors. The first few alone are an earlier H."""
-        if rows == len(self.u):
+    def resize(self, capacity: int) -> "LimitedInverse":
+        """Return H with room for `capacity` updates. If the newest do not fit, it is an earlier
+        H."""
+        if capacity == len(self.u):
             return self
-        u, c = (jnp.pad(a[:rows], ((0, max(rows - len(a), 0)), (0, 0))) for a in (self.u, self.c))
-        return self.replace(u=u, c=c, count=jnp.minimum(self.count, rows))
+        padding = (0, max(capacity - len(self.u), 0)), (0, 0)
+        u, c = (jnp.pad(rows[:capacity], padding) for rows in (self.u, self.c))
+        return self.replace(u=u, c=c, count=jnp.minimum(self.count, capacity))
 
-    def with_rows_of(self, new: Any) -> "LimitedInverse":
+    def with_rows_of(self, new: object) -> "LimitedInverse":
+        """Return this model with the arrays `u` and `c` of `new`, which is a later one."""
+        assert isinstance(new, LimitedInverse)
         return self.replace(u=new.u, c=new.c)
 
     @property
@@ -64,20 +76,24 @@ class LimitedInverse(Record):
 
     def apply(self, v: Array) -> Array:
         """Return H v."""
-        return by_platform(self, v, cpu=LimitedInverse.in_turn, default=LimitedInverse.at_once)
+        return by_platform(
+            self, v, cpu=LimitedInverse.apply_in_sequence, default=LimitedInverse.apply_compact
+        )
 
-    def in_turn(self, v: Array) -> Array:
-        """Apply the factors one by one, which reads only the rows in use."""
+    def apply_in_sequence(self, v: Array) -> Array:
+        """Return H v by applying one update after another, which reads only the rows in use."""
 
         def factor(i: Array, z: Array) -> Array:
             return z + jnp.where(i < self.count, dot(_row(self.c, i), z), 0) * _row(self.u, i)
 
         return fori_loop(lane_max(self.count), factor, self.scale * v)
 
-    def at_once(self, v: Array) -> Array:
-        """Apply them in compact form, with no loop: on a GPU each pass would wait for the host.
+    def apply_compact(self, v: Array) -> Array:
+        """Return H v without a loop, since on a GPU each pass of a loop waits for the host.
 
-        H v = scale (v + U^T w), where w_i = c_i^T v + the sum over j < i of (c_i^T u_j) w_j.
+        H v = scale · (v + Σᵢ wᵢuᵢ), where the weights solve the triangular system
+
+            wᵢ = cᵢᵀv + Σⱼ (cᵢᵀuⱼ) wⱼ,   summed over j < i.
         """
         used = (jnp.arange(len(self.u), dtype=jnp.int32) < self.count)[:, None]
         u, c = jnp.where(used, self.u, 0), jnp.where(used, self.c, 0)
@@ -86,49 +102,51 @@ class LimitedInverse(Record):
         w = solve_triangular(-coupling, dot(c, v[None], axis=1), lower=True, unit_diagonal=True)
         return self.scale * (v + dot(w[:, None], u))
 
-    def remainder(self, v: Array, count: Array) -> Array:
-        """Return v less its projection on the newest `count` rows of c, which are orthonormal."""
+    def remainder_after(self, count: Array, v: Array) -> Array:
+        """Return v less its projection on the newest `count` vectors c, which must be
+        orthonormal."""
 
-        def in_turn(model: LimitedInverse, v: Array, count: Array) -> Array:
+        def in_sequence(model: LimitedInverse, v: Array, count: Array) -> Array:
             def remove(i: Array, v: Array) -> Array:
                 c, kept = _row(model.c, i), (model.count - count <= i) & (i < model.count)
                 return v - jnp.where(kept, dot(c, v), 0) * c
 
             return fori_loop(lane_max(model.count), remove, v)
 
-        def at_once(model: LimitedInverse, v: Array, count: Array) -> Array:
+        def all_at_once(model: LimitedInverse, v: Array, count: Array) -> Array:
             age = model.count - jnp.arange(len(model.c), dtype=jnp.int32)
             c = jnp.where(((age > 0) & (age <= count))[:, None], model.c, 0)
             return v - dot(dot(c, v[None], axis=1)[:, None], c)
 
-        return by_platform(self, v, count, cpu=in_turn, default=at_once)
+        return by_platform(self, v, count, cpu=in_sequence, default=all_at_once)
 
-    def scaled(self, factor: Array) -> "LimitedInverse":
+    def times_scalar(self, factor: Array) -> "LimitedInverse":
         """Return factor * H."""
         return self.replace(scale=factor * self.scale)
 
-    def in_step(self, waiting: Array) -> Array:
-        """Return those of the `waiting` lanes whose next factor goes into the lowest row.
+    def ready_lanes(self, waiting: Array) -> Array:
+        """Return those of the `waiting` lanes that have the fewest updates stored.
 
-        They then write to one row together, which is much cheaper than each to its own. The
-        others are joined when their row comes up.
+        They can all write their next update to the same row, which is much cheaper than a different
+        row in each lane. The other lanes wait until these have caught up with them.
         """
         free = len(self.u) - self.count % len(self.u)
         return waiting & (free == lane_max(jnp.where(waiting, free, 0)))
 
-    def appended(self, u: Array, c: Array, active: Array | bool = True) -> "LimitedInverse":
-        """Return (I + u c^T) H in the `active` lanes, each of which writes to its own row.
+    def append(self, u: Array, c: Array, active: Array | bool = True) -> "LimitedInverse":
+        """Return (I + u cᵀ) H in the `active` lanes, each of which writes to its own row.
 
-        The rows of the other lanes stay as they are, so they need no selection afterwards.
+        The rows of the other lanes are not touched, so those arrays need no selection afterwards.
         """
         row = jnp.where(active, self.count, len(self.u))
         u, c = (rows.at[row].set(new, mode="drop") for rows, new in ((self.u, u), (self.c, c)))
         return self.replace(u=u, c=c, count=self.count + 1)
 
-    def updated(self, u: Array, c: Array, active: Array | None) -> "LimitedInverse":
-        """Do as `appended`, more quickly if the `active` lanes are given. They must be in step."""
+    def update(self, u: Array, c: Array, active: Array | None) -> "LimitedInverse":
+        """Return (I + u cᵀ) H, as `append` does. It is quicker with `active` lanes from
+        `ready_lanes`."""
         if active is None:
-            return self.appended(u, c)
+            return self.append(u, c)
         row = lane_max(jnp.where(active, self.count, 0))
 
         def stored(rows: Array, new: Array) -> Array:

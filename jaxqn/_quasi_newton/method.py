@@ -1,4 +1,16 @@
-"""What a quasi-Newton method provides."""
+"""The interface of a quasi-Newton method.
+
+All methods update the approximation B of the Jacobian by
+
+    Bₖ₊₁ = Bₖ + (yₖ − Bₖsₖ) cₖᵀ / (cₖᵀsₖ),
+
+where sₖ is the step and yₖ the change in F. Then Bₖ₊₁sₖ = yₖ, the secant equation, and B is
+unchanged on all vectors orthogonal to cₖ. So a method can keep earlier secant equations by making
+cₖ orthogonal to their steps. The methods differ only in that choice of cₖ.
+
+References:
+    Burdakov and Kamandi, equations (3) to (6).
+"""
 
 from typing import Any
 
@@ -24,10 +36,12 @@ class History(Record):
 
 
 class Method(Frozen):
-    """A choice of c_k in B_{k+1} = B_k + (y_k - B_k s_k) c_k^T / (c_k^T s_k)."""
+    """A quasi-Newton method: a rule for the vector cₖ in the update of the Jacobian
+    approximation."""
 
     def _depth(self, default: int) -> int:
-        """Return how many steps may be kept, the newest included."""
+        """Return how many steps may be kept, the newest included. `default` is the strategy's
+        choice."""
         return 1
 
     def _init(self, x: Array, depth: int) -> History:
@@ -35,13 +49,16 @@ class Method(Frozen):
         raise NotImplementedError
 
     def _select(self, history: Any, s: Array) -> tuple[Array, History]:
-        """Return c_k for the nonzero step `s`, with c^T s = |c|^2, and the history with `s`."""
+        """Return cₖ for the nonzero step s of one system, and the history with s added.
+
+        cₖ must satisfy cₖᵀs = ‖cₖ‖², as the part of s orthogonal to any subspace does.
+        """
         raise NotImplementedError
 
     def _select_in_lanes(self, history: Any, s: Array, length: Array) -> tuple[Array, History]:
-        """Do as `_select` for each lane, given |s| or 1 if s is zero.
+        """Apply `_select` to each system of a batch. `length` is ‖s‖, or 1 where s is zero.
 
-        A method is faster if it does this itself.
+        The systems lie along the last axis. A method may override this to be faster than `vmap`.
         """
         lanes, s = length.shape, jnp.where(reduce_axis(jnp.logical_or, s != 0), s, 1)
         method = jax.tree.map(lambda setting: jnp.broadcast_to(setting, lanes), self)
@@ -49,7 +66,7 @@ class Method(Frozen):
 
 
 class MultipointMethod(Method):
-    """A method that keeps several steps while they are safely independent."""
+    """A method that keeps several steps, for as long as they are safely linearly independent."""
 
     sigma: ArrayLike = 0.1
     memory: int | None = static(default=None)

@@ -1,4 +1,17 @@
-"""QN3."""
+"""Burdakov's multipoint secant method, which drops single steps and never restarts.
+
+Let S have the kept steps as columns, normalised and with the newest first, and let S = QR. The
+steps are σ-safely linearly independent if
+
+    det(SᵀS) = Πᵢ Rᵢᵢ² ≥ σ².
+
+While that fails, the older step with the least Rᵢᵢ is dropped. R need not be computed again, since
+dropping a column can only raise the other Rᵢᵢ. Then cₖ = sₖ − Pₖsₖ, where Pₖ projects onto the
+older steps that remain.
+
+References:
+    Burdakov and Kamandi, inequality (8), Algorithm 3 and method QN3.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +23,8 @@ from jaxqn._quasi_newton.method import History, MultipointMethod
 
 
 class _Steps(History):
-    """The latest unit steps, newest first, and which of them are in the set T."""
+    """The latest normalised `steps`, newest first, and which of them are `kept`, the paper's set
+    T."""
 
     steps: Array
     kept: Array
@@ -19,12 +33,12 @@ class _Steps(History):
 class MultipointSecant(MultipointMethod):
     """Burdakov's multipoint secant method (QN3).
 
-    c_k = s_k - P_k s_k, where P_k projects on the kept steps. Where QN2 would restart, this method
-    drops the steps with the smallest diagonal entries in a QR factorisation until the rest are
-    sigma-safely linearly independent. Selection costs O(n memory^2).
+    B keeps the secant equations of a safely independent subset of the latest steps. Where
+    `GaySchnabel` would restart, this method drops only the most nearly dependent steps. The choice
+    of the update costs O(n · memory²).
 
     Args:
-        sigma: The least volume spanned by the kept unit steps, in (0, 1).
+        sigma: The least volume that the kept steps span when normalised, in (0, 1).
         memory: The most steps kept, the newest included. None leaves it to the strategy.
     """
 
@@ -45,7 +59,7 @@ class MultipointSecant(MultipointMethod):
         return c, _Steps(count=count, steps=push_front(unit, history.steps), kept=kept)
 
     def _prune(self, squares: Array, kept: Array) -> Array:
-        """Drop the older step with the least R_ii until the product of R_ii^2 reaches sigma^2."""
+        """Return the steps to keep, given the `squares` Rᵢᵢ². The newest is never dropped."""
         age = jnp.arange(len(kept), dtype=jnp.int32)
 
         def unsafe(kept: Array) -> Array:

@@ -1,6 +1,12 @@
-"""The fallback for each kind of storage."""
+"""Which stages follow the search, for each way of storing the Jacobian.
 
-from typing import Any
+- A dense Jacobian: the trust region, with dogleg steps.
+- No Jacobian: the trust region, with Newton-Krylov steps.
+- A sparse Jacobian: damped Newton steps, and then the trust region with dogleg steps. A pattern
+  that the user gave may be wrong, so Newton-Krylov steps, which need none, come last.
+"""
+
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +14,7 @@ from jax import Array
 from jaxqn._jax.pytree import Record
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._solver.jacobian.evaluation import DenseJacobianStage, JacobianStage
-from jaxqn._solver.jacobian.sparse_evaluation import SparseEntries, SparseJacobianStage
+from jaxqn._solver.jacobian.sparse_evaluation import SparseJacobianStage
 from jaxqn._solver.newton.independent_systems import IndependentNewton
 from jaxqn._solver.newton.sparse_newton import SparseNewton
 from jaxqn._solver.state.approximation import WarmStart
@@ -17,66 +23,84 @@ from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.stage import Fallback
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.steady_state.time_stepping import TimeStepper
-from jaxqn._solver.trust_region.attempts import Attempt, Attempts
 from jaxqn._solver.trust_region.dogleg import DenseDogleg
 from jaxqn._solver.trust_region.hybrid import PowellHybrid
 from jaxqn._solver.trust_region.newton_krylov import NewtonKrylov
+from jaxqn._solver.trust_region.restarts import SINGLE_ATTEMPT, Attempts
 from jaxqn._solver.trust_region.sparse_dogleg import SparseDogleg
 
-# A large system without a pattern pays dearly for each attempt, and gets only so many.
-_DEAR_ATTEMPTS = 2
+# A large system with no pattern or preconditioner pays dearly for an attempt, and gets only these.
+_UNSTRUCTURED_ATTEMPTS = 2
 
 
-def fallback_for(
-    plan: Plan, attempts: Attempts, x: Array, factors: Factors | None
-) -> tuple[JacobianStage | None, Fallback]:
-    """Return the stage that takes Jacobians, if there are any, and the stage that uses them."""
-    if plan.flow:
-        blank = plan.sparsity and SparseEntries.of(Factors.blank(plan.sparsity, x.dtype), x)
-        return blank or DenseJacobianStage.blank(x), TimeStepper.blank(plan, x)
-    if plan.unaided:
-        attempts = Attempts(attempts.rows[:_DEAR_ATTEMPTS])
+def new_fallback(
+    x: Array, plan: Plan, factors: Factors | None, attempts: Attempts
+) -> tuple[JacobianStage[Any] | None, Fallback[Any]]:
+    """Do as `Strategy._new_fallback`, for a trust region with these `attempts`."""
+    if plan.unstructured:
+        attempts = Attempts(attempts.rows[:_UNSTRUCTURED_ATTEMPTS])
     if plan.storage == "limited":
-        return None, PowellHybrid.blank(NewtonKrylov.blank(plan, x), attempts, x)
+        return None, PowellHybrid.placeholder(NewtonKrylov.placeholder(plan, x), attempts, x)
     if (sparsity := plan.sparsity) is None:
-        return DenseJacobianStage.blank(x), PowellHybrid.blank(DenseDogleg.blank(x), attempts, x)
-    region: Any = PowellHybrid.blank(SparseDogleg.blank(plan, x), attempts, x)
-    if not plan.detected:
-        # A pattern that the user gave may be wrong, and GMRES needs none.
-        rescue = PowellHybrid.blank(NewtonKrylov.blank(plan, x), Attempts((Attempt("best"),)), x)
-        region = FallbackChain(region, rescue, jnp.bool_(False))
-    newton: Any = (
-        IndependentNewton.blank(sparsity.blocks, x) if sparsity.blocks else SparseNewton.blank(x)
+        dense = PowellHybrid.placeholder(DenseDogleg.placeholder(x), attempts, x)
+        return DenseJacobianStage.placeholder(x), dense
+
+    region: Fallback[Factors] = PowellHybrid.placeholder(
+        SparseDogleg.placeholder(plan, x), attempts, x
     )
-    jacobian = SparseJacobianStage.of(factors or Factors.blank(sparsity, x.dtype), x)
-    return jacobian, FallbackChain(newton, region, jnp.bool_(False))
+    if not plan.pattern_detected:
+        krylov = PowellHybrid.placeholder(NewtonKrylov.placeholder(plan, x), SINGLE_ATTEMPT, x)
+        region = FallbackChain.of(region, krylov)
+    newton: Fallback[Factors]
+    if sparsity.blocks:
+        newton = IndependentNewton.placeholder(sparsity.blocks, x)
+    else:
+        newton = SparseNewton.placeholder(x)
+    jacobian = SparseJacobianStage.holding(factors or Factors.placeholder(sparsity, x.dtype), x)
+    return jacobian, FallbackChain.of(newton, region)
 
 
 class FallbackChain(Record):
-    """Two fallbacks. It is `late`, and the second has the solve, once the first has stalled."""
+    """Two fallbacks as one. If the first ends as `STALLED`, the second takes over.
 
-    first: Fallback
-    second: Fallback
-    late: Array
+    Attributes:
+        on_second: Whether that has happened.
+    """
+
+    first: Fallback[Factors]
+    second: Fallback[Factors]
+    on_second: Array
+
+    @staticmethod
+    def of(first: Fallback[Factors], second: Fallback[Factors]) -> "FallbackChain":
+        return FallbackChain(first=first, second=second, on_second=jnp.bool_(False))
 
     def advance(
-        self, problem: Problem, it: Iterate, trial: Point
-    ) -> tuple[Iterate, "FallbackChain"]:
-        first, second, late = vars(self).values()
-        it, first = transition(~late, type(first).advance, problem, (it, first), trial)
-        it, second = transition(late, type(second).advance, problem, (it, second), trial)
-        return it, FallbackChain(first, second, late)
+        self, problem: Problem, it: Iterate, trial: Point, jacobian: Factors
+    ) -> tuple[Iterate, Self]:
+        first, second, inputs = self.first, self.second, (trial, jacobian)
+        it, first = transition(~self.on_second, type(first).advance, problem, (it, first), *inputs)
+        it, second = transition(
+            self.on_second, type(second).advance, problem, (it, second), *inputs
+        )
+        return it, self.replace(first=first, second=second)
 
-    def next_step(
-        self, problem: Problem, it: Iterate, allowed: Array
-    ) -> tuple[Iterate, "FallbackChain"]:
-        first, second, late = vars(self).values()
-        it, first = transition(~late, type(first).next_step, problem, (it, first), allowed)
-        stalled = ~late & (it.phase == int(Status.STALLED))
-        it, late = it.entering(Phase.STUCK, stalled), late | stalled
-        it, second = transition(late, type(second).next_step, problem, (it, second), allowed)
-        return it, FallbackChain(first, second, late)
+    def request_step(
+        self, problem: Problem, it: Iterate, allowed: Array, jacobian: Factors
+    ) -> tuple[Iterate, Self]:
+        first, second, on_first, inputs = (
+            self.first,
+            self.second,
+            ~self.on_second,
+            (allowed, jacobian),
+        )
+        it, first = transition(on_first, type(first).request_step, problem, (it, first), *inputs)
+        has_stalled = on_first & (it.phase == int(Status.STALLED))
+        it, on_second = it.enter(Phase.STUCK, has_stalled), self.on_second | has_stalled
+        it, second = transition(
+            on_second, type(second).request_step, problem, (it, second), *inputs
+        )
+        return it, self.replace(first=first, second=second, on_second=on_second)
 
-    def learned(self, warm: WarmStart) -> WarmStart:
+    def improve_warm_start(self, warm: WarmStart) -> WarmStart:
         return warm

@@ -1,6 +1,18 @@
-"""The solver: a pure function from a state and a value of F to the next state and request."""
+"""The solver: a pure function from a state and a value of F to the next state and request.
 
-from typing import Any
+It works by reverse communication, and never calls F. A driver reads the request from
+`iterate.phase` and `iterate.query`, and answers it:
+
+    F at the query:   solver.search_step(f).advance(f)
+    a derivative:     solver.take_derivative(derivative).advance(...)
+    nothing:          solver.advance(...)
+
+`search_step` does the work of the search, which is most of the steps of most solves. It is apart
+from `advance`, which does all the rest, so that a driver can repeat it in a small inner loop.
+"""
+
+from collections.abc import Callable
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,181 +21,221 @@ from jaxqn._jax.lanes import select_given_any
 from jaxqn._jax.loops import if_any, when
 from jaxqn._jax.pytree import Record, select
 from jaxqn._jax.xla.platforms import by_platform
+from jaxqn._linalg.matrices import DenseMatrix
+from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._solver import start
-from jaxqn._solver.fallbacks import fallback_for
 from jaxqn._solver.fixed_point.plain_iteration import PlainIteration
 from jaxqn._solver.jacobian.evaluation import DenseJacobianStage, JacobianStage
-from jaxqn._solver.progress_line import show
+from jaxqn._solver.progress_line import show_progress
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate
-from jaxqn._solver.state.phase import Phase, between_steps
+from jaxqn._solver.state.phase import AWAITS_VALUE_OUTSIDE_SEARCH, BETWEEN_STEPS, Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
-from jaxqn._solver.state.stage import Fallback, Search
+from jaxqn._solver.state.stage import Fallback, Search, Strategy
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.termination import stopping
 from jaxqn._solver.termination.root_test import RootTest
+from jaxqn._solver.trust_region.hybrid import PowellHybrid
 
 
 class Solver(Record):
-    """The iterate, and the state of each stage that is present.
+    """The iterate, and the state of each stage. A stage that is None is left out of the program.
 
-    `iterate.phase` and `iterate.query` are the request. A driver answers one for a value with
-    `searched` and then `advanced`, and one for a derivative with `given` and then `advanced`.
-    `pause` is a number of steps at which to wait, or None.
+    Several methods take `pause`: the number of steps after which to wait, as `step` does, or None.
+
+    Attributes:
+        iterate: What all stages share.
+        search: The quasi-Newton search.
+        jacobian: The stage that evaluates true Jacobians.
+        fallback: The stage that uses them.
+        test: The root test.
+        plain_iteration: The last stage of the strategy `Iteration`.
     """
 
     iterate: Iterate
     search: Search | None
-    jacobian: JacobianStage | None
-    fallback: Fallback | None
+    jacobian: JacobianStage[Any] | None
+    fallback: Fallback[Any] | None
     test: RootTest | None
-    orbit: PlainIteration | None
+    plain_iteration: PlainIteration | None
 
     @staticmethod
     def new(problem: Problem, x0: Array, aux: Any, warm: WarmStart | None) -> "Solver":
-        """Return one system's solver, without the storage of a fallback behind its search."""
-        it = start.before_start(problem, x0, aux, warm)
-        solver = Solver.around(it, problem.plan, problem.strategy)
-        return solver if solver.search else solver.complete(problem)
+        """Return the solver of one system, with its first stage. It asks for F(x₀).
+
+        A fallback behind a search is left out, since its matrices may never be needed.
+        """
+        it = start.new_iterate(problem, x0, aux, warm)
+        solver = Solver.without_fallback(it, problem.plan, problem.strategy)
+        return solver if solver.search else solver.with_all_stages(problem)
 
     @staticmethod
-    def around(it: Iterate, plan: Plan, strategy: Any) -> "Solver":
-        x = it.query
+    def without_fallback(it: Iterate, plan: Plan, strategy: Strategy) -> "Solver":
+        """Return a solver for this iterate, with new stages."""
+        ends_with_plain_steps = plan.iteration_memory is not None and strategy._has_fallback
+        needs_first_jacobian = plan.first_model == "jacobian"
         return Solver(
             iterate=it,
-            search=strategy._first_stage(x, plan),
-            jacobian=DenseJacobianStage.blank(x) if plan.first_model == "jacobian" else None,
+            search=strategy._new_search(it.query, plan),
+            jacobian=DenseJacobianStage.placeholder(it.query) if needs_first_jacobian else None,
             fallback=None,
-            test=None if it.monitor is None else RootTest.blank(it.point),
-            orbit=PlainIteration(jnp.int32(0))
-            if plan.window is not None and strategy._attempts
-            else None,
+            test=None if it.monitor is None else RootTest.placeholder(it.point),
+            plain_iteration=PlainIteration(jnp.int32(0)) if ends_with_plain_steps else None,
         )
 
-    def with_fallback(self, plan: Plan, strategy: Any, factors: Any) -> "Solver":
-        """Add one system's fallback, if the strategy has one. It may begin with some `factors`."""
-        if self.fallback is not None or not strategy._attempts:
+    def with_fallback(self, plan: Plan, strategy: Strategy, factors: Factors | None) -> "Solver":
+        """Add the fallback, if the strategy has one. It starts from the sparse `factors`, if
+        any."""
+        if self.fallback is not None or not strategy._has_fallback:
             return self
-        jacobian, fallback = fallback_for(plan, strategy._attempts, self.iterate.query, factors)
+        jacobian, fallback = strategy._new_fallback(self.iterate.query, plan, factors)
         return self.replace(jacobian=jacobian, fallback=fallback)
 
-    def complete(self, problem: Problem) -> "Solver":
-        return self.with_fallback(problem.plan, problem.strategy, problem.reusable)
+    def with_all_stages(self, problem: Problem) -> "Solver":
+        return self.with_fallback(problem.plan, problem.strategy, problem.reusable_factors)
 
-    def fallback_only(self, problem: Problem) -> "Solver":
-        """Swap the stages that a stuck solve has left behind for those that it needs."""
-        it = self.iterate.entering(Phase.STUCK, self.iterate.running)
-        return self.replace(iterate=it, search=None).complete(problem)
-
-    def busy(self, pause: Array | None) -> Array:
-        """Whether the stages that are present have more to do."""
+    def is_busy(self, pause: Array | None) -> Array:
+        """Return whether the stages that are present have more to do."""
         it = self.iterate
-        busy = it.running & ~it.at(Phase.SLOW)
-        busy = busy & ~it.at(Phase.STUCK) if self.fallback is None else busy
+        is_busy = it.running & ~it.at(Phase.AWAIT_PATTERN)
+        if self.fallback is None:
+            is_busy &= ~it.at(Phase.STUCK)
         if pause is None:
-            return busy
-        return busy & ~(between_steps(it.phase) & (it.num_steps >= pause))
+            return is_busy
+        return is_busy & ~(BETWEEN_STEPS.contains(it.phase) & (it.num_steps >= pause))
 
-    def searching(self, pause: Array | None) -> Array:
-        waiting = self.iterate.at(Phase.SEARCH_TRIAL)
-        return waiting if pause is None else waiting & (self.iterate.num_steps < pause)
+    def is_searching(self, pause: Array | None) -> Array:
+        """Return whether the search waits for a value, and may take another step."""
+        waits = self.iterate.at(Phase.SEARCH_TRIAL)
+        return waits if pause is None else waits & (self.iterate.num_steps < pause)
 
-    def searched(self, problem: Problem, f: Array, aux: Any, pause: Array | None) -> "Solver":
-        """Take a step of the search in the lanes that wait for F and aux at `query`."""
+    def search_step(self, problem: Problem, f: Array, aux: Any, pause: Array | None) -> "Solver":
+        """In the lanes that are searching, take in F and aux at the query, and ask for the next."""
         if self.search is None:
             return self
-        active = self.searching(pause)
-        if problem.plan.window is None:
-            # The lanes of an iteration clear their models at different times, and cannot wait.
-            active = self.iterate.approximation.model.in_step(active)
+        active = self.is_searching(pause)
+        if problem.plan.iteration_memory is None:
+            # Lanes with limited memory wait for each other, to store their updates together. Those
+            # of a fixed-point iteration cannot, since they reset B at different times.
+            active = self.iterate.approximation.model.ready_lanes(active)
 
-        def step(choose: Any, pair: tuple[Iterate, Search]) -> tuple[Iterate, Search]:
-            trial = Point.at(pair[0].query, f, aux)
-            it, search = pair[1].judged(problem, pair[0].counted(problem, trial), trial, active)
-            it = stopping.conclude(problem, it)
-            return choose(active, (it, search), (pair[0].with_rows_of(it), pair[1]))
+        def step(
+            choose: Callable[..., Any], pair: tuple[Iterate, Search]
+        ) -> tuple[Iterate, Search]:
+            old, old_search = pair
+            trial = Point.at(old.query, f, aux)
+            it = old.count_evaluation(problem, trial)
+            it, search = old_search.assess_trial(problem, it, trial, active)
+            it = stopping.apply_tolerance_and_budgets(problem, it)
+            return choose(active, (it, search), (old.with_rows_of(it), old_search))
 
-        # A branch costs a CPU nothing, and keeps XLA from repeating F in each use of its value.
+        # On a CPU a branch costs nothing, and keeps XLA from repeating F in each use of its value.
         # On a GPU it would wait for the host.
         it, search = by_platform(
             (self.iterate, self.search),
             cpu=lambda pair: if_any(active, lambda pair: step(select_given_any, pair), pair),
             default=lambda pair: step(select, pair),
         )
-        return self.replace(iterate=show(it) if problem.progress else it, search=search)
+        return self.replace(iterate=show_progress(it) if problem.progress else it, search=search)
 
-    def given(self, problem: Problem, derivative: Array) -> "Solver":
-        """Take the Jacobian or, without a stage for one, the product that was asked for."""
-        name = "fallback" if self.jacobian is None else "jacobian"
-        it, stage = getattr(self, name).given(problem, self.iterate, derivative)
-        return self.replace(iterate=it, **{name: stage})
+    def take_derivative(self, problem: Problem, derivative: Array) -> "Solver":
+        """Take in the Jacobian or, if there is no stage for one, the product that was asked for."""
+        if self.jacobian is not None:
+            it, jacobian = self.jacobian.take_derivative(problem, self.iterate, derivative)
+            return self.replace(iterate=it, jacobian=jacobian)
+        fallback = cast(PowellHybrid[None], self.fallback)
+        it, fallback = fallback.take_product(problem, self.iterate, derivative)
+        return self.replace(iterate=it, fallback=fallback)
 
-    def advanced(self, problem: Problem, f: Array, aux: Any, pause: Array | None) -> "Solver":
-        """Give F and aux at `query` to the stage that waits for them, and run each stage once."""
-        it, search, jacobian, fallback, test, orbit = vars(self).values()
-        problem = problem if orbit is None else orbit.budgeted(problem)
-        # A solver that is only the fallback of a search has its start behind it.
-        starts = search is not None or not problem.strategy._search
-        trial = Point.at(it.query, f, aux)
-        it = select(
-            it.running & (it.phase > int(Phase.SEARCH_TRIAL)), it.counted(problem, trial), it
-        )
-        if starts:
+    def advance(self, problem: Problem, f: Array, aux: Any, pause: Array | None) -> "Solver":
+        """Run each stage once. F and aux at the query are used only if a stage asked for them."""
+        if self.plain_iteration is not None:
+            problem = self.plain_iteration.extend_budget(problem)
+        solver = self._take_value(problem, Point.at(self.iterate.query, f, aux))
+        it = stopping.apply_tolerance_and_budgets(problem, solver.iterate)
+        solver = solver.replace(iterate=it)._request_next(problem, pause)
+        if problem.progress:
+            show_progress(solver.iterate, is_end_of_pass=True)
+        return solver
+
+    def _take_value(self, problem: Problem, trial: Point) -> "Solver":
+        """Offer F at `trial` to each stage. A later stage can act on what an earlier one did."""
+        it, search, jacobian, fallback = self.iterate, self.search, self.jacobian, self.fallback
+        is_wanted = AWAITS_VALUE_OUTSIDE_SEARCH.contains(it.phase)
+        it = select(is_wanted, it.count_evaluation(problem, trial), it)
+        # A solver that has taken over from a search is past its start, and needs no code for it.
+        has_start = search is not None or not problem.strategy._has_search
+        if has_start:
             it = start.advance(problem, it, trial)
         if jacobian is not None:
             it, jacobian = jacobian.advance(problem, it, trial)
-            problem = problem.replace(latest=jacobian.latest)
-        if starts:
-            it, search = _opened(problem, it, search)
+        matrix = None if jacobian is None else jacobian.matrix
+        if has_start:
+            it, search = _begin_first_stage(problem, it, search, matrix)
         if fallback is not None:
-            it, fallback = fallback.advance(problem, it, trial)
-        if orbit is not None:
-            it = orbit.advance(problem, it, trial)
-        if test is not None:
-            it, test = test.advance(problem, it, trial)
-        it = stopping.conclude(problem, it)
+            it, fallback = fallback.advance(problem, it, trial, matrix)
+        if self.plain_iteration is not None:
+            it = self.plain_iteration.advance(problem, it, trial)
+        it, test = (it, None) if self.test is None else self.test.advance(problem, it, trial)
+        return self.replace(
+            iterate=it, search=search, jacobian=jacobian, fallback=fallback, test=test
+        )
 
+    def _request_next(self, problem: Problem, pause: Array | None) -> "Solver":
+        """If the solve is between two steps, let the stage whose turn it is begin the next."""
+        it, search, jacobian, fallback = self.iterate, self.search, self.jacobian, self.fallback
         allowed = it.running if pause is None else it.num_steps < pause
         if search is not None:
-            it, search = search.next_step(problem, it, allowed)
+            it, search = search.request_step(problem, it, allowed)
         if fallback is not None:
-            it, fallback = fallback.next_step(problem, it, allowed)
+            matrix = None if jacobian is None else jacobian.matrix
+            it, fallback = fallback.request_step(problem, it, allowed, matrix)
             if jacobian is not None:
-                it, jacobian = jacobian.spared(problem, it)
-        if not problem.strategy._attempts:
-            it = it.entering(Status.SEARCH_STUCK, it.at(Phase.STUCK))
-        it = stopping.last_resort(problem, it)
-        if orbit is not None:
-            it, orbit = orbit.next_step(problem, it, allowed)
-        it = show(it, last=True) if problem.progress else it
-        return Solver(it, search, jacobian, fallback, test, orbit)
-
-    def learned(self, plan: Plan) -> WarmStart:
-        """Return the model for a later solve. One that led to a dead end is of no use."""
-        known, hopeful = self.iterate.approximation, self.iterate.phase <= int(Status.MAX_EVALS)
-        warm = WarmStart(model=known.model.resized(plan.capacity), usable=known.informed)
-        for stage in (self.fallback, self.jacobian):
-            warm = warm if stage is None else stage.learned(warm)
-        factors = warm.factors and warm.factors.replace(valid=warm.factors.valid & hopeful)
-        return warm.replace(usable=warm.usable & hopeful, factors=factors)
-
-
-def _opened(problem: Problem, it: Iterate, search: Search | None) -> tuple[Iterate, Any]:
-    """Once B_0 is known, compute the first direction and hand over to the first stage."""
-    if problem.plan.first_model == "jacobian":
-        first = it.at(Phase.FACTORISE) & ~it.approximation.informed
-        it = when(first, lambda it: start.with_matrix(it, problem.latest.entries), it)
-
-    def begin(pair: tuple[Iterate, Any]) -> tuple[Iterate, Any]:
-        it, known = (
-            select(pair[0].num_steps == 0, pair[0].recorded(), pair[0]),
-            pair[0].approximation,
+                it, jacobian = jacobian.reuse_known_matrix(problem, it)
+        if not problem.strategy._has_fallback:
+            it = it.enter(Status.SEARCH_STUCK, it.at(Phase.STUCK))
+        it, plain = stopping.test_before_failing(problem, it), self.plain_iteration
+        if plain is not None:
+            it, plain = plain.request_step(problem, it, allowed)
+        return self.replace(
+            iterate=it, search=search, jacobian=jacobian, fallback=fallback, plain_iteration=plain
         )
+
+    def warm_start(self, plan: Plan) -> WarmStart:
+        """Return what a later solve can start from.
+
+        It is marked as unusable if this solve has stalled, or failed for any reason but a budget.
+        """
+        approximation = self.iterate.approximation
+        is_sound = self.iterate.phase <= int(Status.MAX_EVALS)
+        warm = WarmStart(approximation.model.resize(plan.capacity), approximation.initialised)
+        for stage in (self.fallback, self.jacobian):
+            warm = warm if stage is None else stage.improve_warm_start(warm)
+        factors = warm.factors and warm.factors.replace(valid=warm.factors.valid & is_sound)
+        return warm.replace(usable=warm.usable & is_sound, factors=factors)
+
+
+def _begin_first_stage(
+    problem: Problem, it: Iterate, search: Search | None, jacobian: DenseMatrix | None
+) -> tuple[Iterate, Search | None]:
+    """Once B₀ is known, compute the first direction, and begin the search or else the fallback."""
+    if problem.plan.first_model == "jacobian":
+        is_first = it.at(Phase.FACTORISE) & ~it.approximation.initialised
+        entries = cast(DenseMatrix, jacobian).entries
+        it = when(is_first, lambda it: start.set_first_matrix(it, entries), it)
+
+    def begin(pair: tuple[Iterate, Search | None]) -> tuple[Iterate, Search | None]:
+        it, search = pair
+        approximation = it.approximation
+        # The first row of the trace counts the evaluations for B₀ too.
+        it = select(it.num_steps == 0, it.write_trace_row(), it)
         if search is None:
-            return it.entering(Phase.STUCK), None
+            return it.enter(Phase.STUCK), None
         if problem.preconditioner is not None:
-            known = known.replace(preconditioned=problem.precondition(it.point.f))
-        known = known.replace(direction=-known.model.apply(known.residual(it.point)))
-        return pair[1].opened(problem, it.replace(approximation=known))
+            approximation = approximation.replace(preconditioned=problem.precondition(it.point.f))
+        direction = -approximation.model.apply(approximation.preconditioned_residual(it.point))
+        return search.begin(
+            problem, it.replace(approximation=approximation).with_direction(direction)
+        )
 
     return when(it.at(Phase.FIRST_DIRECTION), begin, (it, search))

@@ -1,6 +1,15 @@
-"""F at x_0, and then B_0: the identity, a probed multiple of it, a matrix or an earlier model."""
+"""The start of a solve: F(x₀), and then the first approximation B₀.
 
-from typing import Any
+B₀ is the identity, the user's matrix, the true Jacobian, the result of an earlier solve or, by
+default, αI. The slope α comes from one more evaluation, at x₀ + s for a short step s:
+
+    α = sᵀy / sᵀs,   y = F(x₀ + s) − F(x₀).
+
+This is the multiple of the identity that fits the secant equation best. It makes the first step
+independent of a common factor in F, which the choice B₀ = I does not.
+"""
+
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,45 +21,40 @@ from jaxqn._linalg.vectors import dot, norm, norms, one_if_zero, pseudo_random, 
 from jaxqn._quasi_newton.dense_inverse import DenseInverse
 from jaxqn._quasi_newton.limited_inverse import LimitedInverse
 from jaxqn._solver.state.approximation import Approximation, WarmStart
-from jaxqn._solver.state.iterate import ConvergenceMonitor, Iterate
+from jaxqn._solver.state.iterate import Iterate
+from jaxqn._solver.state.monitor import ConvergenceMonitor
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.trace import empty_trace
 
-# Beyond this size, one scattered probe gives the mean slope to about 10%.
+# Beyond this size, the slope along one random direction gives the mean slope to about 10%.
 _FEW_UNKNOWNS = 128
-# A probe must change F by this many roundings to give its slope to 1%.
+# F must change by this many rounding errors for the slope to be known to 1%.
 _ROUNDINGS = 100
-# If F turns further away from the probe, its secant equation would make B_0 all but singular.
+# If the cosine between s and y is smaller, the secant equation would make B₀ all but singular.
 _LEAST_COSINE = 0.1
 
 
-def _identity(problem: Problem, x: Array) -> DenseInverse | LimitedInverse:
-    if problem.plan.storage == "dense":
-        return DenseInverse(inverse=jnp.eye(len(x), dtype=x.dtype))
-    return LimitedInverse.identity(x, problem.plan.rows)
-
-
-def before_start(problem: Problem, x0: Array, aux: Any, warm: WarmStart | None) -> Iterate:
-    """Return one system's request for F at x0. `aux` is a placeholder for F's own."""
+def new_iterate(problem: Problem, x0: Array, aux: Any, warm: WarmStart | None) -> Iterate:
+    """Return the iterate that asks for F(x₀), for one system. `aux` has the shapes of F's aux."""
     plan, x0, zero = problem.plan, problem.clip(x0), jnp.int32(0)
-    unknown, blank = jnp.full((), jnp.inf, x0.dtype), jnp.zeros_like(x0)
+    unknown, zeros = jnp.full((), jnp.inf, x0.dtype), jnp.zeros_like(x0)
     point = Point(x=x0, f=jnp.full_like(x0, jnp.inf), norm=unknown, aux=aux)
     model = _identity(problem, x0)
     if warm is not None:
-        model = select(warm.usable, warm.model.resized(plan.rows), model)
-    return Iterate(
+        model = select(warm.usable, warm.model.resize(plan.search_capacity), model)
+    is_warm = False if warm is None else warm.usable
+    it = Iterate(
         phase=jnp.int32(Phase.START),
         query=x0,
         point=point,
         approximation=Approximation(
             model=model,
-            informed=(False if warm is None else warm.usable)
-            | jnp.bool_(plan.first_model == "identity"),
+            initialised=is_warm | jnp.bool_(plan.first_model == "identity"),
             history=problem.method._init(x0, plan.depth),
-            direction=blank,
-            preconditioned=None if problem.preconditioner is None else blank,
+            direction=zeros,
+            preconditioned=None if problem.preconditioner is None else zeros,
         ),
         best=point,
         start=point,
@@ -61,96 +65,103 @@ def before_start(problem: Problem, x0: Array, aux: Any, warm: WarmStart | None) 
         num_jacobians=zero,
         monitor=ConvergenceMonitor.new() if problem.atol is None else None,
         trace=empty_trace(plan.trace_rows, x0, plan.traces_x) if plan.trace_rows else None,
-        peak=None if plan.window is None else unknown,
     )
+    return problem.strategy._extend_iterate(it)
 
 
-def at_start(problem: Problem, it: Iterate, start: Point) -> Iterate:
-    """Take in the first evaluation, and end at once if it is of no use."""
-    finite = (start.norm < jnp.inf) & reduce_axis(jnp.logical_and, jnp.isfinite(start.x))
-    bounds = problem.bounds
-    valid = (
-        jnp.bool_(True) if bounds is None else reduce_axis(jnp.logical_and, bounds[0] <= bounds[1])
-    )
+def _identity(problem: Problem, x: Array) -> DenseInverse | LimitedInverse:
+    if problem.plan.storage == "dense":
+        return DenseInverse(inverse=jnp.eye(len(x), dtype=x.dtype))
+    return LimitedInverse.identity(x, problem.plan.search_capacity)
+
+
+def set_start(problem: Problem, it: Iterate, start: Point) -> Iterate:
+    """Record F(x₀) and the target for ‖F‖. Fail at once if the start or the bounds are unusable."""
+    is_finite = (start.norm < jnp.inf) & reduce_axis(jnp.logical_and, jnp.isfinite(start.x))
+    has_valid_bounds = jnp.bool_(True)
+    if problem.bounds is not None:
+        lower, upper = problem.bounds
+        has_valid_bounds = reduce_axis(jnp.logical_and, lower <= upper)
     target = problem.rtol * start.norm
     if problem.atol is None:
+        # A later F = 0 may be underflow, and is left to the root test.
         target = jnp.where((target > 0) | (start.norm == 0), target, -1)
     else:
         target = jnp.maximum(problem.atol, target)
-    it = it.replace(
-        point=start,
-        best=start,
-        start=start,
+    it = it.start_from(start).replace(
         start_size=norm(start.x),
-        peak=None if it.peak is None else start.norm,
-        target=jnp.where(finite & valid & (target >= 0), target, -1),
+        target=jnp.where(is_finite & has_valid_bounds & (target >= 0), target, -1),
     )
-    it = it.meeting(problem, start)
-    it = it.entering(Phase.FIRST_DIRECTION).entering(Status.NONFINITE_START, ~finite)
-    return it.entering(Status.INVALID_BOUNDS, ~valid)
+    it = it.apply_equation_atols(problem, start)
+    it = it.enter(Phase.FIRST_DIRECTION).enter(Status.NONFINITE_START, ~is_finite)
+    return it.enter(Status.INVALID_BOUNDS, ~has_valid_bounds)
 
 
-def with_matrix(it: Iterate, matrix: Array) -> Iterate:
-    """Make `matrix` B_0."""
-    known = it.approximation
-    known = known.replace(
-        model=DenseInverse(invert(matrix)), informed=jnp.ones_like(known.informed)
+def set_first_matrix(it: Iterate, matrix: Array) -> Iterate:
+    """Make `matrix` B₀."""
+    old = it.approximation
+    new = old.replace(
+        model=DenseInverse(invert(matrix)), initialised=jnp.ones_like(old.initialised)
     )
-    return it.replace(approximation=known).entering(Phase.FIRST_DIRECTION)
+    return it.replace(approximation=new).enter(Phase.FIRST_DIRECTION)
 
 
 def advance(problem: Problem, it: Iterate, trial: Point) -> Iterate:
-    """Take in F at x0 or at the probe, and go on until B_0 is known."""
+    """Take in F at `trial` if that is x₀ or the slope probe, and go on towards B₀."""
     if problem.plan.first_model == "probe":
-        it = when(it.at(Phase.PROBE), lambda it: _probed(problem, it, trial), it)
-    # A solve that was stored with a query has its start already.
-    pending = it.at(Phase.PENDING)
-    it = it.entering(Phase.FIRST_DIRECTION, pending)
+        it = when(it.at(Phase.SLOPE_PROBE), lambda it: _take_slope(problem, it, trial), it)
+    # A solve from an old checkpoint has its start already, and begins again from its iterate.
+    is_resumed = it.at(Phase.RESUMED_QUERY)
+    it = it.enter(Phase.FIRST_DIRECTION, is_resumed)
     if problem.plan.first_model == "jacobian":
-        it = it.entering(Phase.JACOBIAN, pending & ~it.approximation.informed)
-    return when(it.at(Phase.START), lambda it: _started(problem, it, trial), it)
+        it = it.enter(Phase.JACOBIAN, is_resumed & ~it.approximation.initialised)
+    return when(it.at(Phase.START), lambda it: _take_first_value(problem, it, trial), it)
 
 
-def _started(problem: Problem, it: Iterate, trial: Point) -> Iterate:
-    it = at_start(problem, it, trial).recorded()
-    choice, wanted = problem.plan.first_model, it.running & ~it.approximation.informed
-    if (factors := problem.reusable) is not None:
-        wanted &= ~factors.valid
-    if choice == "matrix":
-        return when(wanted, lambda it: with_matrix(it, problem.jacobian), it)
-    if choice == "probe":
-        return it.replace(query=_probe(problem, it)).entering(Phase.PROBE, wanted)
-    return it.entering(Phase.JACOBIAN, wanted) if choice == "jacobian" else it
+def _take_first_value(problem: Problem, it: Iterate, trial: Point) -> Iterate:
+    """Record F(x₀), and ask for what B₀ needs, unless a warm start has supplied it."""
+    it = set_start(problem, it, trial).write_trace_row()
+    source, needs_model = problem.plan.first_model, it.running & ~it.approximation.initialised
+    if (factors := problem.reusable_factors) is not None:
+        needs_model &= ~factors.valid
+    if source == "matrix":
+        return when(needs_model, lambda it: set_first_matrix(it, cast(Array, problem.jacobian)), it)
+    if source == "probe":
+        return it.replace(query=_slope_probe(problem, it)).enter(Phase.SLOPE_PROBE, needs_model)
+    return it.enter(Phase.JACOBIAN, needs_model) if source == "jacobian" else it
 
 
-def _probe(problem: Problem, it: Iterate) -> Array:
-    """Return the point that gives B_0 = alpha I.
+def _slope_probe(problem: Problem, it: Iterate) -> Array:
+    """Return the point x₀ + s that gives α, with ‖s‖ = ε^¼ ‖x₀‖.
 
-    In a small system the slope along -F matters most, as the first step goes there. In a large one
-    most directions are never visited. The slope along a scattered direction estimates their mean,
-    trace(J) / n, which gives the multiple of the identity that is nearest to J.
+    In a small system the slope along −F matters most, since the first step goes there. In a large
+    one, most directions are never visited. The slope along a random direction estimates their mean,
+    trace(J) / n, which is the α that brings αI nearest to J in the Frobenius norm.
     """
     start, length = it.start, problem.plan.eps**0.25 * one_if_zero(it.start_size)
     if len(start.x) <= _FEW_UNKNOWNS:
-        return problem.nudge(start.x, length * (-start.f / start.norm))
-    pattern = pseudo_random(start.x, jnp.int32(0))
-    return problem.nudge(start.x, length / norm(pattern) * pattern)
+        return problem.perturb(start.x, length * (-start.f / start.norm))
+    random = pseudo_random(start.x, jnp.int32(0))
+    return problem.perturb(start.x, length / norm(random) * random)
 
 
-def _probed(problem: Problem, it: Iterate, trial: Point) -> Iterate:
-    """Take B_0 from the slope of F along the probe. If it shows none, a Jacobian has to.
+def _take_slope(problem: Problem, it: Iterate, trial: Point) -> Iterate:
+    """Set B₀ = αI. If F shows no slope, B₀ stays uninitialised, and the fallback takes over.
 
-    A dense B_0 also meets the probe's secant equation, which is paid for.
+    A dense B₀ also gets Broyden's update for this step, since its evaluation is already paid for.
     """
     s, y = trial.x - it.start.x, trial.f - it.start.f
-    length, height = norms(s, y)
+    length, y_length = norms(s, y)
     unit = s / one_if_zero(length)
     along = dot(unit, y)
-    found = (jnp.abs(along) >= _ROUNDINGS * problem.plan.eps * it.start.norm) & (height < jnp.inf)
-    scale = jnp.where(found, length / along, 1)
-    model = it.approximation.model.scaled(scale)
+    rounding = _ROUNDINGS * problem.plan.eps * it.start.norm
+    has_slope = (jnp.abs(along) >= rounding) & (y_length < jnp.inf)
+    inverse_slope = jnp.where(has_slope, length / along, 1)
+    model = it.approximation.model.times_scalar(inverse_slope)
     if problem.plan.storage == "dense":
-        aligned = found & (jnp.abs(along) > _LEAST_COSINE * height)
-        model = model.appended(jnp.where(aligned, unit - y / along, 0), jnp.where(found, unit, 0))
-    it = it.replace(approximation=it.approximation.replace(model=model, informed=found))
-    return it.entering(Phase.FIRST_DIRECTION)
+        is_aligned = has_slope & (jnp.abs(along) > _LEAST_COSINE * y_length)
+        model = model.append(
+            jnp.where(is_aligned, unit - y / along, 0), jnp.where(has_slope, unit, 0)
+        )
+    it = it.replace(approximation=it.approximation.replace(model=model, initialised=has_slope))
+    return it.enter(Phase.FIRST_DIRECTION)

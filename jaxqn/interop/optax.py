@@ -98,7 +98,7 @@ def _advance(
 def _has_changed(state: Any, value: Array, first_size: Array) -> Array:
     """Whether F at the result has left the tolerance, by more than rounding of x explains."""
     change, eps = value - state.residual, jnp.finfo(value.dtype).eps
-    moves = _size(state._learned().model.apply(change)) > _ROUNDINGS * eps * _size(state.x)
+    moves = _size(state._warm_start().model.apply(change)) > _ROUNDINGS * eps * _size(state.x)
     moves &= _size(change) > eps**0.5 * _size(state.residual)
     beyond = ~(jnp.linalg.norm(value) <= state._solver.iterate.target)
     return beyond & (moves | (_size(change) > eps**0.5 * first_size))

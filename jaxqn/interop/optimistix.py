@@ -122,7 +122,7 @@ class QuasiNewton(optx.AbstractRootFinder):
 
 def _next_step(state: Any) -> Any:
     """Return the full quasi-Newton step from x, in its structure."""
-    return Layout.of(state.x).unflatten(state._solver.iterate.approximation.direction)
+    return Layout.of(state.x).unflatten(state._solver.iterate.direction)
 
 
 def _is_at_limit(solver: jaxqn.State) -> Array:

@@ -117,7 +117,7 @@ def test_a_singular_matrix_gives_a_long_finite_solution(superlu):
 
 def test_only_a_pattern_that_is_too_wide_goes_to_the_host():
     def choice(name):
-        return Sparsity(pattern_of(MATRICES[name][0]), True, True, "if too wide").settled().superlu
+        return Sparsity(pattern_of(MATRICES[name][0]), True, True, "if too wide").decide_superlu().superlu
 
     assert (choice("mesh"), choice("expander")) == ("never", "always")
 
@@ -197,4 +197,4 @@ def test_recycling_converges_where_restarts_stall():
     matrix, b = jnp.asarray(2 * np.eye(400) - np.eye(400, k=1) - np.eye(400, k=-1)), jnp.ones(400)
     settings = {"rtol": 1e-6, "restart": 10, "limit": 1500}
     plain, recycling = (gmres(lambda v: matrix @ v, b, recycled=k, **settings) for k in (0, 2))
-    assert np.linalg.norm(matrix @ recycling.x - b) < 2e-6 * 20 < plain.remaining / 1e3
+    assert np.linalg.norm(matrix @ recycling.x - b) < 2e-6 * 20 < plain.residual_norm / 1e3

@@ -42,8 +42,8 @@ def learn(method, depth, steps, changes):
         (history, dense, limited), (s, y) = carry, pair
         c, history = method._select_in_lanes(history, s, jnp.linalg.norm(s))
         rank_one = secant_update(s, dense.apply(y), c, (c @ s, c @ dense.apply(y)), True)
-        dense, limited = (m.updated(rank_one.u, rank_one.c, True) for m in (dense, limited))
-        products = jnp.stack([limited.in_turn(y), limited.at_once(y)])
+        dense, limited = (m.update(rank_one.u, rank_one.c, True) for m in (dense, limited))
+        products = jnp.stack([limited.apply_in_sequence(y), limited.apply_compact(y)])
         return (history, dense, limited), (c, history, dense.inverse, products)
 
     start = (

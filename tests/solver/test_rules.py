@@ -25,7 +25,7 @@ def after(options, *values, x0=(10, 10)):
 
 
 def inverse(state):
-    return np.asarray(state._learned().model.inverse)
+    return np.asarray(state._warm_start().model.inverse)
 
 
 def is_stuck(state):
@@ -104,7 +104,7 @@ def test_a_step_that_overshoots_far_is_cut_halfway_to_x_in_logarithms(value):
 def test_the_radius_follows_a_step_that_was_predicted_well(quality, radius):
     one, yes = jnp.ones(()), jnp.bool_(True)
     assert (
-        TrustRadius.new(10 * one, one).after(one, quality * one, one, yes, ~yes, one).radius
+        TrustRadius.new(10 * one, one).update(one, quality * one, one, yes, ~yes, one).radius
         == radius
     )
 
@@ -113,8 +113,8 @@ def test_good_steps_without_progress_call_for_a_new_jacobian():
     one, yes = jnp.ones(()), jnp.bool_(True)
     region, stale = TrustRadius.new(one, one), []
     for _ in range(6):
-        region = region.after(one, one, 0.99 * one, yes, ~yes, one)
-        stale.append(bool(region.is_stale(2)))
+        region = region.update(one, one, 0.99 * one, yes, ~yes, one)
+        stale.append(bool(region.needs_jacobian(2)))
     assert stale == [False] * 5 + [True]
 
 
@@ -127,7 +127,7 @@ def test_units_change_only_if_they_hide_an_equation_or_an_unknown(axis, spread, 
     units, ones, yes = jnp.array([1, spread]), jnp.ones(2), jnp.bool_(True)
     rows, columns = (units, ones) if axis == "equations" else (ones, units)
     sizes, f = DenseMatrix(jnp.outer(rows, columns)), jnp.array([1.0, 0])
-    even = Scales.equilibrated(sizes, sizes.times(1 / columns) + f)
-    manner = ScalingPolicy(opening=yes, readily=jnp.bool_(readily), always=~yes)
-    new = Scales.plain(f).reviewed(even, sizes, f, np.finfo(float).eps, manner)
-    assert new.differ_from(Scales.plain(f)) == changes
+    even = Scales.equilibrate(sizes, sizes.times(1 / columns) + f)
+    policy = ScalingPolicy(at_first_step=yes, readily=jnp.bool_(readily), always=~yes)
+    new = Scales.identity(f).review(even, sizes, f, np.finfo(float).eps, policy)
+    assert new.differ_from(Scales.identity(f)) == changes

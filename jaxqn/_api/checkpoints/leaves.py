@@ -1,4 +1,4 @@
-"""Saved leaves, checked against a template and put into it."""
+"""Checking saved leaves against a template, and putting them into it."""
 
 import math
 from typing import Any
@@ -11,6 +11,8 @@ from jaxqn._api.checkpoints.old_formats import SKIPPED
 
 
 def _is_read(leaf: Any) -> bool:
+    """Return whether this leaf of a template fixes a shape and a dtype, and does not stand for
+    any."""
     if not (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, np.generic)):
         return False
     return not (leaf.dtype == SKIPPED and leaf.shape[-1:] == (0,))
@@ -37,6 +39,8 @@ def find_mismatch(template: Any, leaves: list[Any]) -> str | None:
 
 
 def fill_template(template: Any, leaves: list[Any]) -> Any:
+    """Return `template` with these `leaves`, converted to its shapes and dtypes."""
+
     def converted(wanted: Any, leaf: Any) -> Any:
         return jnp.asarray(leaf, wanted.dtype).reshape(wanted.shape) if _is_read(wanted) else leaf
 

@@ -13,27 +13,44 @@ from jaxqn._solver.state.status import ConvergenceWarning, Status
 # For each class, by its present name: its former names, and then "old=new" for each field that was
 # renamed, or "old=" for one that was dropped. A subclass inherits the entries for fields.
 FORMER_NAMES = {
-    "AcceleratedIteration": "IterationSearch",
-    "BracketSearch": "Interval",
-    "ConvergenceMonitor": "Monitor",
+    "AcceleratedIteration": "IterationSearch added=correction_length least=least_norm",
+    "Approximation": "informed=initialised",
+    "BracketSearch": """Interval gallop=growth misses=failed_steps quick=secant_steps_left
+        run=inverse_slope shrinking=sign_change limits=thresholds""",
+    "ConvergenceMonitor": """Monitor resume=resume_phase cause=trigger vouched=last_regular_step
+        earliest=earliest_step""",
     "DenseInverse": "Dense",
     "DenseJacobianStage": "DenseJacobian",
-    "FallbackChain": "InTurn",
+    "Evidence": "irregular=oscillates sticks=on_staircase blunt=too_far_from_start",
+    "Extrapolation": "stride=multiple",
+    "FallbackChain": "InTurn late=on_second",
+    "Gmres": "remaining=residual_norm",
     "IndependentNewton": "Independent",
-    "JacobianStage": "Jacobian",
+    "Iterate": "peak=peak_norm",
+    "JacobianStage": "Jacobian latest=matrix here=current tries=failures",
     "LiFukushimaSearch": "LineSearch",
     "LimitedInverse": "Limited",
     "OptionFunctions": "Sources",
     "PlainIteration": "Orbit",
-    "PowellHybrid": "Hybrid",
+    "Plan": """warm=warm_started derivatives=driver_differentiates unaided=unstructured
+        undecided=pattern_pending detected=pattern_detected window=iteration_memory flow=""",
+    "PowellHybrid": """Hybrid strides=extrapolation opening=at_first_step at_noise=has_tiny_step
+        length=trial_length fraction=trial_fraction course=last_step""",
+    "Problem": """earlier=warm_factors atols=equation_atols spare_evals=reserved_evals
+        pauses=pauses_for_pattern latest=""",
     "ProgressCounter": "Progress",
     "ReducedFactors": "PeeledFactors",
+    "RootTest": "reach=kind rounds=repeats first=first_value",
+    "ScalarSearch": "interval=bracket_search",
     "ScaleFreeSearch": "SecantSearch Search",
-    "SecantWindow": "Window",
+    "SecantWindow": "Window first=first_norm",
     "SignChangeHistory": "Shrinking",
+    "Solver": "orbit=plain_iteration",
     "SparseJacobianStage": "SparseJacobian",
+    "SparseNewton": "begun=has_begun fresh=has_true_jacobian allowance=longest_step",
+    "State": "_sources=_option_functions",
     "Thresholds": "Limits",
-    "TrustRadius": "Region",
+    "TrustRadius": "Region poor=poor_steps moved=has_moved",
     "WarmStart": "Warm Factorised",
 }
 

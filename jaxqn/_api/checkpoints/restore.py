@@ -56,7 +56,10 @@ def restore(like: T, leaves: Iterable[Any] | Mapping[str, Any]) -> T:
 
 
 def _in_order(leaves: Mapping[str, Any]) -> list[Any]:
-    """Some files list their keys alphabetically, so that "10" comes before "2"."""
+    """Return the values of a mapping, in the order of the numbers in its keys if they are numbered.
+
+    Some file formats list their keys alphabetically, so that "10" comes before "2".
+    """
     parts = [re.fullmatch(r"(.*?)(\d+)(\D*)", str(key)) for key in leaves]
     numbers = [int(part[2]) for part in parts if part]
     if len(numbers) < len(parts) or len({(part[1], part[3]) for part in parts if part}) > 1:
@@ -75,6 +78,8 @@ def _is_result(node: Any) -> bool:
 
 
 def _strategy(state: Any) -> Any:
+    """Return the strategy of a state. One from `init` holds only its name, and gets the
+    defaults."""
     if state._settings is None:
         return CLASSES[state._signature.strategy.split()[0]]()
     return state._settings.problem.strategy
@@ -92,7 +97,7 @@ def _template(version: int, node: Any) -> Any:
 
 
 def _upgrade(version: int, like: Any, old: Any) -> Any:
-    """Turn a filled `_template` into the structure of `like`."""
+    """Convert a filled `_template` of this `version` into the present structure of `like`."""
     if _is_optax(like):
         return old._replace(state=_upgrade(version, like.state, old.state))
     if not isinstance(like, Solution | State):
@@ -114,10 +119,12 @@ def _upgrade(version: int, like: Any, old: Any) -> Any:
 
 
 def _known(mark: Any) -> Any:
+    """Return the version numbers in `mark`, or none if it is traced."""
     return [] if isinstance(mark, jax.core.Tracer) else mark
 
 
 def _resume_state(like: Any, old: Any) -> State:
+    """Return the present `State` for one system's `old` state, with the options of `like`."""
     plan, strategy = like._plan, _strategy(like)
     if hasattr(old, "asked"):
         seen = migration.read_optax_version_1(old, like._solver.iterate)
@@ -125,22 +132,27 @@ def _resume_state(like: Any, old: Any) -> State:
     is_first = hasattr(old, "carry")
     seen = migration.read_version_1(old) if is_first else migration.read_version_2(old._solver)
     solution = Solution(**{name: getattr(old, name) for name in old_formats.PUBLIC}, _warm=None)
-    private = {"_signature": like._signature, "_order": like._order, "_sources": like._sources}
+    private = {
+        "_signature": like._signature,
+        "_order": like._order,
+        "_option_functions": like._option_functions,
+    }
     private["_settings"] = None if is_first else old._settings
-    return solution._with(migration.resume_solver(seen, plan, strategy), **private)
+    return solution._with_solver(migration.resume_solver(seen, plan, strategy), **private)
 
 
 def _without_factors(node: Any) -> Any:
+    """Return a result without its room for sparse factors, which a stored one may not have had."""
     if not isinstance(node, Solution | State) or node._warm is None:
         return node
     return dataclasses.replace(node, _warm=node._warm.replace(factors=None))
 
 
 def _without_spare_factors(like: Any, leaves: list[Any]) -> list[Any]:
-    """Drop the sparse factors that end the leaves of a `Solution`, if `like` has no room for them.
+    """Drop the sparse factors at the end of a `Solution`'s leaves, if `like` has no room for them.
 
-    Only a solve that made them has that room for certain. They begin with a flag, the entries of
-    the Jacobian, and a scale for each row and each column.
+    Outside `jit`, only a solve that made factors has that room. They are recognised by their first
+    four leaves: a flag, the entries of the Jacobian, and a scale for each row and each column.
     """
     if not isinstance(like, Solution) or like._warm is None or like._warm.factors is not None:
         return leaves

@@ -1,4 +1,7 @@
-"""Derivatives by whichever mode of automatic differentiation a function allows."""
+"""Derivatives of a traced function, by whichever mode of automatic differentiation it allows.
+
+The functions here return a pair (F, aux), and only F is differentiated.
+"""
 
 import functools
 from collections.abc import Callable
@@ -13,7 +16,7 @@ from jaxqn._jax.tracing.traced_function import TracedFunction
 
 
 def jacobian(function: TracedFunction, x: Array, mode: Mode) -> Array:
-    """Return the Jacobian of the first output of a square system."""
+    """Return the dense Jacobian of a square system at x, by forward or reverse `mode`."""
     basis = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x)[None]  # Typed like x in shard_map.
     axis = int(mode == "forward")
     return jax.vmap(product_with_jacobian(function, x, mode == "reverse"), axis, axis)(basis)
@@ -22,19 +25,24 @@ def jacobian(function: TracedFunction, x: Array, mode: Mode) -> Array:
 def product_with_jacobian(
     function: TracedFunction, x: Array, transposed: bool
 ) -> Callable[[Array], Array]:
-    """Return the product with the Jacobian of the first output, or with its transpose."""
+    """Return the function v ↦ J v or, if `transposed`, v ↦ Jᵀv, for the Jacobian J at x."""
     if transposed:
         return lambda v: jax.vjp(lambda x: function(x)[0], x)[1](v)[0]
     return lambda v: jax.jvp(lambda x: function(x)[0], (x,), (v,))[1]
 
 
 def supported_modes(function: TracedFunction, x: Array) -> tuple[Mode, ...]:
-    """A `jax.custom_vjp` has only reverse mode, a `while_loop` only forward, a callback none."""
+    """Return the modes in which JAX can differentiate F with respect to x.
+
+    A `jax.custom_vjp` allows only reverse mode, a `while_loop` only forward mode, and a callback
+    neither.
+    """
     moving = (False,) * len(jax.tree.leaves(function)) + (True,)
     return modes_of(residual_of, (function, x), moving)
 
 
 def residual_of(inputs: tuple[TracedFunction, Array]) -> list[Array]:
+    """Return [F(x)] for the `inputs` (F, x). In this form, the parameters of F are inputs too."""
     return jax.tree.leaves(inputs[0](inputs[1]))[:1]
 
 
@@ -43,7 +51,8 @@ def modes_of(
     inputs: tuple[TracedFunction, Array],
     moving: tuple[bool, ...],
 ) -> tuple[Mode, ...]:
-    """Return the modes in which `outputs(inputs)` has a derivative by the `moving` leaves."""
+    """Return the modes in which `outputs(inputs)` has a derivative by the leaves flagged
+    `moving`."""
     known = _known_modes(inputs[0].program, outputs, moving)
     if not known:
         trial = functools.partial(derivative_if_allowed, outputs, inputs, moving)
@@ -53,5 +62,6 @@ def modes_of(
 
 @functools.lru_cache(maxsize=64)
 def _known_modes(*key: Any) -> list[tuple[Mode, ...]]:
-    """Return the place for an answer, which equal programs share."""
+    """Return a list in which to keep the answer for `key`, so that equal programs are tried
+    once."""
     return []

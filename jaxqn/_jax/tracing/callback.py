@@ -1,4 +1,4 @@
-"""A Python function inside a compiled program."""
+"""Calling a Python function from inside a compiled program."""
 
 import dataclasses
 import weakref
@@ -30,7 +30,9 @@ class Callback:
     inputs: Layout
     outputs: Layout
 
-    def staged(self, inputs: Any) -> Any:
+    def call_in_program(self, inputs: Any) -> Any:
+        """Add a call of the function to the program that is being traced, and return its
+        results."""
         types = list(zip(self.outputs.shapes, self.outputs.dtypes, strict=True))
         sizes = [size * d.itemsize for size, (_, d) in zip(self.outputs.sizes, types, strict=True)]
 
@@ -50,6 +52,7 @@ class Callback:
         return self.outputs.tree(call(leaves))
 
     def __call__(self, *parts: Any) -> list[np.ndarray]:
+        """Run on the host: decode the bytes of the arguments, and encode those of the results."""
         layout = self.inputs
         leaves = [
             np.asarray(part).view(dtype).reshape(shape)
@@ -81,7 +84,10 @@ def _from_bytes(data: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
 
 
 def with_original_errors(callbacks: list[Any], compute: Callable[[], T]) -> T:
-    """Return `compute()`. If it runs now, as under `vmap` alone, raise what a callback raised."""
+    """Return `compute()`. If one of the `callbacks` fails in it, raise the original exception.
+
+    That is possible if the program runs at once, as it does under `vmap` without `jit`.
+    """
     ours = [callback for callback in callbacks if isinstance(callback, Callback)]
     if not ours:
         return compute()

@@ -1,4 +1,8 @@
-"""An elementwise program on arrays, as the same program on one entry."""
+"""Turning a function that acts entry by entry on an array into a function of one entry.
+
+`solve_scalar` can then solve each part of a large array at its own pace, since it no longer has to
+evaluate F on the whole array at once.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,27 +22,34 @@ _NAMES = frozenset(_ELEMENTWISE.split())
 
 
 class _NotElementwise(Exception):
+    """Raised at an operation that may mix the entries of x."""
+
     pass
 
 
 def as_scalar_function(
     function: Callable[[Array], Array], x: Array
 ) -> tuple[Any, list[Array]] | None:
-    """Return g and operands, such that `function(x)` is g(x, operands) in each entry; or None if
-    any operation on x is not elementwise. The operands are all that does not depend on x, and have
-    its shape or none. g has the same values, but none of the function's custom derivatives."""
+    """Return g and a list of operands such that `function(x)` equals g(x, operands) in each entry.
+
+    The operands are the values that do not depend on x. Each is a scalar, or has the shape of x. g
+    does not keep the function's custom derivative rules. The result is None if any operation on x
+    is not known to be elementwise.
+    """
     closed = jax.make_jaxpr(function)(x)
     steps: list[tuple[Any, list[int]]] = []
     operands: list[Array] = []
 
     def place(value: Any) -> int:
-        """x is 0, the result of step k is k + 1, and operand k is -1 - k."""
+        """Return the index of a value: 0 for x, k for the result of step k, −1 − k for operand
+        k."""
         if type(value) is _DependsOnX:
             return value.place
         operands.append(jnp.broadcast_to(value, x.shape) if jnp.ndim(value) else jnp.asarray(value))
         return -len(operands)
 
     def run(closed: Any, inputs: list[Any]) -> list[Any]:
+        """Go through a jaxpr. Record the operations on x as `steps`, and evaluate all others."""
         jaxpr = closed.jaxpr
         values = dict(
             zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True)
@@ -84,11 +95,12 @@ def as_scalar_function(
 
 
 def _variables(eqn: Any) -> list[Any]:
+    """Return the distinct variables that an equation of a jaxpr reads."""
     return list(dict.fromkeys(a for a in eqn.invars if not isinstance(a, core.Literal)))
 
 
 class _DependsOnX:
-    """A value that depends on x."""
+    """Stands for a value that depends on x. `place` is its index."""
 
     def __init__(self, place: int) -> None:
         self.place = place

@@ -1,4 +1,4 @@
-"""A linear function with a transpose of the caller's choice.
+"""A JAX primitive for a linear function whose transpose the caller supplies.
 
 `jax.custom_derivatives.linear_call` is the same idea, but cannot be vmapped or differentiated.
 """
@@ -16,7 +16,8 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxqn._jax.pytree import take_leaves
 
-# Maps the fixed arrays and the linear ones to the results. It closes over no traced value.
+# A function (fixed, linear) ↦ results, which is linear in its second argument. It must not close
+# over a traced value.
 Map = Callable[[list[Array], list[Array]], list[Array]]
 
 _linear_map = core.Primitive("jaxqn_linear_map")
@@ -26,7 +27,11 @@ _linear_map.multiple_results = True
 def linear_map(
     apply: Map, transpose: Map, fixed: Sequence[Any], linear: Sequence[Any], types: Sequence[Any]
 ) -> list[Array]:
-    """Return `apply(fixed, linear)`, of these `types`. Only what is needed is ever traced."""
+    """Return `apply(fixed, linear)`, whose results have these abstract `types`.
+
+    Reverse mode calls `transpose(fixed, cotangents)`. Neither function is traced until it is
+    needed.
+    """
     return _linear_map.bind(
         *fixed, *linear, apply=apply, transpose=transpose, count=len(fixed), types=tuple(types)
     )
@@ -37,6 +42,7 @@ def _evaluate(*arrays: Array, apply: Map, count: int, **_: Any) -> list[Array]:
 
 
 def _jvp(primals: Any, tangents: Any, **params: Any) -> tuple[list[Array], list[Array]]:
+    """Differentiate: the map itself for the linear inputs, and `jax.jvp` for the fixed ones."""
     count, results = params["count"], _linear_map.bind(*primals, **params)
     fixed, linear = list(primals[:count]), list(primals[count:])
     moving = [type(t) is not ad.Zero and jax.typeof(t).dtype != jax.float0 for t in tangents]
@@ -52,6 +58,7 @@ def _jvp(primals: Any, tangents: Any, **params: Any) -> tuple[list[Array], list[
 
 
 def _transposed(cotangents: Any, *arrays: Any, count: int, **params: Any) -> list[Array | None]:
+    """Transpose: the same primitive, with its two functions swapped."""
     fixed, linear = arrays[:count], arrays[count:]
     types = [a.aval if ad.is_undefined_primal(a) else jax.typeof(a) for a in linear]
     given = list(map(ad.instantiate_zeros, cotangents))
@@ -61,6 +68,7 @@ def _transposed(cotangents: Any, *arrays: Any, count: int, **params: Any) -> lis
 
 
 def _batched(arrays: Any, axes: Any, *, count: int, **params: Any) -> tuple[list[Array], list[int]]:
+    """Batch: the same primitive, with both functions vmapped and the batch on the first axis."""
     size = next(a.shape[i] for a, i in zip(arrays, axes, strict=True) if i is not None)
     linear = [
         jnp.broadcast_to(a, (size, *a.shape)) if i is None else jnp.moveaxis(a, i, 0)

@@ -1,4 +1,8 @@
-"""A jaxpr that compares by what it computes."""
+"""A traced program that compares equal to others that compute the same.
+
+It is the key under which a compiled solve is cached. Comparing the user's Python functions would
+not do: a new lambda would compile again, and a function whose globals had changed would not.
+"""
 
 import functools
 import hashlib
@@ -19,25 +23,27 @@ _WITH_RULES = core.primitives.custom_jvp_call_p, core.primitives.custom_vjp_call
 
 
 class Program:
-    """Equal programs have the same value and first derivative, so they can share a compilation.
+    """A jaxpr of a function of x. Equal programs have the same value and first derivative by x.
 
-    Comparing the Python functions would not do: a new lambda would compile again, and a function
-    whose globals had changed would not. What cannot be compared counts as different.
+    Whatever cannot be compared counts as different.
 
     Attributes:
-        numbers: The literals that are inputs and not part of the program.
-        outline: A hash of the types of its inputs and of its outermost operations.
+        literals: The scalar constants that are *lifted*: turned into inputs, so that a new value of
+            one gives an equal program.
+        outline: A hash of the types of the inputs and of the outermost operations. It is the same
+            for programs that differ only in details.
         callbacks: The Python functions that the program calls.
-        batch_sensitive: Whether it draws random numbers by a generator that `vmap` changes.
-        has_rules: Whether it holds custom derivative rules. Equal programs may then differ in
-            their derivatives by anything but x, and in higher ones.
+        batch_sensitive: Whether it draws random numbers by a generator whose results `vmap`
+            changes.
+        has_rules: Whether it holds custom derivative rules. Equal programs may then differ in their
+            derivatives by anything but x, and in higher ones.
     """
 
     def __init__(self, jaxpr: Any, lifted: str, x_place: int) -> None:
-        """Literals whose dtype is of a `lifted` kind become inputs. x is the input at `x_place`."""
+        """`lifted` lists the kinds of dtype to lift, such as "fc". x is the input at `x_place`."""
         description = _Description(jaxpr, lifted)
         self._source, self._lifts, self._key = jaxpr, lifted, description.key
-        self.numbers, self.callbacks = description.numbers, description.callbacks
+        self.literals, self.callbacks = description.literals, description.callbacks
         self.has_rules, self.batch_sensitive = description.has_rules, description.batch_sensitive
         outline = *(v.aval for v in jaxpr.invars), *(eqn.primitive for eqn in jaxpr.eqns)
         self.outline = hash(outline)
@@ -53,29 +59,31 @@ class Program:
 
     @functools.cached_property
     def jaxpr(self) -> Any:
-        """The jaxpr, whose inputs are the numbers, the constants and then the arguments."""
-        source, numbers = self._source, []
+        """The jaxpr. Its inputs are the lifted literals, the constants, and then the arguments."""
+        source, literals = self._source, []
 
         def lifted(atom: Any) -> Any:
-            if _is_number(atom, self._lifts):
-                numbers.append(atom := core.Var(atom.aval))
+            if _is_lifted_literal(atom, self._lifts):
+                literals.append(atom := core.Var(atom.aval))
             return atom
 
         eqns = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in source.eqns]
         names = source.debug_info.with_unknown_names()
-        return source.replace(invars=[*numbers, *source.invars], eqns=eqns, debug_info=names)
+        return source.replace(invars=[*literals, *source.invars], eqns=eqns, debug_info=names)
 
     def _derivative(self, x_place: int) -> Hashable:
-        """Describe what the rules make of the first output. They are new objects in every trace,
-        and may read anything, so only their result tells them apart."""
-        jaxpr, place = self.jaxpr, len(self.numbers) + x_place
+        """Return a description of the derivative of the first output by x.
+
+        Custom rules are new Python objects in every trace, and may read anything. So only the
+        program that they produce tells them apart.
+        """
+        jaxpr, place = self.jaxpr, len(self.literals) + x_place
         kinds = [variable.aval for variable in jaxpr.invars]
         moving = [i == place for i in range(len(kinds))]
         for mode in MODES[::-1]:
-            self._kept = closed = (
-                derivative_if_allowed(  # It keeps alive what is known by identity.
-                    lambda inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs)[:1], kinds, moving, mode
-                )
+            # The description holds the `id` of objects in this jaxpr, so they must be kept alive.
+            self._kept = closed = derivative_if_allowed(
+                lambda inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs)[:1], kinds, moving, mode
             )
             if closed is not None:
                 return _Description(closed.jaxpr, "").key, tuple(map(_content, closed.consts))
@@ -85,10 +93,11 @@ class Program:
 def derivative_if_allowed(
     outputs: Callable[[Any], list[Any]], inputs: Any, moving: Sequence[bool], mode: Mode
 ) -> Any:
-    """Return the jaxpr of a derivative of `outputs(inputs)` by the `moving` leaves, or None.
+    """Return the jaxpr of the derivative of `outputs(inputs)` by the leaves flagged `moving`.
 
-    This is the one trial of whether a mode works. A missing rule may raise any error, and one for
-    reverse mode alone objects only when its tangents are batched.
+    The result is None if that `mode` does not work. A missing rule may raise any kind of error. A
+    rule for reverse mode alone objects to forward mode only when its tangents are batched, so the
+    trial runs under `vmap`.
     """
 
     def derivative(inputs: Any) -> Any:
@@ -110,8 +119,14 @@ def derivative_if_allowed(
 
 
 class _Description:
+    """A walk through a jaxpr. It makes a hashable `key`, and collects the attributes of `Program`.
+
+    In the key, variables are numbered in the order in which they appear, and a lifted literal
+    stands for its type alone.
+    """
+
     def __init__(self, jaxpr: Any, lift: str) -> None:
-        self.numbers: list[Any] = []
+        self.literals: list[Any] = []
         self.callbacks: list[Any] = []
         self.has_rules = self.batch_sensitive = False
         self.key = self._of_jaxpr(jaxpr, lift)
@@ -125,8 +140,8 @@ class _Description:
             return atom.aval, order.setdefault(atom, len(order))
 
         def operand(atom: Any) -> Hashable:
-            if _is_number(atom, lift):
-                self.numbers.append(atom)
+            if _is_lifted_literal(atom, lift):
+                self.literals.append(atom)
                 return atom.aval
             return name(atom)
 
@@ -153,7 +168,8 @@ class _Description:
         if isinstance(value, tuple | list):
             return tuple(map(self._of, value))
         if isinstance(traced := getattr(value, "traced", None), jax.stages.Traced):
-            # The coming form of custom rules: one object holds the function and its rules.
+            # With the flags JAX_CUSTOM_JVP3 and JAX_CUSTOM_VJP3, one object holds a function and
+            # its rules.
             self.has_rules = True
             return type(value), self._of(traced.jaxpr)
         if hasattr(value, "callback_func"):
@@ -166,20 +182,21 @@ class _Description:
 
 
 def _content(array: Any) -> Hashable:
-    """Return what tells an array from those with other values."""
+    """Return a key for the values of an array: their hash if they are known, or else its
+    identity."""
     kind = jax.typeof(array)
     if isinstance(array, jax.core.Tracer) or not isinstance(getattr(kind, "dtype", 0), np.dtype):
         return id(array)
     return kind, hashlib.sha1(np.asarray(array).tobytes()).digest()
 
 
-def _is_number(atom: Any, kinds: str) -> bool:
+def _is_lifted_literal(atom: Any, kinds: str) -> bool:
     aval: Any = atom.aval
     is_scalar = isinstance(atom, core.Literal) and not aval.shape
     return is_scalar and getattr(aval.dtype, "kind", "?") in kinds
 
 
-# Two programs in a row may be a change of mind. This many are a habit.
+# Two different programs in a row may be an edit by the user. This many suggest a mistake.
 _RECOMPILATIONS = 3
 _seen = LruCache(256)
 

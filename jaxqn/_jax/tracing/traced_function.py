@@ -1,4 +1,8 @@
-"""Python functions traced once into pytrees, with everything they close over as leaves."""
+"""Python functions that are traced once, and from then on are pytrees.
+
+The leaves of such a function are all the values that it reads, including those that it closes over.
+So it can be passed through `jit`, `vmap` and a custom derivative rule like any other data.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,25 +21,30 @@ def is_traced(tree: Any) -> bool:
 
 
 def without_tangents(tree: Any) -> Any:
-    """Stop the derivatives of all that is traced. Under `grad` alone, that makes it known."""
+    """Stop the derivative of each traced leaf. Under `grad` without `jit`, that leaves its
+    value."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
 def inside_jit() -> bool:
-    """Return whether operations are being staged, even those on known values."""
+    """Return whether operations are being recorded for compilation, even those on known values."""
     return isinstance(jax.lax.neg(np.int32(0)), jax.core.Tracer)
 
 
 class TracedFunction(Record):
-    """A function of one array. `numbers` and `inputs` hold all else that it reads.
+    """A function of one array x, as a program and the values that it reads.
 
     Attributes:
-        numbers: The values of `program.numbers`, in one vector for each dtype.
-        inputs: What the function closes over, and then its further arguments.
-        lane_axes: If it acts on arrays that end in a lane axis, that axis of each leaf, or None.
+        literals: The values of `program.literals`, in one vector for each dtype.
+        inputs: What the function closes over, and then its arguments other than x.
+        program: The operations.
+        num_captured: How many of the `inputs` it closes over.
+        out_tree: The structure of its result.
+        lane_axes: None for one system. If x ends in an axis of lanes, this has an entry for each
+            leaf: its axis of lanes, or None if all lanes share it.
     """
 
-    numbers: dict[str, Any]
+    literals: dict[str, Any]
     inputs: list[Any]
     program: Program = static()
     num_captured: int = static()
@@ -45,14 +54,14 @@ class TracedFunction(Record):
     def __call__(self, x: Any) -> Any:
         if self.lane_axes is not None:
             return self.apply(TracedFunction.__call__, x)
-        vectors = {name: iter(jnp.unstack(vector)) for name, vector in self.numbers.items()}
-        numbers = [next(vectors[atom.aval.dtype.name]) for atom in self.program.numbers]
+        vectors = {name: iter(jnp.unstack(vector)) for name, vector in self.literals.items()}
+        literals = [next(vectors[atom.aval.dtype.name]) for atom in self.program.literals]
         captured, arguments = self.inputs[: self.num_captured], self.inputs[self.num_captured :]
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *numbers, *captured, x, *arguments)
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *literals, *captured, x, *arguments)
         return jax.tree.unflatten(self.out_tree, outputs)
 
     def apply(self, operation: Callable[..., Any], *arrays: Any) -> Any:
-        """Return `operation(function, *arrays)` for each lane, with the function of that lane."""
+        """Return `operation(function, *arrays)` in each lane, with the function of that lane."""
         if self.lane_axes is None:
             return operation(self, *arrays)
         single = self.replace(lane_axes=None)
@@ -60,8 +69,8 @@ class TracedFunction(Record):
         results = jax.vmap(operation, (axes, *[-1] * len(arrays)), -1)(single, *arrays)
         return jax.tree.map(row_major, results)
 
-    def blank_output(self) -> Any:
-        """Return zeros with the types of one system's output."""
+    def zero_output(self) -> Any:
+        """Return zeros with the shapes and dtypes of one system's output, without evaluating it."""
 
         def zeros(aval: Any) -> jax.Array:
             sharding = aval.sharding if any(aval.sharding.spec) else None
@@ -76,7 +85,8 @@ def trace_function(
 ) -> TracedFunction:
     """Trace `function(x, *arguments)`, whose inputs are all arrays or numbers.
 
-    Outside `jit` its literals of the `lifted` kinds become inputs, so new ones compile nothing.
+    Outside `jit`, scalar constants whose kind of dtype is in `lifted` become inputs, so that new
+    values compile nothing. The default is real and complex floats.
     """
     # The new wrapper keeps JAX from returning an earlier trace of the same function.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(x, *arguments)
@@ -86,11 +96,11 @@ def trace_function(
         lifted="" if inside_jit() else lifted,
         x_place=len(closed.consts),
     )
-    numbers: dict[str, list[Any]] = {}
-    for atom in program.numbers:
-        numbers.setdefault(atom.aval.dtype.name, []).append(atom.val)
+    literals: dict[str, list[Any]] = {}
+    for atom in program.literals:
+        literals.setdefault(atom.aval.dtype.name, []).append(atom.val)
     return TracedFunction(
-        numbers={name: np.array(values, name) for name, values in numbers.items()},
+        literals={name: np.array(values, name) for name, values in literals.items()},
         inputs=[*closed.consts, *arguments],
         program=program,
         num_captured=len(closed.consts),

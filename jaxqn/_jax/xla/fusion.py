@@ -1,6 +1,8 @@
-"""Steering XLA's CPU compiler, which otherwise repeats work and reorders arrays for the worse.
+"""Control over how XLA's CPU compiler fuses operations into kernels.
 
-Values are returned as they are, and other platforms see none of this.
+Left alone, it repeats cheap operations in every kernel that uses their result, changes the memory
+layout of arrays for the worse, and splits some reductions into slow parts. The functions here
+prevent that, and change no value.
 """
 
 from collections.abc import Sequence
@@ -18,9 +20,10 @@ T = TypeVar("T")
 
 
 def _fusion_barrier(tree: T) -> T:
+    """Return `tree`, behind a barrier that XLA does not fuse across."""
     if jax.__version_info__ >= (0, 12):
         return lax.optimization_barrier(tree)
-    # Earlier releases drop the barrier before they fuse, but do not fuse across a call.
+    # Before JAX 0.12, XLA drops that barrier before it fuses, but it does not fuse across a call.
     return set_xla_metadata(_copy(tree), inlineable="false")
 
 
@@ -28,7 +31,8 @@ _copy = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
 
 
 def compute_once(tree: T) -> T:
-    """Compute `tree` once, and not again in each kernel that uses it."""
+    """Return `tree`. On a CPU it is then computed once, and not again in each kernel that uses
+    it."""
     if (cpu := for_cpu()) is None:
         return _barrier_if_cpu(tree)
     return _fusion_barrier(tree) if cpu else tree
@@ -40,10 +44,10 @@ def _barrier_if_cpu(tree: T) -> T:
 
 
 def row_major(array: Array) -> Array:
-    """Keep the last axis contiguous in memory, here and in the loops that `array` enters.
+    """Return `array`, with its last axis kept contiguous in memory on a CPU.
 
-    XLA avoids a transposition by changing the layout of all that follows it. A flat array has
-    only one.
+    To avoid one transposition, XLA may change the layout of everything that follows it, loops
+    included. A flat array has only one layout, so passing through one stops that.
     """
     if for_cpu() is False or sum(size > 1 for size in array.shape) < 2:
         return array
@@ -51,15 +55,22 @@ def row_major(array: Array) -> Array:
 
 
 def reduce_together(operation: Any, arrays: Sequence[Array], axis: int = 0) -> tuple[Array, ...]:
-    """Reduce arrays of one shape. Maxima are of magnitudes, and minima of indices."""
+    """Reduce several arrays of one shape along `axis`, in one kernel.
+
+    The initial value suits our uses: a maximum must be of values that are not negative, and a
+    minimum of int32 indices.
+    """
     start = {jnp.minimum: 2**31 - 1, jnp.logical_and: 1}.get(operation, 0)
     starts = tuple(np.array(start, array.dtype) for array in arrays)
     return lax.reduce(tuple(arrays), starts, lambda a, b: tuple(map(operation, a, b)), (axis,))
 
 
 def max_by_halves(counts: Array) -> Array:
-    """Return the largest of some flags or int32 counts, or zero. XLA would split a long reduction
-    of one array into slow parts."""
+    """Return the largest of some flags or int32 counts, or zero if there are none.
+
+    XLA splits a long reduction of one array into slow parts, but not one of two arrays. So the two
+    halves are reduced together.
+    """
     whole, half = counts.astype(jnp.int32).reshape(-1), (counts.size + 1) // 2
     both = reduce_together(lax.max, [whole[:half], whole[counts.size - half :]])
     return lax.max(*both).astype(counts.dtype)

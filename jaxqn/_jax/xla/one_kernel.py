@@ -24,9 +24,10 @@ from jaxqn._jax.xla.platforms import by_platform, for_cpu
 
 T = TypeVar("T")
 
-# Larger arrays are worth several threads, and larger sums and products go to a library, which a
-# kernel cannot call.
+# The most entries of an array in a kernel, and of one that is reduced. Larger arrays are worth
+# several threads. Larger sums and products go to a library, which a kernel cannot call.
 _LARGEST_ARRAY, _LARGEST_SUM = 2**15, 2**11
+# The operations that are known to work in such a kernel. With any other, nothing is marked.
 _PLAIN_NAMES = """
     abs acos acosh add add_any and argmax asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil
     clamp complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
@@ -48,18 +49,19 @@ def _primitives(names: str) -> frozenset[Any]:
     )
 
 
-# Later releases merge small loops by themselves. Before them, one with a scatter needs our mark,
-# and a marked kernel must use all its operands.
+# From JAX 0.12 on, XLA merges small loops by itself. Before that, a loop with a scatter needs our
+# mark, and a marked kernel must use all its operands.
 _BEFORE_0_12 = jax.__version_info__ < (0, 12)
 _SCATTERS = lax.scatter_p, lax.scatter_add_p
 _PLAIN, _SUMS, _LOOPS = map(_primitives, (_PLAIN_NAMES, _SUM_NAMES, "scan while"))
 
 
 def one_kernel(function: Callable[..., T], *inputs: Any, only_loops: bool = False) -> T:
-    """Return `function(*inputs)`, from one kernel if all its operations allow that.
+    """Return `function(*inputs)`, computed in one CPU kernel if all its operations allow that.
 
-    The call must not be vmapped. With `only_loops`, a function that has none is left as it is. So
-    is one that may be split between devices: a kernel cannot communicate.
+    The call must not be under `vmap`. With `only_loops`, a function without a loop is not marked,
+    since XLA fuses that well by itself. Nor is a program that may be split between devices, since a
+    kernel cannot communicate.
     """
     if for_cpu() is False or not is_unpartitioned():
         return function(*inputs)
@@ -80,13 +82,14 @@ def one_kernel(function: Callable[..., T], *inputs: Any, only_loops: bool = Fals
 
 
 def _mark_as_kernel(results: T) -> T:
+    """Mark the call that gave `results` as one kernel."""
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
 def _mark_using_all_operands(function: Callable[..., T], inputs: Any) -> T:
-    """Call `function` as a kernel that also returns an entry of each array that it reads.
+    """Call `function` as a marked kernel, with an extra result that reads each of its operands.
 
-    JAX 0.10 aborts the process on a kernel with an operand that XLA finds unused.
+    JAX 0.10 aborts the process if XLA finds that a marked kernel does not use one of them.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
     arrays = [*closed.consts, *jax.tree.leaves(inputs)]
@@ -115,6 +118,7 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def _fits_in_kernel(eqn: Any) -> bool:
+    """Return whether an equation of a jaxpr can be part of a marked kernel."""
     kind = {eqn.primitive, eqn.primitive.name}
     shapes = [atom.aval.shape for atom in [*eqn.invars, *eqn.outvars]]
     if eqn.primitive is lax.dot_general_p and min(len(shapes[0]), len(shapes[1])) > 1:

@@ -17,9 +17,11 @@ def for_cpu() -> bool | None:
 
 
 def by_platform(*inputs: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
-    """Do as `lax.platform_dependent`, which leaves a branch in the lowered program.
+    """Return `cpu(*inputs)` in a program for a CPU, and `default(*inputs)` in any other.
 
-    Calls nested in this one leave none. A cached `jit` between them must not hold such a call.
+    The outermost call uses `lax.platform_dependent`, which traces both functions. A call nested in
+    either of them already knows its platform, and traces only one. So no `jax.jit` that caches its
+    trace may stand between two such calls, or one platform would get the other's code.
     """
     if (known := for_cpu()) is not None:
         return (cpu if known else default)(*inputs)

@@ -1,4 +1,17 @@
-"""The choice of a colouring and a factorisation for a pattern."""
+"""The choice of a colouring and a factorisation for a sparsity pattern.
+
+The factorisation is the first of these that applies:
+
+1. Many small independent blocks are inverted one by one (`blocks.py`).
+2. If the matrix is small, or has a narrow band after reordering, it gets a band LU, with a dense
+   border for a few long rows and columns (`bordered.py`).
+3. Otherwise, unknowns with few neighbours are eliminated first (`elimination.py`), for as many
+   rounds as give the least estimated cost, and the rest gets a band LU.
+4. If no band fits into memory, SuperLU on the host takes over where that is allowed (`superlu.py`),
+   and otherwise a Krylov method (`iterative.py`).
+
+If most of the diagonal is zero, the rows are first permuted by a bipartite matching.
+"""
 
 import dataclasses
 import functools
@@ -21,31 +34,37 @@ from jaxqn._linalg.sparse.superlu import SuperLU
 
 # A pattern is too wide for factors in JAX beyond 512 MiB in float64, or a few seconds on a CPU.
 _MOST_ENTRIES, _MOST_OPERATIONS = 2**26, 1e11
+# A factorisation with fewer operations than this is too quick to be worth improving.
+_FEW_OPERATIONS = 1e7
 # Up to this width the band is factorised whole, with pivoting throughout.
 _NARROW = 32
-# With a band of this share of its order, or of this width, any factors are nearly dense.
+# If the band is over this share of n, or wider than this, even SuperLU's factors are nearly dense.
 _WIDE_SHARE, _WIDEST = 1 / 8, 3000
 
 
 class Factoriser(Protocol):
-    """A way to solve with the matrices of one pattern. Its factors hold `size` numbers."""
+    """A method for linear solves with the matrices of one pattern."""
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """How many numbers its factors hold."""
 
-    def factorise(self, values: Array) -> Any: ...
+    def factorise(self, values: Array) -> Any:
+        """Return the factors, a pytree of its own choice, of the matrix with these `values`."""
 
-    def solve(self, factors: Any, b: Array, transposed: bool) -> Array: ...
+    def solve(self, factors: Any, b: Array, transposed: bool) -> Array:
+        """Return A⁻¹b or, if `transposed`, A⁻ᵀb."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Sparsity(PickledByName):
-    """A pattern, and what may be used on it. The analysis follows from these, and is cached.
+    """A pattern, and the tools that may be used on it. The analysis follows, and is cached.
 
     Attributes:
-        forward: Whether there are products with the Jacobian, or differences.
-        reverse: Whether there are products with its transpose.
-        superlu: When to factorise on the host.
+        pattern: The pattern of the Jacobian.
+        forward: Whether products J v can be had, by autodiff or by differences.
+        reverse: Whether products Jᵀv can be had.
+        superlu: When to factorise with SuperLU on the host.
     """
 
     pattern: Pattern
@@ -53,8 +72,8 @@ class Sparsity(PickledByName):
     reverse: bool
     superlu: Literal["never", "if too wide", "always"]
 
-    def settled(self) -> "Sparsity":
-        """Say whether SuperLU is used, so that analyses that come to the same are equal."""
+    def decide_superlu(self) -> "Sparsity":
+        """Replace "if too wide" by "always" or "never", so that equal choices compare as equal."""
         if self.superlu != "if too wide":
             return self
         return dataclasses.replace(
@@ -71,7 +90,8 @@ class Sparsity(PickledByName):
         return _colouring(self.pattern, forward=self.forward, reverse=self.reverse)
 
     def entries(self, function: TracedFunction, x: Array) -> Array:
-        """Return those of the Jacobian of the first output of `function`, by a mode that it has."""
+        """Return the entries of the Jacobian of `function` at x, by a mode of autodiff that it
+        allows."""
         forward = self.forward and "forward" in supported_modes(function, x)
         usable = self if forward else dataclasses.replace(self, forward=False, reverse=True)
         products = (
@@ -100,7 +120,11 @@ _colouring = functools.lru_cache(maxsize=8)(Colouring)
 
 @functools.lru_cache(maxsize=8)
 def _choose_factoriser(pattern: Pattern) -> tuple[Factoriser, Ordering | None]:
-    """Return the cheapest factoriser in JAX and, if that is no true one, the band that was best."""
+    """Return the cheapest method that runs in JAX.
+
+    If that is only the Krylov method, the second result is the band that was too wide. Otherwise it
+    is None.
+    """
     if blocks := Blocks.of(pattern):
         return blocks, None
     rows = _match_rows(pattern)
@@ -112,9 +136,11 @@ def _choose_factoriser(pattern: Pattern) -> tuple[Factoriser, Ordering | None]:
 
 
 def _choose_for_diagonal(pattern: Pattern) -> tuple[Factoriser, Ordering | None]:
+    """Do as `_choose_factoriser`, for a pattern whose diagonal is mostly present."""
     graph = pattern.symmetric()
     whole = Ordering.best(graph)
-    if 0 < whole.width <= _NARROW and _fits(whole) or whole.cost < _MOST_OPERATIONS / 1e4:
+    is_narrow = 0 < whole.width <= _NARROW and _fits(whole)
+    if is_narrow or whole.cost < _FEW_OPERATIONS:
         return Bordered(pattern, whole), None
     steps = list(elimination.elimination_rounds(graph, pattern.matrix().diagonal()))
     orderings = [whole, *(Ordering.best(step.graph) for step in steps)]
@@ -125,7 +151,8 @@ def _choose_for_diagonal(pattern: Pattern) -> tuple[Factoriser, Ordering | None]
         core: Factoriser = Bordered(steps[best - 1].graph if best else pattern, orderings[best])
         too_wide = None
     else:
-        # Peeling makes the rest better conditioned, but must not make its products dearer.
+        # Elimination makes the rest better conditioned. It goes on for as long as the rest has no
+        # more entries than the whole, so that the Krylov method's products get no dearer.
         best = sum(len(step.graph) <= len(graph) for step in steps)
         core, too_wide = Iterative(steps[best - 1].graph if best else pattern), whole
     return elimination.ReducedSystem(pattern, steps[:best], core) if best else core, too_wide
@@ -136,7 +163,8 @@ def _fits(ordering: Ordering) -> bool:
 
 
 def _match_rows(pattern: Pattern) -> np.ndarray | None:
-    """Return an equation for each unknown, unless the given order pairs most of them already."""
+    """Return an order of the rows that fills the diagonal, or None if half of it is filled
+    already."""
     if pattern.matrix().diagonal().mean() >= 0.5:
         return None
     rows = maximum_bipartite_matching(pattern.matrix(), perm_type="row")
@@ -145,7 +173,7 @@ def _match_rows(pattern: Pattern) -> np.ndarray | None:
 
 
 class _RowPermuted:
-    """An `inner` factoriser, for the matrix with its rows in another order."""
+    """A `Factoriser` that applies an `inner` one to the matrix with its rows in another order."""
 
     inner: Factoriser
 

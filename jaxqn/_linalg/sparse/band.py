@@ -1,4 +1,13 @@
-"""LU with partial pivoting of a band matrix, a block of columns at a time."""
+"""LU factorisation of a band matrix with partial pivoting, one block of p columns at a time.
+
+With a half bandwidth w, only p + w rows reach into a block. After pivoting they are
+
+    [A B]   p pivot rows
+    [C D]   w other rows,
+
+and D − C A⁻¹B is carried on to the next block. The factors hold A⁻¹ itself, so a solve needs only
+matrix products, which suit an accelerator. The factorisation costs O(n w²), and a solve O(n w).
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,17 +21,18 @@ from jaxqn._jax.xla.fusion import row_major
 from jaxqn._linalg.sparse.pattern import add_at, constant, padded_groups, take
 from jaxqn._linalg.vectors import matvec
 
-# Columns in a block. Fewer leave the time to the calls, and more to the zeros beside the band.
+# The range of p. With fewer columns the time goes into calls, and with more into the zeros beside
+# the band.
 _FEWEST, _MOST = 16, 64
 
 
 class BandFactors(Record):
-    """For each block of p columns, with the pivot rows [A B] and the w rows [C D] below them:
+    """The factors, with a first axis for the blocks.
 
     Attributes:
-        order: The order of those p + w rows.
-        forward: A^-1 above -C A^-1.
-        backward: A^-1 B, whose 2w columns hold the fill of the pivoting.
+        order: The order of the block's p + w rows after pivoting.
+        forward: A⁻¹, with −C A⁻¹ below it.
+        backward: A⁻¹B. It has 2w columns, since pivoting can double the upper bandwidth.
     """
 
     order: Array
@@ -31,18 +41,20 @@ class BandFactors(Record):
 
 
 def block_size(width: int) -> int:
+    """Return p for a half bandwidth."""
     return min(max(width // 2, _FEWEST), _MOST)
 
 
 def stored_entries(n: int, width: int) -> int:
+    """Return how many numbers the factors of a matrix of order n hold."""
     return (n + width) * (block_size(width) + 3 * width + 1)
 
 
 class Band:
-    """A matrix of order n whose entries lie within `width` of the diagonal.
+    """The factorisation for matrices of order n with entries at (`rows`, `columns`).
 
-    Every row that can hold a pivot is a candidate, so zeros on the diagonal do no harm. The matrix
-    is padded with the identity, by `width` rows in front, so that all blocks are treated alike.
+    Pivoting makes zeros on the diagonal harmless. The matrix is padded with the identity, by w rows
+    in front and up to a whole block at the end, so that all blocks are treated alike.
     """
 
     def __init__(self, n: int, rows: np.ndarray, columns: np.ndarray) -> None:
@@ -56,7 +68,7 @@ class Band:
         self._places = np.append(places, p * (p + 2 * w))[self._entries]
 
     def factorise(self, values: Array, least: float) -> BandFactors:
-        """Pivots below `least` are raised to it."""
+        """Factorise the matrix with these `values`. A pivot below `least` is replaced by that."""
         p, w, dtype = self._block, self._width, values.dtype
         diagonal = jnp.eye(p, p + 2 * w, w, dtype=dtype)
 
@@ -78,6 +90,7 @@ class Band:
         return scan(eliminate, jnp.eye(w, 2 * w, dtype=dtype), inputs)[1]
 
     def solve(self, factors: BandFactors, b: Array) -> Array:
+        """Return the solution for the right-hand side b, by forward and then back substitution."""
         p, w = self._block, self._width
 
         def down(waiting: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -97,7 +110,7 @@ class Band:
 
 
 def _panel(panel: Array, least: float) -> tuple[Array, Array]:
-    """Return the `order` and `forward` of `BandFactors`."""
+    """Factorise the p columns [A; C], and return `order` and `forward` of `BandFactors`."""
     (lu, _, order), p = lax.linalg.lu(panel), panel.shape[1]
     diagonal = jnp.eye(p, dtype=bool)
     identity = diagonal.astype(panel.dtype)

@@ -1,4 +1,8 @@
-"""The inverse of a matrix that falls into many small independent blocks, a diagonal included."""
+"""The inverse of a matrix that is block diagonal after reordering, with many small blocks.
+
+The blocks are the connected components of the graph that links each row to its columns. A diagonal
+matrix is the simplest case.
+"""
 
 import numpy as np
 import scipy.sparse
@@ -9,17 +13,20 @@ from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.sparse.pattern import Pattern, padded_groups, take
 from jaxqn._linalg.vectors import matvec, vecmat
 
-# Beyond this size a block is as quick in a band, which wastes nothing on padding smaller ones.
+# The largest block. Beyond this, a band LU is as quick, and wastes nothing on padding smaller
+# blocks.
 _LARGEST = 32
 _MOST_ENTRIES = 2**25
 
 
 class Blocks:
-    """Blocks side by side in lanes, each padded with the identity to the size of the largest.
+    """A `Factoriser` that inverts the blocks side by side, along a last axis.
+
+    Each block is padded with the identity to the size of the largest.
 
     Attributes:
-        equations: The rows of each block, in a column. Padding is n.
-        unknowns: The same for its columns.
+        equations: A table whose column k lists the rows of block k, padded with n.
+        unknowns: The same for the blocks' columns.
     """
 
     def __init__(self, pattern: Pattern, equations: np.ndarray, unknowns: np.ndarray) -> None:
@@ -55,12 +62,14 @@ class Blocks:
     def solve(self, inverse: Array, b: Array, transposed: bool) -> Array:
         if transposed:
             return take(vecmat(take(b, self.unknowns), inverse).reshape(-1), self._row_places)
-        return self.joined(matvec(inverse, take(b, self.equations)))
+        return self.join(matvec(inverse, take(b, self.equations)))
 
-    def joined(self, lanes: Array) -> Array:
-        """Return the vector of unknowns whose blocks are `lanes`."""
+    def join(self, lanes: Array) -> Array:
+        """Return the whole vector of unknowns, given the part of each block in a column of
+        `lanes`."""
         return take(lanes.reshape(-1), self._places)
 
 
 def _places(table: np.ndarray, n: int) -> np.ndarray:
+    """Return where each of the indices 0, ..., n − 1 stands in the flattened `table`."""
     return np.argsort(table.ravel(), kind="stable")[:n].astype(np.int32)

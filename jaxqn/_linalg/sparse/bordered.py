@@ -1,4 +1,13 @@
-"""A band after reordering, with a dense border for the few rows and columns that fit no band."""
+"""A band LU after reordering, with a dense border for the few rows and columns that fit no band.
+
+The unknowns are ordered so that the matrix is [A B; C D], with a band A and a small D. The system
+with the right-hand side (b, d) is solved by block elimination:
+
+    y = (D − C A⁻¹B)⁻¹ (d − C A⁻¹b),   x = A⁻¹b − A⁻¹B y.
+
+The order within A is the narrowest of the given one, SciPy's reverse Cuthill-McKee order, and a
+breadth-first order from the edge of the graph.
+"""
 
 import dataclasses
 from typing import Any
@@ -17,16 +26,24 @@ from jaxqn._linalg.sparse.narrow_band import WIDEST, NarrowBand
 from jaxqn._linalg.sparse.pattern import Pattern, add_at, take
 from jaxqn._linalg.vectors import matvec
 
-# A row or column is dense if it is this many times as long as most, and this long.
+# A row or column goes to the border if it is over this many times the median length, and over this
+# length.
 _DENSE_FACTOR, _DENSE_LENGTH = 8, 32
 _WIDEST_BORDER = 256
-# Reading an entry in all the solves with one factorisation takes as long as so many operations.
+# Reading one entry of the factors, in all the solves that use them, takes as long as this many
+# floating-point operations.
 READ_COST = 250
 
 
 @dataclasses.dataclass(frozen=True)
 class Ordering:
-    """The unknowns of a band of some `width`, and then those of the `border`."""
+    """An order of the unknowns.
+
+    Attributes:
+        order: The unknowns of the band, and then those of the border.
+        width: The half bandwidth.
+        border: The number of unknowns in the border.
+    """
 
     order: np.ndarray
     width: int
@@ -40,13 +57,15 @@ class Ordering:
 
     @property
     def cost(self) -> float:
-        """The operations of a factorisation and its solves."""
+        """An estimate of the time of a factorisation and its solves, in floating-point
+        operations."""
         n, w, k = len(self.order), self.width, self.border
         return (n - k and n - k + w) * (4 * w**2 + 8 * w * k) + 2 * k**3 + READ_COST * self.size
 
     @staticmethod
     def best(graph: Pattern) -> "Ordering":
-        """Return the cheapest of a few for a symmetric pattern. One is all border, so dense."""
+        """Return the cheapest order for a symmetric pattern: dense, a band, or a band and a
+        border."""
         n, counts = graph.n, graph.row_counts
         choices = [Ordering(np.arange(n), 0, n), _banded(graph, np.zeros(n, bool))]
         length = max(_DENSE_FACTOR * np.median(counts), _DENSE_LENGTH)
@@ -58,10 +77,12 @@ class Ordering:
 
 
 def _banded(graph: Pattern, border: np.ndarray) -> Ordering:
+    """Return the narrowest order in which the unknowns flagged as `border` come last."""
     inner = np.flatnonzero(~border)
     matrix = graph.matrix()[inner][:, inner] if border.any() else graph.matrix()
     order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
-    # SciPy may start in the middle of the graph. Where its search ends is at the edge.
+    # SciPy's search may start in the middle of the graph, which doubles the width. But it ends at
+    # the edge, so a second search starts from there.
     swept = breadth_first_order(matrix, order[0], return_predecessors=False)
     orders = np.arange(len(inner)), order, np.r_[swept, order[len(swept) :]]
     rows, columns = matrix.tocoo().coords
@@ -75,7 +96,14 @@ def _banded(graph: Pattern, border: np.ndarray) -> Ordering:
 
 
 class BorderedFactors(Record):
-    """For A in [A B; C D]: its factors, A^-1 B, the entries of C, and (D - C A^-1 B)^-1."""
+    """The factors of [A B; C D]. Those that an empty band or border does not have are None.
+
+    Attributes:
+        band: The factors of A.
+        columns: A⁻¹B.
+        rows: The entries of C.
+        schur: (D − C A⁻¹B)⁻¹.
+    """
 
     band: BandFactors | Array | None
     columns: Array | None
@@ -84,7 +112,7 @@ class BorderedFactors(Record):
 
 
 class Bordered:
-    """Block elimination of a band and its border."""
+    """A `Factoriser` for a pattern in a given `Ordering`."""
 
     def __init__(self, pattern: Pattern, ordering: Ordering) -> None:
         self._order, self._place = ordering.order, np.argsort(ordering.order)
@@ -100,7 +128,8 @@ class Bordered:
 
     def factorise(self, values: Array) -> BorderedFactors:
         inner, k, eps = self._inner, self._border, float(jnp.finfo(values.dtype).eps)
-        # A alone may be singular. A pivot raised only to rounding would then spoil the border.
+        # A may be singular although the whole is not. A pivot of ε would then swamp D in the Schur
+        # complement, so with a border the least pivot is √ε.
         least = eps**0.5 if k else eps
         band = self._band and self._band.factorise(take(values, self._a), least)
         if not k:
@@ -116,7 +145,7 @@ class Bordered:
         return BorderedFactors(band, columns.T, rows, invert(schur.T))
 
     def _reduced(self, rows: Array, tail: Array, head: Array) -> Array:
-        """Return tail - C head."""
+        """Return `tail` − C `head`, where `rows` holds the entries of C."""
         terms = rows * take(head, self._columns[self._c])
         return add_at(tail, self._rows[self._c] - self._inner, -terms)
 

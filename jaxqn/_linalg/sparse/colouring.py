@@ -1,4 +1,16 @@
-"""Groups of columns, and of rows, whose entries one product with the Jacobian tells apart."""
+"""Colouring: how to get all entries of a sparse Jacobian from a few products with it.
+
+Columns that share no row get the same *colour*. If v is the sum of the unit vectors of one colour,
+each entry of J v comes from only one of those columns. So the number of products is the number of
+colours, which for a mesh does not depend on n.
+
+A long row would force a different colour on each of its columns. Such rows are instead read from
+products Jᵀv, by reverse mode, with the same method for the transpose.
+
+References:
+    Curtis, Powell and Reid, On the estimation of sparse Jacobian matrices, Journal of the Institute
+        of Mathematics and its Applications 13 (1974), 117-120.
+"""
 
 from collections.abc import Callable
 
@@ -19,9 +31,10 @@ _AT_ONCE = 16
 def greedy_colours(pattern: Pattern) -> np.ndarray:
     """Give each column the least colour that no earlier column with a common row has.
 
-    This is the grouping of Curtis, Powell and Reid. An empty column gets -1.
+    An empty column gets −1.
     """
-    # Colours in turn need no loop. If the longest row needs them all, no colouring is better.
+    # First try the colours j mod m, where m is the length of the longest row. That suits any band,
+    # needs no loop in Python, and if it is valid, no colouring has fewer colours.
     fewest = max(int(pattern.row_counts.max()), 1)
     if len(Pattern(pattern.n, pattern.rows, pattern.columns % fewest)) == len(pattern):
         filled = np.bincount(pattern.columns, minlength=pattern.n) > 0
@@ -41,13 +54,11 @@ def greedy_colours(pattern: Pattern) -> np.ndarray:
 
 
 class Colouring:
-    """The colour of each column, and of each row that comes from reverse mode instead.
-
-    A long row would force a colour for each of its entries, but costs one product in reverse mode.
+    """The colours of the columns, and of the rows that are read by reverse mode.
 
     Attributes:
-        columns: The colours for forward mode and for differences, or -1.
-        rows: Those for reverse mode, or -1.
+        columns: The colour of each column, for forward mode or differences, or −1 if it needs none.
+        rows: The colour of each row that is read by reverse mode, and −1 for the others.
     """
 
     def __init__(self, pattern: Pattern, *, forward: bool, reverse: bool) -> None:
@@ -55,7 +66,8 @@ class Colouring:
         backwards = np.full(pattern.n, not forward)
         if forward and reverse:
             ranked = np.sort(counts)[::-1]
-            # The second mode must pay for its own copy of F.
+            # Reading the k longest rows in reverse costs up to k products, and leaves at least as
+            # many colours as the next row is long. Any k > 0 also pays for a second copy of F.
             costs = np.arange(pattern.n) + ranked + np.minimum(np.arange(pattern.n), 1) * _AT_ONCE
             backwards = counts > ranked[np.argmin(costs)]
         ours, rows, columns = ~backwards[pattern.rows], pattern.rows, pattern.columns
@@ -68,12 +80,13 @@ class Colouring:
         return int(self.columns.max() + self.rows.max()) + 2
 
     def entry_colours(self) -> np.ndarray:
-        """Return the column colour that gives each entry, or -1."""
+        """Return the column colour whose product gives each entry, or −1 if reverse mode gives
+        it."""
         pattern = self.pattern
         return np.where(self.rows[pattern.rows] < 0, self.columns[pattern.columns], -1)
 
     def values(self, x: Array, times: Product, transposed_times: Product) -> Array:
-        """Return the entries of the matrix with these products. `x` gives their type."""
+        """Return the entries of a matrix, given its products. x shows the type of their vectors."""
         pattern = self.pattern
         values = jnp.zeros(len(pattern), x.dtype)
         values = _read(values, x, times, self.columns, self.entry_colours(), pattern.rows)
@@ -89,7 +102,11 @@ def _read(
     colours: np.ndarray,
     places: np.ndarray,
 ) -> Array:
-    """Take each entry from its place in the product with the seed of its colour."""
+    """Fill in the entries of `values` that come from `product`.
+
+    `seeds` has the colour of each entry of the vector to multiply. For each entry of the matrix,
+    `colours` has the colour whose product holds it, or −1, and `places` its index in that product.
+    """
     count = int(seeds.max()) + 1
     if not count:
         return values

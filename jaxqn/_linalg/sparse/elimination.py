@@ -1,7 +1,16 @@
-"""Eliminating the unknowns that have few neighbours, many at a time, before the rest.
+"""Gaussian elimination of the unknowns with few neighbours, in rounds, before the rest is
+factorised.
 
-A tree or a chain vanishes in a few rounds with no fill, however wide its band is, and a mesh
-shrinks to about half. The pivots are on the diagonal, and are raised if they are tiny.
+Each round picks an *independent set* of pivots: unknowns k of which no two are neighbours in the
+graph of the matrix. Their updates
+
+    aᵢⱼ ← aᵢⱼ − aᵢₖ aₖⱼ / aₖₖ
+
+do not depend on each other, so they are done all at once. On a chain this is cyclic reduction. A
+tree vanishes in a few rounds with no fill, however wide its band is, and a mesh shrinks to about
+half.
+
+The pivots are on the diagonal, with no search. A tiny one is replaced by √ε.
 """
 
 import dataclasses
@@ -17,24 +26,26 @@ from jaxqn._jax.pytree import Record
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._linalg.sparse.pattern import Pattern, add_at, constant, take
 
-# The most neighbours of a pivot. It costs the square of that in updates.
+# The most neighbours of a pivot. Its elimination takes the square of that many updates.
 _MOST_NEIGHBOURS = 16
 # The most updates in all. Each puts 16 bytes of indices into the program.
 _MOST_UPDATES = 2**22
 # A round must remove this share of the unknowns that are left.
 _LEAST_SHARE = 0.02
-# One update, with its part in the solves, takes as long as this many dense operations.
+# One update, with its part in the solves, takes as long as this many operations of a band LU.
 _UPDATE_COST = 400
 
 
 @dataclasses.dataclass(frozen=True)
 class EliminationRound:
-    """Pivots of which no two are neighbours, and what they leave, by the first numbering.
+    """One round. Unknowns have their original numbers, except in `graph`.
 
     Attributes:
-        links: Each pivot above each of its neighbours, sorted by the pivots.
-        left: The unknowns that remain, in the order of `graph`.
-        updates: Those of this and all earlier rounds.
+        pivots: The unknowns that it eliminates.
+        links: Two rows, with a column (k, i) for each neighbour i of each pivot k, sorted by k.
+        left: The unknowns that remain.
+        graph: The pattern of the remaining matrix, with its fill, numbered as in `left`.
+        updates: The number of updates in this and all earlier rounds.
     """
 
     pivots: np.ndarray
@@ -49,7 +60,11 @@ class EliminationRound:
 
 
 def elimination_rounds(graph: Pattern, has_pivot: np.ndarray) -> Iterator[EliminationRound]:
-    """Peel a symmetric pattern with a full diagonal, of which only `has_pivot` is truly there."""
+    """Yield rounds for a symmetric pattern with a full diagonal, for as long as they are
+    worthwhile.
+
+    `has_pivot` flags the unknowns whose diagonal entry is in the pattern of the matrix itself.
+    """
     left, updates = np.arange(graph.n, dtype=np.int32), 0
     while graph.n > _MOST_NEIGHBOURS:
         chosen = _independent_set(graph, has_pivot[left])
@@ -65,7 +80,7 @@ def elimination_rounds(graph: Pattern, has_pivot: np.ndarray) -> Iterator[Elimin
 
 
 def _independent_set(graph: Pattern, allowed: np.ndarray) -> np.ndarray:
-    """Choose pivots greedily, among those with nearly the fewest neighbours."""
+    """Choose pivots greedily, among the `allowed` unknowns that have the fewest neighbours."""
     degrees, chosen = graph.row_counts - 1, np.zeros(graph.n, bool)
     if not allowed.any():
         return chosen
@@ -79,7 +94,14 @@ def _independent_set(graph: Pattern, allowed: np.ndarray) -> np.ndarray:
 
 
 class ReducedFactors(Record):
-    """The reciprocal pivots, the multipliers of L and U in chunks, and the factors of the rest."""
+    """The factors of the rounds, and of what they leave.
+
+    Attributes:
+        scales: 1 / aₖₖ for each pivot k, and zero for the other unknowns.
+        lower: aᵢₖ / aₖₖ for each link (k, i), cut into chunks.
+        upper: aₖᵢ / aₖₖ in the same way.
+        core: The factors of the remaining matrix.
+    """
 
     scales: Array
     lower: Array
@@ -88,9 +110,10 @@ class ReducedFactors(Record):
 
 
 class ReducedSystem:
-    """The `steps` of peeling, and then a `core` factorisation of what they leave.
+    """A `Factoriser` that does the rounds `steps`, and gives the rest to the factoriser `core`.
 
-    The work is cut into chunks of one size, none across two rounds, so the program is one loop.
+    The updates are cut into chunks of one size, none of which spans two rounds. So the program is
+    one loop, however many rounds there are.
     """
 
     def __init__(self, pattern: Pattern, steps: list[EliminationRound], core: Any) -> None:
@@ -110,7 +133,12 @@ class ReducedSystem:
         self.size = core.size + n + 2 * self._links[:, 0].size
 
     def _tables(self, filled: Pattern, k: np.ndarray, i: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return k, i and the places of ik and ki; and for each update those of ij, ik, kj, kk."""
+        """Return the index tables of one round, given its links (k, i) and the pattern with all
+        fill.
+
+        The first has a column for each link: k, i, and the positions of aᵢₖ and aₖᵢ. The second has
+        one for each update: the positions of aᵢⱼ, aᵢₖ, aₖⱼ and aₖₖ.
+        """
         below, beside = filled.positions(i, k), filled.positions(k, i)
         first, count = np.searchsorted(k, k), np.bincount(k)[k]
         a = np.repeat(np.arange(len(k)), count)
@@ -142,7 +170,7 @@ class ReducedSystem:
         return ReducedFactors(scales, lower, upper, core)
 
     def solve(self, factors: ReducedFactors, b: Array, transposed: bool) -> Array:
-        """The transpose has the same L and U, swapped."""
+        """Substitute forwards, solve the core, and substitute back. The transpose swaps L and U."""
 
         def subtract(v: Array, chunk: tuple[Array, ...]) -> tuple[Array, None]:
             source, target, multipliers = chunk
@@ -157,7 +185,11 @@ class ReducedSystem:
 
 
 def _cut_into_chunks(tables: list[np.ndarray], padding: int) -> np.ndarray:
-    """Cut tables with a column for each item into chunks, of which a quarter at most is padding."""
+    """Cut the tables of the rounds, which have a column for each item, into chunks of one size.
+
+    The last chunk of each round is filled up with the index `padding`. The size is chosen so that
+    about a quarter at most is padding.
+    """
     total = sum(table.shape[1] for table in tables)
     size = min(max(total // (4 * len(tables)), 64), 4096)
     padded = [np.pad(t, ((0, 0), (0, -t.shape[1] % size)), constant_values=padding) for t in tables]

@@ -1,4 +1,9 @@
-"""A sparse matrix with its factors."""
+"""A sparse matrix A with its factors, whichever method `analysis.py` has chosen for them.
+
+What is factorised is the equilibrated matrix R A C, where the diagonal matrices R and C scale first
+each row and then each column to a largest entry of 1. So A⁻¹ = C (R A C)⁻¹ R, and the pivots do not
+depend on the units of the equations.
+"""
 
 from typing import Any
 
@@ -15,12 +20,15 @@ from jaxqn._linalg.vectors import one_if_zero
 
 
 class Factors(Record):
-    """The matrix with these `values`, and the factors of its equilibrated form.
+    """A and its factors.
 
     Attributes:
-        valid: Whether this is more than a placeholder.
-        rows: What multiplies each row, so that its largest entry is 1.
-        columns: The same for the columns of the result.
+        valid: Whether the factors are those of `values`, and not just a placeholder.
+        values: The entries of A, in the order of its pattern.
+        rows: The diagonal of R.
+        columns: The diagonal of C.
+        parts: The factors of R A C, in the form that the pattern's `Factoriser` gives them.
+        sparsity: The pattern and its analysis.
     """
 
     valid: Array
@@ -32,7 +40,7 @@ class Factors(Record):
 
     @staticmethod
     def of(sparsity: Sparsity, values: Array) -> "Factors":
-        """Factorise. The result is finite for a singular matrix, and huge along its null space."""
+        """Factorise. For a singular matrix, solves are finite, and huge along the null space."""
         pattern = sparsity.pattern
 
         def scales(values: Array, lines: np.ndarray) -> Array:
@@ -46,20 +54,27 @@ class Factors(Record):
         return Factors(jnp.bool_(True), values, rows, columns, parts, sparsity)
 
     @staticmethod
-    def blank(sparsity: Sparsity, dtype: Any) -> "Factors":
+    def placeholder(sparsity: Sparsity, dtype: Any) -> "Factors":
+        """Return zeros with the shapes of the factors, marked as not valid."""
         values = jax.ShapeDtypeStruct((len(sparsity.pattern),), dtype)
         shapes = _compiled.eval_shape(sparsity, values)
         return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    @property
+    def entries(self) -> Array:
+        """The `values`, by the name that a `DenseMatrix` has for them."""
+        return self.values
 
     @property
     def matrix(self) -> Triplets:
         return Triplets.on(self.sparsity.pattern, self.values)
 
     def magnitudes(self) -> Triplets:
+        """Return |A|, entry by entry."""
         return Triplets.on(self.sparsity.pattern, jnp.abs(self.values))
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
-        """Return A^-1 b, or A^-T b."""
+        """Return A⁻¹b or, if `transposed`, A⁻ᵀb."""
         first, last = (self.columns, self.rows) if transposed else (self.rows, self.columns)
         return last * self.sparsity.factoriser.solve(self.parts, first * b, transposed)
 

@@ -1,4 +1,4 @@
-"""What stands in for factors where they would not fit: a Krylov method on the stored matrix."""
+"""A substitute for factors where they would not fit into memory: LGMRES on the stored matrix."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +11,16 @@ from jaxqn._linalg.sparse.triplets import Triplets
 # Short cycles keep the orthogonalisation as cheap as the products.
 _RESTART, _RECYCLED = 10, 2
 _MOST_PRODUCTS = 10_000
-# A diagonal entry of an equilibrated matrix that is smaller than this is no guide to its row.
+# A diagonal entry of the equilibrated matrix that is below this is not used to precondition.
 _WEAK = 1e-3
 
 
 class Iterative:
-    """LGMRES with the diagonal as its preconditioner. Its products cost no evaluation of F."""
+    """A `Factoriser` whose "factors" are the entries themselves. The diagonal is its
+    preconditioner.
+
+    Its products are with the stored matrix, so they cost no evaluation of F.
+    """
 
     def __init__(self, pattern: Pattern) -> None:
         self._pattern, self.size = pattern, len(pattern)

@@ -15,8 +15,12 @@ WIDEST = 8
 
 
 class NarrowBand:
-    """It does as `Band` does. For each column, a row of its factors holds the place of the pivot
-    and its reciprocal, w entries of L, and 2w of U."""
+    """The methods of `Band`, for a half bandwidth w of at most `WIDEST`.
+
+    The factors have a row for each column of the matrix. It holds which of the w + 1 candidate rows
+    was the pivot row, the reciprocal of the pivot, the w multipliers of L, and the 2w entries of U
+    divided by the pivot.
+    """
 
     def __init__(self, n: int, rows: np.ndarray, columns: np.ndarray) -> None:
         w = self._width = max(int(np.abs(rows - columns).max(initial=0)), 1)
@@ -38,9 +42,8 @@ class NarrowBand:
             factors = jnp.concatenate([place[None], scale, lower, top[1:] * scale])
             return rest[:, 1:] - lower[:, None] * top[None, 1:], factors
 
-        return scan(eliminate, jnp.eye(w, 2 * w, dtype=values.dtype), take(values, self._entries))[
-            1
-        ]
+        padding = jnp.eye(w, 2 * w, dtype=values.dtype)
+        return scan(eliminate, padding, take(values, self._entries))[1]
 
     def solve(self, factors: Array, b: Array) -> Array:
         w, places = self._width, jnp.arange(self._width + 1, dtype=b.dtype)

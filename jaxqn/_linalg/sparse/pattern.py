@@ -1,4 +1,4 @@
-"""Where a square matrix may be nonzero."""
+"""The pattern of a sparse square matrix, and indexing by the tables that are made from it."""
 
 import functools
 import hashlib
@@ -13,9 +13,15 @@ from jaxqn._jax.pickling import PickledByName
 
 
 class Pattern(PickledByName):
-    """Distinct entries, sorted by row and then by column. A matrix lists its values in this order.
+    """The places at which an n × n matrix may be nonzero, sorted by row and then by column.
 
-    Patterns compare by their entries, so equal ones share an analysis and a compilation.
+    A matrix with this pattern is a vector of values in that order, as in the CSR format. Patterns
+    compare by their places, so equal ones share an analysis and a compilation.
+
+    Attributes:
+        rows: The row of each place.
+        columns: Its column.
+        starts: The position at which each row begins, and then the number of places.
     """
 
     def __init__(self, n: int, rows: Any, columns: Any) -> None:
@@ -38,7 +44,7 @@ class Pattern(PickledByName):
         return isinstance(other, Pattern) and self._digest == other._digest
 
     def matrix(self, values: np.ndarray | None = None) -> Any:
-        """Return a SciPy matrix with these entries."""
+        """Return a SciPy matrix with these `values` in the places, or with True in each."""
         values = np.ones(len(self), bool) if values is None else values
         return scipy.sparse.csr_array((values, self.columns, self.starts), (self.n, self.n))
 
@@ -50,19 +56,25 @@ class Pattern(PickledByName):
         return Pattern(self.n, self.columns, self.rows)
 
     def symmetric(self) -> "Pattern":
-        """Add the transpose and the diagonal."""
+        """Return the union with the transpose and the diagonal, which is the graph of the
+        matrix."""
         rows, columns, all_ = self.rows, self.columns, np.arange(self.n, dtype=np.int32)
         return Pattern(self.n, np.r_[rows, columns, all_], np.r_[columns, rows, all_])
 
     def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return where these entries, which the pattern must have, stand in it."""
+        """Return the positions of the places (`rows`, `columns`), all of which must be in the
+        pattern."""
         if not len(rows):
             return np.zeros(0, np.int32)
         return self.matrix(np.arange(len(self), dtype=np.int32))[rows, columns]
 
 
 def constant(indices: np.ndarray) -> Array:
-    """Put a table into a program. XLA would take seconds to fold what is computed from it."""
+    """Return a table of indices for use in a program.
+
+    A barrier hides its values from XLA, which would spend seconds on folding what is computed from
+    them.
+    """
     return lax.optimization_barrier(jnp.asarray(indices, jnp.int32))
 
 
@@ -79,7 +91,11 @@ def add_at(values: Array, indices: Array | np.ndarray, terms: Array) -> Array:
 
 
 def padded_groups(group: np.ndarray, count: int) -> np.ndarray:
-    """Return a row for each of `count` groups with the indices of its members, then len(group)."""
+    """Return a table with one row for each of `count` groups, which lists the members' indices.
+
+    `group` has the group of each item. Rows are padded with the index len(group), which `take`
+    reads as zero.
+    """
     order, sizes = np.argsort(group, kind="stable"), np.bincount(group, minlength=count)
     table = np.full((count, int(sizes.max(initial=1))), len(group), np.int32)
     table[np.arange(table.shape[1]) < sizes[:, None]] = order

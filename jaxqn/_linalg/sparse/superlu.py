@@ -1,4 +1,9 @@
-"""SciPy's SuperLU, called from a compiled program."""
+"""SciPy's sparse LU, SuperLU, as a callback from a compiled program.
+
+The program holds only the entries of the matrix. Its factors stay on the host, in a cache whose key
+is a hash of those entries, and are made again if they are missing. So a solve is a pure function,
+and a state that holds such "factors" can be saved and restored.
+"""
 
 import collections
 import dataclasses
@@ -26,11 +31,11 @@ _lock = threading.Lock()
 
 @dataclasses.dataclass(frozen=True)
 class SuperLU:
-    """A program holds only the values. Their factors wait on the host, so that a solve is a pure
-    function, and a state can be saved.
+    """A `Factoriser` on the host.
 
     Attributes:
-        reluctant: Whether to try a Krylov method first.
+        pattern: The pattern of the matrices.
+        reluctant: Whether to try a Krylov method first, since the factors would be nearly dense.
     """
 
     pattern: Pattern
@@ -45,9 +50,10 @@ class SuperLU:
 
     def solve(self, values: Array, b: Array, transposed: bool) -> Array:
         inputs = values, b, np.bool_(transposed)
-        return Callback(self, Layout.of(inputs), Layout.of(b)).staged(inputs)
+        return Callback(self, Layout.of(inputs), Layout.of(b)).call_in_program(inputs)
 
     def __call__(self, values: np.ndarray, b: np.ndarray, transposed: np.ndarray) -> np.ndarray:
+        """Solve on the host."""
         key = self.pattern, hashlib.sha1(values.data).digest()
         with _lock:
             factors = _factors.pop(key, None)
@@ -66,6 +72,7 @@ class SuperLU:
 
 
 def _solve_by_krylov(matrix: Any, b: np.ndarray) -> np.ndarray | None:
+    """Solve by GCROT with the diagonal as its preconditioner. Return None if that fails."""
     diagonal = matrix.diagonal()
     if not (np.all(diagonal) and np.all(np.isfinite(b))):
         return None
@@ -75,7 +82,11 @@ def _solve_by_krylov(matrix: Any, b: np.ndarray) -> np.ndarray | None:
 
 
 def _factorise(matrix: Any) -> Any:
-    """Shift the diagonal of a singular matrix, by more each time. Its entries are at most 1."""
+    """Return the LU factors of an equilibrated matrix.
+
+    If it is singular, add a multiple of the identity, which starts at 10⁻¹² and grows until SuperLU
+    succeeds.
+    """
     shift, identity = 0.0, scipy.sparse.eye_array(matrix.shape[0])
     while True:
         try:

@@ -1,4 +1,4 @@
-"""Products with a sparse matrix."""
+"""A sparse matrix in coordinate form, and products with it."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,10 @@ from jaxqn._linalg.sparse.pattern import Pattern, add_at, take
 
 
 class Triplets(Record):
-    """A matrix whose pattern may be traced. Equal places add up, and those outside do not count."""
+    """A `Matrix` as a list of values with their rows and columns, all of which may be traced.
+
+    Values in the same place add up, and those outside the matrix are ignored, as in JAX's BCOO.
+    """
 
     values: Array
     rows: Array | np.ndarray
@@ -17,6 +20,7 @@ class Triplets(Record):
 
     @staticmethod
     def on(pattern: Pattern, values: Array) -> "Triplets":
+        """Return the matrix with these `values` in the places of `pattern`."""
         return Triplets(values, pattern.rows, pattern.columns)
 
     def times(self, v: Array) -> Array:

@@ -1,215 +1,182 @@
-"""The search for x = g(x), where F = x - g(x) and so -F is the plain step.
+"""The search of `Iteration`: a fixed-point iteration with a bounded quasi-Newton correction.
 
-B starts as the identity, and Gay and Schnabel's updates keep it right on a deep window of steps. A
-step is the plain one plus a bounded share of what B adds to it. A plain step needs no gain.
+Here F = x − g(x), so the *plain* step x ← g(x) is −F. With the quasi-Newton step p = −B⁻¹F from
+`secant_window.py`, the next trial is
+
+    g(x) + t (p + F),   t = min(1, Δ / ‖p + F‖).
+
+The radius Δ limits only the correction p + F, so the search is never slower in a step than the
+iteration itself. It doubles after a correction that used it, and is cut after a rejected trial,
+which is followed by a plain step. A corrected step is accepted unless it doubles ‖F‖. A plain step
+needs no decrease at all, since the user trusts the iteration.
+
+The safeguards are our heuristics. Their aim is the limit of the plain iteration, and not just any
+root of F.
 """
-
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._jax.pytree import Record, select
 from jaxqn._jax.xla.fusion import compute_once
-from jaxqn._linalg.qr import remainder_after
-from jaxqn._linalg.vectors import norm, norms, one_if_zero, push_front, reduce_axis, sums, zero_rows
-from jaxqn._quasi_newton.update import secant_update
+from jaxqn._linalg.vectors import norm, norms, one_if_zero, reduce_axis
+from jaxqn._solver.fixed_point.secant_window import SHORT_WINDOW, SecantWindow
 from jaxqn._solver.state.approximation import BLOW_UP
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.termination import stopping
 
-# |F| need not fall in each step, any more than it does with conjugate gradients. A trial may have
-# this many times a reference, which follows |F| down by at most this factor in a step.
-_RISE, _FADING = 2, 0.8
-# The bound on the added part doubles after a step that used it, and a rejected one cuts it by this.
+# ‖F‖ need not fall in each step, any more than it does with conjugate gradients. A trial may have
+# this many times a reference value, which follows ‖F‖ down by at most this factor in each step.
+_ALLOWED_RISE, _REFERENCE_DECAY = 2, 0.8
+# After a rejected trial, the radius is the length of its correction divided by this.
 _CUT = 4
-# A step with a smaller sine to the window may show a negative slope only because that is stale.
-_DOUBTFUL_SINE = 0.3
-# A window in which |F| has fallen by this factor per step is cleared at a multiple of this depth.
-# There is little to gain from more, and each row costs time.
-_QUICK, _SHALLOW = 0.65, 8
-# The share of the way to zero that the added part may take an entry.
-_TO_ZERO = 0.9
-# The iteration hardly moves if, after so many steps, it needs as many again for each digit.
+# In the positive orthant, a correction takes an entry at most this share of the way to zero.
+_FRACTION_TO_ZERO = 0.9
+# The search hands over if, after this many steps, it needs as many again for each digit of ‖F‖.
 _STEPS_PER_DIGIT = 150
-# After a plain step has failed, so many times the steps so far are plain ones from x0.
+# After a return to x₀, the steps are plain until their count is this many times what it was.
 _CAUTION = 3
 
 
-class SecantWindow(Record):
-    """What B has learned since it was last the identity.
-
-    Attributes:
-        basis: With a dense B, the orthonormal steps, newest first. Limited memory holds its own.
-        updates: Their number.
-        first: |F| before the first.
-        repels: Whether det B < 0, as it never is at a fixed point that attracts.
-    """
-
-    basis: Array | None
-    updates: Array
-    first: Array
-    repels: Array
-
-    def learned(
-        self, problem: Problem, it: Iterate, trial: Point, accepted: Array, active: Array
-    ) -> tuple[Iterate, "SecantWindow"]:
-        """Update B with an `accepted` trial, or else clear it. Then set the direction."""
-        known, before, depth = it.approximation, it.point, problem.plan.window or 0
-        model: Any = known.model
-        quick = trial.norm < self.first * _QUICK ** self.updates.astype(trial.norm.dtype)
-        full = (self.updates >= depth) | (False if model.full is None else model.full)
-        clears = ~accepted | full | (quick & (self.updates % _SHALLOW == 0) & (self.updates > 0))
-        model, kept = model.cleared(clears), jnp.where(clears, 0, known.history.count)
-
-        s, correction = trial.x - before.x, model.apply(trial.f)
-        hy = correction + jnp.where(clears, -before.f, known.direction)
-        length = norm(s)
-        unit = compute_once(s * (1 / one_if_zero(length)))
-        if self.basis is None:
-            rest = model.remainder(unit, kept)
-        else:
-            rest = remainder_after(self.basis, kept, unit)
-        square, rest_hy, unit_hy = sums(rest * rest, rest * hy, unit * hy)
-        # A step that adds no direction starts new equations, on top of what B knows.
-        alone = square < jnp.where(rest_hy < 0, _DOUBTFUL_SINE**2, problem.plan.eps**0.4)
-        sine = jnp.where(alone, 1, jnp.sqrt(square))
-        c, chy = (
-            jnp.where(alone, unit, rest * (1 / sine)),
-            jnp.where(alone, unit_hy, rest_hy / sine),
-        )
-        update = secant_update(s, hy, c, (sine * length, chy), accepted & (length > 0))
-
-        direction = -correction - sums(update.c * correction)[0] * update.u
-        count = jnp.where(update.valid, jnp.where(alone, 0, kept) + 1, 0)
-        known = known.replace(
-            model=model.appended(update.u, update.c, active),
-            history=known.history.replace(count=count),
-            direction=compute_once(jnp.where(accepted, direction, -before.f)),
-        )
-        return it.replace(approximation=known), SecantWindow(
-            basis=None if self.basis is None else push_front(update.c, self.basis),
-            updates=jnp.where(clears, 0, self.updates) + update.valid.astype(jnp.int32),
-            first=jnp.where(clears, before.norm, self.first),
-            repels=(self.repels & ~clears) ^ (update.valid & (update.theta == 1) & (chy < 0)),
-        )
-
-
 class AcceleratedIteration(Record):
-    """A `Search`.
+    """The state of the search. It is a `Search`.
 
     Attributes:
-        radius: The longest that the added part of a step may be.
-        added: Its length in the step on trial.
-        reference: The recent |F|.
-        least: The least |F| since its peak.
-        idle: The steps since then.
-        plain_until: The number of steps up to which all are plain.
+        window: The updates of B, or None if all steps are plain.
+        radius: Δ.
+        correction_length: The length of the correction in the step on trial. It is zero in a plain
+            step.
+        reference: The value that ‖F‖ at a trial is compared with.
+        least_norm: The least ‖F‖ since its peak.
+        idle: The number of steps since that least value.
+        plain_until: The step number up to which all steps are plain.
     """
 
     window: SecantWindow | None
     radius: Array
-    added: Array
+    correction_length: Array
     reference: Array
-    least: Array
+    least_norm: Array
     idle: Array
     plain_until: Array
 
     @staticmethod
-    def blank(x: Array, plan: Plan) -> "AcceleratedIteration":
-        zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
-        rows = min(len(x), plan.window or 0)
-        basis = zero_rows(rows, x) if plan.storage == "dense" else None
-        window = (
-            SecantWindow(basis=basis, updates=count, first=zero, repels=zero != 0) if rows else None
-        )
+    def placeholder(x: Array, plan: Plan) -> "AcceleratedIteration":
+        zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
         return AcceleratedIteration(
-            window=window,
+            window=SecantWindow.placeholder(x, plan),
             radius=zero,
-            added=zero,
+            correction_length=zero,
             reference=zero,
-            least=zero,
-            idle=count,
-            plain_until=count,
+            least_norm=zero,
+            idle=none,
+            plain_until=none,
         )
 
-    def opened(self, problem: Problem, it: Iterate) -> tuple[Iterate, "AcceleratedIteration"]:
-        """An earlier model is trusted for a full step, and earlier factors replace the search."""
-        size, full = it.point.norm, norm(it.approximation.direction)
-        it = it.entering(Phase.SEARCH_STEP)
-        if (factors := problem.reusable) is not None:
-            it = it.entering(Phase.STUCK, factors.valid)
+    def begin(self, problem: Problem, it: Iterate) -> tuple[Iterate, "AcceleratedIteration"]:
+        """Start with Δ = ‖F‖. A warm start's B gets a full step, and its factors skip the
+        search."""
+        plain, full = it.point.norm, norm(it.direction)
+        it = it.enter(Phase.SEARCH_STEP)
+        if (factors := problem.reusable_factors) is not None:
+            it = it.enter(Phase.STUCK, factors.valid)
         search = self.replace(
-            window=self.window and self.window.replace(first=size),
-            radius=jnp.where(full == size, size, size + full),
-            reference=size,
-            least=size,
+            window=self.window and self.window.replace(first_norm=plain),
+            radius=jnp.where(full == plain, plain, plain + full),
+            reference=plain,
+            least_norm=plain,
         )
-        return stopping.observe(problem, it, it.start_size, full), search
+        return stopping.test_if_converged(problem, it, it.start_size, full), search
 
-    def next_step(
+    def request_step(
         self, problem: Problem, it: Iterate, allowed: Array
     ) -> tuple[Iterate, "AcceleratedIteration"]:
-        return select(allowed & it.at(Phase.SEARCH_STEP), self._propose(problem, it), (it, self))
+        is_due = allowed & it.at(Phase.SEARCH_STEP)
+        return select(is_due, self._request_trial(problem, it), (it, self))
 
-    def _propose(self, problem: Problem, it: Iterate) -> tuple[Iterate, "AcceleratedIteration"]:
-        """A full step against the plain one heads for a point that repels. If B says so too, the
-        way out is the opposite one. If only one of them does, the step is plain."""
-        x, f, full = problem.clip(it.point.x - it.point.f), it.point.f, it.approximation.direction
+    def _request_trial(
+        self, problem: Problem, it: Iterate
+    ) -> tuple[Iterate, "AcceleratedIteration"]:
+        """Ask for F at the module's trial point.
+
+        If p points against the plain step, it heads for a fixed point that repels, as 0 does for
+        x + x(1 − x)/2. If det B < 0 says so too, −p leads away from that, and is used instead. If
+        only one of the two says so, the step is plain.
+        """
+        plain, f, p = problem.clip(it.point.x - it.point.f), it.point.f, it.direction
         if self.window is None:
-            return it.asking(Phase.SEARCH_TRIAL, x), self
-        ahead, behind = norms(f + full, f - full)
-        against, whole = ahead > behind, jnp.minimum(ahead, behind)
-        trusted = (against == self.window.repels) & (it.num_steps >= self.plain_until)
-        added = jnp.where(trusted & (whole < jnp.inf), jnp.minimum(whole, self.radius), 0)
-        step = added / one_if_zero(whole) * jnp.where(against, f - full, f + full)
-        # A map that multiplies positive entries has other fixed points at zero and beyond. So while
-        # no plain step has left the positive orthant, no other may.
-        positive = reduce_axis(jnp.logical_and, (it.start.x > 0) & (it.point.x >= 0) & (x >= 0))
-        step = jnp.where(positive, jnp.maximum(step, -_TO_ZERO * x), step)
-        x = problem.move(x, step)
-        return it.asking(Phase.SEARCH_TRIAL, x), self.replace(added=added)
+            return it.request(Phase.SEARCH_TRIAL, plain), self
+        to_p, to_minus_p = norms(f + p, f - p)
+        is_against, full = to_p > to_minus_p, jnp.minimum(to_p, to_minus_p)
+        is_trusted = (is_against == self.window.repels) & (it.num_steps >= self.plain_until)
+        length = jnp.where(is_trusted & (full < jnp.inf), jnp.minimum(full, self.radius), 0)
+        correction = length / one_if_zero(full) * jnp.where(is_against, f - p, f + p)
+        # A map that multiplies positive entries, as EM and Sinkhorn's do, has other fixed points at
+        # zero and beyond. So until a plain step leaves the positive orthant, no correction may.
+        is_positive = (it.start.x > 0) & (it.point.x >= 0) & (plain >= 0)
+        limited = jnp.maximum(correction, -_FRACTION_TO_ZERO * plain)
+        correction = jnp.where(reduce_axis(jnp.logical_and, is_positive), limited, correction)
+        it = it.request(Phase.SEARCH_TRIAL, problem.add_step(plain, correction))
+        return it, self.replace(correction_length=length)
 
-    def judged(
+    def assess_trial(
         self, problem: Problem, it: Iterate, trial: Point, active: Array
     ) -> tuple[Iterate, "AcceleratedIteration"]:
-        plain, window = self.added == 0, self.window
-        # Only the orbit of x0 is known to stay within the domain of g, and not to blow up.
-        strayed = (it.num_steps > self.plain_until) & (window is not None)
-        most = jnp.where(strayed, BLOW_UP * it.origin.norm, jnp.inf)
-        accepted = compute_once(trial.norm < jnp.where(plain, most, _RISE * self.reference))
-        lost, still = plain & ~accepted, plain & ~jnp.any(trial.x != it.point.x, axis=0)
-        retreats = lost & strayed
+        """Accept or reject the trial, update B, and ask for the next.
+
+        Only the orbit of x₀ is known to stay in the domain of g. If even a plain step gives NaN or
+        blows up, the corrections have led away from that orbit, and the search returns to x₀.
+        """
+        is_plain, window = self.correction_length == 0, self.window
+        may_be_off_orbit = (it.num_steps > self.plain_until) & (window is not None)
+        plain_limit = jnp.where(may_be_off_orbit, BLOW_UP * it.high_point.norm, jnp.inf)
+        limit = jnp.where(is_plain, plain_limit, _ALLOWED_RISE * self.reference)
+        accepted = compute_once(trial.norm < limit)
+        has_plain_failed = is_plain & ~accepted
+        is_stationary = is_plain & ~jnp.any(trial.x != it.point.x, axis=0)
+        returns = has_plain_failed & may_be_off_orbit
         if window is None:
-            it = it.moved(trial, accepted)
-            it = it.replace(approximation=it.approximation.replace(direction=-it.point.f))
+            it = it.move_to(trial, accepted)
+            it = it.with_direction(-it.point.f)
         else:
-            it = select(retreats, it.afresh().replace(point=it.start), it)
-            it, window = window.learned(problem, it, trial, accepted, active)
-            it = it.moved(trial, accepted)
-        level, one = it.point.norm, jnp.ones_like(trial.norm)
-        renews = (level > it.origin.norm) | (level < self.least) | retreats
-        it = it.climbed().stepped(jnp.where(accepted, one, 0), one)
+            it = select(returns, it.forget_attempt().replace(point=it.start), it)
+            it, window = window.update(problem, it, trial, accepted, active)
+            it = it.move_to(trial, accepted)
+        search = self.replace(window=window)._record_step(it, accepted, returns)
+        one = jnp.ones_like(trial.norm)
+        it = it.update_peak().count_step(jnp.where(accepted, one, 0), one)
+        plain_until = jnp.where(returns, _CAUTION * it.num_steps, self.plain_until)
+        it, search = search.replace(plain_until=plain_until)._request_trial(problem, it)
 
-        radius = jnp.where(accepted, jnp.maximum(self.radius, 2 * self.added), self.added / _CUT)
-        faded = jnp.maximum(level, _FADING * self.reference)
-        it, search = AcceleratedIteration(
-            window=window,
-            radius=jnp.maximum(radius, level),
-            added=self.added,
-            reference=jnp.where(retreats, level, jnp.where(accepted, faded, self.reference)),
-            least=jnp.where(renews, level, self.least),
-            idle=jnp.where(renews, 0, self.idle + 1),
-            plain_until=jnp.where(retreats, _CAUTION * it.num_steps, self.plain_until),
-        )._propose(problem, it)
-
-        digits = it.num_steps.astype(level.dtype) / _STEPS_PER_DIGIT - 1
-        slow = search.least > 0.1**digits * it.origin.norm
-        it = it.entering(Phase.STUCK, slow | still | (lost & ~retreats))
+        is_slow = converges_too_slowly(it.num_steps, search.least_norm, it.high_point.norm)
+        it = it.enter(Phase.STUCK, is_slow | is_stationary | (has_plain_failed & ~returns))
         if it.monitor is None:
             return it, search
-        size, full = norms(it.point.x, it.approximation.direction)
-        idle, early = still | (search.idle >= _SHALLOW), stopping.still_moves(problem, it)
-        return stopping.observe(problem, it, size, full, idle, early), search
+        size, full = norms(it.point.x, it.direction)
+        was_idle = is_stationary | (search.idle >= SHORT_WINDOW)
+        is_premature = stopping.is_any_entry_converging(problem, it)
+        return stopping.test_if_converged(problem, it, size, full, was_idle, is_premature), search
+
+    def _record_step(self, it: Iterate, accepted: Array, returns: Array) -> "AcceleratedIteration":
+        """Update the radius and the record of ‖F‖, before the iterate's peak is updated."""
+        level, used = it.point.norm, self.correction_length
+        radius = jnp.where(accepted, jnp.maximum(self.radius, 2 * used), used / _CUT)
+        decayed = jnp.maximum(level, _REFERENCE_DECAY * self.reference)
+        is_new_record = (level > it.high_point.norm) | (level < self.least_norm) | returns
+        return self.replace(
+            radius=jnp.maximum(radius, level),
+            reference=jnp.where(returns, level, jnp.where(accepted, decayed, self.reference)),
+            least_norm=jnp.where(is_new_record, level, self.least_norm),
+            idle=jnp.where(is_new_record, 0, self.idle + 1),
+        )
+
+
+def converges_too_slowly(num_steps: Array, least_norm: Array, peak_norm: Array) -> Array:
+    """Return whether ‖F‖ > 10^(1 − k / 150) times its peak after k steps.
+
+    That is so for Jacobi's iteration on a fine mesh, where a factorisation is far quicker.
+    """
+    digits = num_steps.astype(least_norm.dtype) / _STEPS_PER_DIGIT - 1
+    return least_norm > 0.1**digits * peak_norm

@@ -1,7 +1,12 @@
-"""The last stage of `Iteration`: plain steps from x0, once all else has failed."""
+"""The last stage of `Iteration`: plain steps x ← g(x) from x₀, once all else has failed.
+
+It has a budget of its own. So if the plain iteration converges within that, `fixed_point` succeeds,
+whatever the acceleration and the trust region have done before.
+"""
 
 import functools
 import operator
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,53 +14,61 @@ from jax import Array
 from jaxqn._jax.pytree import Record, select
 from jaxqn._linalg.vectors import norm
 from jaxqn._solver.state.iterate import Iterate, transition
-from jaxqn._solver.state.phase import Phase, Trigger
+from jaxqn._solver.state.monitor import Trigger
+from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.termination import stopping
 
+# The failures after which this stage begins.
 _FAILURES = Status.MAX_EVALS, Status.STALLED, Status.PLATEAU
 
 
 class PlainIteration(Record):
-    """`failure` is the status that led here, or 0. It stands if these steps fail too."""
+    """The state of the stage.
+
+    Attributes:
+        failure: The `Status` that led here, or 0 before the stage has begun. The solve ends with it
+            if the plain steps fail too.
+    """
 
     failure: Array
 
-    def budgeted(self, problem: Problem) -> Problem:
-        """Add the evaluations that were kept for these steps, once they have begun."""
-        spare = jnp.where(self.failure > 0, problem.spare_evals, 0)
-        return problem.replace(max_evals=problem.max_evals + spare)
+    def extend_budget(self, problem: Problem) -> Problem:
+        """Once the stage has begun, add the evaluations that were reserved for it."""
+        reserved = jnp.where(self.failure > 0, cast(Array, problem.reserved_evals), 0)
+        return problem.replace(max_evals=problem.max_evals + reserved)
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> Iterate:
-        return transition(
-            it.at(Phase.PLAIN_TRIAL), PlainIteration._arrived, problem, (it, self), trial
-        )[0]
+        """Take in F at `trial`, if that is a plain step."""
+        has_trial = it.at(Phase.PLAIN_TRIAL)
+        return transition(has_trial, PlainIteration._move, problem, (it, self), trial)[0]
 
-    def _arrived(
+    def _move(
         self, problem: Problem, it: Iterate, trial: Point
     ) -> tuple[Iterate, "PlainIteration"]:
-        still, finite = ~jnp.any(trial.x != it.point.x, axis=0), trial.norm < jnp.inf
-        idle, one = trial.norm >= it.point.norm, jnp.ones_like(trial.norm)
-        it = it.moved(trial, finite).climbed().stepped(one, one).entering(Phase.PLAIN_STEP)
-        it = it.replace(
-            phase=jnp.where(still | ~finite, self.failure, it.phase),
-            approximation=it.approximation.replace(direction=-it.point.f),
-        )
+        """Move to the trial. Fail if F is not finite there, or if x no longer changes."""
+        is_stationary, is_finite = ~jnp.any(trial.x != it.point.x, axis=0), trial.norm < jnp.inf
+        was_idle, one = trial.norm >= it.point.norm, jnp.ones_like(trial.norm)
+        it = it.move_to(trial, is_finite).update_peak().count_step(one, one).enter(Phase.PLAIN_STEP)
+        it = it.replace(phase=jnp.where(is_stationary | ~is_finite, self.failure, it.phase))
+        it = it.with_direction(-it.point.f)
         size, step = norm(it.point.x), it.point.norm
-        it = stopping.observe(problem, it, size, step, idle)
-        return stopping.last_chance(problem, it, still, size, step, Trigger.STAGNATING), self
+        it = stopping.test_if_converged(problem, it, size, step, was_idle)
+        it = stopping.test_if_stalled(problem, it, is_stationary, size, step, Trigger.STAGNATING)
+        return it, self
 
-    def next_step(
+    def request_step(
         self, problem: Problem, it: Iterate, allowed: Array
     ) -> tuple[Iterate, "PlainIteration"]:
-        """Begin after a failure, and ask for the next plain step if that is `allowed`."""
-        failed = functools.reduce(operator.or_, (it.phase == int(status) for status in _FAILURES))
-        affords = it.num_evals - problem.max_evals < problem.spare_evals
-        begins = failed & affords & (self.failure == 0)
-        orbit = PlainIteration(jnp.where(begins, it.phase, self.failure))
-        it = select(begins, it.afresh().replace(point=it.start).entering(Phase.PLAIN_STEP), it)
-        asked = it.asking(Phase.PLAIN_TRIAL, problem.clip(it.point.x - it.point.f))
-        ended = it.replace(phase=orbit.failure)
-        it = select(allowed & it.at(Phase.PLAIN_STEP), asked, it)
-        return select((self.failure > 0) & (it.phase == int(Status.MAX_EVALS)), ended, it), orbit
+        """Begin if the solve has just failed, and ask for a plain step if one is `allowed`."""
+        has_failed = functools.reduce(operator.or_, (it.phase == int(s) for s in _FAILURES))
+        has_reserve = it.num_evals - problem.max_evals < cast(Array, problem.reserved_evals)
+        begins = has_failed & has_reserve & (self.failure == 0)
+        stage = PlainIteration(jnp.where(begins, it.phase, self.failure))
+        it = select(begins, it.forget_attempt().replace(point=it.start).enter(Phase.PLAIN_STEP), it)
+        requested = it.request(Phase.PLAIN_TRIAL, problem.clip(it.point.x - it.point.f))
+        failed = it.replace(phase=stage.failure)
+        it = select(allowed & it.at(Phase.PLAIN_STEP), requested, it)
+        is_spent = (self.failure > 0) & (it.phase == int(Status.MAX_EVALS))
+        return select(is_spent, failed, it), stage

@@ -1,56 +1,51 @@
-"""The steps of finite differences."""
+"""The steps of forward differences.
+
+Column j of the Jacobian is (F(x + hⱼeⱼ) − F(x)) / hⱼ. The usual step is hⱼ = √ε |xⱼ|, which
+balances the truncation error against the rounding error. Our additions are a floor for an entry
+near zero, and further tries for a step that fails.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._linalg.vectors import max_norm, one_if_zero
-from jaxqn._solver.state.iterate import Iterate
-from jaxqn._solver.state.problem import Problem
 
-# Steps tried for one column. They span twelve orders of magnitude in float64.
+# The most steps tried for one column. They span twelve orders of magnitude in float64.
 TRIES = 4
-_OF_STEP = 1 / 16
 
 
-def difference_steps(problem: Problem, it: Iterate, tries: Array) -> Array:
-    """Return a step for each column.
+def first_steps(x: Array, x0: Array, direction: Array, eps: float) -> Array:
+    """Return hⱼ = √ε |xⱼ|, with a floor for entries near zero.
 
-    One may fail by leaving the domain of F or by being too short, so later `tries` go the other
-    way and then further.
+    An entry that passes close to zero would get a step too small to change F. So |xⱼ| is raised to
+    ε^¼ times a reference: the smaller of |x₀ⱼ| and ‖x‖∞, or ‖x‖∞ alone if it started at zero. An
+    entry that is zero gets the whole reference.
+
+    But the entry may truly be that small, as a trace concentration is. Its next step, `direction`,
+    is then small too, so the floor is at most ε^(−¼) times that.
     """
-    eps = problem.plan.eps
-    h = eps**0.5 * _typical_sizes(it.point.x, it.start.x, it.approximation.direction, eps)
-    if problem.plan.flow:
-        # Rounding in a difference breaks the conservation laws, the more so the shorter it is
-        # beside the steps that it serves.
-        step = jnp.where(it.num_steps == 0, _OF_STEP * it.point.x, it.approximation.direction)
-        h = jnp.maximum(h, _OF_STEP * jnp.abs(step))
-    longer = longer_step(h, eps**0.5, eps)
-    for number, growth in enumerate([-1, eps**-0.25, -(eps**-0.5)], start=1):
-        h = jnp.where(tries == number, growth * longer, h)
+    largest = max_norm(x)
+    largest = jnp.where(largest > 0, largest, one_if_zero(max_norm(x0)))
+    reference = jnp.where(x0 == 0, largest, jnp.minimum(jnp.abs(x0), largest))
+    floor, step = eps**0.25 * reference, jnp.abs(direction)
+    floor = jnp.where(step > 0, jnp.minimum(floor, eps**-0.25 * step), floor)
+    return eps**0.5 * jnp.where(x == 0, reference, jnp.maximum(jnp.abs(x), floor))
+
+
+def steps_after_failures(h: Array, failures: Array, eps: float) -> Array:
+    """Return the steps to try after a number of `failures`, given the first steps h.
+
+    A step fails if it leaves the domain of F, or is too short to change F. So each further try goes
+    the other way, and is ε^(−¼) times as long. A failure also shows that the size of x is no guide,
+    so the second try is at least √ε, the usual step for x = 1.
+    """
+    second = jnp.maximum(jnp.abs(h) * eps**-0.25, eps**0.5)
+    for number, factor in enumerate([-1, eps**-0.25, -(eps**-0.5)], start=1):
+        h = jnp.where(failures == number, factor * second, h)
     return h
 
 
-def beyond_rounding(problem: Problem, change: Array, f: Array) -> Array:
-    return jnp.abs(change) > problem.plan.eps**0.75 * jnp.abs(f)
-
-
-def longer_step(h: Array, usual: float, eps: float) -> Array:
-    """Return the step to try after `h` changed F by no more than rounding.
-
-    Such a step shows that the size of x is no guide, so the `usual` step for x = 1 is the least.
-    """
-    return jnp.maximum(jnp.abs(h) * eps**-0.25, usual)
-
-
-def _typical_sizes(x: Array, x0: Array, step: Array, eps: float) -> Array:
-    """Return |x_j|, unless it is so near zero that its start or the other entries say more.
-
-    They do not if the latest Newton `step` shows that the entry belongs where it is.
-    """
-    outer = max_norm(x)
-    outer = jnp.where(outer > 0, outer, one_if_zero(max_norm(x0)))
-    reference = jnp.where(x0 == 0, outer, jnp.minimum(jnp.abs(x0), outer))
-    floor = eps**0.25 * reference
-    floor = jnp.where(jnp.abs(step) > 0, jnp.minimum(floor, eps**-0.25 * jnp.abs(step)), floor)
-    return jnp.where(x == 0, reference, jnp.maximum(jnp.abs(x), floor))
+def significant_change(change: Array, f: Array, eps: float) -> Array:
+    """Return |change| where it is NaN or above ε^¾ |f|, and zero where it may be mere rounding."""
+    is_significant = (jnp.abs(change) > eps**0.75 * jnp.abs(f)) | (change != change)
+    return jnp.abs(jnp.where(is_significant, change, 0))

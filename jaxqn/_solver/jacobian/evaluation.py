@@ -1,156 +1,201 @@
-"""The true Jacobian: from the driver, with finite differences for the columns that it lacks."""
+"""The stage that evaluates the true Jacobian, and its dense form.
 
-from typing import Any, Self
+It begins at `Phase.JACOBIAN`, and ends at `Phase.FACTORISE` with a finite matrix. The matrix comes
+from the driver's autodiff or the user's function, if there is one. Columns that are then still
+missing are found by forward differences, one *colour* at a time. A colour is a group of columns
+that share no row, so that one evaluation gives them all. In a dense matrix, each column is a
+colour.
+
+References:
+    Curtis, Powell and Reid, On the estimation of sparse Jacobian matrices, Journal of the Institute
+        of Mathematics and its Applications 13 (1974), 117-120.
+"""
+
+from typing import Generic, Self, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._jax.loops import when
 from jaxqn._jax.pytree import Record
+from jaxqn._jax.tracing.traced_function import TracedFunction
 from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.matrices import DenseMatrix
+from jaxqn._linalg.sparse.factors import Factors
+from jaxqn._linalg.sparse.triplets import Triplets
 from jaxqn._linalg.vectors import one_if_zero, reduce_axis, row_indices, zero_nonfinite
-from jaxqn._solver.jacobian.differences import TRIES, beyond_rounding, difference_steps
+from jaxqn._solver.jacobian import differences
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 
+M = TypeVar("M", bound=DenseMatrix | Factors)
 
-class JacobianStage(Record):
-    """The `latest` true Jacobian, with finite entries. Its subclasses know how that is stored.
+
+class JacobianStage(Record, Generic[M]):
+    """The latest true Jacobian, and the state of the differences that complete it.
+
+    Subclasses know how the matrix is stored.
 
     Attributes:
+        matrix: The Jacobian.
         missing: The columns that are yet to be found.
-        here: Those of them that the present difference is for. They share no row.
-        tries: The steps that have been tried for those.
+        current: Those of them that the present difference is for.
+        failures: The steps that have already failed for the `current` columns.
     """
 
-    latest: Any
+    matrix: M
     missing: Array
-    here: Array
-    tries: Array
+    current: Array
+    failures: Array
 
     @classmethod
-    def of(cls, latest: Any, x: Array) -> Self:
-        return cls(latest, jnp.zeros(len(x), bool), jnp.zeros(len(x), bool), jnp.int32(0))
+    def holding(cls, matrix: M, x: Array) -> Self:
+        """Return a stage with this `matrix` and no work to do, for an iterate like x."""
+        none = jnp.zeros(len(x), bool)
+        return cls(matrix=matrix, missing=none, current=none, failures=jnp.int32(0))
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
-        stage = type(self)
-        pair, told = (it, self), it.at(Phase.DIFFERENCE)
-        if not problem.plan.derivatives:
-            pair = transition(it.at(Phase.JACOBIAN), stage.given, problem, pair, None)
-        return transition(
-            told | pair[0].at(Phase.NEXT_COLUMN), stage._went_on, problem, pair, trial
-        )
+        """Take in F at `trial` if it is a difference, and ask for the next one, if any."""
+        cls, pair, has_difference = type(self), (it, self), it.at(Phase.COLUMN_DIFFERENCE)
+        if not problem.plan.driver_differentiates:
+            pair = transition(it.at(Phase.JACOBIAN), cls.take_derivative, problem, pair, None)
+        goes_on = has_difference | pair[0].at(Phase.NEXT_COLUMN)
+        return transition(goes_on, cls._continue_differences, problem, pair, trial)
 
-    def _went_on(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
-        return self._differenced(problem, it, trial)._next_difference(problem, it)
+    def take_derivative(
+        self, problem: Problem, it: Iterate, values: Array | Triplets | None
+    ) -> tuple[Iterate, Self]:
+        """Begin a Jacobian with the driver's `values`, and mark the columns to be differenced.
 
-    def given(self, problem: Problem, it: Iterate, values: Any) -> tuple[Iterate, Self]:
-        """Start from the driver's `values`, from those of the user's function, or from nothing."""
-        it = it.replace(num_jacobians=it.num_jacobians + 1).entering(Phase.NEXT_COLUMN)
-        if problem.plan.jacobian == "function":
-            values = problem.jacobian(it.point.x) if values is None else values
-        elif values is None:
+        If `values` is None, they come from the user's function. If there is none, all columns are
+        missing. An exact derivative is NaN at a kink such as that of √(x²), and zero at a
+        stationary point, where a difference is neither. So such columns are missing too.
+        """
+        it = it.replace(num_jacobians=it.num_jacobians + 1).enter(Phase.NEXT_COLUMN)
+        is_from_user = problem.plan.jacobian == "function"
+        if values is None and not is_from_user:
             return it, self.replace(missing=self._colours() >= 0)
-        else:
+        if values is None:
+            values = cast(TracedFunction, problem.jacobian)(it.point.x)
+        elif not is_from_user:
             it = it.replace(num_evals=it.num_evals + 1)
-        latest, ones = self._holding(values, it.point.x), jnp.ones_like(it.query)
-        # Exact derivatives are NaN at kinks and zero at stationary points. Differences are neither.
-        sizes = latest.magnitudes().transposed_times(ones)
-        missing = ~_is_slope(problem, sizes)
-        if problem.plan.jacobian == "function" and not problem.plan.flow:
-            # A function that leaves out an equation that is not met gives no way to meet it.
-            missing |= reduce_axis(
-                jnp.logical_or, (latest.magnitudes().times(ones) == 0) & (it.point.f != 0)
-            )
-        return it, self.replace(latest=latest, missing=missing & (self._colours() >= 0))
+        matrix = self._with_values(values, it.point.x)
+        column_sizes = matrix.magnitudes().transposed_times(jnp.ones_like(it.query))
+        missing = ~self._is_usable_column(column_sizes)
+        if is_from_user:
+            missing |= self._omits_an_equation(matrix, it.point.f)
+        return it, self.replace(matrix=matrix, missing=missing & (self._colours() >= 0))
 
-    def _next_difference(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
-        """Ask for a forward difference in the first colour that is missing, if there is one."""
-        x, colours = it.point.x, self._colours()
-        colour = reduce_axis(jnp.minimum, jnp.where(self.missing, colours, len(x)))
-        here, done = self.missing & (colours == colour), colour == len(x)
-        query = problem.nudge(x, jnp.where(here, difference_steps(problem, it, self.tries), 0))
-        it = it.asking(Phase.DIFFERENCE, query).entering(Phase.FACTORISE, done)
-        return it, self.replace(here=here, latest=self._finished(done))
+    def _continue_differences(
+        self, problem: Problem, it: Iterate, trial: Point
+    ) -> tuple[Iterate, Self]:
+        return self._record_difference(problem, it, trial)._request_difference(problem, it)
 
-    def _differenced(self, problem: Problem, it: Iterate, trial: Point) -> Self:
-        """Fill in the columns `here`. Before the first difference there are none."""
-        taken, change = trial.x - it.point.x, trial.f - it.point.f
-        shown = jnp.where(
-            beyond_rounding(problem, change, it.point.f) | (change != change), change, 0
-        )
-        latest, seen = self._with_columns(taken, change, jnp.abs(shown))
-        found = _is_slope(problem, seen) | (taken == 0) | (self.tries == TRIES - 1)
-        again = self.here & ~found
+    def _record_difference(self, problem: Problem, it: Iterate, trial: Point) -> Self:
+        """Fill in the `current` columns. Before the first difference, there are none."""
+        step, change = trial.x - it.point.x, trial.f - it.point.f
+        significant = differences.significant_change(change, it.point.f, problem.plan.eps)
+        matrix, column_sizes = self._with_columns(step, change, significant)
+        is_last_try = (step == 0) | (self.failures == differences.TRIES - 1)
+        retried = self.current & ~(self._is_usable_column(column_sizes) | is_last_try)
         return self.replace(
-            latest=latest,
-            missing=again | (self.missing & ~self.here),
-            tries=jnp.where(reduce_axis(jnp.logical_or, again), self.tries + 1, 0),
+            matrix=matrix,
+            missing=retried | (self.missing & ~self.current),
+            failures=jnp.where(reduce_axis(jnp.logical_or, retried), self.failures + 1, 0),
         )
 
-    def spared(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
-        """Answer the fallback's first request with a Jacobian that is known from the start."""
+    def _request_difference(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
+        """Ask for a difference in the first colour with missing columns. If none has any,
+        finish."""
+        x, colours, eps = it.point.x, self._colours(), problem.plan.eps
+        colour = reduce_axis(jnp.minimum, jnp.where(self.missing, colours, len(x)))
+        current, is_complete = self.missing & (colours == colour), colour == len(x)
+        steps = differences.steps_after_failures(self._first_steps(it, eps), self.failures, eps)
+        it = it.request(Phase.COLUMN_DIFFERENCE, problem.perturb(x, jnp.where(current, steps, 0)))
+        stage = self.replace(current=current, matrix=self._finish(is_complete))
+        return it.enter(Phase.FACTORISE, is_complete), stage
+
+    def _first_steps(self, it: Iterate, eps: float) -> Array:
+        """Return the step that is tried first for each column."""
+        return differences.first_steps(it.point.x, it.baseline.x, it.direction, eps)
+
+    def _is_usable_column(self, size: Array) -> Array:
+        """Return whether columns with these 1-norms will do. A zero column makes J singular."""
+        return (size > 0) & (size < jnp.inf)
+
+    def _omits_an_equation(self, matrix: M, f: Array) -> Array | bool:
+        """Return whether the user's matrix has a row of zeros where F is not zero.
+
+        No step could then satisfy that equation, so the whole matrix is replaced by differences.
+        """
+        is_zero_row = matrix.magnitudes().times(jnp.ones_like(f)) == 0
+        return reduce_axis(jnp.logical_or, is_zero_row & (f != 0))
+
+    def reuse_known_matrix(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
+        """Answer the fallback's first request for free, if a matrix was known from the start."""
         raise NotImplementedError
 
-    def learned(self, warm: WarmStart) -> WarmStart:
+    def improve_warm_start(self, warm: WarmStart) -> WarmStart:
+        """Add to `warm` what a later solve can reuse of this stage."""
         return warm
 
     def _colours(self) -> Array:
-        """Return a number for each column, or -1 if no difference can give it."""
+        """Return the colour of each column, or −1 for one that needs no difference."""
         raise NotImplementedError
 
-    def _holding(self, values: Any, x: Array) -> Any:
+    def _with_values(self, values: Array | Triplets, x: Array) -> M:
+        """Return the matrix with these entries."""
         raise NotImplementedError
 
-    def _with_columns(self, taken: Array, change: Array, shown: Array) -> tuple[Any, Array]:
-        """Fill in the columns `here`, and sum for each how much it has `shown`."""
+    def _with_columns(self, step: Array, change: Array, significant: Array) -> tuple[M, Array]:
+        """Return the matrix with `change` / `step` in the `current` columns.
+
+        The second result sums `significant` over the rows of each of those columns.
+        """
         raise NotImplementedError
 
-    def _finished(self, done: Array) -> Any:
+    def _finish(self, is_complete: Array) -> M:
+        """Return the matrix ready for use if it `is_complete`, with zeros for failed entries."""
         raise NotImplementedError
-
-
-def _is_slope(problem: Problem, size: Array) -> Array:
-    """A root finder needs a column that is not zero. In a flow, many an unknown affects nothing."""
-    return ((size > 0) | problem.plan.flow) & (size < jnp.inf)
 
 
 def is_first_request(it: Iterate) -> Array:
+    """Return whether a Jacobian is wanted at x₀, before any step or other Jacobian."""
     return it.at(Phase.JACOBIAN) & (it.num_steps == 0) & (it.num_jacobians == 0)
 
 
-class DenseJacobianStage(JacobianStage):
-    """Each column has its own colour."""
+class DenseJacobianStage(JacobianStage[DenseMatrix]):
+    """The Jacobian as an n × n array."""
 
-    @staticmethod
-    def blank(x: Array) -> "DenseJacobianStage":
-        return DenseJacobianStage.of(DenseMatrix(jnp.zeros((len(x), len(x)), x.dtype)), x)
+    @classmethod
+    def placeholder(cls, x: Array) -> Self:
+        return cls.holding(DenseMatrix(jnp.zeros((len(x), len(x)), x.dtype)), x)
 
-    def spared(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
-        """With no search before it, the trust region starts from B_0 if there is one."""
-        plan, known = problem.plan, it.approximation
-        uninformed = plan.first_model == "none" and not plan.warm
-        if problem.strategy._search or plan.storage != "dense" or uninformed:
+    def reuse_known_matrix(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
+        """With no search before it, the trust region starts from B₀, if the user supplied one."""
+        plan, approximation = problem.plan, it.approximation
+        may_have_model = plan.first_model != "none" or plan.warm_started
+        if problem.strategy._has_search or plan.storage != "dense" or not may_have_model:
             return it, self
-        adopts = is_first_request(it) & known.informed
-        latest = when(
-            adopts, lambda _: DenseMatrix(invert(jnp.asarray(known.model.inverse))), self.latest
-        )
-        return it.entering(Phase.FACTORISE, adopts), self.replace(latest=latest)
+        reuses = is_first_request(it) & approximation.initialised
+        inverse = jnp.asarray(approximation.model.inverse)
+        matrix = when(reuses, lambda _: DenseMatrix(invert(inverse)), self.matrix)
+        return it.enter(Phase.FACTORISE, reuses), self.replace(matrix=matrix)
 
     def _colours(self) -> Array:
         return row_indices(self.missing)
 
-    def _holding(self, values: Array, x: Array) -> DenseMatrix:
-        return DenseMatrix(values)
+    def _with_values(self, values: Array | Triplets, x: Array) -> DenseMatrix:
+        return DenseMatrix(cast(Array, values))
 
-    def _with_columns(self, taken: Array, change: Array, shown: Array) -> tuple[Any, Array]:
-        slopes = change[:, None] / one_if_zero(taken)[None]
-        entries = jnp.where(self.here[None], slopes, self.latest.entries)
-        return DenseMatrix(entries), reduce_axis(jnp.add, shown)
+    def _with_columns(
+        self, step: Array, change: Array, significant: Array
+    ) -> tuple[DenseMatrix, Array]:
+        slopes = change[:, None] / one_if_zero(step)[None]
+        entries = jnp.where(self.current[None], slopes, self.matrix.entries)
+        return DenseMatrix(entries), reduce_axis(jnp.add, significant)
 
-    def _finished(self, done: Array) -> DenseMatrix:
-        return DenseMatrix(zero_nonfinite(self.latest.entries))
+    def _finish(self, is_complete: Array) -> DenseMatrix:
+        return DenseMatrix(zero_nonfinite(self.matrix.entries))

@@ -1,6 +1,6 @@
-"""The true Jacobian of a sparse system, a colour at a time, and its factors."""
+"""The stage that evaluates and factorises a sparse Jacobian. `evaluation.py` has the method."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,40 +17,38 @@ from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Problem
 
 
-class SparseJacobianStage(JacobianStage):
-    """`latest` is `Factors`, which are not valid while their entries are being found."""
+class SparseJacobianStage(JacobianStage[Factors]):
+    """The Jacobian with its factors. They are marked as not valid until all entries are found."""
 
-    def spared(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
-        """A warm start brings its factors."""
-        return it.entering(Phase.FACTORISE, is_first_request(it) & self.latest.valid), self
+    def reuse_known_matrix(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
+        """Factors that are valid before the first Jacobian are those of a warm start."""
+        return it.enter(Phase.FACTORISE, is_first_request(it) & self.matrix.valid), self
 
-    def learned(self, warm: WarmStart) -> WarmStart:
-        return warm.replace(usable=warm.usable & ~self.latest.valid, factors=self.latest)
+    def improve_warm_start(self, warm: WarmStart) -> WarmStart:
+        """Pass on the factors. If they are valid, they take the place of the search's B."""
+        return warm.replace(usable=warm.usable & ~self.matrix.valid, factors=self.matrix)
 
     def _colours(self) -> Array:
-        return constant(self.latest.sparsity.colouring.columns)
+        return constant(self.matrix.sparsity.colouring.columns)
 
-    def _holding(self, values: Array | Triplets, x: Array) -> Factors:
+    def _with_values(self, values: Array | Triplets, x: Array) -> Factors:
         if isinstance(values, Triplets):
-            values = self.latest.sparsity.colouring.values(x, values.times, values.transposed_times)
-        return self.latest.replace(values=values, valid=jnp.zeros_like(self.latest.valid))
+            # The user's matrix may list its entries in any order, so they are read from products.
+            values = self.matrix.sparsity.colouring.values(x, values.times, values.transposed_times)
+        return self.matrix.replace(values=values, valid=jnp.zeros_like(self.matrix.valid))
 
-    def _with_columns(self, taken: Array, change: Array, shown: Array) -> tuple[Any, Array]:
-        sparsity = self.latest.sparsity
+    def _with_columns(
+        self, step: Array, change: Array, significant: Array
+    ) -> tuple[Factors, Array]:
+        sparsity = self.matrix.sparsity
         rows, columns = sparsity.pattern.rows, sparsity.pattern.columns
-        ours = take(self.here, columns) & (constant(sparsity.colouring.entry_colours()) >= 0)
-        slopes = take(change, rows) / one_if_zero(take(taken, columns))
-        seen = add_at(jnp.zeros_like(taken), columns, jnp.where(ours, take(shown, rows), 0))
-        return self._holding(jnp.where(ours, slopes, self.latest.values), taken), seen
+        is_new = take(self.current, columns) & (constant(sparsity.colouring.entry_colours()) >= 0)
+        slopes = take(change, rows) / one_if_zero(take(step, columns))
+        sizes = add_at(jnp.zeros_like(step), columns, jnp.where(is_new, take(significant, rows), 0))
+        return self._with_values(jnp.where(is_new, slopes, self.matrix.values), step), sizes
 
-    def _finished(self, done: Array) -> Factors:
-        return when(
-            done, lambda old: Factors.of(old.sparsity, zero_nonfinite(old.values)), self.latest
-        )
+    def _finish(self, is_complete: Array) -> Factors:
+        def factorise(old: Factors) -> Factors:
+            return Factors.of(old.sparsity, zero_nonfinite(old.values))
 
-
-class SparseEntries(SparseJacobianStage):
-    """For a stage that factorises another matrix than J."""
-
-    def _finished(self, done: Array) -> Factors:
-        return self.latest.replace(values=zero_nonfinite(self.latest.values))
+        return when(is_complete, factorise, self.matrix)

@@ -1,40 +1,55 @@
-"""Newton's method on many small independent systems at once, each with its own step length.
+"""Newton's method for an F that consists of many small independent systems, such as a diagonal one.
 
-One length for all would hold every system to the pace of the hardest. One evaluation of F tries a
-step of each. A system that rejects its step retreats in the next, so the iterate is always a point
-that was evaluated, whether or not the systems are truly independent.
+One step length for all would hold every system to the pace of the hardest. So system i has its own
+radius Δᵢ, and tries its Newton step pᵢ shortened to that length. One evaluation of F tries a step
+of each system. A system accepts its trial if its own ‖Fᵢ‖ falls. For a trial step sᵢ,
+
+    Δᵢ ← max(Δᵢ, 4‖sᵢ‖)   if it is accepted,   Δᵢ ← ‖sᵢ‖ / 3   if not.
+
+The solver's iterate is always the last trial as a whole, and a system that rejects it goes back in
+the next step. So the iterate is a point at which F was evaluated, even if a wrong pattern has made
+the systems look independent. These rules are our own.
 """
+
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._jax.pytree import Record, select
 from jaxqn._linalg.sparse.blocks import Blocks
+from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._linalg.sparse.pattern import take
-from jaxqn._linalg.vectors import norms, one_if_zero, reduce_axis
+from jaxqn._linalg.vectors import norm, norms, one_if_zero, reduce_axis
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate, transition
-from jaxqn._solver.state.phase import Phase, Trigger
+from jaxqn._solver.state.monitor import Trigger
+from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.progress import STEP_CAP, ProgressCounter
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.termination import stopping
 
-# Trials in a row without progress that end a system. They shorten a step a million times.
+# The radius grows by no more than this, since a leap onto a plateau can lower ‖F‖ too.
+_GROWTH, _SHRINKING = 4, 3
+# A step of this share of the radius was limited by it.
+_AT_RADIUS = 0.9
+# A system ends after this many trials in a row without progress. They shorten a step 500,000-fold.
 _PATIENCE = 12
-# A system that is still going after so many trials is left to the trust region and its strides.
+# Systems that still run after this many trials are left to the trust region, which extrapolates.
 _MOST_TRIALS = 100
 
 
 class IndependentNewton(Record):
-    """A `Fallback`. The systems, side by side on a last axis.
+    """The state of the method. It is a `Fallback`. Its arrays have the systems on their last axis.
 
     Attributes:
-        base: The point that each system has accepted.
-        merit: The norm of its residual there.
-        step: Its Newton step there.
-        radius: The longest step that it may take. It is zero once the system has ended.
-        trials: The trials so far.
+        base: The last point that each system has accepted.
+        merit: ‖Fᵢ‖ there.
+        step: The Newton step pᵢ there.
+        radius: Δᵢ. It is zero once the system has ended.
+        progress: Counts each system's trials since its merit last fell by 10%.
+        trials: The number of trials so far.
     """
 
     base: Array
@@ -45,81 +60,79 @@ class IndependentNewton(Record):
     trials: Array
 
     @staticmethod
-    def blank(blocks: Blocks, x: Array) -> "IndependentNewton":
-        lanes = jnp.zeros(blocks.unknowns.shape, x.dtype)
-        unknown = lanes[0] + jnp.inf
+    def placeholder(blocks: Blocks, x: Array) -> "IndependentNewton":
+        zeros = jnp.zeros(blocks.unknowns.shape, x.dtype)
+        unknown = zeros[0] + jnp.inf
         return IndependentNewton(
-            base=lanes,
+            base=zeros,
             merit=unknown,
-            step=lanes,
+            step=zeros,
             radius=unknown,
             progress=ProgressCounter.new(unknown),
             trials=jnp.int32(0),
         )
 
     def advance(
-        self, problem: Problem, it: Iterate, trial: Point
+        self, problem: Problem, it: Iterate, trial: Point, jacobian: Factors
     ) -> tuple[Iterate, "IndependentNewton"]:
-        told = it.at(Phase.NEWTON_TRIAL)
-        pair = transition(told, IndependentNewton._arrived, problem, (it, self), trial)
-        return transition(it.at(Phase.FACTORISE), IndependentNewton._propose, problem, pair)
+        cls, pair = IndependentNewton, (it, self)
+        pair = transition(it.at(Phase.NEWTON_TRIAL), cls._move, problem, pair, trial, jacobian)
+        return transition(it.at(Phase.FACTORISE), cls._request_trial, problem, pair, jacobian)
 
-    def next_step(
-        self, problem: Problem, it: Iterate, allowed: Array
+    def request_step(
+        self, problem: Problem, it: Iterate, allowed: Array, jacobian: Factors
     ) -> tuple[Iterate, "IndependentNewton"]:
-        """It begins at x0, since the search may have thrown some systems far from their roots."""
-        stuck = allowed & it.at(Phase.STUCK)
-        begins = stuck & (self.trials == 0)
-        it = it.replace(point=select(begins, it.start, it.point)).entering(Status.STALLED, stuck)
-        return it.entering(Phase.JACOBIAN, begins | (allowed & it.at(Phase.REBUILD))), self
+        """Ask for a Jacobian. The first is at x₀, since the search may have thrown systems off."""
+        is_stuck = allowed & it.at(Phase.STUCK)
+        begins = is_stuck & (self.trials == 0)
+        it = it.replace(point=select(begins, it.start, it.point)).enter(Status.STALLED, is_stuck)
+        return it.enter(Phase.JACOBIAN, begins | (allowed & it.at(Phase.RENEW_JACOBIAN))), self
 
-    def learned(self, warm: WarmStart) -> WarmStart:
+    def improve_warm_start(self, warm: WarmStart) -> WarmStart:
         return warm
 
-    def _arrived(
-        self, problem: Problem, it: Iterate, trial: Point
+    def _move(
+        self, problem: Problem, it: Iterate, trial: Point, factors: Factors
     ) -> tuple[Iterate, "IndependentNewton"]:
-        one, going = jnp.ones_like(trial.norm), jnp.any(self.radius > 0)
-        it = (
-            it.replace(point=trial)
-            .stepped(one, one)
-            .entering(Phase.STUCK)
-            .entering(Phase.REBUILD, going)
-        )
-        known = it.approximation.replace(direction=problem.latest.sparsity.blocks.joined(self.step))
-        size, full = norms(trial.x, known.direction)
-        it = stopping.observe(problem, it.replace(approximation=known), size, full, premature=going)
-        it = stopping.last_chance(problem, it, ~going, size, full, Trigger.STALLED)
+        """Make the trial the iterate. Once all systems have ended, run the root test."""
+        one, any_runs = jnp.ones_like(trial.norm), jnp.any(self.radius > 0)
+        it = it.replace(point=trial).count_step(one, one)
+        it = it.enter(Phase.STUCK).enter(Phase.RENEW_JACOBIAN, any_runs)
+        it = it.with_direction(cast(Blocks, factors.sparsity.blocks).join(self.step))
+        size, full = norms(trial.x, it.direction)
+        it = stopping.test_if_converged(problem, it, size, full, is_premature=any_runs)
+        it = stopping.test_if_stalled(problem, it, ~any_runs, size, full, Trigger.STALLED)
         return it, self.replace(trials=self.trials + 1)
 
-    def _propose(self, problem: Problem, it: Iterate) -> tuple[Iterate, "IndependentNewton"]:
-        """Judge the trial of each system, and make its next."""
-        blocks = problem.latest.sparsity.blocks
+    def _request_trial(
+        self, problem: Problem, it: Iterate, factors: Factors
+    ) -> tuple[Iterate, "IndependentNewton"]:
+        """With the Jacobian at the last trial, let each system judge that and choose its next."""
+        blocks, limits = cast(Blocks, factors.sparsity.blocks), problem.thresholds
         x, f = take(it.point.x, blocks.unknowns), take(it.point.f, blocks.equations)
-        newton = take(-problem.latest.solve(it.point.f), blocks.unknowns)
+        newton = take(-factors.solve(it.point.f), blocks.unknowns)
         merit, taken, size, start = norms(f, x - self.base, x, take(it.start.x, blocks.unknowns))
-        going = self.radius > 0
-        accepted = going & (merit < self.merit) & reduce_axis(jnp.logical_and, jnp.isfinite(newton))
-        accepted |= self.trials == 0
+        runs, is_first = self.radius > 0, self.trials == 0
+        has_step = reduce_axis(jnp.logical_and, jnp.isfinite(newton))
+        accepted = is_first | (runs & (merit < self.merit) & has_step)
         base, step = select(accepted, (x, newton), (self.base, self.step))
         merit = jnp.where(accepted, merit, self.merit)
 
-        # A step grows fourfold at most, as one that leaps onto a plateau can gain too.
-        first = jnp.where(start > 0, start, STEP_CAP)
-        radius = jnp.where(self.trials == 0, first, jnp.maximum(4 * taken, self.radius))
-        radius = jnp.where(accepted, jnp.minimum(radius, STEP_CAP * one_if_zero(size)), taken / 3)
-        progress = self.progress.after(merit)
-        # Far from its root, a system whose steps are still growing gains little at first.
-        progress = progress.replace(
-            idle=jnp.where(accepted & (taken >= 0.9 * self.radius), 0, progress.idle)
-        )
-        limit = jnp.where(accepted, problem.limits.tolerance, problem.limits.jump)
-        settled = reduce_axis(jnp.logical_and, jnp.abs(step) <= limit * jnp.abs(base))
-        ended = settled | ~going | (progress.idle >= _PATIENCE) | (self.trials >= _MOST_TRIALS)
-        radius = jnp.where(ended, 0, radius)
+        first_radius = jnp.where(start > 0, start, STEP_CAP)
+        grown = jnp.where(is_first, first_radius, jnp.maximum(_GROWTH * taken, self.radius))
+        grown = jnp.minimum(grown, STEP_CAP * one_if_zero(size))
+        radius = jnp.where(accepted, grown, taken / _SHRINKING)
+        # Far from its root, a system gains little while its radius is still growing.
+        progress, is_growing = self.progress.update(merit), taken >= _AT_RADIUS * self.radius
+        progress = progress.replace(idle=jnp.where(accepted & is_growing, 0, progress.idle))
+        # If a step at the level of noise is rejected, that is as near as the system will get.
+        tolerance = jnp.where(accepted, limits.tolerance, limits.jump)
+        has_converged = reduce_axis(jnp.logical_and, jnp.abs(step) <= tolerance * jnp.abs(base))
+        gives_up = (progress.idle >= _PATIENCE) | (self.trials >= _MOST_TRIALS)
+        radius = jnp.where(has_converged | gives_up | ~runs, 0, radius)
 
-        share = jnp.minimum(1, radius / one_if_zero(norms(step)[0]))
-        query = problem.move(blocks.joined(base), blocks.joined(share * step))
-        return it.asking(Phase.NEWTON_TRIAL, query), self.replace(
+        fraction = jnp.minimum(1, radius / one_if_zero(norm(step)))
+        query = problem.add_step(blocks.join(base), blocks.join(fraction * step))
+        return it.request(Phase.NEWTON_TRIAL, query), self.replace(
             base=base, merit=merit, step=step, radius=radius, progress=progress
         )

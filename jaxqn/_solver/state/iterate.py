@@ -1,4 +1,4 @@
-"""The part of the solver's state that every stage works on."""
+"""The part of the solver's state that every stage reads and changes."""
 
 from collections.abc import Callable
 from typing import TypeVar, cast
@@ -11,54 +11,32 @@ from jaxqn._jax.loops import when
 from jaxqn._jax.pytree import Record, select
 from jaxqn._linalg.vectors import reduce_axis
 from jaxqn._solver.state.approximation import Approximation
-from jaxqn._solver.state.phase import Phase, Trigger
+from jaxqn._solver.state.monitor import ConvergenceMonitor, Trigger
+from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.trace import Trace, with_row
 
 S = TypeVar("S")
 
 
-class ConvergenceMonitor(Record):
-    """What decides when the default test for a root is worth running.
-
-    Attributes:
-        resume: The phase in which to go on if the test fails.
-        cause: The `Trigger` of the test.
-        singular: Whether the last true Jacobian left x undetermined by rounding.
-        vouched: The number of steps at which one determined it, or -1.
-        failures: The tests that have failed.
-        earliest: The number of steps before which only a stall brings another.
-    """
-
-    resume: Array
-    cause: Array
-    singular: Array
-    vouched: Array
-    failures: Array
-    earliest: Array
-
-    @staticmethod
-    def new() -> "ConvergenceMonitor":
-        zero = jnp.int32(0)
-        return ConvergenceMonitor(
-            zero, zero, singular=zero != 0, vouched=zero - 1, failures=zero, earliest=zero
-        )
-
-    def at(self, cause: Trigger) -> Array:
-        return self.cause == int(cause)
-
-
 class Iterate(Record):
-    """x_k and B_k, the request to the driver, and the record of the solve.
+    """xₖ and Bₖ, the solver's request to its driver, and the counts of the solve.
+
+    It is immutable, so each method returns a changed copy. Variables of this type are named `it`.
 
     Attributes:
         phase: A `Phase`, or the `Status` of a solve that has ended.
-        query: The point at which F is wanted, or the vector to multiply the Jacobian with.
-        best: The evaluation with the least |F|, or the root once the default test has passed.
-        start_size: |x_0|.
-        target: The norm of F that counts as success; negative if there is none.
-        peak: The largest |F| along the steps of an `Iteration`, which may begin beside a fixed
-            point that repels. Otherwise None.
+        query: The point at which F is wanted, or the vector to multiply by the Jacobian.
+        point: xₖ, with F there.
+        approximation: Bₖ⁻¹, and the next step.
+        best: The point with the least ‖F‖ so far, or the root once the root test has passed.
+        start: x₀, with F there.
+        start_size: ‖x₀‖.
+        target: The value of ‖F‖ that counts as success. It is negative if there is none.
+        monitor: The schedule of the root test, or None if the user gave `atol`.
+        trace: The record of the steps, if the user asked for one.
+        peak_norm: For a fixed-point iteration, the largest ‖F‖ at any iterate. Otherwise None.
+        moving_baseline: For a stage that keeps its own `baseline`, that point. Otherwise None.
     """
 
     phase: Array
@@ -74,89 +52,137 @@ class Iterate(Record):
     num_jacobians: Array
     monitor: ConvergenceMonitor | None
     trace: Trace | None
-    peak: Array | None = None
+    peak_norm: Array | None = None
+    moving_baseline: Point | None = None
 
     @property
     def running(self) -> Array:
         return self.phase < 0
 
-    @property
-    def watched(self) -> ConvergenceMonitor:
-        """The `monitor`, for code that runs only with the default test."""
-        return cast(ConvergenceMonitor, self.monitor)
-
-    @property
-    def is_flat(self) -> Array:
-        """Whether F has been zero at a point that is no root."""
-        vanished = self.best.norm == 0
-        return vanished if self.monitor is None else vanished | self.monitor.at(Trigger.FLAT)
-
-    @property
-    def extent(self) -> Array:
-        """The size of each entry, here or at the start."""
-        return jnp.maximum(jnp.abs(self.point.x), jnp.abs(self.start.x))
-
-    @property
-    def origin(self) -> Point:
-        """The start, with F raised to the `peak`: what a fall of F is measured from."""
-        if self.peak is None:
-            return self.start
-        return self.start.replace(f=self.start.f / self.start.norm * self.peak, norm=self.peak)
-
-    def climbed(self) -> "Iterate":
-        return self.replace(peak=jnp.maximum(self.origin.norm, self.point.norm))
-
     def at(self, phase: Phase) -> Array:
         return self.phase == int(phase)
 
-    def entering(self, phase: int, condition: Array | None = None) -> "Iterate":
-        """Go to a `Phase`, or end with a `Status`, where `condition` holds."""
+    @property
+    def direction(self) -> Array:
+        """p, the full step that the active stage expects next: its estimate of x* − xₖ."""
+        return self.approximation.direction
+
+    @property
+    def test_monitor(self) -> ConvergenceMonitor:
+        """The `monitor`, for code that runs only when there is a root test."""
+        return cast(ConvergenceMonitor, self.monitor)
+
+    @property
+    def has_met_plateau(self) -> Array:
+        """Whether F has been exactly zero at a point that was not accepted as a root."""
+        vanished = self.best.norm == 0
+        if self.monitor is None:
+            return vanished
+        return vanished | self.monitor.has_trigger(Trigger.FLAT)
+
+    @property
+    def typical_sizes(self) -> Array:
+        """max(|xₖ|, |x₀|), entry by entry."""
+        return jnp.maximum(jnp.abs(self.point.x), jnp.abs(self.start.x))
+
+    @property
+    def baseline(self) -> Point:
+        """The x and F beside which others count as small or large. As a rule it is the start."""
+        return self.start if self.moving_baseline is None else self.moving_baseline
+
+    @property
+    def high_point(self) -> Point:
+        """The point from which a decrease of F is measured: the `baseline`, at `peak_norm`.
+
+        An iteration that starts beside a repelling fixed point has a minute F(x₀). No later F would
+        be small beside that, so F is scaled up to the largest norm on the way.
+        """
+        base = self.baseline
+        if self.peak_norm is None:
+            return base
+        return base.replace(f=base.f / base.norm * self.peak_norm, norm=self.peak_norm)
+
+    def has_fallen_to(self, share: Array | float) -> Array:
+        """Return whether every |Fᵢ| is at most `share` times its value at the `high_point`.
+
+        Equations that were zero there are left out.
+        """
+        first = jnp.abs(self.high_point.f)
+        return reduce_axis(jnp.logical_and, (jnp.abs(self.point.f) <= share * first) | (first == 0))
+
+    def can_afford(self, problem: Problem, evaluations: Array | int = 1) -> Array:
+        return self.num_evals <= problem.max_evals - evaluations
+
+    def enter(self, phase: int, condition: Array | None = None) -> "Iterate":
+        """Go to a `Phase`, or end with a `Status`. With a `condition`, do so only if it holds."""
         new = jnp.full_like(self.phase, int(phase))
         return self.replace(phase=new if condition is None else select(condition, new, self.phase))
 
-    def asking(self, phase: Phase, query: Array) -> "Iterate":
-        return self.replace(query=query).entering(phase)
+    def request(self, phase: Phase, query: Array) -> "Iterate":
+        """Ask the driver for F at `query`, or for a product with it, and wait in `phase`."""
+        return self.replace(query=query).enter(phase)
 
-    def affords(self, problem: Problem, evaluations: Array | int = 1) -> Array:
-        return self.num_evals <= problem.max_evals - evaluations
+    def start_from(self, start: Point) -> "Iterate":
+        """Make `start` the iterate, the best point, and the point that later ones are held to."""
+        return self.replace(
+            point=start,
+            best=start,
+            start=start,
+            peak_norm=None if self.peak_norm is None else start.norm,
+            moving_baseline=None if self.moving_baseline is None else start,
+        )
 
-    def counted(self, problem: Problem, trial: Point) -> "Iterate":
-        """Count an evaluation, and keep it if it is the best."""
-        best = select(trial.norm < self.best.norm, trial, self.best)
-        return self.replace(best=best, num_evals=self.num_evals + 1).meeting(problem, trial)
-
-    def meeting(self, problem: Problem, point: Point) -> "Iterate":
-        """If `point` meets a tolerance for each equation, make it the best, and good enough."""
-        if problem.atols is None:
-            return self
-        meets = reduce_axis(jnp.logical_and, jnp.abs(point.f) <= problem.atols) & (self.target >= 0)
-        return select(meets, self.replace(best=point, target=point.norm), self)
-
-    def moved(self, trial: Point, accepted: Array) -> "Iterate":
+    def move_to(self, trial: Point, accepted: Array) -> "Iterate":
+        """Make `trial` the iterate if it is `accepted`."""
         return self.replace(point=select(accepted, trial, self.point))
 
-    def afresh(self) -> "Iterate":
-        """Forget the tests so far, which say nothing of another attempt."""
-        monitor = self.monitor and jax.tree.map(
-            jnp.full_like, self.monitor, ConvergenceMonitor.new()
-        )
-        return self.replace(monitor=monitor, peak=None if self.peak is None else self.start.norm)
+    def with_direction(self, direction: Array) -> "Iterate":
+        return self.replace(approximation=self.approximation.replace(direction=direction))
 
-    def has_fallen_to(self, share: Array | float) -> Array:
-        """Whether every equation has, since the start."""
-        first = jnp.abs(self.origin.f)
-        return reduce_axis(jnp.logical_and, (jnp.abs(self.point.f) <= share * first) | (first == 0))
+    def update_peak(self) -> "Iterate":
+        return self.replace(peak_norm=jnp.maximum(self.high_point.norm, self.point.norm))
+
+    def count_evaluation(self, problem: Problem, trial: Point) -> "Iterate":
+        """Count an evaluation of F, and keep it if it is the best so far."""
+        best = select(trial.norm < self.best.norm, trial, self.best)
+        counted = self.replace(best=best, num_evals=self.num_evals + 1)
+        return counted.apply_equation_atols(problem, trial)
+
+    def apply_equation_atols(self, problem: Problem, point: Point) -> "Iterate":
+        """If |Fᵢ| ≤ atolᵢ in every equation at `point`, let the solve succeed there.
+
+        The point becomes the best one and its norm the target, so the usual test on ‖F‖ passes.
+        """
+        if problem.equation_atols is None:
+            return self
+        is_met = reduce_axis(jnp.logical_and, jnp.abs(point.f) <= problem.equation_atols)
+        succeeded = self.replace(best=point, target=point.norm)
+        return select(is_met & (self.target >= 0), succeeded, self)
+
+    def forget_attempt(self) -> "Iterate":
+        """Reset the monitor and the peak of ‖F‖, which say nothing about a new attempt."""
+        monitor = self.monitor
+        if monitor is not None:
+            monitor = jax.tree.map(jnp.full_like, monitor, ConvergenceMonitor.new())
+        peak_norm = None if self.peak_norm is None else self.start.norm
+        return self.replace(monitor=monitor, peak_norm=peak_norm)
 
     def with_rows_of(self, new: "Iterate") -> "Iterate":
-        """Take over the rows of a limited-memory model, which spares selecting among them."""
+        """Share the stored vectors of the limited-memory B⁻¹ in `new`.
+
+        An update writes them only in the lanes that take it. So a later choice between this iterate
+        and `new` can skip these large arrays.
+        """
         model = self.approximation.model.with_rows_of(new.approximation.model)
         return self.replace(approximation=self.approximation.replace(model=model))
 
-    def stepped(self, step_length: Array, theta: Array) -> "Iterate":
-        """Count a step and add its row to the trace."""
-        return self.replace(num_steps=self.num_steps + 1).recorded(step_length, theta)
+    def count_step(self, step_length: Array, theta: Array) -> "Iterate":
+        """Count a step, and add its row to the trace."""
+        return self.replace(num_steps=self.num_steps + 1).write_trace_row(step_length, theta)
 
-    def recorded(self, step_length: Array | float = 0.0, theta: Array | float = 1.0) -> "Iterate":
+    def write_trace_row(
+        self, step_length: Array | float = 0.0, theta: Array | float = 1.0
+    ) -> "Iterate":
         if self.trace is None:
             return self
         size = self.point.norm
@@ -178,6 +204,10 @@ def transition(
     pair: tuple[Iterate, S],
     *inputs: object,
 ) -> tuple[Iterate, S]:
-    """Where `condition` holds, apply `action(stage, problem, iterate, *inputs)` to the `pair` of
-    the iterate and a stage's state."""
+    """Apply a method of a stage if `condition` holds. This is one edge of the state machine.
+
+    `pair` is the iterate and the stage's state. The result is `action(stage, problem, iterate,
+    *inputs)` in the lanes where the condition holds, and `pair` in the others. If it holds in no
+    lane, the work is skipped.
+    """
     return when(condition, lambda pair: action(pair[1], problem, pair[0], *inputs), pair)

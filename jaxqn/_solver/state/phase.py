@@ -1,83 +1,110 @@
-"""What the solver does next."""
+"""The phases of the state machine. A phase says what the solver needs or does next."""
 
 import enum
+import functools
+import itertools
+import operator
 from typing import Any
 
 from jax import Array
 
 
 class Phase(enum.IntEnum):
-    """Where a running solve stands. An ended one holds its `Status`, which is not negative.
+    """Where a running solve stands.
 
-    The values are part of the stored format, and the groups below are ranges of them.
+    All values are negative. A solve that has ended holds its `Status` in the same field, and that
+    is zero or positive. The numbers are part of the stored format, and their order means nothing: a
+    new phase takes the next free number, and joins the sets below that apply to it.
     """
 
-    # The solver waits for F at `query`...
-    START = -1
-    PENDING = -2
-    PROBE = -3
-    DIFFERENCE = -4
-    DIRECTIONAL_DIFFERENCE = -5
-    RESTART = -6
-    REGION_TRIAL = -7
-    STRIDE = -8
-    NEWTON_TRIAL = -9
-    PLAIN_TRIAL = -10
-    TEST_CANDIDATE = -11
-    TEST_FIRST = -12
-    TEST_SECOND = -13
-    SEARCH_TRIAL = -14
-    # ...stands between two steps, as it also does at a `SEARCH_TRIAL`...
-    SEARCH_STEP = -15
-    REGION_STEP = -16
-    PLAIN_STEP = -17
-    REBUILD = -18
-    STUCK = -19
-    SLOW = -20
-    DEAD_END = -21
-    # ...waits for the Jacobian at the iterate, or for its product with `query`...
-    JACOBIAN = -22
-    PRODUCT = -23
-    # ...or has work to do that needs nothing from the driver.
-    FIRST_DIRECTION = -24
-    NEXT_COLUMN = -25
-    NEXT_PRODUCT = -26
-    FACTORISE = -27
-    TEST = -28
-    VERDICT = -29
-    NEXT_PROBE = -30
+    # The solver waits for F at `Iterate.query`, which is:
+    START = -1  # x₀
+    RESUMED_QUERY = -2  # the point that a checkpoint of an older release had asked for
+    SLOPE_PROBE = -3  # a point near x₀, whose secant slope α gives B₀ = αI
+    COLUMN_DIFFERENCE = -4  # x + h eⱼ, for a column of the Jacobian
+    DIRECTIONAL_DIFFERENCE = -5  # x + h v, for a product J v
+    RESTART_POINT = -6  # a new start for the trust region
+    REGION_TRIAL = -7  # the end of a trust-region step
+    EXTRAPOLATION_TRIAL = -8  # the end of a step in log |x|
+    NEWTON_TRIAL = -9  # the end of a damped Newton step
+    PLAIN_TRIAL = -10  # g(x), in a fixed-point iteration
+    CANDIDATE = -11  # the point that the root test is to judge
+    FIRST_PROBE = -12  # the first of a pair of points beside the candidate
+    SECOND_PROBE = -13  # the second of that pair
+    SEARCH_TRIAL = -14  # the end of a step of the search
+    ROSENBROCK_STAGE = -9  # an inner point of a step in time
+    TIME_STEP_END = -7  # the end of a step in time
+
+    # The solver stands between two steps, and will next:
+    SEARCH_STEP = -15  # take a step of the search
+    FALLBACK_STEP = -16  # take a trust-region or Newton step with the present Jacobian
+    PLAIN_STEP = -17  # take the step x ← g(x)
+    RENEW_JACOBIAN = -18  # get a new Jacobian, since the present one has stopped being useful
+    STUCK = -19  # hand over to the next stage or attempt, since the present one has given up
+    AWAIT_PATTERN = -20  # wait while Python looks for a sparsity pattern
+    LINE_SEARCH_FAILED = -21  # end, since the paper's line search cannot move x
+    TIME_STEP = -16  # take a step in time
+
+    # The solver waits for a derivative at the iterate:
+    JACOBIAN = -22  # the whole Jacobian
+    PRODUCT = -23  # its product with the vector `Iterate.query`
+
+    # The solver needs nothing from the driver, and will next:
+    FIRST_DIRECTION = -24  # compute −B₀⁻¹F(x₀)
+    NEXT_COLUMN = -25  # choose the next columns of the Jacobian to difference
+    NEXT_PRODUCT = -26  # choose the next vector of GMRES
+    FACTORISE = -27  # compute the Newton step from a new Jacobian
+    BEGIN_TEST = -28  # choose the root test's candidate
+    DECIDE_TEST = -29  # accept the candidate, reject it, or call for more probes
+    NEXT_PROBE = -30  # place the next pair of probes
 
 
-class Trigger(enum.IntEnum):
-    """Why the default test is run."""
+class PhaseSet:
+    """A set of phases, whose membership can be tested on traced arrays."""
 
-    CONVERGING = 0  # The next step is tiny.
-    STAGNATING = 1  # It is short, and the last gained nothing.
-    STALLED = 2  # The last Jacobian gained nothing, and a new one gives the direction.
-    FLAT = 3  # The last test failed only because F is zero all around.
+    def __init__(self, *phases: Phase) -> None:
+        self.phases = frozenset(phases)
+        # Each run of consecutive numbers takes two comparisons, however long it is.
+        numbered = enumerate(sorted(map(int, self.phases)))
+        groups = itertools.groupby(numbered, lambda pair: pair[1] - pair[0])
+        self._runs = [[number for _, number in group] for _, group in groups]
 
-
-def _within(phase: Any, first: Phase, last: Phase) -> Array:
-    return (phase <= int(first)) & (phase >= int(last))
-
-
-def wants_value(phase: Array | int) -> Array:
-    return _within(phase, Phase.START, Phase.SEARCH_TRIAL)
-
-
-def is_probe(phase: Array | int) -> Array:
-    """Whether the root test waits for F."""
-    return _within(phase, Phase.TEST_CANDIDATE, Phase.TEST_SECOND)
+    def contains(self, phase: Any) -> Array:
+        """Return whether `phase`, a Python integer or an array of them, is in the set."""
+        in_runs = ((phase <= run[-1]) & (phase >= run[0]) for run in self._runs)
+        return functools.reduce(operator.or_, in_runs)
 
 
-def wants_derivative(phase: Array | int) -> Array:
-    return _within(phase, Phase.JACOBIAN, Phase.PRODUCT)
-
-
-def between_steps(phase: Array) -> Array:
-    return _within(phase, Phase.SEARCH_TRIAL, Phase.DEAD_END)
-
-
-def judging(phase: Array) -> Array:
-    """Whether the root test is about to decide something, which costs no evaluation."""
-    return phase <= int(Phase.TEST)
+AWAITS_TEST_VALUE = PhaseSet(Phase.CANDIDATE, Phase.FIRST_PROBE, Phase.SECOND_PROBE)
+AWAITS_VALUE_OUTSIDE_SEARCH = PhaseSet(
+    Phase.START,
+    Phase.RESUMED_QUERY,
+    Phase.SLOPE_PROBE,
+    Phase.COLUMN_DIFFERENCE,
+    Phase.DIRECTIONAL_DIFFERENCE,
+    Phase.RESTART_POINT,
+    Phase.REGION_TRIAL,
+    Phase.EXTRAPOLATION_TRIAL,
+    Phase.NEWTON_TRIAL,
+    Phase.PLAIN_TRIAL,
+    Phase.ROSENBROCK_STAGE,
+    Phase.TIME_STEP_END,
+    *AWAITS_TEST_VALUE.phases,
+)
+AWAITS_VALUE = PhaseSet(Phase.SEARCH_TRIAL, *AWAITS_VALUE_OUTSIDE_SEARCH.phases)
+AWAITS_DERIVATIVE = PhaseSet(Phase.JACOBIAN, Phase.PRODUCT)
+# Here `step` may return, and `max_steps` is applied. The search proposes its next trial as part of
+# the previous step, so a `SEARCH_TRIAL` is between two steps too.
+BETWEEN_STEPS = PhaseSet(
+    Phase.SEARCH_TRIAL,
+    Phase.SEARCH_STEP,
+    Phase.FALLBACK_STEP,
+    Phase.PLAIN_STEP,
+    Phase.RENEW_JACOBIAN,
+    Phase.STUCK,
+    Phase.AWAIT_PATTERN,
+    Phase.LINE_SEARCH_FAILED,
+    Phase.TIME_STEP,
+)
+# The root test is about to decide something. That costs no evaluation, so no budget stops it.
+DECIDING_TEST = PhaseSet(Phase.BEGIN_TEST, Phase.DECIDE_TEST, Phase.NEXT_PROBE)

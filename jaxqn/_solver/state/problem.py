@@ -1,7 +1,7 @@
-"""The settings of a solve on flat real vectors. F itself is no part of them."""
+"""The settings of a solve, for flat real vectors. F itself is no part of them."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,75 +15,94 @@ from jaxqn._linalg.vectors import safe_norm
 from jaxqn._quasi_newton.method import Method
 from jaxqn._solver.state.thresholds import Thresholds
 
-# A step that would cross a bound covers this share of the way. Landing on the bound is riskier:
-# that is where logarithms are infinite and products lose their derivatives.
-_TO_BOUND = 0.99
-# A result holds its learned Jacobians, for warm starts, if together they take no more than this.
+if TYPE_CHECKING:
+    from jaxqn._solver.state.stage import Strategy
+
+# A step that would cross a bound goes this fraction of the way to it. Landing on the bound is
+# riskier: that is where logarithms are infinite and products lose their derivatives.
+_FRACTION_TO_BOUND = 0.99
+# A result keeps its Jacobian approximations, for warm starts, if they take at most this memory.
 KEPT_BYTES = 2**28
+
+FirstModel = Literal["probe", "identity", "matrix", "jacobian", "none"]
+Storage = Literal["dense", "mixed", "limited", "sparse"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan(PickledByName):
-    """The choices that fix shapes and control flow.
+    """The choices that fix the shapes and the control flow of the compiled program.
 
     Attributes:
-        jacobian: A name that `solve` accepts, or "matrix" or "function".
-        first_model: Where B_0 comes from, unless an earlier solve supplies it.
-        storage: "mixed" searches with limited memory and falls back on dense matrices, and
-            "sparse" on sparse factors.
-        capacity: The rank-one factors that a limited-memory model holds.
-        depth: The steps that the method may keep.
-        trace_rows: The rows of the trace, or 0 for none.
-        traces_x: Whether the trace holds the iterates.
-        eps: The coarsest machine epsilon among the leaves of x and F.
-        warm: Whether the solve starts from an earlier model.
-        derivatives: Whether the driver answers requests for derivatives of F.
-        unaided: Whether the system is large, and has neither a pattern nor a preconditioner.
-        undecided: Whether a pattern will be looked for once the search needs one.
-        detected: Whether `sparsity` comes from F itself, and not from the user.
+        jacobian: The option `jacobian` if it is a string, and otherwise "matrix" or "function".
+        first_model: Where B₀ comes from, unless a warm start supplies it: αI from one more
+            evaluation ("probe"), the identity, the user's matrix, or the true Jacobian. With "none"
+            there is no B₀, and the solve begins with its fallback.
+        storage: "dense" has n × n matrices throughout, and "limited" has none. The other two search
+            with limited memory, and then fall back on dense matrices ("mixed") or on sparse factors
+            ("sparse").
+        capacity: The number of rank-one updates that a limited-memory B⁻¹ holds.
+        depth: The number of steps that the quasi-Newton method may keep.
+        trace_rows: The rows of the trace, or 0 for no trace.
+        eps: The largest machine epsilon among the dtypes of x and F.
+        warm_started: Whether the option `warm_start` is given.
+        driver_differentiates: Whether the driver answers requests for derivatives of F. If not, the
+            solver asks for finite differences.
+        unstructured: Whether the system is large, and has neither a sparsity pattern nor a
+            preconditioner.
+        pattern_pending: Whether Python will look for a sparsity pattern if the search is slow.
+        sparsity: The pattern of the Jacobian, if one is used.
+        pattern_detected: Whether that pattern was found from F, and not given by the user.
         keeps_factors: Whether the result has room for sparse factors.
-        window: The most steps on which the search for an iteration keeps B right, or None.
-        flow: Whether the solve follows dx/dt = F(x).
+        traces_x: Whether the trace holds the iterates.
+        iteration_memory: The `memory` of the strategy `Iteration`, or None for other strategies.
     """
 
     jacobian: str
-    first_model: Literal["probe", "identity", "matrix", "jacobian", "none"]
-    storage: Literal["dense", "mixed", "limited", "sparse"]
+    first_model: FirstModel
+    storage: Storage
     capacity: int
     depth: int
     trace_rows: int
     eps: float
-    warm: bool
-    derivatives: bool = False
-    unaided: bool = False
-    undecided: bool = False
+    warm_started: bool
+    driver_differentiates: bool = False
+    unstructured: bool = False
+    pattern_pending: bool = False
     sparsity: Sparsity | None = None
-    detected: bool = False
+    pattern_detected: bool = False
     keeps_factors: bool = False
     traces_x: bool = False
-    window: int | None = None
-    flow: bool = False
+    iteration_memory: int | None = None
 
     @property
-    def rows(self) -> int:
-        """Those of the search's limited-memory model. A result keeps the first `capacity`."""
-        return max(self.capacity, self.depth, self.window or 0)
+    def search_capacity(self) -> int:
+        """The rank-one updates that the search holds. A result keeps only the first `capacity`."""
+        return max(self.capacity, self.depth, self.iteration_memory or 0)
+
+    @property
+    def has_exact_jacobian(self) -> bool:
+        """Whether Jacobians come from autodiff or the user's function, and not from differences."""
+        return self.driver_differentiates or self.jacobian == "function"
 
     def model_size(self, n: int) -> int:
-        """Return the numbers in the approximation of the Jacobian that a result keeps."""
+        """Return how many numbers the B⁻¹ in a result holds, for n unknowns."""
         return n * (n if self.storage == "dense" else 2 * self.capacity)
 
     @property
     def factors_size(self) -> int:
+        """How many numbers the sparse factors hold."""
         return 0 if self.sparsity is None else self.sparsity.size
 
-    def price(self, n: int) -> int:
-        """Return about how many steps a true Jacobian is worth."""
+    def jacobian_cost(self, n: int) -> int:
+        """Return about how many steps cost as much as one true Jacobian, for n unknowns."""
         return n if self.sparsity is None else min(self.sparsity.colouring.count, self.capacity)
 
 
 class Point(Record):
-    """An evaluation of F. `norm` is infinite if `f` is not finite."""
+    """A point x with F(x), ‖F(x)‖ and the user's auxiliary output.
+
+    `norm` is infinite if `f` is not finite, so that a NaN never wins a comparison.
+    """
 
     x: Array
     f: Array
@@ -97,22 +116,28 @@ class Point(Record):
 
 
 class Problem(Record):
-    """All that the solver knows before the first value of F.
+    """All that the solver knows before the first value of F. It never changes during a solve.
 
     Attributes:
-        jacobian: The user's B_0, or function for the Jacobian.
-        eta: The schedule of the paper's line search, if the user gave one.
-        earlier: The sparse factors of a warm start.
-        strategy: It names the stages, and holds their constants.
-        atols: A tolerance for each equation, beside which `atol` is zero.
-        spare_evals: The evaluations beyond `max_evals` for the plain steps that end an `Iteration`.
-        pauses: Whether to wait at `Phase.SLOW` when the first attempt of the fallback stalls.
-        progress: Whether to show the solve as it runs.
-        latest: The latest true Jacobian, a `DenseMatrix` or `Factors`, while the stages work.
+        method: The quasi-Newton method.
+        jacobian: The user's matrix B₀, the user's function for the Jacobian, or None.
+        preconditioner: A function v ↦ approximately J⁻¹v, or None.
+        eta: The user's sequence k ↦ ηₖ for the paper's line search, or None.
+        bounds: The lower and the upper bounds on x, or None.
+        atol: The tolerance on ‖F‖. None selects the root test.
+        rtol: The tolerance on ‖F‖ / ‖F(x₀)‖.
+        warm_factors: The sparse factors of a warm start, or None.
+        strategy: It chooses the stages, and holds their constants.
+        equation_atols: A tolerance for each equation, or None. If it is given, `atol` is zero.
+        reserved_evals: The evaluations beyond `max_evals` that `Iteration` keeps for its last
+            stage, plain iteration.
+        pauses_for_pattern: Whether the trust region waits at `Phase.AWAIT_PATTERN` when its first
+            attempt stalls. With None, that pause is left out of the program.
+        progress: Whether to print a line as the solve runs.
     """
 
     method: Method
-    jacobian: Any
+    jacobian: Array | TracedFunction | None
     preconditioner: TracedFunction | None
     eta: TracedFunction | None
     bounds: tuple[Array, Array] | None
@@ -120,52 +145,56 @@ class Problem(Record):
     rtol: Array
     max_steps: Array
     max_evals: Array
-    earlier: Factors | None
-    strategy: Any
+    warm_factors: Factors | None
+    strategy: "Strategy"
     plan: Plan = static()
-    atols: Array | None = None
-    spare_evals: Any = None
-    pauses: Array | None = None
+    equation_atols: Array | None = None
+    reserved_evals: Array | None = None
+    pauses_for_pattern: Array | None = None
     progress: bool = static(default=False)
-    latest: Any = None
 
     @property
-    def limits(self) -> Thresholds:
+    def thresholds(self) -> Thresholds:
         return Thresholds(self.plan.eps)
 
     @property
-    def reusable(self) -> Factors | None:
-        """The `earlier` factors, if they are for this pattern."""
-        fit = self.earlier is not None and self.earlier.sparsity == self.plan.sparsity
-        return self.earlier if fit else None
+    def reusable_factors(self) -> Factors | None:
+        """The `warm_factors`, if they were made for the pattern of this solve."""
+        factors = self.warm_factors
+        return factors if factors is not None and factors.sparsity == self.plan.sparsity else None
 
-    def planned(self, **changes: Any) -> "Problem":
+    def with_plan(self, **changes: Any) -> "Problem":
+        """Return a copy with some fields of the plan changed."""
         return self.replace(plan=dataclasses.replace(self.plan, **changes))
-
-    def on_factors(self) -> "Problem":
-        """Make the `latest` factors the preconditioner."""
-        return self.replace(preconditioner=self.latest.solve)
 
     def precondition(self, v: Array) -> Array:
         return v if self.preconditioner is None else self.preconditioner(v)
 
     def clip(self, x: Array) -> Array:
+        """Project x onto the bounds."""
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
 
-    def move(self, x: Array, step: Array) -> Array:
-        """Return x + step, finite and within the bounds."""
+    def add_step(self, x: Array, step: Array) -> Array:
+        """Return x + step, kept finite and within the bounds.
+
+        An entry that would not be finite stays where it is. One that would cross a bound stops just
+        short of it.
+        """
         target = x + step
         target = jnp.where(jnp.isfinite(target), target, x)
         if self.bounds is None:
             return target
         inside = self.clip(target)
-        return jnp.where(inside == target, target, self.clip(x + _TO_BOUND * (inside - x)))
+        return jnp.where(inside == target, target, self.clip(x + _FRACTION_TO_BOUND * (inside - x)))
 
-    def nudge(self, x: Array, step: Array) -> Array:
-        """Return x + step or, in entries where the bounds leave more room there, x - step."""
+    def perturb(self, x: Array, step: Array) -> Array:
+        """Return a point for a finite difference: x + step, clipped to the bounds.
+
+        An entry that a bound blocks takes −step instead, if there is more room on that side.
+        """
         step = jnp.where(jnp.isfinite(step), step, 0)
         if self.bounds is None:
             return x + step
         ahead, behind = self.clip(x + step), self.clip(x - step)
-        blocked = (ahead != x + step) & (jnp.abs(behind - x) > jnp.abs(ahead - x))
-        return jnp.where(blocked, behind, ahead)
+        is_blocked = (ahead != x + step) & (jnp.abs(behind - x) > jnp.abs(ahead - x))
+        return jnp.where(is_blocked, behind, ahead)

@@ -1,38 +1,129 @@
-"""What the solver asks of its stages. Each acts only in its own phases, and returns its new state
-beside the iterate."""
+"""The interfaces of the two main stages, and of the strategy that chooses them.
 
-from typing import Protocol, Self
+A solve has a *search*, which takes cheap quasi-Newton steps, or a *fallback*, which uses true
+Jacobians, or first one and then the other. A stage is an immutable record. Its methods act only in
+its own phases, and return the new iterate with the stage's new state.
+"""
+
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, TypeVar
 
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxqn._jax.pytree import Frozen
+from jaxqn._linalg.sparse.factors import Factors
+from jaxqn._linalg.sparse.pattern import Pattern
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate
-from jaxqn._solver.state.problem import Point, Problem
+from jaxqn._solver.state.problem import Plan, Point, Problem
+from jaxqn._solver.state.progress import STEP_CAP
+
+if TYPE_CHECKING:
+    from jaxqn._solver.jacobian.evaluation import JacobianStage
+
+# The form in which a fallback gets the true Jacobian: `DenseMatrix`, `Factors`, or None if it asks
+# for products instead.
+J_contra = TypeVar("J_contra", contravariant=True)
 
 
 class Search(Protocol):
-    """The first stage. It hands over to the fallback by entering `Phase.STUCK`."""
+    """The first stage. Each step costs one evaluation. It gives up by entering `Phase.STUCK`."""
 
-    def opened(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
-        """Begin at x0, with B_0 and its direction."""
+    def begin(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
+        """Start at x₀, where B₀ and the first direction are known."""
 
-    def next_step(self, problem: Problem, it: Iterate, allowed: Array) -> tuple[Iterate, Self]:
-        """Ask for a trial at `Phase.SEARCH_STEP`, if another step is `allowed`."""
+    def request_step(self, problem: Problem, it: Iterate, allowed: Array) -> tuple[Iterate, Self]:
+        """At `Phase.SEARCH_STEP`, ask for F at a trial point, if another step is `allowed`."""
 
-    def judged(
+    def assess_trial(
         self, problem: Problem, it: Iterate, trial: Point, active: Array
     ) -> tuple[Iterate, Self]:
-        """Take in a trial, and ask for the next. The result is used in the `active` lanes."""
+        """Accept or reject the `trial`, update B, and ask for the next trial.
+
+        The caller keeps the result only in the `active` lanes.
+        """
 
 
-class Fallback(Protocol):
-    """A stage that begins at `Phase.STUCK`, and gives up by ending the solve."""
+class Fallback(Protocol[J_contra]):
+    """A stage that begins at `Phase.STUCK`, and gives up by ending the solve with a status.
 
-    def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
-        """Take in the `trial`, or the Jacobian in `problem.latest`, that was asked for."""
+    Its methods get the latest true `jacobian`. To renew that, it enters `Phase.JACOBIAN`, and finds
+    the new one ready at `Phase.FACTORISE`.
+    """
 
-    def next_step(self, problem: Problem, it: Iterate, allowed: Array) -> tuple[Iterate, Self]:
-        """Make the next request, if another step is `allowed`."""
+    def advance(
+        self, problem: Problem, it: Iterate, trial: Point, jacobian: J_contra
+    ) -> tuple[Iterate, Self]:
+        """Take in the value of F at `trial`, or the new Jacobian, whichever was asked for."""
 
-    def learned(self, warm: WarmStart) -> WarmStart:
-        """Improve on what the search leaves to a later solve."""
+    def request_step(
+        self, problem: Problem, it: Iterate, allowed: Array, jacobian: J_contra
+    ) -> tuple[Iterate, Self]:
+        """Between two steps, ask for what the next one needs, if another step is `allowed`."""
+
+    def improve_warm_start(self, warm: WarmStart) -> WarmStart:
+        """Return what a later solve should start from, given what the search has left."""
+
+
+class Strategy(Frozen):
+    """A way to make quasi-Newton steps safe: a line search, a trust region, or both in turn.
+
+    A strategy says which stages a solve has, and holds their constants.
+    """
+
+    _has_search: ClassVar[bool] = False
+    # If so, there is no use for limited memory, and sparse factors pay from a smaller size on.
+    _factorises_every_step: ClassVar[bool] = False
+
+    @property
+    def _has_fallback(self) -> bool:
+        return False
+
+    @property
+    def _hands_over(self) -> bool:
+        """Whether a fallback waits behind a search."""
+        return self._has_search and self._has_fallback
+
+    def _new_search(self, x: Array, plan: Plan) -> Search | None:
+        """Return a placeholder with the shapes of the search's state, for an iterate like x."""
+        return None
+
+    def _new_fallback(
+        self, x: Array, plan: Plan, factors: Factors | None
+    ) -> tuple["JacobianStage[Any] | None", Fallback[Any]]:
+        """Return placeholders for the stage that evaluates Jacobians, if any, and the fallback.
+
+        A sparse Jacobian stage starts from the `factors` of a warm start, if there are any.
+        """
+        raise NotImplementedError
+
+    def _extend_iterate(self, it: Iterate) -> Iterate:
+        """Fill in the optional fields of a new iterate that this strategy's stages use."""
+        return it
+
+    def _factorised_pattern(self, jacobian: Pattern) -> Pattern:
+        """Return the pattern of the matrices to be factorised, given that of the Jacobian."""
+        return jacobian
+
+    def _default_max_steps(self, n: int) -> ArrayLike | None:
+        """Return the default budget for n unknowns, or None if that is a count of evaluations."""
+        return None
+
+    @property
+    def _radius_factor(self) -> Array | float:
+        """The first trust-region radius, as a multiple of ‖x‖."""
+        return STEP_CAP
+
+    @property
+    def _iteration_memory(self) -> int | None:
+        """See `Plan.iteration_memory`."""
+        return None
+
+    @property
+    def _name(self) -> str:
+        """What `step` compares, to notice that its strategy is not that of `init`."""
+        return type(self).__name__
+
+    def _without_functions(self) -> Self:
+        """Return a copy that holds only numbers. The user's functions are traced separately."""
+        return self

@@ -1,47 +1,56 @@
-"""The thresholds of the default test. `docs/tolerances.md` has them as a table."""
+"""The thresholds of the root test. `docs/tolerances.md` lists their values."""
 
 import dataclasses
 
 from jaxqn._jax.pickling import PickledByName
 
-# A probe goes this many times as far as the error that it excuses, and F must grow as many times.
-# A pole, a jump or a bounded oscillation cannot do that.
+# To prove that a root lies within a distance δ, a probe goes this many times δ, and |F| must grow
+# as many times. A pole, a jump or a bounded oscillation cannot do that.
 MARGIN = 16
-# Near a root |F| is this many times less than at the start, unless that was near it too.
+# ‖F‖ at a root is expected to be at least this many times smaller than ‖F(x₀)‖, unless x₀ was near
+# the root too.
 RESIDUAL_REDUCTION = 100
-# Noise never excuses a relative error in x above this, even in float32.
+# Noise in F never excuses a relative error in x above this, even in float32.
 _MOST_NOISE = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
 class Thresholds(PickledByName):
-    """Relative changes in x, for the machine epsilon `eps`."""
+    """Relative changes in x, as functions of the machine epsilon ε = `eps`. All are our choice."""
 
     eps: float
 
     @property
     def tolerance(self) -> float:
-        """What may explain a residual: 4e-12, or 1e-5 in float32. It has room for the rounding of
-        a long expression."""
+        """τ = 2ε^¾, the backward error that a root may have: 4e-12, or 1e-5 in float32.
+
+        It is well above ε, to leave room for the rounding errors of a long expression.
+        """
         return 2 * self.eps**0.75
 
     @property
     def noise(self) -> float:
-        """What proven noise may excuse: 6e-6, or 1e-4 in float32."""
+        """The error in x that is allowed if F is shown to be noisy: 6e-6, or 1e-4 in float32."""
         return min(self.eps ** (1 / 3), _MOST_NOISE)
 
     @property
     def jump(self) -> float:
-        """The same for a single jump, which may be meant: 1.5e-8, or 1e-4 in float32."""
+        """The error in x that is allowed if F shows a single jump: 1.5e-8, or 1e-4 in float32.
+
+        It is stricter than `noise`, since the jump may be a true discontinuity of the model.
+        """
         return min(self.eps**0.5, _MOST_NOISE)
 
     @property
-    def ray(self) -> float:
-        """The length of the first probe. A ray sees no change of sign, so it asks for more growth
-        than `MARGIN`: 724-fold, or 59-fold in float32."""
+    def probe_length(self) -> float:
+        """h, the length of the probe that measures the backward error.
+
+        That probe goes to one side only and sees no change of sign, so it asks for more growth than
+        `MARGIN`: h / τ is 724, or 59 in float32.
+        """
         return 8 * self.eps ** (-1 / 8) * self.tolerance
 
     @property
-    def wide(self) -> float:
-        """Rounding flattens a root of multiplicity up to four over less than this."""
+    def flat_width(self) -> float:
+        """4ε^¼. Around a root of multiplicity up to four, F rounds to zero over less than this."""
         return 4 * self.eps**0.25

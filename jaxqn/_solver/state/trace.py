@@ -12,7 +12,7 @@ from jaxqn._linalg.vectors import zero_rows
 
 
 class Trace(Frozen):
-    """The course of a solve. Row 0 is the start and row k follows step k.
+    """A record of each step of a solve. Row 0 is the start and row k follows step k.
 
     Rows after `num_steps` hold NaN, or -1 for integers and under `jax_debug_nans`.
 
@@ -34,6 +34,7 @@ class Trace(Frozen):
 
 
 def empty_trace(rows: int, x: Array, with_x: bool) -> Trace:
+    """Return a trace of unused rows, with room for iterates like x if `with_x`."""
     reals, integers = jnp.full(rows, jnp.nan, x.dtype), jnp.full(rows, -1, jnp.int32)
     return Trace(
         residual_norm=reals,
@@ -46,6 +47,6 @@ def empty_trace(rows: int, x: Array, with_x: bool) -> Trace:
 
 
 def with_row(trace: Trace, index: Array, row: Trace) -> Trace:
-    """Write one row, unless the trace is too short for it."""
+    """Write `row` at `index`. If the trace is too short for that, nothing is written."""
     write = per_lane(lambda column, i, value: column.at[i].set(value, mode="drop"), index.shape)
     return jax.tree.map(lambda column, value: write(column, index, value), trace, row)

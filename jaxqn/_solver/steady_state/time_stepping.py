@@ -1,248 +1,290 @@
-"""Steps in time with error control. As the motion dies they grow, and become Newton's method."""
+"""Integration of dx/dt = F(x) to a steady state, with steps that grow as the motion dies.
 
-from typing import Any
+Each step is one of the method in `rosenbrock.py`. If its error is r times the allowed one
+(`error_control.py`), the step is accepted for r ≤ 1, and the next has the length
+
+    h ← h · min(max(0.85 / ∛r, 0.1), 6).
+
+Near a steady state the error vanishes and h grows without bound, so the steps become those of
+Newton's method. This is pseudo-transient continuation, but with error control, so that the state it
+finds is the one that the trajectory from x₀ reaches. `arrival.py` says when to stop.
+
+References:
+    Kelley and Keyes, Convergence analysis of pseudo-transient continuation, SIAM Journal on
+        Numerical Analysis 35 (1998), 508-523.
+"""
+
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._jax.loops import when
 from jaxqn._jax.pytree import Record, select
-from jaxqn._linalg.resolvent import DenseResolvent, Resolvent, SparseResolvent
+from jaxqn._linalg.matrices import DenseMatrix
+from jaxqn._linalg.resolvent import Resolvent
 from jaxqn._linalg.sparse.factors import Factors
-from jaxqn._linalg.vectors import dot, max_norm, maxima, norm, one_if_zero, reduce_axis
+from jaxqn._linalg.vectors import dot, max_norm, maxima, one_if_zero, reduce_axis
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.steady_state import rosenbrock
-from jaxqn._solver.steady_state.error_control import TrajectoryHistory
-from jaxqn._solver.termination import stopping
+from jaxqn._solver.steady_state import arrival, rosenbrock
+from jaxqn._solver.steady_state.error_control import ErrorEstimate, TimeStep, TrajectoryHistory
 
-# The first step is this share of the shortest time scale at x0.
-_FIRST = 0.03
+# The first step is this share of the shortest time scale at x₀.
+_FIRST_STEP = 0.03
 # The next step aims at this share of the length that would just pass, within these factors.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.1, 6
-# Sparse factors are kept unless the step could grow by this factor.
-_WORTH_FACTORS = 1.5
+# A new h needs new sparse factors, so it is kept unless it could grow by this factor.
+_GROWTH_WORTH_FACTORS = 1.5
 # The most steps on one Jacobian.
-_OLDEST = 10
-# The rounding of an equation, in machine epsilons of its terms.
+_MOST_STEPS_PER_JACOBIAN = 10
+# The rounding error of an equation, as a multiple of ε times its terms |J||x| + |F|.
 _ROUNDINGS = 8
 
 
 class TimeStepper(Record):
-    """A `Fallback`, and the only stage of its strategy.
+    """The state of the integration. It is a `Fallback`, and the only stage of its strategy.
 
     Attributes:
-        h: The length of the step in time, or zero before the first.
-        growth: The factor for the next.
-        number: That of the stage under way.
-        noise: How far rounding in F moves each entry in this step.
-        age: The steps since the last true Jacobian, or -1 while one is awaited.
-        retried: Whether the last step was rejected.
-        ahead: The `course` after this step.
-        sizes: What the changes in this step are relative to.
+        resolvent: J, and the factors of I / (γh) − J.
+        history: The record of the accepted steps.
+        next_history: That record with the present step, in case it is accepted.
+        h: The length of the present step, or zero before the first.
+        growth: The factor by which h changes for the next step.
+        stage_index: The number of Rosenbrock stages that are complete.
+        stages: Their vectors uᵢ.
+        rounding: How far rounding errors in F move each entry in this step.
+        scales: The scales of the entries in this step's error test.
+        age: The steps since the last true Jacobian, or −1 while a new one is awaited.
+        was_rejected: Whether the last step was rejected.
     """
 
     resolvent: Resolvent
-    course: TrajectoryHistory
-    ahead: TrajectoryHistory
+    history: TrajectoryHistory
+    next_history: TrajectoryHistory
     h: Array
     growth: Array
-    number: Array
+    stage_index: Array
     stages: rosenbrock.Stages
-    noise: Array
-    sizes: Array
+    rounding: Array
+    scales: Array
     age: Array
-    retried: Array
+    was_rejected: Array
 
     @staticmethod
-    def blank(plan: Plan, x: Array) -> "TimeStepper":
-        zeros, zero, count = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
-        if plan.sparsity is None:
-            square = jnp.zeros((len(x), len(x)), x.dtype)
-            resolvent: Resolvent = DenseResolvent(square, zero, square)
-        else:
-            factors = Factors.blank(plan.sparsity, x.dtype)
-            resolvent = SparseResolvent(factors.values, zero, factors)
-        course, stages = TrajectoryHistory.at(zeros, zeros), (zeros,) * rosenbrock.STAGES
+    def placeholder(resolvent: Resolvent, x: Array) -> "TimeStepper":
+        zeros, zero, none = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
+        history = TrajectoryHistory.begin(zeros, zeros)
         return TimeStepper(
             resolvent=resolvent,
-            course=course,
-            ahead=course,
+            history=history,
+            next_history=history,
             h=zero,
             growth=zero + 1,
-            number=count,
-            stages=stages,
-            noise=zeros,
-            sizes=zeros,
-            age=count - 1,
-            retried=zero != 0,
+            stage_index=none,
+            stages=(zeros,) * rosenbrock.STAGES,
+            rounding=zeros,
+            scales=zeros,
+            age=none - 1,
+            was_rejected=zero != 0,
         )
 
-    def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "TimeStepper"]:
-        pair = transition(
-            it.at(Phase.REGION_TRIAL), TimeStepper._arrived, problem, (it, self), trial
-        )
-        pair = transition(it.at(Phase.FACTORISE), TimeStepper._begun, problem, pair)
-        staging = it.at(Phase.FACTORISE) | it.at(Phase.NEWTON_TRIAL)
-        pair = transition(staging, TimeStepper._staged, problem, pair, trial)
-        done = staging & (pair[1].number == rosenbrock.STAGES)
-        return transition(done, TimeStepper._judged, problem, pair)
+    def advance(
+        self, problem: Problem, it: Iterate, trial: Point, jacobian: DenseMatrix | Factors
+    ) -> tuple[Iterate, Self]:
+        cls, pair, begins = type(self), (it, self), it.at(Phase.FACTORISE)
+        pair = transition(it.at(Phase.TIME_STEP_END), cls._finish_step, problem, pair, trial)
+        pair = transition(begins, cls._begin_step, problem, pair, jacobian)
+        has_stage = begins | it.at(Phase.ROSENBROCK_STAGE)
+        pair = transition(has_stage, cls._solve_stage, problem, pair, trial)
+        is_complete = has_stage & (pair[1].stage_index == rosenbrock.STAGES)
+        return transition(is_complete, cls._assess_step, problem, pair)
 
-    def next_step(
-        self, problem: Problem, it: Iterate, allowed: Array
-    ) -> tuple[Iterate, "TimeStepper"]:
-        spent = (it.phase == int(Status.MAX_EVALS)) | (it.phase == int(Status.MAX_STEPS))
+    def request_step(
+        self, problem: Problem, it: Iterate, allowed: Array, jacobian: DenseMatrix | Factors
+    ) -> tuple[Iterate, Self]:
+        """Begin the next step, with a new Jacobian if one is due. A spent budget is `NO_REST`."""
+        is_spent = (it.phase == int(Status.MAX_EVALS)) | (it.phase == int(Status.MAX_STEPS))
         if it.monitor is not None:
-            it = it.entering(Status.PLATEAU, it.at(Phase.REGION_STEP) & (it.point.norm == 0))
-        due = allowed & (it.at(Phase.STUCK) | it.at(Phase.REGION_STEP))
-        # Autodiff is cheap beside a factorisation. Lanes that all ask for it also stay in step.
-        lifetime = min(problem.plan.price(len(it.query)) // 2 + 1, _OLDEST)
-        if problem.plan.derivatives or problem.plan.jacobian == "function":
-            lifetime = 0 if problem.plan.sparsity is None else _OLDEST
-        stale = (self.age < 0) | (self.age >= lifetime) | (self.retried & (self.age > 0))
-        if problem.plan.sparsity is not None and problem.plan.derivatives:
-            stale |= (self.growth != 1) & (self.age > 0)
-        it = it.entering(Phase.FACTORISE, due).entering(Phase.JACOBIAN, due & stale)
-        return it.entering(Status.NO_REST, spent), self.replace(
-            age=jnp.where(due & stale, -1, self.age)
-        )
+            # Where F = 0, the root test has just failed, and no step can move x.
+            it = it.enter(Status.PLATEAU, it.at(Phase.TIME_STEP) & (it.point.norm == 0))
+        is_due = allowed & (it.at(Phase.STUCK) | it.at(Phase.TIME_STEP))
+        renews = is_due & self._needs_jacobian(problem.plan, len(it.query))
+        it = it.enter(Phase.FACTORISE, is_due).enter(Phase.JACOBIAN, renews)
+        return it.enter(Status.NO_REST, is_spent), self.replace(age=jnp.where(renews, -1, self.age))
 
-    def learned(self, warm: WarmStart) -> WarmStart:
+    def improve_warm_start(self, warm: WarmStart) -> WarmStart:
         return warm
 
-    def _begun(self, problem: Problem, it: Iterate) -> tuple[Iterate, "TimeStepper"]:
-        """Take over a new Jacobian, and factorise for the new length."""
-        x, f, kind, fresh = it.point.x, it.point.f, jnp.finfo(self.h.dtype), self.age < 0
-        latest = problem.latest.entries if problem.plan.sparsity is None else problem.latest.values
-        resolvent = self.resolvent.replace(values=jnp.where(fresh, latest, self.resolvent.values))
+    def _needs_jacobian(self, plan: Plan, n: int) -> Array:
+        """Return whether J is too old, or is a likely cause of the last rejection.
+
+        An exact dense Jacobian is cheap beside its factorisation, and is taken in every step. That
+        also keeps the lanes of a batch together. One by sparse autodiff is taken whenever h
+        changes, since new factors are needed anyway. Differences are reused for longer the more
+        they cost.
+        """
+        lifetime = min(plan.jacobian_cost(n) // 2 + 1, _MOST_STEPS_PER_JACOBIAN)
+        if plan.has_exact_jacobian:
+            lifetime = 0 if plan.sparsity is None else _MOST_STEPS_PER_JACOBIAN
+        is_old = self.age > 0
+        needs = (self.age < 0) | (self.age >= lifetime) | (self.was_rejected & is_old)
+        if plan.sparsity is not None and plan.driver_differentiates:
+            needs |= (self.growth != 1) & is_old
+        return needs
+
+    def _begin_step(
+        self, problem: Problem, it: Iterate, jacobian: DenseMatrix | Factors
+    ) -> tuple[Iterate, Self]:
+        """Choose h, and factorise I / (γh) − J with the new `jacobian`, if there is one."""
+        x, f, kind, is_new = it.point.x, it.point.f, jnp.finfo(self.h.dtype), self.age < 0
+        values = jnp.where(is_new, jacobian.entries, self.resolvent.values)
+        resolvent, is_first = self.resolvent.replace(values=values), self.h == 0
         rates = maxima(jnp.abs(resolvent.diagonal()), jnp.where(x == 0, 0, jnp.abs(f / x)))
-        opening = self.h == 0
-        h = jnp.where(opening, _FIRST / one_if_zero(jnp.maximum(*rates)), self.growth * self.h)
+        h = jnp.where(
+            is_first, _FIRST_STEP / one_if_zero(jnp.maximum(*rates)), self.growth * self.h
+        )
         h = jnp.clip(h, kind.tiny / kind.eps, kind.eps / kind.tiny)
 
-        def factorised(resolvent: Resolvent) -> Resolvent:
-            return resolvent.shifted(1 / (rosenbrock.GAMMA * h))
+        def factorise(resolvent: Resolvent) -> Resolvent:
+            return resolvent.factorise(1 / (rosenbrock.GAMMA * h))
 
         if problem.plan.sparsity is None:
-            resolvent = factorised(resolvent)
+            resolvent = factorise(resolvent)
         else:
-            resolvent = when(fresh | (h != self.h), factorised, resolvent)
-        rounding = _ROUNDINGS * problem.plan.eps
+            resolvent = when(is_new | (h != self.h), factorise, resolvent)
+        from_f = resolvent.propagate_errors(resolvent.terms(x) + jnp.abs(f))
         return it, self.replace(
             resolvent=resolvent,
-            course=select(opening, TrajectoryHistory.at(x, f), self.course),
+            history=select(is_first, TrajectoryHistory.begin(x, f), self.history),
             h=h,
-            number=jnp.zeros_like(self.number),
+            stage_index=jnp.zeros_like(self.stage_index),
             stages=tuple(map(jnp.zeros_like, self.stages)),
-            noise=rounding * (resolvent.spread(resolvent.terms(x) + jnp.abs(f)) + jnp.abs(x)),
+            rounding=_ROUNDINGS * problem.plan.eps * (from_f + jnp.abs(x)),
             age=jnp.maximum(self.age, 0),
         )
 
-    def _staged(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "TimeStepper"]:
-        """Solve for a stage, and ask for F at the next. NaN there ends the step at once."""
-        number, f = self.number, jnp.where(self.number == 0, it.point.f, trial.f)
-        u = self.resolvent.solve_keeping_zeros(f + rosenbrock.carried(number, self.stages) / self.h)
-        stages = tuple(jnp.where(number == j, u, old) for j, old in enumerate(self.stages))
-        x = it.point.x + rosenbrock.offset(number + 1, stages)
-        x = self.course.signed(x, it.point.x, self.noise)
-        number = jnp.where(
-            reduce_axis(jnp.logical_and, jnp.isfinite(x)), number + 1, rosenbrock.STAGES
-        )
-        it = it.asking(Phase.NEWTON_TRIAL, jnp.where(jnp.isfinite(x), problem.clip(x), jnp.nan))
-        return it, self.replace(stages=stages, number=number)
+    def _solve_stage(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
+        """Solve for the next uᵢ, and ask for F at the point of the stage after it.
 
-    def _judged(self, problem: Problem, it: Iterate) -> tuple[Iterate, "TimeStepper"]:
-        """Choose the next length, and ask for F at the end of a step that is good enough."""
-        error, feeds_itself = rosenbrock.error(self.stages), self.resolvent.diagonal() > 0
-        step = self.course.judged(problem, it, self.h, it.query, error, self.noise, feeds_itself)
-        # Rounding in J adds this much to a conserved total, and no estimate of the error sees it.
-        leak = problem.plan.eps * self.resolvent.spread(self.resolvent.terms(it.query - it.point.x))
-        # The total is as large as the entries that the step mixes, even where one of them is zero.
-        totals = jnp.maximum(step.sizes, self.resolvent.shift * self.resolvent.spread(step.sizes))
-        leak = max_norm(leak / totals) / problem.strategy.accuracy
-        step = step._replace(error=jnp.maximum(step.error, leak))
-        passes = (step.error <= 1) & reduce_axis(jnp.logical_and, jnp.isfinite(it.query))
-        growth = jnp.clip(_SAFETY / jnp.cbrt(step.error), _MOST_SHRINKING, _MOST_GROWTH)
-        growth = jnp.where(growth > 0, growth, _MOST_SHRINKING)
-        # Once only rounding moves x, longer steps would only make the conserved totals drift.
-        drifts = max_norm(it.query - it.point.x) > _ROUNDINGS * problem.plan.eps * max_norm(
-            it.query
+        After the last stage, that point is the end of the step. A NaN skips the remaining stages.
+        """
+        index, f = self.stage_index, jnp.where(self.stage_index == 0, it.point.f, trial.f)
+        right_side = f + rosenbrock.coupling_term(index, self.stages) / self.h
+        u = self.resolvent.solve_keeping_zeros(right_side)
+        stages = tuple(jnp.where(index == j, u, old) for j, old in enumerate(self.stages))
+        x = it.point.x + rosenbrock.offset(index + 1, stages)
+        x = self.history.undo_rounded_signs(x, it.point.x, self.rounding)
+        index = jnp.where(
+            reduce_axis(jnp.logical_and, jnp.isfinite(x)), index + 1, rosenbrock.STAGES
         )
-        growth = jnp.where((step.motion == 0) & drifts, 1 / 2, growth)
-        growth = jnp.where(self.retried | ~passes, jnp.minimum(growth, 1), growth)
-        if problem.plan.sparsity is not None:
-            growth = jnp.where(passes & (growth > _SAFETY) & (growth < _WORTH_FACTORS), 1, growth)
-        stage = self.replace(growth=growth, ahead=step.history, sizes=step.sizes)
-        query = jnp.where(self.course.first_to_cross(step.history), 0, it.query)
-        asking = it.asking(Phase.REGION_TRIAL, query)
-        return select(passes, (asking, stage), stage._rejected(it))
+        it = it.request(
+            Phase.ROSENBROCK_STAGE, jnp.where(jnp.isfinite(x), problem.clip(x), jnp.nan)
+        )
+        return it, self.replace(stages=stages, stage_index=index)
 
-    def _rejected(self, it: Iterate) -> tuple[Iterate, "TimeStepper"]:
-        """The motion ends at a step that fails although it is too short to move x."""
+    def _assess_step(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
+        """Test the step that ends at `it.query`. If it passes, ask for F there.
+
+        The first step in which any entry changes its sign is cut off at zero in that entry.
+        `_finish_step` then sees whether the rate there leads on.
+        """
+        accuracy = problem.strategy.accuracy  # type: ignore[attr-defined]
+        step = TimeStep(
+            h=self.h,
+            x=it.query,
+            error=rosenbrock.error(self.stages),
+            rounding=self.rounding,
+            is_autocatalytic=self.resolvent.diagonal() > 0,
+        )
+        estimate = self.history.estimate_error(it.point, step, accuracy)
+        drift = self._drift_of_totals(step.x - it.point.x, estimate.scales, problem.plan.eps)
+        estimate = estimate._replace(ratio=jnp.maximum(estimate.ratio, drift / accuracy))
+        passes = (estimate.ratio <= 1) & reduce_axis(jnp.logical_and, jnp.isfinite(step.x))
+        stepper = self.replace(
+            growth=self._next_growth(problem.plan, it, estimate, passes),
+            next_history=estimate.history,
+            scales=estimate.scales,
+        )
+        end = jnp.where(self.history.first_to_change_sign(estimate.history), 0, step.x)
+        return select(passes, (it.request(Phase.TIME_STEP_END, end), stepper), stepper._reject(it))
+
+    def _drift_of_totals(self, s: Array, scales: Array, eps: float) -> Array:
+        """Return the relative change in conserved totals that rounding in J causes in the step s.
+
+        It is about ε |(I / (γh) − J)⁻¹| |J| |s|, which grows with h, and which the embedded method
+        does not see. A total is as large as the entries that the step mixes, even if one is zero.
+        """
+        resolvent = self.resolvent
+        drift = eps * resolvent.propagate_errors(resolvent.terms(s))
+        totals = jnp.maximum(scales, resolvent.shift * resolvent.propagate_errors(scales))
+        return max_norm(drift / totals)
+
+    def _next_growth(
+        self, plan: Plan, it: Iterate, estimate: ErrorEstimate, passes: Array
+    ) -> Array:
+        """Return the factor for h by the module's formula. It is at most 1 around a rejection."""
+        growth = jnp.clip(_SAFETY / jnp.cbrt(estimate.ratio), _MOST_SHRINKING, _MOST_GROWTH)
+        growth = jnp.where(growth > 0, growth, _MOST_SHRINKING)  # The ratio may be NaN.
+        # Once only rounding errors move x, longer steps would just make the conserved totals drift.
+        moves = max_norm(it.query - it.point.x) > _ROUNDINGS * plan.eps * max_norm(it.query)
+        growth = jnp.where((estimate.motion == 0) & moves, 1 / 2, growth)
+        growth = jnp.where(self.was_rejected | ~passes, jnp.minimum(growth, 1), growth)
+        if plan.sparsity is None:
+            return growth
+        return jnp.where(passes & (growth > _SAFETY) & (growth < _GROWTH_WORTH_FACTORS), 1, growth)
+
+    def _reject(self, it: Iterate) -> tuple[Iterate, Self]:
+        """Count a rejected step, and shorten the next. Give up if this one could not even move
+        x."""
         x, kind, zero = it.point.x, jnp.finfo(self.h.dtype), jnp.zeros_like(self.h)
-        ends = reduce_axis(jnp.logical_and, self.h * jnp.abs(it.point.f) <= kind.eps * jnp.abs(x))
-        ends |= self.h <= kind.tiny / kind.eps
-        it = it.entering(Phase.REGION_STEP).entering(Status.NO_REST, ends)
-        growth = jnp.where(self.growth < _SAFETY, self.growth, _MOST_SHRINKING)
-        return it.stepped(zero, zero + 1), self.replace(growth=growth, retried=zero == 0)
-
-    def _arrived(
-        self, problem: Problem, it: Iterate, trial: Point
-    ) -> tuple[Iterate, "TimeStepper"]:
-        resolvent, s, one = self.resolvent, trial.x - it.point.x, jnp.ones_like(self.h)
-        if problem.plan.sparsity is None and not problem.plan.derivatives:
-            resolvent = self._updated(problem, s, trial.f - it.point.f)
-        stage = self.replace(
-            resolvent=resolvent, course=self.ahead, age=self.age + 1, retried=one == 0
+        is_futile = reduce_axis(
+            jnp.logical_and, self.h * jnp.abs(it.point.f) <= kind.eps * jnp.abs(x)
         )
-        moved = it.replace(point=trial).stepped(one, one).entering(Phase.REGION_STEP)
-        moved = moved.replace(approximation=it.approximation.replace(direction=s))
-        if it.monitor is not None:
-            moved = self._observed(problem, moved, it.point)
-        # The first change of sign has been stopped at zero. Unless the rate there leads on, it is
-        # an error, so a flow that keeps its signs never loses them. Either way the step is redone.
-        course, stopped = self.course, self.course.first_to_cross(self.ahead)
-        leads_on = reduce_axis(jnp.logical_or, stopped & ~(jnp.sign(course.peak) * trial.f >= 0))
-        course = course.replace(one_signed=course.one_signed & ~(stopped & leads_on))
-        arrives = (trial.norm < jnp.inf) & ~reduce_axis(jnp.logical_or, stopped)
-        return select(arrives, (moved, stage), self.replace(course=course)._rejected(it))
+        is_futile |= self.h <= kind.tiny / kind.eps
+        it = it.enter(Phase.TIME_STEP).enter(Status.NO_REST, is_futile).count_step(zero, zero + 1)
+        growth = jnp.where(self.growth < _SAFETY, self.growth, _MOST_SHRINKING)
+        return it, self.replace(growth=growth, was_rejected=zero == 0)
 
-    def _updated(self, problem: Problem, s: Array, y: Array) -> Any:
-        """Broyden's update, in relative changes. It adds values of F, and so keeps the laws."""
-        c = s / self.sizes
-        square = dot(c, c)
-        c = jnp.where(square > problem.plan.eps, c / self.sizes / square, 0)
+    def _finish_step(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
+        """Move to the end of the step, unless F is not finite there or it was cut off at zero.
+
+        A step that was cut off is taken again. If the rate at zero leads on across it, the entry
+        may then change its sign. Otherwise the change was an error of the method. So a flow that
+        keeps its concentrations positive is never given a negative one.
+        """
+        resolvent, s, one = self.resolvent, trial.x - it.point.x, jnp.ones_like(self.h)
+        if problem.plan.sparsity is None and not problem.plan.driver_differentiates:
+            resolvent = self._broyden_update(s, trial.f - it.point.f, problem.plan.eps)
+        stepper = self.replace(
+            resolvent=resolvent, history=self.next_history, age=self.age + 1, was_rejected=one == 0
+        )
+        # The best guess of the next step is the last one.
+        moved = (
+            it.replace(point=trial).count_step(one, one).enter(Phase.TIME_STEP).with_direction(s)
+        )
+        if it.monitor is not None:
+            histories = self.history, self.next_history
+            moved = arrival.test_if_steady(
+                problem, moved, it.point, histories, self.rounding, self.resolvent
+            )
+
+        history, is_cut = self.history, self.history.first_to_change_sign(self.next_history)
+        leads_on = reduce_axis(jnp.logical_or, is_cut & ~(jnp.sign(history.peak) * trial.f >= 0))
+        history = history.replace(keeps_sign=history.keeps_sign & ~(is_cut & leads_on))
+        accepted = (trial.norm < jnp.inf) & ~reduce_axis(jnp.logical_or, is_cut)
+        return select(accepted, (moved, stepper), self.replace(history=history)._reject(it))
+
+    def _broyden_update(self, s: Array, y: Array, eps: float) -> Resolvent:
+        """Return J + (y − J s) cᵀ, Broyden's update in the scaled variables of the error test.
+
+        If wᵀF = 0 and wᵀJ = 0, the same holds after it, so the conservation laws are kept.
+        """
+        scaled = s / self.scales
+        square = dot(scaled, scaled)
+        c = jnp.where(square > eps, scaled / self.scales / square, 0)
         change = (y - self.resolvent.times(s))[:, None] * c[None]
         return self.resolvent.replace(values=self.resolvent.values + change)
-
-    def _observed(self, problem: Problem, it: Iterate, before: Point) -> Iterate:
-        """Ask for the default test once each entry is still, or on its way to zero."""
-        x, f, s, limits = it.point.x, it.point.f, it.approximation.direction, problem.limits
-        vanishes = jnp.abs(x) <= limits.tolerance * jnp.abs(self.course.peak)
-        vanishes &= jnp.abs(s) > limits.tolerance * jnp.abs(x)
-        # A decay may end far below its start. So it is followed a long way down, or until it
-        # underflows, or until rounding moves it against its rate.
-        deep = jnp.abs(x) <= limits.eps**2 * jnp.abs(self.course.peak)
-        deep |= jnp.abs(f) < jnp.finfo(x.dtype).tiny / limits.eps**2
-        # In a spiral some entry always grows.
-        decays = (jnp.abs(x) < jnp.abs(before.x)) | (deep & ~self.ahead.one_signed)
-        gone = jnp.where(decays, deep, jnp.sign(x) * before.f < 0)
-        still = jnp.abs(s) <= jnp.minimum(self.noise, limits.noise * max_norm(x))
-        rests = reduce_axis(jnp.logical_and, still | (vanishes & gone))
-        # The test asks that F has fallen since the start, where it may have been minute. Here it
-        # must have fallen from its peak, which fades as x grows so that a drift gets no credit.
-        fading = one_if_zero(max_norm(self.course.peak)) / one_if_zero(max_norm(self.ahead.peak))
-        peak = jnp.maximum(jnp.minimum(fading, 1) * jnp.abs(it.start.f), jnp.abs(f))
-        is_off = (f == 0) & (before.f == 0) & (self.resolvent.terms(jnp.ones_like(x)) > 0)
-        # Likewise, an entry that rose before it vanished is small beside its peak.
-        origin = jnp.where(vanishes & gone, self.course.peak, it.start.x)
-        it = it.replace(
-            start=Point.at(origin, jnp.where(is_off, 0, peak), it.start.aux),
-            approximation=it.approximation.replace(direction=jnp.where(vanishes, -x, s)),
-        )
-        size = norm(x)
-        step = jnp.where(it.point.norm == 0, 0, jnp.where(rests, limits.eps * size, jnp.inf))
-        return stopping.observe(problem, it, size, step, idle=rests)

@@ -1,7 +1,8 @@
-"""Whether two points that have passed the root test are one root.
+"""Whether two points that have passed the root test are copies of one root, for `find_roots`.
 
-Rounding flattens a multiple root, so its copies may lie further apart than two close simple roots
-do. But between two roots F rises, and within one it stays at the level of its rounding.
+Distance alone cannot tell. Rounding flattens a multiple root, so its copies may lie further apart
+than two close simple roots do. But between two roots |F| rises, and within one it stays at the
+level of its rounding errors. This module measures both. The rule is our own.
 """
 
 from collections.abc import Callable
@@ -16,47 +17,59 @@ from jaxqn._solver.state.problem import Problem
 from jaxqn._solver.state.thresholds import MARGIN
 
 Function = Callable[[Array], Array]
-# F is taken at these shares of the way. Evenly spaced roots could not lie on both.
-_SHARES = np.array([0.382, 0.707])
-# The rounding of F is read off so many lines, at nodes that no staircase can keep step with.
+# F is evaluated at these fractions of the way between two roots. Evenly spaced roots between them
+# could not lie on both points.
+_FRACTIONS = np.array([0.382, 0.707])
+# Rounding errors are sampled along this many short lines, at Chebyshev points. Their uneven spacing
+# cannot keep step with the even steps that rounding leaves in F.
 _LINES, _NODES = 2, np.cos(np.linspace(0, np.pi, 9))
 _CUBICS = np.vander(_NODES, 4)
-_LESS_CUBIC = np.eye(len(_NODES)) - _CUBICS @ np.linalg.pinv(_CUBICS)
-# A line is at most this share of the box, so F is smooth on it however far from the origin.
-_OF_BOX = 2**-8
-# F has risen if it is this many times its rounding, and its value at the roots.
+# The matrix that maps values at the nodes to their deviations from the best-fitting cubic.
+_DEVIATION_FROM_CUBIC = np.eye(len(_NODES)) - _CUBICS @ np.linalg.pinv(_CUBICS)
+# A line is at most this share of the box, so that F is smooth on it, however far the box is from
+# the origin.
+_SHARE_OF_BOX = 2**-8
+# |F| has risen between two roots if it is this many times its rounding error and its value at them.
 RISE = 4
-# Copies lie on both sides of a root, and terms that cancel in F spread them further.
-_WIDER = 4
+# Copies may be this many times as far apart as a multiple root is flat. They lie on both sides of
+# it, and terms that cancel in F spread them further.
+_SPREAD_OF_COPIES = 4
 
 
 def rounding_level(function: Function, problem: Problem, x: Array, width: Array) -> Array:
-    """Return what counts as zero in F beside the root x, in a box of this `width`: a few times what
-    no cubic explains, and what the root test's tolerance in x allows."""
-    # Rounding flattens a double root over sqrt(eps), so a shorter line might stay on one stair.
-    wanted = max(4 * problem.plan.eps**0.5, problem.limits.noise)
-    share = wanted / jnp.maximum(1, max_norm(wanted * x / (_OF_BOX * one_if_zero(width))))
+    """Return, for each equation, the level up to which |F| counts as zero beside the root x.
 
-    def along(seed: Array) -> Array:
-        reach = share * x * pseudo_random(x, seed)
-        # A line that is bent at a bound would pass for rounding.
-        middle = problem.clip(problem.clip(x + reach) - 2 * reach) + reach
-        points = middle[None] + _NODES.astype(x.dtype)[:, None] * reach[None]
+    It is 4 times the deviation of F from a cubic along a short line, plus the change in F that the
+    root test's tolerance in x allows. `width` holds the sides of the box that is searched.
+    """
+    # Rounding flattens a double root over √ε, so F might be constant along a shorter line.
+    wanted = max(4 * problem.plan.eps**0.5, problem.thresholds.noise)
+    length = wanted / jnp.maximum(1, max_norm(wanted * x / (_SHARE_OF_BOX * one_if_zero(width))))
+
+    def level_along_line(seed: Array) -> Array:
+        half = length * x * pseudo_random(x, seed)
+        # The line is shifted to fit the box. If it were bent at a bound, that would pass for noise.
+        middle = problem.clip(problem.clip(x + half) - 2 * half) + half
+        points = middle[None] + _NODES.astype(x.dtype)[:, None] * half[None]
         values = jax.vmap(lambda x: function(problem.clip(x)))(points)
-        rounding = max_norm(dot(_LESS_CUBIC.astype(x.dtype)[..., None], values[None], axis=1))
-        terms = jnp.abs(values[-1] - values[0]) / (2 * share)
-        return RISE * rounding + problem.limits.tolerance * terms
+        deviations = dot(_DEVIATION_FROM_CUBIC.astype(x.dtype)[..., None], values[None], axis=1)
+        terms = jnp.abs(values[-1] - values[0]) / (2 * length)
+        return RISE * max_norm(deviations) + problem.thresholds.tolerance * terms
 
-    return zero_nonfinite(jax.vmap(along)(jnp.arange(_LINES, dtype=jnp.int32))).max(axis=0)
+    levels = jax.vmap(level_along_line)(jnp.arange(_LINES, dtype=jnp.int32))
+    return zero_nonfinite(levels).max(axis=0)
 
 
 def residual_between(
     function: Function, problem: Problem, a: Array, b: Array, width: Array
 ) -> Array:
-    """Return |F| between two roots: zero if they agree, and infinite if they are too far apart to
-    be one, in a box of this `width`."""
-    size, gap = jnp.maximum(jnp.abs(a), jnp.abs(b)), jnp.abs(a - b)
-    between = jax.vmap(function)(a[None] + _SHARES.astype(a.dtype)[:, None] * (b - a)[None])
-    near = jnp.all(gap <= _WIDER * problem.limits.wide * (size + width / MARGIN))
-    agree = jnp.all(gap <= problem.limits.tolerance * size)
-    return jnp.where(agree, 0, jnp.where(near, max_norm(between), jnp.inf))
+    """Return, for each equation, the largest |F| found between the roots a and b.
+
+    The result is zero if they agree to the root test's tolerance, and infinite if they are too far
+    apart to be copies. `width` holds the sides of the box that is searched.
+    """
+    size, gap, limits = jnp.maximum(jnp.abs(a), jnp.abs(b)), jnp.abs(a - b), problem.thresholds
+    between = jax.vmap(function)(a[None] + _FRACTIONS.astype(a.dtype)[:, None] * (b - a)[None])
+    are_near = jnp.all(gap <= _SPREAD_OF_COPIES * limits.flat_width * (size + width / MARGIN))
+    agree = jnp.all(gap <= limits.tolerance * size)
+    return jnp.where(agree, 0, jnp.where(are_near, max_norm(between), jnp.inf))

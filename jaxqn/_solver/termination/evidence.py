@@ -1,6 +1,21 @@
-"""What the values of F at the root test's probes prove of each equation."""
+"""What the values of F at the root test's probes prove about each equation.
+
+The test evaluates F in pairs beside its candidate x: at x + d and x + 2d (one-sided), or at x + d
+and x − d (two-sided). `probes.py` chooses d. This module has a function for each conclusion that a
+pair allows. All inequalities hold equation by equation, and compare Fᵢ only with other values of
+Fᵢ, so they do not depend on its units.
+
+Here ε is the machine epsilon, τ the tolerance, h the relative length of the first probe, and F₀ the
+value of F at the baseline, which as a rule is x₀. The rules are our own, apart from the notion of
+backward error.
+
+References:
+    Higham, Accuracy and Stability of Numerical Algorithms, 2nd ed. (2002), section 7.2, for the
+        componentwise backward error.
+"""
 
 import enum
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,135 +24,311 @@ from jaxqn._jax.pytree import Record
 from jaxqn._linalg.vectors import max_norm, reduce_axis
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Point, Problem
-from jaxqn._solver.state.thresholds import MARGIN
-from jaxqn._solver.termination.divergence import is_too_far_out
+from jaxqn._solver.state.thresholds import MARGIN, Thresholds
+from jaxqn._solver.termination.divergence import is_too_far_from_start
 
-# Noise explains a residual of this many times its measured size. A solver that sees only |F| gets
-# no nearer in the worst of many equations.
+# Noise of a measured size accounts for a residual of up to this many times that size. A solver that
+# sees only ‖F‖ gets no nearer than that in the worst of many equations.
 NOISE_FACTOR = 64
-# On a longer ray, curvature could pass for that much noise.
-_STEP_FACTOR = 4
+# The same for the longer probe `STEP_NOISE`, over which curvature could pass for that much noise.
+_STEP_NOISE_FACTOR = 4
 
 
 class ProbeKind(enum.IntEnum):
-    """The kinds of probes, in the order in which they are tried.
+    """The kinds of pairs of probes, in the order in which they are tried.
 
-    The first three go to x + d and x + 2d, and the others to x + d and x - d.
+    The first three are one-sided, and the last two are two-sided.
     """
 
-    RAY = 0  # A tiny relative change, towards x0, where F is known to be defined.
-    STEP = 1  # The same, but as long as the solver's steps, to see noise on their scale.
-    STAIR = 2  # A fraction of a true Newton step, backwards, to see whether F sticks.
-    NOISE = 3  # As far as noise may put x off.
-    WIDE = 4  # As far as rounding flattens a multiple root.
+    BACKWARD_ERROR = 0  # A tiny relative change in x. Could a smaller one cancel the residual?
+    STEP_NOISE = 1  # As long as the solver's steps. Is F noisy on that scale?
+    STAIRCASE = 2  # A fraction of a Newton step. Does rounding keep F constant over it?
+    SIGN_CHANGE = 3  # As far as noise may put x off. Does F cross zero within that distance?
+    MULTIPLE_ROOT = 4  # As far as rounding flattens a multiple root. Does F leave zero there?
 
 
-def is_ray(reach: Array) -> Array:
-    return reach <= int(ProbeKind.STAIR)
+def is_one_sided(kind: Array) -> Array:
+    return kind <= int(ProbeKind.STAIRCASE)
+
+
+def is_towards_start(kind: Array) -> Array:
+    """Return whether `kind` is one of the first two, whose probes lie between x and x₀."""
+    return kind <= int(ProbeKind.STEP_NOISE)
+
+
+class ProbePair(NamedTuple):
+    """Two evaluations beside the candidate x.
+
+    Attributes:
+        kind: A `ProbeKind`.
+        offset: d.
+        first: F(x + d).
+        second: F(x + 2d) for a one-sided kind, and otherwise F(x − d).
+    """
+
+    kind: Array
+    offset: Array
+    first: Array
+    second: Array
+
+    def is_kind(self, kind: ProbeKind) -> Array:
+        return self.kind == int(kind)
+
+
+class OneSidedValues(NamedTuple):
+    """F at x, x + d and x + 2d, described by its differences Δ₁ and Δ₂ from point to point.
+
+    Attributes:
+        residual: |F(x)|.
+        change: min(|Δ₁|, |Δ₂|).
+        second_difference: |Δ₂ − Δ₁|.
+        is_monotone: Whether Δ₁ and Δ₂ have the same sign.
+    """
+
+    residual: Array
+    change: Array
+    second_difference: Array
+    is_monotone: Array
+
+    @staticmethod
+    def of(f: Array, first: Array, second: Array) -> "OneSidedValues":
+        near, far = first - f, second - first
+        return OneSidedValues(
+            residual=jnp.abs(f),
+            change=jnp.minimum(jnp.abs(near), jnp.abs(far)),
+            second_difference=jnp.abs(far - near),
+            is_monotone=(near < 0) == (far < 0),
+        )
+
+
+def is_linear(values: OneSidedValues, eps: float) -> Array:
+    """Return whether F follows a straight line: |Δ₂ − Δ₁| < 4ε^¼ min(|Δ₁|, |Δ₂|)."""
+    return values.second_difference < 4 * eps**0.25 * values.change
+
+
+def has_small_backward_error(values: OneSidedValues, linear: Array, limits: Thresholds) -> Array:
+    """Return whether a relative change of τ in x could cancel the residual.
+
+    The probe changes x by at most h|x|, and F by Δ = min(|Δ₁|, |Δ₂|). If F is `linear` along it,
+    the equation passes when
+
+        |F(x)| ≤ (τ / h) Δ,
+
+    since F then changes sign just behind x. This bounds the componentwise backward error without a
+    Jacobian. If F is not linear, it may only come near zero, as x² + c does, or be a wave too short
+    to resolve. The condition is then the much stricter |F(x)| ≤ √ε Δ.
+    """
+    growth = jnp.where(linear, limits.probe_length / limits.tolerance, limits.eps**-0.5)
+    return growth * values.residual <= values.change
+
+
+def shows_noise(values: OneSidedValues, factor: Array, baseline: Array, eps: float) -> Array:
+    """Return whether noise in F is large enough to account for the residual.
+
+    Over so short a distance a smooth F is straight, so the second difference measures its noise:
+
+        |F(x)| < `factor` · |Δ₂ − Δ₁|.
+
+    Where F(x) = 0, also |Δ₂ − Δ₁| > ε³|F₀| is required, with |F₀| = `baseline`. A function at the
+    edge of underflow is irregular too, but far below any rounding error.
+    """
+    noise = values.second_difference
+    is_above_underflow = (values.residual > 0) | (noise > eps**3 * baseline)
+    return (values.residual < factor * noise) & is_above_underflow
+
+
+def goes_up_and_down(values: OneSidedValues) -> Array:
+    """Return whether Δ₁ and Δ₂ have opposite signs, and |F(x)| < 64 min(|Δ₁|, |Δ₂|).
+
+    Noise does that, and a single jump does not.
+    """
+    return ~values.is_monotone & (values.residual < NOISE_FACTOR * values.change)
+
+
+def is_on_staircase(values: OneSidedValues) -> Array:
+    """Return whether F stays exactly constant from one point to the next: Δ₁ = 0 or Δ₂ = 0.
+
+    Over a fair share of a Newton step, only rounding does that, as in (x + 10⁸) − 10⁸.
+    """
+    return values.change == 0
+
+
+def leaves_zero_linearly(
+    values: OneSidedValues, linear: Array, baseline: Array, eps: float
+) -> Array:
+    """Return whether F is `linear`, and min(|Δ₁|, |Δ₂|) ≥ ε|F₀|, with |F₀| = `baseline`.
+
+    This tells a zero of F from underflow. At the edge of underflow F can rise from zero too, but
+    only to a minute value.
+    """
+    return linear & (values.change >= eps * baseline)
+
+
+def smaller_side(pair: ProbePair) -> Array:
+    """Return min(|F(x + d)|, |F(x − d)|)."""
+    return jnp.minimum(jnp.abs(pair.first), jnp.abs(pair.second))
+
+
+def crosses_zero(f: Array, pair: ProbePair, limits: Thresholds) -> Array:
+    """Return whether F crosses zero between x − d and x + d, where it is finite and not zero.
+
+    Either the two sides have opposite signs, or they have the same sign and `f` = F(x) has the
+    other. The second case is a double root at which noise takes F across zero. It needs
+
+        |F(x)| ≤ ε / (16ν)² · min(|F(x + d)|, |F(x − d)|),
+
+    where ν is the threshold for noise. On a parabola, so shallow a dip ends within 4√ε of x.
+    """
+    side = smaller_side(pair)
+    is_shallow = jnp.abs(f) <= limits.eps / (MARGIN * limits.noise) ** 2 * side
+    dips = is_shallow & (jnp.sign(f) * pair.first < 0)
+    has_opposite_signs = (pair.first < 0) != (pair.second < 0)
+    return (has_opposite_signs | dips) & (side > 0) & (side < jnp.inf)
+
+
+def is_at_edge(problem: Problem, it: Iterate, x: Array, pair: ProbePair) -> Array:
+    """Return whether a two-sided pair has only one usable side, which then has to do.
+
+    That is so if a probe reaches a bound, or leaves the domain of F. A function that fades along an
+    asymptote also grows on one side only, but there the solver would step on through the edge. So
+    its next step p must be small as well: ‖p‖∞ ≤ ν max(‖x‖∞, ‖x₀‖), where ν is the threshold for
+    noise.
+    """
+    at_edge = ~(jnp.isfinite(pair.first) & jnp.isfinite(pair.second))
+    if problem.bounds is not None:
+        (lower, upper), d = problem.bounds, jnp.abs(pair.offset)
+        at_edge |= reduce_axis(jnp.logical_or, (x - d <= lower) | (x + d >= upper))
+    size = jnp.maximum(max_norm(x), it.start_size)
+    return at_edge & (max_norm(it.direction) <= problem.thresholds.noise * size)
+
+
+def growth_beside(pair: ProbePair, crosses: Array, at_edge: Array) -> Array:
+    """Return the value that |F| has been shown to reach beside a root.
+
+    It is the smaller side if F `crosses` zero, the larger finite side `at_edge`, and otherwise 0.
+    """
+    first, second = (jnp.where(jnp.isfinite(f), jnp.abs(f), 0) for f in (pair.first, pair.second))
+    one_side = jnp.where(at_edge, jnp.maximum(first, second), 0)
+    return jnp.where(crosses, smaller_side(pair), one_side)
+
+
+def has_root_nearby(f: Array, growth: Array, crosses: Array, on_staircase: Array) -> Array:
+    """Return whether a root lies within about |d| / 16 of x: 16 |F(x)| ≤ `growth`.
+
+    A function that is constant around x may have reached its least value there. So `on_staircase`,
+    growth on one side is not enough, and F must cross zero.
+    """
+    return (MARGIN * jnp.abs(f) <= growth) & (crosses | ~on_staircase)
+
+
+def rises_from_zero(rise: Array, baseline: Array, eps: float) -> Array:
+    """Return whether |F| rises above the level of underflow beside x: `rise` > ε²|F₀|.
+
+    |F₀| is `baseline`. This accepts a multiple root, around which F rounds to zero.
+    """
+    return rise > eps**2 * baseline
 
 
 class Evidence(Record):
-    """What the probes have shown of each equation.
+    """What all probes so far have shown about a candidate.
+
+    The first three fields have a flag for each equation, and the others one for the system.
 
     Attributes:
-        explained: Its residual is as small as can be asked for.
-        noisy: It jumps about, or sticks, by enough to explain its residual.
-        varies: It is not zero throughout.
-        irregular: Some unexplained equation has gone up and down, which no single jump does.
-        sticks: No unexplained equation has moved over a share of the Newton step.
-        blunt: x has run so far out that the probes prove nothing.
+        explained: The residual is no larger than a tolerable error in x would cause.
+        noisy: F is noisy, or constant by rounding, on a scale that accounts for the residual. That
+            alone proves no root. It permits a two-sided probe, which can.
+        varies: F is not zero throughout the neighbourhood of x.
+        oscillates: Some equation that had not passed went up and down, which proves noise.
+        on_staircase: No unexplained equation changed over a share of the Newton step.
+        too_far_from_start: x has run so far out that the probes prove nothing.
     """
 
     explained: Array
     noisy: Array
     varies: Array
-    irregular: Array
-    sticks: Array
-    blunt: Array
+    oscillates: Array
+    on_staircase: Array
+    too_far_from_start: Array
 
     @staticmethod
-    def none(varies: Array) -> "Evidence":
-        no = jnp.zeros_like(varies)
-        never = jnp.zeros(varies.shape[1:], bool)
+    def before_probes(varies: Array) -> "Evidence":
+        """Return no evidence, except that some equations are known to vary."""
+        none, no = jnp.zeros_like(varies), jnp.zeros(varies.shape[1:], bool)
         return Evidence(
-            explained=no, noisy=no, varies=varies, irregular=never, sticks=never, blunt=never
+            explained=none,
+            noisy=none,
+            varies=varies,
+            oscillates=no,
+            on_staircase=no,
+            too_far_from_start=no,
         )
 
     def unexplained(self, f: Array) -> Array:
+        """Return the equations whose residual `f` is neither zero nor explained."""
         return (f != 0) & ~self.explained
 
-    def quiet(self, f: Array) -> Array:
+    def noiseless(self, f: Array) -> Array:
         """Return the unexplained equations that have shown no noise."""
         return self.unexplained(f) & ~self.noisy
 
     def flat(self, f: Array) -> Array:
-        """Return the equations that may be zero only by underflow."""
-        return (f == 0) & ~(self.varies | (self.noisy & self.irregular))
+        """Return the equations whose residual `f` is zero, but perhaps only by underflow."""
+        return (f == 0) & ~(self.varies | (self.noisy & self.oscillates))
 
-    def after(
-        self,
-        problem: Problem,
-        it: Iterate,
-        point: Point,
-        offset: Array,
-        reach: Array,
-        first: Array,
-        second: Array,
+    def add_pair(
+        self, problem: Problem, it: Iterate, candidate: Point, pair: ProbePair
     ) -> "Evidence":
-        """Add F at the `first` and the `second` probe."""
-        residual, on_ray = jnp.abs(point.f), reach <= int(ProbeKind.STEP)
-        eps, at_start = problem.plan.eps, jnp.abs(it.start.f)
-        near, far = first - point.f, second - first
-        least, bend = jnp.minimum(jnp.abs(near), jnp.abs(far)), jnp.abs(far - near)
-        monotone, usable = (near < 0) == (far < 0), on_ray & (bend < jnp.inf)
-        # An F that grows in a straight line changes sign just behind x. One that does not may only
-        # touch zero, or be a wave too short to resolve, and must grow far more.
-        linear = usable & (bend < 4 * eps**0.25 * least)
-        margin = jnp.where(linear, problem.limits.ray / problem.limits.tolerance, eps**-0.5)
-        explained = usable & (reach == int(ProbeKind.RAY)) & (margin * residual <= least)
-        factor = jnp.where(reach == int(ProbeKind.RAY), NOISE_FACTOR, _STEP_FACTOR)
-        # A zero at the edge of underflow jumps about too, but far below any rounding.
-        noisy = usable & (residual < factor * bend) & ((residual > 0) | (bend > eps**3 * at_start))
-        stuck = (reach == int(ProbeKind.STAIR)) & (least == 0)
-        irregular = usable & ~monotone & (residual < NOISE_FACTOR * least)
-        irregular &= (self.unexplained(point.f) & ~explained) | self.flat(point.f)
-        # At the edge of underflow, F can rise from zero too, but to a minute value.
-        varies = linear & (least >= eps * at_start)
-        blunt = on_ray & is_too_far_out(problem, it, point, least, linear)
+        """Add what a pair of probes shows.
 
-        least = jnp.minimum(jnp.abs(first), jnp.abs(second))
-        # At a double root the two sides agree, and it is noise that takes F across zero at x. On a
-        # parabola, a dip this shallow ends within 4 sqrt(eps) of x.
-        shallow = residual <= eps / (MARGIN * problem.limits.noise) ** 2 * least
-        dips = shallow & (jnp.sign(point.f) * first < 0)
-        crosses = (((first < 0) != (second < 0)) | dips) & (least > 0) & (least < jnp.inf)
-        # At a bound or the edge of the domain of F, one side has to do.
-        one_sided = ~(jnp.isfinite(first) & jnp.isfinite(second))
-        if problem.bounds is not None:
-            x, (lower, upper), d = point.x, problem.bounds, jnp.abs(offset)
-            one_sided |= reduce_axis(jnp.logical_or, (x - d <= lower) | (x + d >= upper))
-        # A fading F grows on one side too, but there the solver would go on through the edge.
-        step = max_norm(it.approximation.direction)
-        one_sided &= step <= problem.limits.noise * jnp.maximum(max_norm(point.x), it.start_size)
-        most = jnp.maximum(_finite_size(first), _finite_size(second))
-        growth = jnp.where(crosses, least, jnp.where(one_sided, most, 0))
-        # An F that sticks may have reached its least value, so there it must change sign.
-        grows = (MARGIN * residual <= growth) & (crosses | ~self.sticks)
-        explained |= (reach == int(ProbeKind.NOISE)) & grows
-        rise = jnp.where(
-            reach == int(ProbeKind.NOISE), growth, jnp.where(reach == int(ProbeKind.WIDE), least, 0)
-        )
-        varies |= (~is_ray(reach) & crosses) | (rise > eps**2 * at_start)
-        sticks = reduce_axis(jnp.logical_and, stuck | ~self.unexplained(point.f))
-        return Evidence(
+        The kind of the pair is a traced value. So the rules of every kind are evaluated, and each
+        result counts only if the pair is of its kind.
+        """
+        evidence = self._add_towards_start(problem, it, candidate, pair)
+        evidence = evidence._add_two_sided(problem, it, candidate, pair)
+        return evidence._add_staircase(candidate.f, pair, self.unexplained(candidate.f))
+
+    def _add_towards_start(
+        self, problem: Problem, it: Iterate, candidate: Point, pair: ProbePair
+    ) -> "Evidence":
+        """Apply the rules of the kinds `BACKWARD_ERROR` and `STEP_NOISE`."""
+        f, eps, baseline = candidate.f, problem.plan.eps, jnp.abs(it.baseline.f)
+        values = OneSidedValues.of(f, pair.first, pair.second)
+        applies, is_short = is_towards_start(pair.kind), pair.is_kind(ProbeKind.BACKWARD_ERROR)
+        usable = applies & (values.second_difference < jnp.inf)
+        linear = usable & is_linear(values, eps)
+        explained = usable & is_short & has_small_backward_error(values, linear, problem.thresholds)
+        factor = jnp.where(is_short, NOISE_FACTOR, _STEP_NOISE_FACTOR)
+        is_open = (self.unexplained(f) & ~explained) | self.flat(f)
+        oscillates = reduce_axis(jnp.logical_or, usable & is_open & goes_up_and_down(values))
+        is_far = applies & is_too_far_from_start(problem, it, candidate, values.change, linear)
+        return self.replace(
             explained=self.explained | explained,
-            noisy=self.noisy | noisy | stuck,
-            varies=self.varies | varies,
-            irregular=self.irregular | reduce_axis(jnp.logical_or, irregular),
-            sticks=self.sticks | (sticks & (reach == int(ProbeKind.STAIR))),
-            blunt=self.blunt | blunt,
+            noisy=self.noisy | (usable & shows_noise(values, factor, baseline, eps)),
+            varies=self.varies | leaves_zero_linearly(values, linear, baseline, eps),
+            oscillates=self.oscillates | oscillates,
+            too_far_from_start=self.too_far_from_start | is_far,
         )
 
+    def _add_staircase(self, f: Array, pair: ProbePair, unexplained: Array) -> "Evidence":
+        """Apply the rule of the kind `STAIRCASE`."""
+        applies = pair.is_kind(ProbeKind.STAIRCASE)
+        is_constant = applies & is_on_staircase(OneSidedValues.of(f, pair.first, pair.second))
+        all_constant = applies & reduce_axis(jnp.logical_and, is_constant | ~unexplained)
+        return self.replace(
+            noisy=self.noisy | is_constant, on_staircase=self.on_staircase | all_constant
+        )
 
-def _finite_size(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), jnp.abs(values), 0)
+    def _add_two_sided(
+        self, problem: Problem, it: Iterate, candidate: Point, pair: ProbePair
+    ) -> "Evidence":
+        """Apply the rules of the kinds `SIGN_CHANGE` and `MULTIPLE_ROOT`."""
+        f, seeks_sign_change = candidate.f, pair.is_kind(ProbeKind.SIGN_CHANGE)
+        crosses = crosses_zero(f, pair, problem.thresholds)
+        growth = growth_beside(pair, crosses, is_at_edge(problem, it, candidate.x, pair))
+        explained = seeks_sign_change & has_root_nearby(f, growth, crosses, self.on_staircase)
+        both_sides = jnp.where(pair.is_kind(ProbeKind.MULTIPLE_ROOT), smaller_side(pair), 0)
+        rise = jnp.where(seeks_sign_change, growth, both_sides)
+        varies = rises_from_zero(rise, jnp.abs(it.baseline.f), problem.plan.eps)
+        varies |= ~is_one_sided(pair.kind) & crosses
+        return self.replace(explained=self.explained | explained, varies=self.varies | varies)

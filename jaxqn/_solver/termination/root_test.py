@@ -1,8 +1,18 @@
-"""The default test for a root: every equation must be explained by a tiny change in x, or by noise.
+"""The default stopping test, which needs no tolerance from the user.
 
-It asks F itself, at pairs of points beside a candidate. It compares each equation with its own
-values and each unknown with its own size, so it has no units. `docs/tolerances.md` states it.
+A candidate x is a root if every equation passes in one of three ways:
+
+1. A relative change of τ = 2ε^¾ in x could cancel its residual.
+2. Measured noise accounts for its residual, and it changes sign close to x.
+3. It is exactly zero, and not merely by underflow.
+
+The test finds this out by evaluating F at pairs of *probes* beside x. It usually costs three
+evaluations: the candidate and one pair. This module chooses the candidate and the sequence of
+pairs. `stopping.py` says when the test is run, `probes.py` where the probes lie, and `evidence.py`
+what they prove. The test is our own, and `docs/tolerances.md` describes it for users.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,169 +21,250 @@ from jaxqn._jax.pytree import Record
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._linalg.vectors import max_norm, sums
 from jaxqn._solver.state.iterate import Iterate, transition
-from jaxqn._solver.state.phase import Phase, Trigger
+from jaxqn._solver.state.monitor import Trigger
+from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.termination.evidence import Evidence, ProbeKind
+from jaxqn._solver.termination.evidence import Evidence, ProbeKind, ProbePair, is_towards_start
 from jaxqn._solver.termination.probes import first_probe, second_probe
-from jaxqn._solver.termination.stopping import at_best
+from jaxqn._solver.termination.stopping import move_last_test_to_best
 
-# A step of this share of an entry leaves its size in doubt, so it may be on its way to zero.
-_LOOSE = 1 / 16
-# Noise shows in about every second ray, if it is in a single equation.
-_RAYS_FOR_NOISE = 3
-# Failed tests double the wait for the next, up to this power of two in steps.
+# An entry whose step is this share of its size, or more, may be on its way to zero.
+_LARGE_STEP = 1 / 16
+# Noise in a single equation goes up and down in only about every second pair of probes. So up to
+# this many pairs of a kind are spent on looking for it.
+_PAIRS_FOR_NOISE = 3
+# A noisy equation can look smooth in one pair by chance, above all if its rounding errors take few
+# values. The number of such equations grows with the number of noisy ones, so up to two plus one in
+# 16 are put down to chance. These numbers only decide whether another pair is worth its two
+# evaluations. Each equation must still pass by itself.
+_SMOOTH_BY_CHANCE, _NOISY_PER_SMOOTH = 2, 16
+# After k failed tests the next waits for 2^(k − 1) steps, with the exponent at most this.
 _LONGEST_WAIT = 6
 
 
 class RootTest(Record):
-    """A candidate, and what the probes have shown. The usual cost of a test is 3 evaluations.
+    """The state of a test in progress.
 
     Attributes:
-        reach: The `ProbeKind` of the present pair of probes.
-        rounds: The pairs of that kind so far.
-        offset: The first of the pair, less the candidate.
-        first: F there.
+        candidate: The point that is being judged.
+        evidence: What the pairs of probes so far have shown.
+        kind: The `ProbeKind` of the present pair.
+        repeats: The number of earlier pairs of that kind.
+        offset: d, the step from the candidate to the first probe of the pair.
+        first_value: F at that probe.
     """
 
     candidate: Point
     evidence: Evidence
-    reach: Array
-    rounds: Array
+    kind: Array
+    repeats: Array
     offset: Array
-    first: Array
+    first_value: Array
 
     @staticmethod
-    def blank(point: Point) -> "RootTest":
+    def placeholder(point: Point) -> "RootTest":
         zeros, zero = jnp.zeros_like(point.x), jnp.int32(0)
         return RootTest(
             candidate=point,
-            evidence=Evidence.none(zeros != 0),
-            reach=zero,
-            rounds=zero,
+            evidence=Evidence.before_probes(zeros != 0),
+            kind=zero,
+            repeats=zero,
             offset=zeros,
-            first=zeros,
+            first_value=zeros,
         )
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
-        pair = transition(it.at(Phase.TEST_SECOND), RootTest._weighed, problem, (it, self), trial)
-        adopts = it.at(Phase.TEST_CANDIDATE)
-        pair = transition(adopts & (trial.norm < jnp.inf), RootTest._adopted, problem, pair, trial)
-        pair = transition(it.at(Phase.TEST_FIRST), RootTest._told, problem, pair, trial)
-        it, test = transition(it.at(Phase.TEST), RootTest._opened, problem, pair)
-        due = adopts | it.at(Phase.VERDICT)
-        it, test = transition(due, RootTest._decided, problem, (it, test))
-        passed = due & (it.phase == int(Status.SUCCESS))
-        pair = transition(passed, RootTest._passed, problem, (it, test))
-        pair = transition(it.at(Phase.VERDICT), RootTest._failed, problem, pair)
-        return transition(it.at(Phase.NEXT_PROBE), RootTest._probed, problem, pair)
+        """Take in F at `trial` if the test asked for it, and go on to a request or a verdict."""
+        cls, pair, has_candidate = RootTest, (it, self), it.at(Phase.CANDIDATE)
+        pair = transition(it.at(Phase.SECOND_PROBE), cls._assess_pair, problem, pair, trial)
+        is_finite = trial.norm < jnp.inf
+        pair = transition(has_candidate & is_finite, cls._adopt_candidate, problem, pair, trial)
+        pair = transition(it.at(Phase.FIRST_PROBE), cls._record_probe, problem, pair, trial)
+        it, test = transition(it.at(Phase.BEGIN_TEST), cls._begin, problem, pair)
+        decides = has_candidate | it.at(Phase.DECIDE_TEST)
+        it, test = transition(decides, cls._decide, problem, (it, test))
+        has_passed = decides & (it.phase == int(Status.SUCCESS))
+        pair = transition(has_passed, cls._accept, problem, (it, test))
+        pair = transition(it.at(Phase.DECIDE_TEST), cls._reject, problem, pair)
+        return transition(it.at(Phase.NEXT_PROBE), cls._request_probe, problem, pair)
 
-    def _opened(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
-        """Take the step that was due as the candidate, with entries that tend to zero at zero."""
-        it = at_best(it)
-        x, step, gaining = it.point.x, it.approximation.direction, it.watched.at(Trigger.CONVERGING)
-        size, change = jnp.abs(x), jnp.abs(step)
-        stays = change < problem.limits.noise * size
-        # A secant model mixes the entries that tend to zero, so some may have a short step. Among
-        # noise, such an entry is at first taken to be small but real.
-        doubt = max_norm(jnp.where(change >= _LOOSE * size, change, 0))
-        doubt = jnp.where(gaining | (it.watched.failures > 0), doubt, change)
-        vanishes = ~stays & (_LOOSE * size <= doubt)
-        vanishes &= size <= problem.limits.noise * jnp.maximum(max_norm(x), jnp.abs(it.start.x))
-        # Among noise the iterate may be better as it is, so both are tried in turn.
-        alters = gaining | (it.watched.failures % 2 == 0)
-        vanishes &= alters
-        query = compute_once(
-            problem.clip(jnp.where(vanishes, 0, jnp.where(stays & alters, x + step, x)))
-        )
-        moves, rounded = _any_of(query != x, vanishes & (x != 0))
-        it = it.asking(Phase.VERDICT, query).entering(
-            Phase.TEST_CANDIDATE, moves & it.affords(problem, 3)
-        )
-        zero = jnp.zeros_like(self.reach)
-        evidence = Evidence.none((it.start.f == 0) | (rounded & (it.point.f != 0)))
-        return it, self.replace(candidate=it.point, evidence=evidence, reach=zero, rounds=zero)
+    def _begin(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
+        """Ask for F at an improved point. Until that proves finite, the iterate is the
+        candidate."""
+        it = move_last_test_to_best(it)
+        x = it.point.x
+        improved, is_zeroed = _improved_point(problem, it)
+        is_new, has_zeroed = _any_of(improved != x, is_zeroed & (x != 0))
+        it = it.request(Phase.DECIDE_TEST, improved)
+        it = it.enter(Phase.CANDIDATE, is_new & it.can_afford(problem, 3))
+        # A zero is no underflow if it was there from the start, or comes from the zeroed entries.
+        evidence = Evidence.before_probes((it.baseline.f == 0) | (has_zeroed & (it.point.f != 0)))
+        zero = jnp.zeros_like(self.kind)
+        return it, self.replace(candidate=it.point, evidence=evidence, kind=zero, repeats=zero)
 
-    def _adopted(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
+    def _adopt_candidate(
+        self, problem: Problem, it: Iterate, trial: Point
+    ) -> tuple[Iterate, "RootTest"]:
         return it, self.replace(candidate=trial)
 
-    def _told(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
-        """Take in F at the first probe of a pair."""
-        query = second_probe(problem, self.candidate.x, self.offset, self.reach)
-        return it.asking(Phase.TEST_SECOND, query), self.replace(first=trial.f)
+    def _request_probe(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
+        """Ask for F at the first probe of a pair."""
+        candidate, is_repeat = self.candidate, self.repeats > 0
+        x = compute_once(first_probe(problem, it, candidate, self.evidence, self.kind, is_repeat))
+        return it.request(Phase.FIRST_PROBE, x), self.replace(offset=x - candidate.x)
 
-    def _weighed(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
-        """Take in a pair of probes, and choose the kind of the next."""
-        old, f, reach = self.evidence, self.candidate.f, self.reach
-        new = compute_once(
-            old.after(problem, it, self.candidate, self.offset, reach, self.first, trial.f)
-        )
-        quiet, large, quiet_before, large_before = _counts(
-            new.quiet(f), new.unexplained(f), old.quiet(f), old.unexplained(f)
-        )
-        # A probe settles each equation only by chance. So a kind is repeated while it halves the
-        # open ones, and a ray a few times if noise is in all but in doubt, or in all but a few.
-        stragglers = new.irregular & (quiet <= 2 + large / 16)
-        hopeful = (large > 0) & jnp.where(quiet > 0, stragglers, ~new.irregular)
-        again = _halved(quiet, quiet_before) | (hopeful & (self.rounds < _RAYS_FOR_NOISE - 1))
-        again = jnp.where(reach <= int(ProbeKind.STEP), again, _halved(large, large_before))
-        unsure = (quiet > 0) | ((large > 0) & ~new.irregular)
-        wanted = {
-            ProbeKind.STEP: (quiet > 0) & ~it.watched.at(Trigger.CONVERGING),
-            ProbeKind.STAIR: unsure & it.watched.at(Trigger.STALLED),
-        }
-        further = reach + 1
-        for kind, condition in wanted.items():
-            further = jnp.where((further == int(kind)) & ~condition, further + 1, further)
-        return it.entering(Phase.VERDICT), self.replace(
-            evidence=new,
-            reach=jnp.where(again, reach, further),
-            rounds=jnp.where(again, self.rounds + 1, 0),
+    def _record_probe(
+        self, problem: Problem, it: Iterate, trial: Point
+    ) -> tuple[Iterate, "RootTest"]:
+        """Keep F at the first probe of a pair, and ask for the second."""
+        x = second_probe(problem, self.candidate.x, self.offset, self.kind)
+        return it.request(Phase.SECOND_PROBE, x), self.replace(first_value=trial.f)
+
+    def _assess_pair(
+        self, problem: Problem, it: Iterate, trial: Point
+    ) -> tuple[Iterate, "RootTest"]:
+        """Add the evidence of a complete pair, and choose the kind of the next."""
+        pair = ProbePair(self.kind, self.offset, first=self.first_value, second=trial.f)
+        evidence = compute_once(self.evidence.add_pair(problem, it, self.candidate, pair))
+        counts = _OpenEquations.of(self.candidate.f, self.evidence, evidence)
+        repeats = _is_worth_repeating(self.kind, self.repeats, counts, evidence.oscillates)
+        return it.enter(Phase.DECIDE_TEST), self.replace(
+            evidence=evidence,
+            kind=jnp.where(repeats, self.kind, _next_kind(it, self.kind, counts, evidence)),
+            repeats=jnp.where(repeats, self.repeats + 1, 0),
         )
 
-    def _decided(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
-        """Pass the candidate, or ask for more probes if they can settle anything. A test that is
-        left at `Phase.VERDICT` has failed."""
-        point, evidence, reach = self.candidate, self.evidence, self.reach
-        large, quiet, flat = _any_of(
-            evidence.unexplained(point.f), evidence.quiet(point.f), evidence.flat(point.f)
-        )
-        passed = ~(large | flat | evidence.blunt)
-        furthest = jnp.where(large, int(ProbeKind.NOISE), int(ProbeKind.WIDE))
-        probing = ~(passed | evidence.blunt) & it.affords(problem, 2)
-        probing &= reach <= jnp.where(quiet, int(ProbeKind.STAIR), furthest).astype(jnp.int32)
-        it = it.entering(Phase.VERDICT).entering(Phase.NEXT_PROBE, probing)
-        return it.entering(Status.SUCCESS, passed), self
+    def _decide(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
+        """Enter `SUCCESS`, or `NEXT_PROBE` if more probes could help.
 
-    def _passed(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
+        If neither applies, the phase stays `DECIDE_TEST`, which means that the test has failed.
+        """
+        f, evidence = self.candidate.f, self.evidence
+        unexplained, noiseless, flat = _any_of(
+            evidence.unexplained(f), evidence.noiseless(f), evidence.flat(f)
+        )
+        has_passed = ~(unexplained | flat | evidence.too_far_from_start)
+        # Only noise permits the two-sided kinds, and the widest of them can explain no residual.
+        last = jnp.where(unexplained, int(ProbeKind.SIGN_CHANGE), int(ProbeKind.MULTIPLE_ROOT))
+        last = jnp.where(noiseless, int(ProbeKind.STAIRCASE), last).astype(jnp.int32)
+        is_undecided = ~(has_passed | evidence.too_far_from_start)
+        goes_on = is_undecided & (self.kind <= last) & it.can_afford(problem, 2)
+        it = it.enter(Phase.DECIDE_TEST).enter(Phase.NEXT_PROBE, goes_on)
+        return it.enter(Status.SUCCESS, has_passed), self
+
+    def _accept(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
         return it.replace(best=self.candidate), self
 
-    def _failed(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
-        f, failures = self.candidate.f, it.watched.failures
-        large, flat = _any_of(self.evidence.unexplained(f), self.evidence.flat(f))
-        wait = jnp.left_shift(jnp.int32(1), jnp.minimum(failures, _LONGEST_WAIT))
-        monitor = it.watched.replace(
-            cause=jnp.where(flat & ~large, int(Trigger.FLAT), it.watched.cause),
-            failures=failures + 1,
-            earliest=it.num_steps + wait,
+    def _reject(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
+        """Return to the stage that was interrupted, and put off the next test."""
+        f, monitor = self.candidate.f, it.test_monitor
+        unexplained, flat = _any_of(self.evidence.unexplained(f), self.evidence.flat(f))
+        wait = jnp.left_shift(jnp.int32(1), jnp.minimum(monitor.failures, _LONGEST_WAIT))
+        monitor = monitor.replace(
+            trigger=jnp.where(flat & ~unexplained, int(Trigger.FLAT), monitor.trigger),
+            failures=monitor.failures + 1,
+            earliest_step=it.num_steps + wait,
         )
-        return it.replace(phase=monitor.resume, monitor=monitor), self
-
-    def _probed(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
-        again = self.rounds > 0
-        query = compute_once(
-            first_probe(problem, it, self.candidate, self.evidence, self.reach, again)
-        )
-        return it.asking(Phase.TEST_FIRST, query), self.replace(offset=query - self.candidate.x)
+        return it.replace(phase=monitor.resume_phase, monitor=monitor), self
 
 
-def _halved(count: Array, before: Array) -> Array:
+def _improved_point(problem: Problem, it: Iterate) -> tuple[Array, Array]:
+    """Return the point to test, and the entries that were set to zero in it.
+
+    An entry with a small step, |p| < ν|x| for the noise threshold ν, takes that step. An entry that
+    tends to zero would never get a small relative error, so it is set to zero. The others stay.
+
+    If F is noisy, the iterate may be better as it is. So unless the solver is converging, every
+    second test leaves it unchanged.
+    """
+    x, monitor = it.point.x, it.test_monitor
+    is_converging = monitor.has_trigger(Trigger.CONVERGING)
+    is_settled = jnp.abs(it.direction) < problem.thresholds.noise * jnp.abs(x)
+    may_change = is_converging | (monitor.failures % 2 == 0)
+    shares_steps = is_converging | (monitor.failures > 0)
+    is_zeroed = may_change & ~is_settled & _tends_to_zero(problem, it, shares_steps)
+    stepped = jnp.where(is_settled & may_change, x + it.direction, x)
+    return compute_once(problem.clip(jnp.where(is_zeroed, 0, stepped))), is_zeroed
+
+
+def _tends_to_zero(problem: Problem, it: Iterate, shares_steps: Array) -> Array:
+    """Return the entries with |x| ≤ 16|p|, and |x| ≤ ν max(‖x‖∞, |x₀|) for the noise threshold ν.
+
+    A secant model mixes the entries that tend to zero, so one of them may have a short step by
+    chance. With `shares_steps`, the longest step of any such entry therefore takes the place of
+    |p|. That is left out of the first test among noise, where a small entry may well be real.
+    """
+    x = it.point.x
+    size, step = jnp.abs(x), jnp.abs(it.direction)
+    longest = max_norm(jnp.where(step >= _LARGE_STEP * size, step, 0))
+    is_within_step = _LARGE_STEP * size <= jnp.where(shares_steps, longest, step)
+    reference = jnp.maximum(max_norm(x), jnp.abs(it.baseline.x))
+    return is_within_step & (size <= problem.thresholds.noise * reference)
+
+
+class _OpenEquations(NamedTuple):
+    """How many equations have not passed, after a pair of probes and before it."""
+
+    noiseless: Array
+    unexplained: Array
+    noiseless_before: Array
+    unexplained_before: Array
+
+    @staticmethod
+    def of(f: Array, old: Evidence, new: Evidence) -> "_OpenEquations":
+        flags = new.noiseless(f), new.unexplained(f), old.noiseless(f), old.unexplained(f)
+        return _OpenEquations(*_counts(*flags))
+
+
+def _is_worth_repeating(
+    kind: Array, repeats: Array, counts: _OpenEquations, oscillates: Array
+) -> Array:
+    """Return whether to try the same kind of probe again, in another random direction.
+
+    A pair settles each equation only with some probability. So a kind is repeated for as long as it
+    halves the number of equations that it could settle. The first two kinds are also repeated a few
+    times if noise is nearly proven: either all open equations look noisy, and none has yet gone up
+    and down; or some have, and only a few still look smooth.
+    """
+    by_chance = _SMOOTH_BY_CHANCE + counts.unexplained / _NOISY_PER_SMOOTH
+    only_few_look_smooth = oscillates & (counts.noiseless <= by_chance)
+    is_nearly_proven = jnp.where(counts.noiseless > 0, only_few_look_smooth, ~oscillates)
+    seeks_noise = (counts.unexplained > 0) & is_nearly_proven & (repeats < _PAIRS_FOR_NOISE - 1)
+    return jnp.where(
+        is_towards_start(kind),
+        _has_halved(counts.noiseless, counts.noiseless_before) | seeks_noise,
+        _has_halved(counts.unexplained, counts.unexplained_before),
+    )
+
+
+def _next_kind(it: Iterate, kind: Array, counts: _OpenEquations, evidence: Evidence) -> Array:
+    """Return the kind after `kind`, skipping those that could show nothing.
+
+    `STEP_NOISE` is for a solver that has stopped converging. `STAIRCASE` needs the true Newton step
+    that comes with a stall. Both are only of use while noise is still unproven.
+    """
+    monitor, any_noiseless = it.test_monitor, counts.noiseless > 0
+    is_unproven = any_noiseless | ((counts.unexplained > 0) & ~evidence.oscillates)
+    is_useful = {
+        ProbeKind.STEP_NOISE: any_noiseless & ~monitor.has_trigger(Trigger.CONVERGING),
+        ProbeKind.STAIRCASE: is_unproven & monitor.has_trigger(Trigger.STALLED),
+    }
+    kind = kind + 1
+    for optional, useful in is_useful.items():
+        kind = jnp.where((kind == int(optional)) & ~useful, kind + 1, kind)
+    return kind
+
+
+def _has_halved(count: Array, before: Array) -> Array:
     return (count > 0) & (2 * count <= before)
 
 
 def _counts(*flags: Array) -> tuple[Array, ...]:
+    """Count the true entries of several vectors, in one kernel."""
     return sums(*(flag.astype(jnp.float32) for flag in flags))
 
 
 def _any_of(*flags: Array) -> list[Array]:
+    """Return, for each of several vectors, whether it has a true entry."""
     return [count > 0 for count in _counts(*flags)]

@@ -1,7 +1,21 @@
-"""The trust region's local model with a Jacobian: secant updates of it and its inverse, and
-Powell's dogleg."""
+"""Powell's dogleg step, on a Jacobian that secant updates keep up to date.
 
-from typing import Any, Self
+In the scaled variables of `scaling.py`, let p = −B⁻¹F be the Newton step, and g = BᵀF the gradient
+of ½‖F + B s‖². That function is least along −g at the Cauchy point
+
+    c = −(‖g‖² / ‖B g‖²) g.
+
+The step is p if ‖p‖ ≤ Δ. Otherwise it is the point at distance Δ on the path from 0 to c to p. Both
+B and B⁻¹ are updated after each trial, so a step costs O(n²) and no factorisation.
+
+References:
+    Powell, A hybrid method for nonlinear equations, in Rabinowitz (ed.), Numerical Methods for
+        Nonlinear Algebraic Equations (1970).
+    Burdakov and Kamandi, equation (11), for the update.
+"""
+
+from collections.abc import Callable
+from typing import Generic, Self, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,132 +25,181 @@ from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.matrices import DenseMatrix, Matrix
 from jaxqn._linalg.vectors import matvec, max_norm, norm, norms, one_if_zero, pseudo_random, sums
 from jaxqn._quasi_newton.dense_inverse import DenseInverse
+from jaxqn._quasi_newton.limited_inverse import LimitedInverse
 from jaxqn._quasi_newton.update import RankOneUpdate
+from jaxqn._solver.jacobian.evaluation import M
 from jaxqn._solver.state.approximation import SecantPair, WarmStart
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
-from jaxqn._solver.termination.divergence import with_doubt
-from jaxqn._solver.trust_region.local_model import ModelUpdate
+from jaxqn._solver.termination.divergence import record_conditioning
+from jaxqn._solver.trust_region.local_model import ModelUpdate, Prediction, RegionStep
 from jaxqn._solver.trust_region.scaling import Scales, ScalingPolicy
 
+H = TypeVar("H", bound=DenseInverse | LimitedInverse)
 
-class Dogleg(Record):
-    """A `LocalModel`. H = B^-1 is its `model`, and its subclasses know how B is stored."""
 
-    model: Any
+class DoglegModel(Record, Generic[M, H]):
+    """A `LocalModel` with a matrix B. Subclasses know how B is stored.
+
+    Attributes:
+        model: B⁻¹.
+        scales: The scalings of the equations and the unknowns.
+    """
+
+    model: H
     scales: Scales
 
-    def renewing(
-        self, problem: Problem, it: Iterate, stale: Array, moved: Array, manner: ScalingPolicy
+    def request_renewal(
+        self, problem: Problem, it: Iterate, is_due: Array, has_moved: Array, policy: ScalingPolicy
     ) -> tuple[Iterate, Self]:
-        """The last Jacobian is restored for free while x has not moved."""
-        return it.entering(Phase.FACTORISE, stale).entering(Phase.JACOBIAN, stale & moved), self
+        """Ask for a Jacobian. If x has not moved, the last one is still right, and is reused."""
+        return it.enter(Phase.FACTORISE, is_due).enter(Phase.JACOBIAN, is_due & has_moved), self
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
+        """Do nothing, since the Jacobian has a stage of its own."""
         return it, self
 
-    def rebuilt(
-        self, problem: Problem, it: Iterate, manner: ScalingPolicy
+    def finish_renewal(
+        self, problem: Problem, it: Iterate, jacobian: M, policy: ScalingPolicy
     ) -> tuple[Iterate, Self, Array]:
-        point, eps, sizes = it.point, problem.plan.eps, problem.latest.magnitudes()
-        terms = sizes.times(jnp.abs(point.x)) + jnp.abs(point.f)
-        even = Scales.equilibrated(sizes, terms)
-        local = self.replace(scales=self.scales.reviewed(even, sizes, point.f, eps, manner))
-        local, direction, doubt = local._reset(problem, it, eps * terms)
-        it = it.replace(approximation=it.approximation.forgetting().replace(direction=direction))
+        point, eps, magnitudes = it.point, problem.plan.eps, jacobian.magnitudes()
+        terms = magnitudes.times(jnp.abs(point.x)) + jnp.abs(point.f)
+        even = Scales.equilibrate(magnitudes, terms)
+        local = self.replace(scales=self.scales.review(even, magnitudes, point.f, eps, policy))
+        local, direction, uncertainty = local._reset(it, jacobian, eps * terms)
+        it = it.replace(approximation=it.approximation.clear_history()).with_direction(direction)
         if it.monitor is not None:
-            it = with_doubt(problem, it, max_norm(even.metric * doubt), terms)
-        # Until one has been taken, the Jacobian is B_0 or that of an earlier solve.
+            it = record_conditioning(problem, it, max_norm(even.metric * uncertainty), terms)
+        # If no Jacobian has been taken yet, this matrix is B₀ or comes from a warm start.
         return it, local, it.num_jacobians > 0
 
-    def step(self, problem: Problem, it: Iterate, radius: Array, merit: Array) -> tuple[Array, ...]:
-        """Go down the steepest descent to the model's minimum, then turn to the Newton step."""
-        matrix, (weights, metric), x = self._matrix(problem), vars(self.scales).values(), it.point.x
-        newton, merit = metric * it.approximation.direction, one_if_zero(merit)
-        full, size = norms(newton, metric * it.extent)
+    def step(
+        self, problem: Problem, it: Iterate, jacobian: M, radius: Array, merit: Array
+    ) -> RegionStep:
+        metric = self.scales.metric
+        newton = metric * it.direction
+        full, size = norms(newton, metric * it.typical_sizes)
+        downhill, to_cauchy = self._cauchy_point(problem, it, jacobian, one_if_zero(merit), size)
+        first_radius = self._first_radius(problem, full, size, to_cauchy)
+        radius = jnp.where(radius < jnp.inf, radius, first_radius)
+
+        # In units of the radius, so that no square overflows: the corner of the path, the direction
+        # of its second leg, and the distance along that to the boundary.
+        corner = jnp.minimum(to_cauchy / radius, 1) * downhill
+        # If the Newton step has overflowed, any direction will do to get off a stationary point.
+        random = pseudo_random(it.point.x, it.num_steps)
+        leg = jnp.where(full < jnp.inf, newton - radius * corner, random)
+        leg = leg / one_if_zero(norm(leg))
+        along, square = sums(corner * leg, corner * corner)
+        further = jnp.where(to_cauchy < radius, jnp.sqrt(along**2 + jnp.abs(1 - square)) - along, 0)
+
+        fits = full <= radius
+        s = jnp.where(fits, it.direction, radius * (corner + further * leg) / metric)
+        return RegionStep(s=s, length=jnp.where(fits, full, radius), full_length=full)
+
+    def _cauchy_point(
+        self, problem: Problem, it: Iterate, jacobian: M, merit: Array, size: Array
+    ) -> tuple[Array, Array]:
+        """Return the unit vector −g / ‖g‖ and the distance ‖c‖, in scaled variables.
+
+        An entry that a bound blocks within √ε of the scaled `size` of x is left out of g.
+        """
+        matrix, weights, metric = self._matrix(jacobian), self.scales.weights, self.scales.metric
         descent = -matrix.transposed_times(weights * (weights * it.point.f / merit)) / metric
         if problem.bounds is not None:
-            room = jnp.where(descent < 0, x - problem.bounds[0], problem.bounds[1] - x)
+            x, (lower, upper) = it.point.x, problem.bounds
+            room = jnp.where(descent < 0, x - lower, upper - x)
             descent = jnp.where(metric * room > problem.plan.eps**0.5 * size, descent, 0)
         slope = norm(descent)
         unit = descent / one_if_zero(slope)
         stretch = one_if_zero(norm(weights * matrix.times(unit / metric)))
-        distance = (merit / stretch) * (slope / stretch)
+        return unit, (merit / stretch) * (slope / stretch)
 
-        radius = jnp.where(
-            radius < jnp.inf, radius, self._first_radius(problem, full, size, distance)
+    def predict(self, problem: Problem, it: Iterate, jacobian: M, trial: Point) -> Prediction:
+        pair = SecantPair(
+            problem,
+            it.approximation.replace(model=self.model),
+            it.point,
+            trial,
+            metric=self.scales.metric,
+            precondition=self._preconditioner(jacobian),
         )
-        corner = jnp.minimum(distance / radius, 1) * unit
-        # An overflowing Newton step still needs a way off a stationary point.
-        leg = jnp.where(full < jnp.inf, newton - radius * corner, pseudo_random(x, it.num_steps))
-        leg = leg / one_if_zero(norm(leg))
-        along, inside = sums(corner * leg, corner * corner)
-        further = jnp.where(distance < radius, jnp.sqrt(along**2 + jnp.abs(1 - inside)) - along, 0)
-        step = radius * (corner + further * leg) / metric
-        step = jnp.where(full <= radius, it.approximation.direction, step)
-        return step, jnp.where(full <= radius, full, radius), full
+        return Prediction(f=it.point.f + self._matrix(jacobian).times(pair.s), pair=pair)
 
-    def compared(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Array, SecantPair]:
-        known, problem = it.approximation.replace(model=self.model), self._preconditioned(problem)
-        pair = SecantPair(problem, known, it.point, trial, self.scales.metric)
-        return it.point.f + self._matrix(problem).times(pair.s), pair
-
-    def learn(
-        self, it: Iterate, pair: SecantPair, miss: Array, accepted: Array, near: Array
+    def update(
+        self, it: Iterate, trial: Point, prediction: Prediction, accepted: Array, is_near: Array
     ) -> tuple[Iterate, Self, ModelUpdate]:
-        known, update = pair.learn(accepted, near=near)
-        local, spent = self._updated(
-            known.model, update, jnp.where(update.valid, update.weight * miss, 0)
+        new, update = cast(SecantPair, prediction.pair).update(accepted, learns_if_rejected=is_near)
+        # F at the trial less its prediction is y − B s.
+        column = jnp.where(update.valid, update.weight * (trial.f - prediction.f), 0)
+        local, exhausted = self._add_update(cast(H, new.model), update, column)
+        # The iterate's own model belongs to the search, and may be stored in another way.
+        it = it.replace(approximation=new.replace(model=it.approximation.model))
+        result = ModelUpdate(
+            changed=is_near,
+            exhausted=exhausted,
+            newton_step_length=norm(new.direction),
+            theta=update.theta,
         )
-        it = it.replace(approximation=known.replace(model=it.approximation.model))
-        return it, local, ModelUpdate(near, spent, norm(known.direction), update.theta)
+        return it, local, result
 
-    def learned(self, warm: WarmStart, has_stepped: Array) -> WarmStart:
+    def improve_warm_start(self, warm: WarmStart, has_stepped: Array) -> WarmStart:
         return warm
 
-    def _first_radius(self, problem: Problem, full: Array, size: Array, descent: Array) -> Array:
-        """Near the origin, the length of the steepest `descent` is a better guide than |x|."""
-        return problem.strategy._first_radius * one_if_zero(jnp.maximum(size, descent))
+    def _first_radius(self, problem: Problem, full: Array, size: Array, to_cauchy: Array) -> Array:
+        """Return a multiple of ‖x‖ = `size` or, near the origin, of the Cauchy step's length."""
+        return problem.strategy._radius_factor * one_if_zero(jnp.maximum(size, to_cauchy))
 
-    def _preconditioned(self, problem: Problem) -> Problem:
-        return problem
+    def _preconditioner(self, jacobian: M) -> Callable[[Array], Array] | None:
+        """Return the function that `model` must be composed with to give B⁻¹, if there is one."""
+        return None
 
-    def _matrix(self, problem: Problem) -> Matrix:
+    def _matrix(self, jacobian: M) -> Matrix:
         """Return B."""
         raise NotImplementedError
 
-    def _reset(self, problem: Problem, it: Iterate, noise: Array) -> tuple[Self, Array, Array]:
-        """Set B to J. Also returns the Newton step, and how far `noise` in F moves it."""
+    def _reset(self, it: Iterate, jacobian: M, errors: Array) -> tuple[Self, Array, Array]:
+        """Set B = J. Also return the Newton step, and how far these `errors` in F move it."""
         raise NotImplementedError
 
-    def _updated(self, model: Any, update: RankOneUpdate, change: Array) -> tuple[Self, Array]:
-        """Take H from `model`, and add `change` times c^T to B. Also says if that is the last."""
+    def _add_update(self, model: H, update: RankOneUpdate, column: Array) -> tuple[Self, Array]:
+        """Take the updated B⁻¹ from `model`, and add `column` · cᵀ to B.
+
+        The second result says whether the storage for updates is now full.
+        """
         raise NotImplementedError
 
 
-class DenseDogleg(Dogleg):
+class DenseDogleg(DoglegModel[DenseMatrix, DenseInverse]):
+    """B as the n × n array `matrix`."""
+
     matrix: Array
 
     @staticmethod
-    def blank(x: Array) -> "DenseDogleg":
+    def placeholder(x: Array) -> "DenseDogleg":
         zeros = jnp.zeros((len(x), len(x)), x.dtype)
-        return DenseDogleg(model=DenseInverse(zeros), scales=Scales.plain(x), matrix=zeros)
+        return DenseDogleg(model=DenseInverse(zeros), scales=Scales.identity(x), matrix=zeros)
 
-    def learned(self, warm: WarmStart, has_stepped: Array) -> WarmStart:
-        fits = isinstance(warm.model, DenseInverse)
-        return select(has_stepped, WarmStart(self.model, has_stepped), warm) if fits else warm
+    def improve_warm_start(self, warm: WarmStart, has_stepped: Array) -> WarmStart:
+        if not isinstance(warm.model, DenseInverse):
+            return warm  # The next search has limited memory, and cannot use a matrix.
+        return select(has_stepped, WarmStart(model=self.model, usable=has_stepped), warm)
 
-    def _matrix(self, problem: Problem) -> Matrix:
+    def _matrix(self, jacobian: DenseMatrix) -> Matrix:
         return DenseMatrix(self.matrix)
 
-    def _reset(self, problem: Problem, it: Iterate, noise: Array) -> tuple[Self, Array, Array]:
-        matrix, metric = problem.latest.entries, self.scales.metric
-        # Scaling the rows first would lose all but a huge column to rounding.
+    def _reset(
+        self, it: Iterate, jacobian: DenseMatrix, errors: Array
+    ) -> tuple[Self, Array, Array]:
+        matrix, metric = jacobian.entries, self.scales.metric
+        # `invert` scales the rows first, which would lose all but a huge column to rounding.
         model = DenseInverse(invert(matrix / metric[None]) / metric[:, None])
         local = self.replace(model=model, matrix=matrix)
-        return local, -model.apply(it.point.f), matvec(jnp.abs(model.inverse), noise)
+        return local, -model.apply(it.point.f), matvec(jnp.abs(model.inverse), errors)
 
-    def _updated(self, model: Any, update: RankOneUpdate, change: Array) -> tuple[Self, Array]:
-        matrix = self.matrix + change[:, None] * update.c[None]
+    def _add_update(
+        self, model: DenseInverse, update: RankOneUpdate, column: Array
+    ) -> tuple[Self, Array]:
+        matrix = self.matrix + column[:, None] * update.c[None]
         return self.replace(model=model, matrix=matrix), jnp.zeros_like(update.valid)

@@ -1,8 +1,12 @@
-"""Long strides for unknowns that crawl over orders of magnitude.
+"""Steps in log |x|, for unknowns that must change by many orders of magnitude.
 
-Far from a root, a power or an exponential makes each Newton step gain the same small factor. Where
-that has gone on for several steps, log |x| is extrapolated, by strides that double until one
-overshoots and then halve.
+Far from the root of x⁹ = 1, each Newton step only multiplies x by 8/9, so log x changes at a
+constant rate. This heuristic of ours watches for that. Over a window of a few accepted steps from
+x̄ to x, it measures the trend t = log(x / x̄). If the next step keeps up that rate, it tries
+
+    x ← x · exp(m t),   m = 1, 2, 4, ...,
+
+until a trial fails, and from then on halves m after each trial until it is below 1.
 """
 
 import jax.numpy as jnp
@@ -13,82 +17,89 @@ from jaxqn._jax.pytree import Record
 from jaxqn._linalg.vectors import maxima, one_if_zero, reduce_axis
 from jaxqn._solver.state.problem import Problem
 
-# Steps over which a crawl is measured, beside those that pay for the Jacobian after a stride.
+# A window has this many steps, plus half the cost of the Jacobian that follows an extrapolation.
 _WINDOW = 4
-# An entry crawls if its next step keeps this share of its mean pace. Convergence falls far below.
-_PACE = 0.3
-# A crawl cuts the merit to this share over a window, as even that of a logarithm does.
+# An entry is extrapolated if its next step keeps this share of its mean rate over the window. One
+# that is converging falls far below that.
+_KEPT_RATE = 0.3
+# The merit must have fallen to this share over the window, as it does even for a logarithm.
 _GAIN = 0.97
 
 
 class Extrapolation(Record):
-    """The start of the present window of steps, and the stride in log |x| if one is on.
+    """The present window of steps, and the extrapolation if one is under way.
 
     Attributes:
-        steps: The accepted steps since x was `anchor`, where the merit was `merit`.
-        trend: The change in log |x| over the last window, in the entries that crawl.
-        stride: The next stride as a multiple of `trend`; zero for none.
-        growing: Whether no stride has overshot yet.
+        anchor: x̄, where the window began.
+        merit: The merit there.
+        steps: The accepted steps since then.
+        trend: t, or zero in the entries that are not extrapolated.
+        multiple: m for the next trial, or zero if no extrapolation is under way.
+        growing: Whether no trial of this extrapolation has failed yet.
     """
 
     anchor: Array
     merit: Array
     steps: Array
     trend: Array
-    stride: Array
+    multiple: Array
     growing: Array
 
     @staticmethod
-    def at(x: Array, merit: Array) -> "Extrapolation":
-        zero, count = jnp.zeros_like(merit), jnp.zeros(merit.shape, jnp.int32)
+    def new_window(x: Array, merit: Array) -> "Extrapolation":
+        zero = jnp.zeros_like(merit)
         return Extrapolation(
             anchor=x,
             merit=merit,
-            steps=count,
+            steps=jnp.zeros(merit.shape, jnp.int32),
             trend=jnp.zeros_like(x),
-            stride=zero,
+            multiple=zero,
             growing=zero == 0,
         )
 
     @property
-    def active(self) -> Array:
-        return self.stride > 0
+    def is_active(self) -> Array:
+        return self.multiple > 0
 
-    def ended(self) -> "Extrapolation":
-        """End the window with no gain, so that the next review begins another."""
+    @property
+    def is_first_trial(self) -> Array:
+        return self.growing & (self.multiple == 1)
+
+    def discard_window(self) -> "Extrapolation":
+        """Mark the window as complete and without gain, so that `review` simply starts another."""
         zero = jnp.zeros_like(self.merit)
-        return self.replace(merit=zero, stride=zero, steps=jnp.full_like(self.steps, 2**30))
+        return self.replace(merit=zero, multiple=zero, steps=jnp.full_like(self.steps, 2**30))
 
-    def counted(self, accepted: Array) -> "Extrapolation":
+    def count_step(self, accepted: Array) -> "Extrapolation":
         return self.replace(steps=jnp.where(accepted, self.steps + 1, self.steps))
 
-    def reviewed(self, x: Array, step: Array, merit: Array, price: int) -> "Extrapolation":
-        """At the end of a window, begin another, and strides if the next `step` keeps the pace.
+    def review(self, x: Array, step: Array, merit: Array, jacobian_cost: int) -> "Extrapolation":
+        """If the window is complete, start another, and an extrapolation if that looks promising.
 
-        A Jacobian is worth `price` steps.
+        It does if the merit has fallen, and some entry whose next `step` keeps its rate has changed
+        at least half as much as the fastest one.
         """
         ratio = x / one_if_zero(self.anchor)
         change = jnp.log(jnp.abs(one_if_zero(ratio)))
         trend = jnp.where((ratio > 0) & (self.anchor != 0), change, 0)
-        keeps = step / one_if_zero(x) * self.steps.astype(x.dtype) * trend >= _PACE * trend**2
-        trend = jnp.where(keeps, trend, 0)
-        fastest, kept = maxima(jnp.abs(change), jnp.abs(trend))
-        crawls = (2 * kept > fastest) & (merit < _GAIN * self.merit)
-        new = Extrapolation.at(x, merit).replace(trend=trend, stride=crawls.astype(x.dtype))
-        return select_by_branch(self.steps >= _WINDOW + (price + 1) // 2, new, self)
+        projected_trend = step / one_if_zero(x) * self.steps.astype(x.dtype)
+        trend = jnp.where(projected_trend * trend >= _KEPT_RATE * trend**2, trend, 0)
+        fastest, fastest_kept = maxima(jnp.abs(change), jnp.abs(trend))
+        begins = (2 * fastest_kept > fastest) & (merit < _GAIN * self.merit)
+        new = Extrapolation.new_window(x, merit).replace(
+            trend=trend, multiple=begins.astype(x.dtype)
+        )
+        return select_by_branch(self.steps >= _WINDOW + (jacobian_cost + 1) // 2, new, self)
 
-    def target(self, problem: Problem, x: Array) -> tuple[Array, Array]:
-        """Return the point after the next stride, and whether that is out of range."""
-        far = x * jnp.exp(self.stride * self.trend)
-        beyond = reduce_axis(jnp.logical_or, jnp.abs(far) == jnp.inf)
-        return jnp.where(problem.clip(far) == far, far, problem.move(x, far - x)), beyond
+    def trial_point(self, problem: Problem, x: Array) -> tuple[Array, Array]:
+        """Return x · exp(m t) within the bounds, and whether it has overflowed."""
+        far = x * jnp.exp(self.multiple * self.trend)
+        overflows = reduce_axis(jnp.logical_or, jnp.abs(far) == jnp.inf)
+        return jnp.where(problem.clip(far) == far, far, problem.add_step(x, far - x)), overflows
 
-    @property
-    def is_first(self) -> Array:
-        return self.growing & (self.stride == 1)
-
-    def after(self, accepted: Array, x: Array, merit: Array) -> "Extrapolation":
+    def update(self, accepted: Array, x: Array, merit: Array) -> "Extrapolation":
+        """Choose the next m after a trial, which has left the iterate at x with this `merit`."""
         growing = self.growing & accepted
-        stride = jnp.where(growing, 2 * self.stride, self.stride / 2)
-        stride = jnp.where((stride >= 1) & (merit > 0), stride, 0)
-        return self.replace(anchor=x, merit=merit, stride=stride, growing=growing)
+        multiple = jnp.where(growing, 2 * self.multiple, self.multiple / 2)
+        multiple = jnp.where((multiple >= 1) & (merit > 0), multiple, 0)
+        return self.replace(anchor=x, merit=merit, multiple=multiple, growing=growing)

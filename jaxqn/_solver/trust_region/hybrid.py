@@ -1,6 +1,24 @@
-"""The trust-region stage: Powell's hybrid method, run as a sequence of attempts."""
+"""The trust-region stage: Powell's hybrid method, run as a sequence of attempts.
 
-from typing import Any, Self
+An attempt starts with a true Jacobian. It then takes steps s within a trust region of the model
+F(x) + B s, and updates B from each trial. With the merit m = ‖W F‖, a trial is accepted if
+
+    ρ = (m(x)² − m(x + s)²) / (m(x)² − ‖W (F(x) + B s)‖²) > 10⁻⁴.
+
+When the updates stop giving good steps, B is replaced by a new Jacobian. When several Jacobians in
+a row bring no progress, the attempt has stalled, and the next begins.
+
+The parts are in modules of their own: the step (`local_model.py`), the radius (`radius.py`), the
+scaling W (`scaling.py`), the attempts (`restarts.py`), and steps in log |x| (`extrapolation.py`).
+
+References:
+    Powell, A hybrid method for nonlinear equations, in Rabinowitz (ed.), Numerical Methods for
+        Nonlinear Algebraic Equations (1970).
+    Moré, Garbow and Hillstrom, User Guide for MINPACK-1 (1980), subroutine `hybrd`.
+    Deuflhard, Newton Methods for Nonlinear Problems (2004), for the natural monotonicity test.
+"""
+
+from typing import Generic, Self, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,252 +28,295 @@ from jaxqn._jax.pytree import Record, select
 from jaxqn._linalg.vectors import dot, norm, norms, one_if_zero, reduce_axis, safe_norm
 from jaxqn._solver.state.approximation import BLOW_UP, WarmStart
 from jaxqn._solver.state.iterate import Iterate, transition
-from jaxqn._solver.state.phase import Phase, Trigger
+from jaxqn._solver.state.monitor import Trigger
+from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.progress import ARMIJO, ProgressCounter
 from jaxqn._solver.termination import stopping
-from jaxqn._solver.trust_region.attempts import Attempts
 from jaxqn._solver.trust_region.extrapolation import Extrapolation
-from jaxqn._solver.trust_region.local_model import LocalModel
-from jaxqn._solver.trust_region.radius import GOOD, TrustRadius
-from jaxqn._solver.trust_region.restarts import Restarts
+from jaxqn._solver.trust_region.local_model import LocalModel, Prediction
+from jaxqn._solver.trust_region.newton_krylov import NewtonKrylov
+from jaxqn._solver.trust_region.radius import GOOD_RATIO, TrustRadius
+from jaxqn._solver.trust_region.restarts import Attempts, Restarts
 from jaxqn._solver.trust_region.scaling import ScalingPolicy
 
-# A rejected step of this many times |x| says nothing of the slope at x.
+J = TypeVar("J")
+
+# A rejected step of over this many times ‖x‖ says nothing about the slope at x.
 _FAR = 10
-# Jacobians in a row without progress that end an attempt. Undamped steps are meant to climb, and
-# need far longer to come down somewhere else.
+# The Jacobians in a row without progress that end an attempt. Undamped steps are meant to climb,
+# and need far longer to come down somewhere else.
 _PATIENCE, _UNDAMPED_PATIENCE = 4, 20
 
 
-class PowellHybrid(Record):
-    """A `Fallback`: Jacobians, steps on their updates, and new attempts when those stall.
+class PowellHybrid(Record, Generic[J]):
+    """The state of the trust region. It is a `Fallback`, for Jacobians of the type J.
 
     Attributes:
-        opening: Whether the attempt has yet to take a step.
-        merit: The weighted norm of F at the iterate.
-        progress: Counts Jacobians.
-        at_noise: Whether the last Newton step was at the level of noise.
-        length: The length of the step on trial.
-        fraction: That, as a fraction of the full step.
-        course: The last trial, less the point that it left.
+        local: The linear model of F.
+        region: The radius, and the record of the steps on the present Jacobian.
+        restarts: The attempt that is under way.
+        extrapolation: The state of steps in log |x|.
+        at_first_step: Whether this attempt has yet to take a step.
+        merit: ‖W F‖ at the iterate.
+        progress: Counts the Jacobians since the merit last fell by 10%.
+        has_tiny_step: Whether the last true Newton step was at the level of noise.
+        trial_length: The scaled length of the step on trial.
+        trial_fraction: That length over the length of the full Newton step.
+        last_step: The previous trial step. It is None if n < 20, where it is not needed.
     """
 
-    local: LocalModel
+    local: LocalModel[J]
     region: TrustRadius
     restarts: Restarts
-    strides: Extrapolation
-    opening: Array
+    extrapolation: Extrapolation
+    at_first_step: Array
     merit: Array
     progress: ProgressCounter
-    at_noise: Array
-    length: Array
-    fraction: Array
-    course: Array | None
+    has_tiny_step: Array
+    trial_length: Array
+    trial_fraction: Array
+    last_step: Array | None
 
     @staticmethod
-    def blank(local: LocalModel, attempts: Attempts, x: Array) -> "PowellHybrid":
+    def placeholder(local: LocalModel[J], attempts: Attempts, x: Array) -> "PowellHybrid[J]":
         unknown = jnp.full((), jnp.inf, x.dtype)
         return PowellHybrid(
             local=local,
             region=TrustRadius.new(unknown, unknown),
-            restarts=Restarts.blank(x, attempts),
-            strides=Extrapolation.at(x, unknown),
-            opening=jnp.bool_(True),
+            restarts=Restarts.placeholder(x, attempts),
+            extrapolation=Extrapolation.new_window(x, unknown),
+            at_first_step=jnp.bool_(True),
             merit=unknown,
             progress=ProgressCounter.new(unknown),
-            at_noise=jnp.bool_(False),
-            length=unknown,
-            fraction=unknown,
-            course=jnp.zeros_like(x) if _turn(len(x)) > 1 else None,
+            has_tiny_step=jnp.bool_(False),
+            trial_length=unknown,
+            trial_fraction=unknown,
+            last_step=jnp.zeros_like(x) if _reversal_cost(len(x)) > 1 else None,
         )
 
     def advance(
-        self, problem: Problem, it: Iterate, trial: Point
-    ) -> tuple[Iterate, "PowellHybrid"]:
-        pair = transition(
-            it.at(Phase.REGION_TRIAL), PowellHybrid._judged, problem, (it, self), trial
-        )
-        it, hybrid = transition(it.at(Phase.STRIDE), PowellHybrid._strode, problem, pair, trial)
-        it, restarts = hybrid.restarts.advance(problem, it, trial)
-        it, local = hybrid.local.advance(problem, it, trial)
-        pair = it, hybrid.replace(local=local, restarts=restarts)
-        return transition(it.at(Phase.FACTORISE), PowellHybrid._rebuilt, problem, pair)
+        self, problem: Problem, it: Iterate, trial: Point, jacobian: J
+    ) -> tuple[Iterate, Self]:
+        cls, pair = type(self), (it, self)
+        has_trial, has_extrapolated = it.at(Phase.REGION_TRIAL), it.at(Phase.EXTRAPOLATION_TRIAL)
+        pair = transition(has_trial, cls._assess_trial, problem, pair, trial, jacobian)
+        it, stage = transition(has_extrapolated, cls._assess_extrapolation, problem, pair, trial)
+        it, restarts = stage.restarts.advance(problem, it, trial)
+        it, local = stage.local.advance(problem, it, trial)
+        pair = it, stage.replace(local=local, restarts=restarts)
+        return transition(it.at(Phase.FACTORISE), cls._adopt_jacobian, problem, pair, jacobian)
 
-    def next_step(
-        self, problem: Problem, it: Iterate, allowed: Array
-    ) -> tuple[Iterate, "PowellHybrid"]:
+    def request_step(
+        self, problem: Problem, it: Iterate, allowed: Array, jacobian: J
+    ) -> tuple[Iterate, Self]:
+        cls = type(self)
         if it.monitor is not None:
-            # F is zero, and the test has found that this is no root.
-            flat = (it.at(Phase.REGION_STEP) | it.at(Phase.REBUILD)) & it.monitor.at(Trigger.FLAT)
-            it = it.entering(Phase.STUCK, flat)
-        if problem.pauses is not None:
-            first = it.at(Phase.STUCK) & (self.restarts.number == 0) & ~self.at_noise
-            it = it.entering(Phase.SLOW, problem.pauses & first)
-        pair = transition(
-            allowed & it.at(Phase.STUCK), PowellHybrid._next_attempt, problem, (it, self)
-        )
-        it, hybrid = pair
-        stale, moved = allowed & it.at(Phase.REBUILD), hybrid.region.moved | hybrid.opening
-        it, local = hybrid.local.renewing(problem, it, stale, moved, hybrid._manner)
-        pair = it, hybrid.replace(local=local)
-        return transition(allowed & it.at(Phase.REGION_STEP), PowellHybrid._propose, problem, pair)
+            # If the root test has found that F is zero all around, no step can help this attempt.
+            would_go_on = it.at(Phase.FALLBACK_STEP) | it.at(Phase.RENEW_JACOBIAN)
+            it = it.enter(Phase.STUCK, would_go_on & it.monitor.has_trigger(Trigger.FLAT))
+        if problem.pauses_for_pattern is not None:
+            first_stall = it.at(Phase.STUCK) & (self.restarts.number == 0) & ~self.has_tiny_step
+            it = it.enter(Phase.AWAIT_PATTERN, problem.pauses_for_pattern & first_stall)
+        it, stage = transition(allowed & it.at(Phase.STUCK), cls._restart, problem, (it, self))
+        renews = allowed & it.at(Phase.RENEW_JACOBIAN)
+        has_moved = stage.region.has_moved | stage.at_first_step
+        it, local = stage.local.request_renewal(problem, it, renews, has_moved, stage._policy)
+        steps, pair = allowed & it.at(Phase.FALLBACK_STEP), (it, stage.replace(local=local))
+        return transition(steps, cls._request_trial, problem, pair, jacobian)
 
-    def given(self, problem: Problem, it: Iterate, product: Array) -> tuple[Iterate, Self]:
-        local: Any = self.local  # Only one without a Jacobian asks for products.
-        it, local = local.given(problem, it, product)
+    def take_product(self, problem: Problem, it: Iterate, product: Array) -> tuple[Iterate, Self]:
+        """Take in J v from the driver. Only the Newton-Krylov model asks for that."""
+        it, local = cast(NewtonKrylov, self.local).take_product(problem, it, product)
         return it, self.replace(local=local)
 
-    def learned(self, warm: WarmStart) -> WarmStart:
-        return self.local.learned(warm, (self.restarts.number > 0) | ~self.opening)
+    def improve_warm_start(self, warm: WarmStart) -> WarmStart:
+        return self.local.improve_warm_start(warm, (self.restarts.number > 0) | ~self.at_first_step)
 
     @property
-    def _manner(self) -> ScalingPolicy:
-        has = self.restarts.has
+    def _policy(self) -> ScalingPolicy:
         return ScalingPolicy(
-            self.opening, has("equilibrate", "readily"), has("equilibrate", "always")
+            at_first_step=self.at_first_step,
+            readily=self.restarts.holds(lambda attempt: attempt.equilibrate == "readily"),
+            always=self.restarts.holds(lambda attempt: attempt.equilibrate == "always"),
         )
 
-    def _next_attempt(self, problem: Problem, it: Iterate) -> tuple[Iterate, "PowellHybrid"]:
-        it, restarts = self.restarts.begun(problem, it, self.at_noise & ~self.opening)
-        opening = jnp.ones_like(self.opening)
-        return it, self.replace(restarts=restarts, strides=self.strides.ended(), opening=opening)
-
-    def _rebuilt(self, problem: Problem, it: Iterate) -> tuple[Iterate, "PowellHybrid"]:
-        """Start afresh from the Newton step."""
-        it, local, accurate = self.local.rebuilt(problem, it, self._manner)
-        (weights, metric), x = vars(local.scales).values(), it.point.x
-        merit, size, full, extent = norms(
-            weights * it.point.f, x, it.approximation.direction, metric * x
+    def _restart(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
+        """Begin the next attempt, which may be the first."""
+        it, restarts = self.restarts.begin_next(
+            problem, it, self.has_tiny_step & ~self.at_first_step
         )
-        rescaled = self.opening | local.scales.differ_from(self.local.scales)
-        radius = jnp.where(
-            rescaled | self.restarts.has("undamped", True), jnp.inf, self.region.radius
-        )
-        # From a shrunk start, a long step would land on the plateau again.
-        wary = self.opening & self.restarts.has("origin", "shrunk") & (extent > 0)
-        # New weights change the merit, but neither its past gains nor the lack of them.
-        factor = jnp.where(rescaled, merit / one_if_zero(self.merit), 1)
-        progress = self.progress.replace(reference=factor * self.progress.reference)
-        hybrid = self.replace(
-            local=local,
-            region=TrustRadius.new(jnp.where(wary, extent, radius), merit).replace(moved=~accurate),
-            merit=merit,
-            progress=select(self.opening, ProgressCounter.new(merit), progress),
-            strides=self.strides.replace(merit=factor * self.strides.merit),
-            at_noise=accurate & stopping.at_noise_level(problem, it),
-        )
-        full = jnp.where(accurate, full, jnp.inf)
-        it = stopping.observe(problem, it.entering(Phase.REGION_STEP), size, full)
-        # Noise spoils the updates, so only now does the direction tell how near a root is.
-        stalled = hybrid.progress.idle > 0
-        return stopping.last_chance(problem, it, stalled, size, full, Trigger.STALLED), hybrid
-
-    def _propose(self, problem: Problem, it: Iterate) -> tuple[Iterate, "PowellHybrid"]:
-        step, length, full = self.local.step(problem, it, self.region.radius, self.merit)
-        x, price = it.point.x, problem.plan.price(len(step))
-        strides = self.strides.reviewed(x, it.approximation.direction, self.merit, price)
-        far, beyond = strides.target(problem, x)
-        it = it.asking(
-            Phase.REGION_TRIAL, jnp.where(strides.active, far, problem.move(it.point.x, step))
-        )
-        # Strides that nothing has ended before x overflows follow an asymptote.
-        it = it.entering(Phase.STRIDE, strides.active).entering(
-            Phase.STUCK, strides.active & beyond
-        )
-        restarts = self.restarts.faded(strides.active & beyond, it.point.norm)
-        fraction = length / one_if_zero(full)
         return it, self.replace(
-            length=length, fraction=fraction, strides=strides, restarts=restarts
+            restarts=restarts,
+            extrapolation=self.extrapolation.discard_window(),
+            at_first_step=jnp.ones_like(self.at_first_step),
         )
 
-    def _strode(
+    def _adopt_jacobian(self, problem: Problem, it: Iterate, jacobian: J) -> tuple[Iterate, Self]:
+        """Reset the model to a new Jacobian, and run the root test if its step calls for that."""
+        it, local, is_newton = self.local.finish_renewal(problem, it, jacobian, self._policy)
+        x, scales = it.point.x, local.scales
+        merit, size, full, scaled_size = norms(
+            scales.weights * it.point.f, x, it.direction, scales.metric * x
+        )
+        is_rescaled = self.at_first_step | scales.differ_from(self.local.scales)
+        radius = jnp.where(is_rescaled | self.restarts.is_undamped, jnp.inf, self.region.radius)
+        # From a shrunk start, a long first step would land on the plateau of x₀ again.
+        is_cautious = self.at_first_step & self.restarts.starts_from("shrunk") & (scaled_size > 0)
+        region = TrustRadius.new(jnp.where(is_cautious, scaled_size, radius), merit)
+        # New weights change the merit. Its earlier values change with it, so that progress is fair.
+        factor = jnp.where(is_rescaled, merit / one_if_zero(self.merit), 1)
+        progress = self.progress.replace(reference=factor * self.progress.reference)
+        stage = self.replace(
+            local=local,
+            # A matrix that is not the Jacobian at x is treated like one that x has moved away from.
+            region=region.replace(has_moved=~is_newton),
+            merit=merit,
+            progress=select(self.at_first_step, ProgressCounter.new(merit), progress),
+            extrapolation=self.extrapolation.replace(merit=factor * self.extrapolation.merit),
+            has_tiny_step=is_newton & stopping.is_step_at_noise_level(problem, it),
+        )
+        full = jnp.where(is_newton, full, jnp.inf)
+        it = stopping.test_if_converged(problem, it.enter(Phase.FALLBACK_STEP), size, full)
+        # Noise spoils secant updates, so only now does the direction tell how near a root is.
+        has_stalled = stage.progress.idle > 0
+        return stopping.test_if_stalled(
+            problem, it, has_stalled, size, full, Trigger.STALLED
+        ), stage
+
+    def _request_trial(self, problem: Problem, it: Iterate, jacobian: J) -> tuple[Iterate, Self]:
+        """Ask for F at the end of the model's step, or of an extrapolation if one is under way."""
+        x, step = it.point.x, self.local.step(problem, it, jacobian, self.region.radius, self.merit)
+        cost = problem.plan.jacobian_cost(len(x))
+        extrapolation = self.extrapolation.review(x, it.direction, self.merit, cost)
+        extrapolates, (far, overflows) = (
+            extrapolation.is_active,
+            extrapolation.trial_point(problem, x),
+        )
+        it = it.request(
+            Phase.REGION_TRIAL, jnp.where(extrapolates, far, problem.add_step(x, step.s))
+        )
+        # An extrapolation that gains all the way to overflow is following an asymptote.
+        is_on_asymptote = extrapolates & overflows
+        it = it.enter(Phase.EXTRAPOLATION_TRIAL, extrapolates).enter(Phase.STUCK, is_on_asymptote)
+        return it, self.replace(
+            trial_length=step.length,
+            trial_fraction=step.length / one_if_zero(step.full_length),
+            extrapolation=extrapolation,
+            restarts=self.restarts.record_plateau(is_on_asymptote, it.point.norm),
+        )
+
+    def _assess_extrapolation(
         self, problem: Problem, it: Iterate, trial: Point
-    ) -> tuple[Iterate, "PowellHybrid"]:
-        """Keep a stride that gains without passing a root."""
+    ) -> tuple[Iterate, Self]:
+        """Accept a step in log |x| if it lowers the merit, and F has not reversed its direction."""
         before, after = (self.local.scales.weights * f for f in (it.point.f, trial.f))
         merit = safe_norm(after)
         accepted = (merit < self.merit) & (dot(before / self.merit, after) >= 0)
         region = self.region.replace(
-            moved=jnp.ones_like(accepted), radius=jnp.full_like(merit, jnp.inf)
+            has_moved=jnp.ones_like(accepted), radius=jnp.full_like(merit, jnp.inf)
         )
         point, region, merit = select_by_branch(
             accepted, (trial, region, merit), (it.point, self.region, self.merit)
         )
-        it = it.replace(point=point).stepped(accepted.astype(merit.dtype), jnp.ones_like(merit))
-        strides = self.strides.after(accepted, point.x, merit)
-        # The first stride is the only one that can fail with x where B was learned.
-        renew = (~strides.active & ~self.strides.is_first) | (merit == 0)
-        it = it.entering(Phase.REGION_STEP).entering(Phase.REBUILD, renew)
-        return it, self.replace(strides=strides, region=region, merit=merit)
+        it = it.replace(point=point).count_step(accepted.astype(merit.dtype), jnp.ones_like(merit))
+        extrapolation = self.extrapolation.update(accepted, it.point.x, merit)
+        # When the extrapolation ends, B is far out of date, unless the very first trial has failed.
+        renews = (~extrapolation.is_active & ~self.extrapolation.is_first_trial) | (merit == 0)
+        it = it.enter(Phase.FALLBACK_STEP).enter(Phase.RENEW_JACOBIAN, renews)
+        return it, self.replace(extrapolation=extrapolation, region=region, merit=merit)
 
-    def _judged(
-        self, problem: Problem, it: Iterate, trial: Point
-    ) -> tuple[Iterate, "PowellHybrid"]:
-        """Accept or reject a trial, learn from it, and adjust the region."""
-        (weights, metric), x, length = vars(self.local.scales).values(), it.point.x, self.length
-        predicted, pair = self.local.compared(problem, it, trial)
-        merit, promised, extent = norms(weights * trial.f, weights * predicted, metric * it.extent)
-        quality = _quality(self.merit, merit, promised)
-        if pair is not None:
-            # The natural monotonicity test can cycle, so later attempts go by the merit alone.
-            natural = pair.contracts(self.fraction == 1) & (self.restarts.number == 0)
-            quality = jnp.where(natural, jnp.maximum(quality, GOOD), quality)
-        undamped = self.restarts.has("undamped", True)
-        tame = merit < BLOW_UP * self.merit
-        # Noise in large equations hides the progress of small ones, so |F| cannot judge this step.
-        polish = self.region.fresh & self.at_noise & tame
-        accepted = (quality > ARMIJO) | polish | (undamped & (trial.norm < jnp.inf))
-        accepted &= reduce_axis(jnp.logical_or, trial.x != x)
+    def _assess_trial(
+        self, problem: Problem, it: Iterate, trial: Point, jacobian: J
+    ) -> tuple[Iterate, Self]:
+        """Accept or reject a trial, update the model and the radius, and choose what comes next."""
+        scales, x, length = self.local.scales, it.point.x, self.trial_length
+        prediction = self.local.predict(problem, it, jacobian, trial)
+        merit, predicted_merit, size = norms(
+            scales.weights * trial.f,
+            scales.weights * prediction.f,
+            scales.metric * it.typical_sizes,
+        )
+        ratio, is_moderate = (
+            self._rate(merit, predicted_merit, prediction),
+            merit < BLOW_UP * self.merit,
+        )
+        accepted = self._is_acceptable(x, trial, ratio, is_moderate)
 
-        near = tame & ((length <= _FAR * extent) | (extent == 0))
-        it, local, lesson = self.local.learn(it, pair, trial.f - predicted, accepted, near)
+        is_near = is_moderate & ((length <= _FAR * size) | (size == 0))
+        it, local, update = self.local.update(it, trial, prediction, accepted, is_near)
         point, merit = select_by_branch(accepted, (trial, merit), (it.point, self.merit))
-        it = it.replace(point=point).stepped(jnp.where(accepted, self.fraction, 0), lesson.theta)
-        # A step that taught a true Jacobian nothing is no reason for a new one, so it only shrinks.
-        overshot = ~(accepted | lesson.taught) & (self.region.fresh | (pair is None))
-        overshot &= length > problem.plan.eps * one_if_zero(extent)
-        region = self.region.after(length, quality, merit, accepted, overshot, extent)
-        stale = lesson.spent | (accepted & undamped) | region.is_stale(problem.plan.price(len(x)))
-        cost, course = self._cost(trial.x - x, undamped)
-        hybrid = self.replace(
+        it = it.replace(point=point)
+        it = it.count_step(jnp.where(accepted, self.trial_fraction, 0), update.theta)
+
+        # A failed step that leaves a true Jacobian unchanged was simply too long. A new Jacobian
+        # would be the same, so only the radius shrinks, down to the rounding level of x.
+        is_exact = self.region.has_true_jacobian | (prediction.pair is None)
+        is_above_rounding = length > problem.plan.eps * one_if_zero(size)
+        overshot = ~(accepted | update.changed) & is_exact & is_above_rounding
+        region = self.region.update(length, ratio, merit, accepted, overshot, size)
+        undamped = self.restarts.is_undamped
+        renews = update.exhausted | (accepted & undamped)
+        renews |= region.needs_jacobian(problem.plan.jacobian_cost(len(x)))
+        progress = self.progress.update(merit, self._cost_in_patience(trial.x - x))
+        stage = self.replace(
             local=local,
             region=region,
             merit=merit,
-            opening=jnp.zeros_like(stale),
-            course=course,
-            strides=self.strides.counted(accepted),
-            progress=select(stale, self.progress.after(merit, cost), self.progress),
+            at_first_step=jnp.zeros_like(renews),
+            last_step=None if self.last_step is None else trial.x - x,
+            extrapolation=self.extrapolation.count_step(accepted),
+            progress=select(renews, progress, self.progress),
         )
-        patience = jnp.where(undamped, _UNDAMPED_PATIENCE * _turn(len(x)), _PATIENCE)
-        over = stale & (hybrid.progress.idle >= patience)
-        it = (
-            it.entering(Phase.REGION_STEP)
-            .entering(Phase.REBUILD, stale)
-            .entering(Phase.STUCK, over)
-        )
-        size = norm(it.point.x)
-        return stopping.observe(problem, it, size, lesson.full, region.progress.idle > 0), hybrid
 
-    def _cost(self, s: Array, undamped: Array) -> tuple[Array | int, Array | None]:
-        """Return what the step `s` uses of the patience, and the new course.
+        patience = jnp.where(undamped, _UNDAMPED_PATIENCE * _reversal_cost(len(x)), _PATIENCE)
+        it = it.enter(Phase.FALLBACK_STEP).enter(Phase.RENEW_JACOBIAN, renews)
+        it = it.enter(Phase.STUCK, renews & (stage.progress.idle >= patience))
+        full, was_idle = update.newton_step_length, region.progress.idle > 0
+        return stopping.test_if_converged(problem, it, norm(it.point.x), full, was_idle), stage
 
-        Undamped steps that keep their course are getting somewhere, whatever |F| does: a kink moves
-        by one node at a time, and an overshoot on a degenerate slope comes back by thirds.
+    def _rate(self, merit: Array, predicted_merit: Array, prediction: Prediction) -> Array:
+        """Return ρ for a trial with this `merit`, or −1 if the model promised no reduction.
+
+        In the first attempt, a step that passes the natural monotonicity test counts as good,
+        whatever the merit does. That test can cycle, so later attempts go by the merit alone.
         """
-        if self.course is None:
-            return 1, None
+        gained, promised = 1 - (merit / self.merit) ** 2, 1 - (predicted_merit / self.merit) ** 2
+        ratio = jnp.where((promised > 0) & (gained > -jnp.inf), gained / promised, -1)
+        if prediction.pair is None:
+            return ratio
+        contracts = prediction.pair.passes_natural_monotonicity_test(self.trial_fraction == 1)
+        is_good = contracts & (self.restarts.number == 0)
+        return jnp.where(is_good, jnp.maximum(ratio, GOOD_RATIO), ratio)
+
+    def _is_acceptable(self, x: Array, trial: Point, ratio: Array, is_moderate: Array) -> Array:
+        """Return whether to move to the trial: if ρ = `ratio` > 10⁻⁴, and in two more cases.
+
+        An undamped attempt takes any step at which F is finite. And a true Newton step at the level
+        of noise is taken if the merit `is_moderate`, since noise in the large equations hides what
+        the step gains in the small ones.
+        """
+        polishes = self.region.has_true_jacobian & self.has_tiny_step & is_moderate
+        is_forced = self.restarts.is_undamped & (trial.norm < jnp.inf)
+        return ((ratio > ARMIJO) | polishes | is_forced) & reduce_axis(jnp.logical_or, trial.x != x)
+
+    def _cost_in_patience(self, s: Array) -> Array | int:
+        """Return how much of the attempt's patience the step s uses up if it makes no progress.
+
+        Our heuristic: undamped steps that keep their direction are getting somewhere, whatever ‖F‖
+        does. The edge of a contact region moves by one grid point in each step, and an overshoot on
+        a cubic comes back by a third. So such a step costs 1, and one that turns back costs more.
+        """
+        if self.last_step is None:
+            return 1
         metric = self.local.scales.metric
-        turns = undamped & (dot(metric * s, metric * self.course) <= 0)
-        return jnp.where(turns, _turn(len(s)), 1).astype(jnp.int32), s
+        reverses = self.restarts.is_undamped & (dot(metric * s, metric * self.last_step) <= 0)
+        return jnp.where(reverses, _reversal_cost(len(s)), 1).astype(jnp.int32)
 
 
-def _turn(n: int) -> int:
-    """Return how many onward steps count as one turn, so that the patience allows 2n of them."""
+def _reversal_cost(n: int) -> int:
+    """Return the cost of an undamped step that turns back.
+
+    The patience of an undamped attempt is 20 times this: 20 such steps, or about 2n onward ones.
+    """
     return max(2 * n // _UNDAMPED_PATIENCE, 1)
-
-
-def _quality(before: Array, actual: Array, predicted: Array) -> Array:
-    """Return the actual reduction of the squared merit over the predicted one, or -1."""
-    gained, promised = 1 - (actual / before) ** 2, 1 - (predicted / before) ** 2
-    return jnp.where((promised > 0) & (gained > -jnp.inf), gained / promised, -1)

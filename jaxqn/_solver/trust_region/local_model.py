@@ -1,58 +1,97 @@
-"""What the trust region asks of its local model of F."""
+"""What the trust region asks of its linear model of F around the iterate.
 
-from typing import Any, NamedTuple, Protocol, Self
+There are three such models: the dogleg with a dense Jacobian, the dogleg with sparse factors, and
+the Newton-Krylov method, which has no matrix.
+"""
+
+from typing import NamedTuple, Protocol, Self
 
 from jax import Array
 
-from jaxqn._solver.state.approximation import WarmStart
+from jaxqn._solver.state.approximation import SecantPair, WarmStart
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Point, Problem
+from jaxqn._solver.state.stage import J_contra
 from jaxqn._solver.trust_region.scaling import Scales, ScalingPolicy
 
 
-class ModelUpdate(NamedTuple):
-    """What a model made of a trial.
+class RegionStep(NamedTuple):
+    """A step within the trust region. Its lengths are in the scaled norm.
 
     Attributes:
-        taught: Whether a rejected trial has changed it.
-        spent: Whether it can take no further step.
-        full: The length of its next full step, or infinity if that is unknown.
+        s: The step.
+        length: Its length.
+        full_length: The length of the full Newton step.
     """
 
-    taught: Array
-    spent: Array
-    full: Array
+    s: Array
+    length: Array
+    full_length: Array
+
+
+class Prediction(NamedTuple):
+    """What a model expected at a trial point.
+
+    Attributes:
+        f: F(x) + B s.
+        pair: The secant pair of the trial, if the model is updated from those.
+    """
+
+    f: Array
+    pair: SecantPair | None
+
+
+class ModelUpdate(NamedTuple):
+    """What a trial has done to a model.
+
+    Attributes:
+        changed: Whether the model learns from this trial even if it is rejected.
+        exhausted: Whether the model must be renewed before another step.
+        newton_step_length: The length of its next full step, or infinity if that is unknown.
+        theta: θ of the update, for the trace.
+    """
+
+    changed: Array
+    exhausted: Array
+    newton_step_length: Array
     theta: Array
 
 
-class LocalModel(Protocol):
-    """It measures steps and residuals in its `scales`. Its Newton step is the direction."""
+class LocalModel(Protocol[J_contra]):
+    """A model F(x + s) ≈ F(x) + B s. It keeps its full Newton step in `Iterate.direction`."""
 
     @property
-    def scales(self) -> Scales: ...
+    def scales(self) -> Scales:
+        """The units in which the model measures residuals and steps."""
 
-    def renewing(
-        self, problem: Problem, it: Iterate, stale: Array, moved: Array, manner: ScalingPolicy
+    def request_renewal(
+        self, problem: Problem, it: Iterate, is_due: Array, has_moved: Array, policy: ScalingPolicy
     ) -> tuple[Iterate, Self]:
-        """Where it is `stale`, ask for what a new model needs. x may not have `moved` since."""
+        """If a renewal `is_due`, start on it. `has_moved` says if x has changed since the last."""
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
-        """Work towards `Phase.FACTORISE`, unless the Jacobian's own stage does."""
+        """Go on with a renewal, until it reaches `Phase.FACTORISE`."""
 
-    def rebuilt(
-        self, problem: Problem, it: Iterate, manner: ScalingPolicy
+    def finish_renewal(
+        self, problem: Problem, it: Iterate, jacobian: J_contra, policy: ScalingPolicy
     ) -> tuple[Iterate, Self, Array]:
-        """Set the direction, and say whether it is a true Newton step."""
+        """Set the direction. The last result says whether that is a true Newton step."""
 
-    def step(self, problem: Problem, it: Iterate, radius: Array, merit: Array) -> tuple[Array, ...]:
-        """Return a step within the `radius`, its length, and that of the Newton step."""
+    def step(
+        self, problem: Problem, it: Iterate, jacobian: J_contra, radius: Array, merit: Array
+    ) -> RegionStep:
+        """Return a step within the `radius`. If that is infinite, choose a first one."""
 
-    def compared(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Array, Any]:
-        """Return its prediction of F at the trial, and the `SecantPair` if it learns from one."""
+    def predict(
+        self, problem: Problem, it: Iterate, jacobian: J_contra, trial: Point
+    ) -> Prediction:
+        """Return what the model expected at the `trial`."""
 
-    def learn(
-        self, it: Iterate, pair: Any, miss: Array, accepted: Array, near: Array
+    def update(
+        self, it: Iterate, trial: Point, prediction: Prediction, accepted: Array, is_near: Array
     ) -> tuple[Iterate, Self, ModelUpdate]:
-        """Take in the `miss` of that prediction, unless the trial is rejected and not `near`."""
+        """Learn from a trial that is `accepted`, or that `is_near` enough to show the slope at
+        x."""
 
-    def learned(self, warm: WarmStart, has_stepped: Array) -> WarmStart: ...
+    def improve_warm_start(self, warm: WarmStart, has_stepped: Array) -> WarmStart:
+        """Put the model into `warm`, if it can be reused and the trust region `has_stepped`."""

@@ -1,4 +1,19 @@
-"""The trust region's local model without matrices: inexact Newton steps from GMRES."""
+"""The trust region's model without a matrix: an inexact Newton step from GMRES.
+
+GMRES, with the preconditioner on the right, finds a direction p with
+
+    ‖W (F + J p)‖ ≤ 0.01 ‖W F‖,
+
+where W scales the equations. Each product J v costs one evaluation: by autodiff, or as the
+difference (F(x + h v) − F(x)) / h. The step is p, shortened to the trust radius. There is no
+dogleg, which would need Jᵀ, and no secant update, so each accepted step is followed by a new linear
+solve.
+
+References:
+    Dembo, Eisenstat and Steihaug, Inexact Newton methods, SIAM Journal on Numerical Analysis 19
+        (1982), 400-408.
+    Knoll and Keyes, Journal of Computational Physics 193 (2004), 357, for a survey.
+"""
 
 from typing import Self
 
@@ -13,25 +28,29 @@ from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.progress import first_radius
-from jaxqn._solver.trust_region.local_model import ModelUpdate
+from jaxqn._solver.trust_region.local_model import ModelUpdate, Prediction, RegionStep
 from jaxqn._solver.trust_region.scaling import Scales, ScalingPolicy
 
-# The relative residual of a Newton equation. More accuracy is wasted on a nonlinear F.
+# The forcing term: the relative residual at which GMRES stops. More is wasted on a nonlinear F.
 _FORCING = 1e-2
-# GMRES cycles for one step. After that a new linearisation is the better use of the products.
+# The direction counts as a Newton step if GMRES got at least to this relative residual.
+_ACCURATE = 0.5
+# The most cycles of preconditioned GMRES. After that, a new linearisation is a better use of
+# products.
 _CYCLES = 8
-# LGMRES needs many, and a new linearisation would lose all that it has recycled.
-_UNAIDED_CYCLES = 1000
+# LGMRES without a preconditioner needs many, and a new linearisation would lose its recycled steps.
+_UNPRECONDITIONED_CYCLES = 1000
 
 
 class NewtonKrylov(Record):
-    """A `LocalModel`: the line along the solution of the Newton equation, which is scaled and has
-    the preconditioner on the right.
+    """A `LocalModel`. It is written for one system, and a batch goes through `jax.vmap`.
 
-    Each product with the Jacobian costs one evaluation. Its lanes come from `jax.vmap` alone.
+    It is given no Jacobian, or ignores the one it is given.
 
     Attributes:
-        spacing: The step of the difference that stands in for the present product.
+        gmres: The linear solve, in progress or finished.
+        scales: The scalings of the equations and the unknowns.
+        spacing: h of the difference that has been asked for.
     """
 
     gmres: Gmres
@@ -39,108 +58,114 @@ class NewtonKrylov(Record):
     spacing: Array
 
     @staticmethod
-    def blank(plan: Plan, x: Array) -> "NewtonKrylov":
-        return NewtonKrylov(
-            _begun(plan, jnp.zeros_like(x), None), Scales.plain(x), jnp.ones((), x.dtype)
-        )
+    def placeholder(plan: Plan, x: Array) -> "NewtonKrylov":
+        gmres = _start_gmres(plan, jnp.zeros_like(x), None)
+        return NewtonKrylov(gmres=gmres, scales=Scales.identity(x), spacing=jnp.ones((), x.dtype))
 
-    def renewing(
-        self, problem: Problem, it: Iterate, stale: Array, moved: Array, manner: ScalingPolicy
+    def request_renewal(
+        self, problem: Problem, it: Iterate, is_due: Array, has_moved: Array, policy: ScalingPolicy
     ) -> tuple[Iterate, Self]:
-        return transition(stale, type(self)._started, problem, (it, self), manner)
+        return transition(is_due, type(self)._begin_linear_solve, problem, (it, self), policy)
 
-    def _started(
-        self, problem: Problem, it: Iterate, manner: ScalingPolicy
+    def _begin_linear_solve(
+        self, problem: Problem, it: Iterate, policy: ScalingPolicy
     ) -> tuple[Iterate, Self]:
-        """With no Jacobian to show the units, the sizes of F and x have to."""
-        point, residuals = it.point, jnp.maximum(jnp.abs(it.point.f), jnp.abs(it.start.f))
+        """Start GMRES. With no Jacobian to show the units, the sizes of F and x give the scales."""
+        residuals = jnp.maximum(jnp.abs(it.point.f), jnp.abs(it.start.f))
         even = Scales(
-            weights=1 / fill_unknown_sizes(residuals), metric=1 / fill_unknown_sizes(it.extent)
+            weights=1 / fill_unknown_sizes(residuals),
+            metric=1 / fill_unknown_sizes(it.typical_sizes),
         )
-        scales = select(manner.readily | manner.always, even, Scales.plain(point.x))
-        scales = select(manner.opening, scales, self.scales)
-        gmres = _begun(
-            problem.plan, -scales.weights * point.f, problem.max_evals - it.num_evals - 1
-        )
-        return it.entering(Phase.NEXT_PRODUCT), self.replace(gmres=gmres, scales=scales)
+        scales = select(policy.readily | policy.always, even, Scales.identity(it.point.x))
+        scales = select(policy.at_first_step, scales, self.scales)
+        budget = problem.max_evals - it.num_evals - 1
+        gmres = _start_gmres(problem.plan, -scales.weights * it.point.f, budget)
+        return it.enter(Phase.NEXT_PRODUCT), self.replace(gmres=gmres, scales=scales)
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
-        pair, stage = (it, self), type(self)
-        if not _has_products(problem.plan):
-            told = it.at(Phase.DIRECTIONAL_DIFFERENCE)
-            pair = transition(
-                told, stage.given, problem, pair, (trial.f - it.point.f) / self.spacing
-            )
-        return transition(pair[0].at(Phase.NEXT_PRODUCT), stage._next_product, problem, pair)
+        cls, pair = type(self), (it, self)
+        if not _driver_has_products(problem.plan):
+            has_difference = it.at(Phase.DIRECTIONAL_DIFFERENCE)
+            product = (trial.f - it.point.f) / self.spacing
+            pair = transition(has_difference, cls.take_product, problem, pair, product)
+        return transition(pair[0].at(Phase.NEXT_PRODUCT), cls._request_product, problem, pair)
 
-    def given(self, problem: Problem, it: Iterate, image: Array) -> tuple[Iterate, Self]:
-        """Go on with a product. One from the driver has yet to be counted."""
-        it = it.replace(num_evals=it.num_evals + int(_has_products(problem.plan)))
-        gmres = self.gmres.told(self.scales.weights * image)
-        return it.entering(Phase.NEXT_PRODUCT), self.replace(gmres=gmres)
+    def take_product(self, problem: Problem, it: Iterate, product: Array) -> tuple[Iterate, Self]:
+        """Pass J v on to GMRES. A product by autodiff is counted here as an evaluation."""
+        it = it.replace(num_evals=it.num_evals + int(_driver_has_products(problem.plan)))
+        gmres = self.gmres.take_product(self.scales.weights * product)
+        return it.enter(Phase.NEXT_PRODUCT), self.replace(gmres=gmres)
 
-    def _next_product(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
-        """Ask for a product. At the end of GMRES, leave the Newton step in `query` instead."""
-        more, eps, (weights, metric) = (
-            self.gmres.unfinished,
-            problem.plan.eps,
-            vars(self.scales).values(),
-        )
-        v = jnp.where(more, self.gmres.query, self.gmres.x)
+    def _request_product(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
+        """Ask for J v, where v is GMRES's next vector in the units of x.
+
+        Once GMRES has finished, its solution needs the same conversion. So that the program holds
+        the preconditioner only once, it goes the same way, and is left in `query` for
+        `finish_renewal`.
+        """
+        goes_on, eps, metric = self.gmres.unfinished, problem.plan.eps, self.scales.metric
+        v = jnp.where(goes_on, self.gmres.query, self.gmres.x)
         # A preconditioner already turns the units of F into those of x.
-        v = v / metric if problem.preconditioner is None else problem.precondition(v / weights)
-        if _has_products(problem.plan):
-            return it.asking(Phase.PRODUCT, v).entering(Phase.FACTORISE, ~more), self
+        if problem.preconditioner is None:
+            v = v / metric
+        else:
+            v = problem.precondition(v / self.scales.weights)
+        if _driver_has_products(problem.plan):
+            return it.request(Phase.PRODUCT, v).enter(Phase.FACTORISE, ~goes_on), self
         size, start, length = norms(metric * it.point.x, metric * it.start.x, metric * v)
         h = eps**0.5 * one_if_zero(jnp.maximum(size, eps**0.25 * start)) / one_if_zero(length)
-        query = jnp.where(more, problem.clip(it.point.x + h * v), v)
-        it = it.asking(Phase.DIRECTIONAL_DIFFERENCE, query).entering(Phase.FACTORISE, ~more)
+        query = jnp.where(goes_on, problem.clip(it.point.x + h * v), v)
+        it = it.request(Phase.DIRECTIONAL_DIFFERENCE, query).enter(Phase.FACTORISE, ~goes_on)
         return it, self.replace(spacing=h)
 
-    def rebuilt(
-        self, problem: Problem, it: Iterate, manner: ScalingPolicy
+    def finish_renewal(
+        self, problem: Problem, it: Iterate, jacobian: object, policy: ScalingPolicy
     ) -> tuple[Iterate, Self, Array]:
-        accurate = self.gmres.remaining <= 0.5 * norm(self.scales.weights * it.point.f)
-        return (
-            it.replace(approximation=it.approximation.replace(direction=it.query)),
-            self,
-            accurate,
-        )
+        is_accurate = self.gmres.residual_norm <= _ACCURATE * norm(self.scales.weights * it.point.f)
+        return it.with_direction(it.query), self, is_accurate
 
-    def step(self, problem: Problem, it: Iterate, radius: Array, merit: Array) -> tuple[Array, ...]:
-        newton, metric = it.approximation.direction, self.scales.metric
-        full, size = norms(metric * newton, metric * it.extent)
-        first = first_radius(full, size, problem.strategy._first_radius)
+    def step(
+        self, problem: Problem, it: Iterate, jacobian: object, radius: Array, merit: Array
+    ) -> RegionStep:
+        metric = self.scales.metric
+        full, size = norms(metric * it.direction, metric * it.typical_sizes)
+        first = first_radius(full, size, problem.strategy._radius_factor)
         length = jnp.minimum(full, jnp.where(radius < jnp.inf, radius, first))
-        return length / one_if_zero(full) * newton, length, full
+        s = length / one_if_zero(full) * it.direction
+        return RegionStep(s=s, length=length, full_length=full)
 
-    def compared(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Array, None]:
-        s, newton = (
-            self.scales.metric * v for v in (trial.x - it.point.x, it.approximation.direction)
-        )
-        length, left = one_if_zero(norm(newton)), self.gmres.residual / self.scales.weights
-        return it.point.f - dot(s, newton / length) / length * (it.point.f + left), None
+    def predict(self, problem: Problem, it: Iterate, jacobian: object, trial: Point) -> Prediction:
+        """For a step λp, predict F − λ(F + r), since J p = −F − r with GMRES's residual r."""
+        metric, f = self.scales.metric, it.point.f
+        s, newton = metric * (trial.x - it.point.x), metric * it.direction
+        length, r = one_if_zero(norm(newton)), self.gmres.residual / self.scales.weights
+        return Prediction(f=f - dot(s, newton / length) / length * (f + r), pair=None)
 
-    def learn(
-        self, it: Iterate, pair: None, miss: Array, accepted: Array, near: Array
+    def update(
+        self, it: Iterate, trial: Point, prediction: Prediction, accepted: Array, is_near: Array
     ) -> tuple[Iterate, Self, ModelUpdate]:
         one = jnp.ones_like(it.point.norm)
-        return it, self, ModelUpdate(taught=one == 0, spent=accepted, full=jnp.inf * one, theta=one)
+        result = ModelUpdate(
+            changed=one == 0, exhausted=accepted, newton_step_length=jnp.inf * one, theta=one
+        )
+        return it, self, result
 
-    def learned(self, warm: WarmStart, has_stepped: Array) -> WarmStart:
+    def improve_warm_start(self, warm: WarmStart, has_stepped: Array) -> WarmStart:
         return warm
 
 
-def _has_products(plan: Plan) -> bool:
-    """Behind sparse factors, the driver's derivatives are whole Jacobians."""
-    return plan.derivatives and plan.sparsity is None
+def _driver_has_products(plan: Plan) -> bool:
+    """Return whether the driver answers `Phase.PRODUCT`. With a pattern it gives whole
+    Jacobians."""
+    return plan.driver_differentiates and plan.sparsity is None
 
 
-def _begun(plan: Plan, b: Array, budget: Array | None) -> Gmres:
-    # With a preconditioner, as many vectors as the limited-memory model holds.
+def _start_gmres(plan: Plan, b: Array, budget: Array | None) -> Gmres:
+    """Start on the right-hand side b, with at most `budget` products. None gives a placeholder."""
+    # With a preconditioner, GMRES holds as many vectors as the limited-memory search does.
     restart, recycled, cycles = 2 * plan.capacity, 0, _CYCLES
-    if plan.unaided or plan.sparsity:
-        restart, recycled, cycles = SHORT_RESTART, RECYCLED, _UNAIDED_CYCLES
+    if plan.unstructured or plan.sparsity:
+        restart, recycled, cycles = SHORT_RESTART, RECYCLED, _UNPRECONDITIONED_CYCLES
     restart = min(restart, len(b))
     limit = 0 if budget is None else jnp.minimum(cycles * restart, budget)
     return Gmres.start(b, rtol=_FORCING, restart=restart, limit=limit, recycled=recycled)

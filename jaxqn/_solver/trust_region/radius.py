@@ -1,4 +1,17 @@
-"""The radius of the trust region, and when its model needs a new Jacobian."""
+"""The radius Δ of the trust region, and when its model needs a new Jacobian.
+
+Let ρ be the actual reduction of the squared merit over the predicted one, after a step s. Then
+
+    Δ ← Δ / 2          if ρ < 0.1 (a poor step),
+    Δ ← 2‖s‖           if |ρ − 1| < 0.1,
+    Δ ← max(Δ, 2‖s‖)   if otherwise ρ ≥ 0.5.
+
+Two poor steps in a row call for a new Jacobian. These thresholds are those of MINPACK's `hybrd`.
+The cut after an overshoot, and the limit on steps without progress, are our heuristics.
+
+References:
+    Moré, Garbow and Hillstrom, User Guide for MINPACK-1 (1980).
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -6,63 +19,71 @@ from jax import Array
 from jaxqn._jax.pytree import Record, select
 from jaxqn._solver.state.progress import ProgressCounter
 
-# MINPACK's thresholds for the ratio of actual to predicted reduction, and its rule that two poor
-# steps in a row call for a new Jacobian.
-_POOR, GOOD, _POOR_STEPS = 0.1, 0.5, 2
-# So do this many steps without progress, plus half the price of a Jacobian.
+_POOR_RATIO, GOOD_RATIO, _POOR_STEPS = 0.1, 0.5, 2
+# Steps that are predicted well but gain little, as along a curved valley, call for a new Jacobian
+# too: after this many, plus half the cost of a Jacobian.
 _IDLE_STEPS = 5
-# Near the origin |x| is no guide, so a step is never cut to less than this share at once.
-_DEEPEST_CUT = 1e-4
+# An overshoot is cut to between these shares of its length. The first matters near the origin,
+# where ‖x‖ is no guide.
+_DEEPEST_CUT, _MILDEST_CUT = 1e-4, 0.25
 
 
 class TrustRadius(Record):
-    """The radius, and the record of the steps since the last Jacobian.
+    """The radius, and a record of the steps since the last Jacobian.
 
     Attributes:
-        radius: Infinite until a step sets it.
-        poor: Poor steps in a row.
-        moved: Whether x has left the point of the Jacobian.
+        radius: Δ. It is infinite until the first step sets it.
+        poor_steps: The number of poor steps in a row.
+        progress: Counts the steps since the merit last fell by 10%.
+        has_moved: Whether x has left the point at which the Jacobian was taken.
     """
 
     radius: Array
-    poor: Array
+    poor_steps: Array
     progress: ProgressCounter
-    moved: Array
+    has_moved: Array
 
     @staticmethod
     def new(radius: Array, merit: Array) -> "TrustRadius":
-        zero, no = jnp.zeros(merit.shape, jnp.int32), jnp.zeros(merit.shape, bool)
-        return TrustRadius(radius=radius, poor=zero, progress=ProgressCounter.new(merit), moved=no)
+        return TrustRadius(
+            radius=radius,
+            poor_steps=jnp.zeros(merit.shape, jnp.int32),
+            progress=ProgressCounter.new(merit),
+            has_moved=jnp.zeros(merit.shape, bool),
+        )
 
     @property
-    def fresh(self) -> Array:
-        """Whether B is still the true Jacobian."""
-        return (self.poor == 0) & ~self.moved
+    def has_true_jacobian(self) -> Array:
+        """Whether B is still the true Jacobian at the iterate."""
+        return (self.poor_steps == 0) & ~self.has_moved
 
-    def is_stale(self, price: int) -> Array:
-        """A Jacobian is worth `price` steps."""
-        idle = self.progress.idle >= _IDLE_STEPS + price // 2
-        return (self.poor >= _POOR_STEPS) | idle
+    def needs_jacobian(self, jacobian_cost: int) -> Array:
+        """Return whether to renew the Jacobian, which costs as much as `jacobian_cost` steps."""
+        is_idle = self.progress.idle >= _IDLE_STEPS + jacobian_cost // 2
+        return (self.poor_steps >= _POOR_STEPS) | is_idle
 
-    def after(
+    def update(
         self,
         length: Array,
-        quality: Array,
+        ratio: Array,
         merit: Array,
         accepted: Array,
         overshot: Array,
         size: Array,
     ) -> "TrustRadius":
-        """Halve it after a poor step, and allow twice a good one. One that `overshot` is not
-        counted, and is cut to a quarter or less: halfway to |x| = `size` in logarithms."""
-        radius, poor = jnp.where(self.radius < jnp.inf, self.radius, length), quality < _POOR
-        grown = jnp.where(quality >= GOOD, jnp.maximum(radius, 2 * length), radius)
-        grown = jnp.where(jnp.abs(quality - 1) < _POOR, 2 * length, grown)
-        counted = TrustRadius(
-            radius=jnp.where(poor, 0.5 * radius, grown),
-            poor=jnp.where(poor, self.poor + 1, 0),
-            progress=self.progress.after(merit),
-            moved=self.moved | accepted,
+        """Apply the module's rules after a step of this `length`, with ρ = `ratio`.
+
+        A step that `overshot`, as far up an exponential, is not counted as poor. Halving it could
+        take dozens of trials, so Δ becomes the geometric mean of its length and ‖x‖ = `size`.
+        """
+        radius, is_poor = jnp.where(self.radius < jnp.inf, self.radius, length), ratio < _POOR_RATIO
+        grown = jnp.where(ratio >= GOOD_RATIO, jnp.maximum(radius, 2 * length), radius)
+        grown = jnp.where(jnp.abs(ratio - 1) < _POOR_RATIO, 2 * length, grown)
+        usual = TrustRadius(
+            radius=jnp.where(is_poor, 0.5 * radius, grown),
+            poor_steps=jnp.where(is_poor, self.poor_steps + 1, 0),
+            progress=self.progress.update(merit),
+            has_moved=self.has_moved | accepted,
         )
-        cut = length * jnp.clip(jnp.sqrt(size / length), _DEEPEST_CUT, 0.25)
-        return select(overshot, self.replace(radius=cut), counted)
+        cut = length * jnp.clip(jnp.sqrt(size / length), _DEEPEST_CUT, _MILDEST_CUT)
+        return select(overshot, self.replace(radius=cut), usual)

@@ -59,7 +59,7 @@ def test_a_state_of_version_1_opens_and_goes_on_to_its_root(name):
     state = jaxqn.restore(jax.eval_shape(lambda: jaxqn.init(f, x0, **options)), stored)
     assert_leads(jax.tree.leaves([getattr(state, field) for field in PUBLIC]), stored)
     if name != "late_attempt":  # It stood between two attempts, where B is of no use.
-        assert_holds(stored, state._learned().model)
+        assert_holds(stored, state._warm_start().model)
     assert state.done == (name == "finished")
     end = finish(f, state, options)
     assert end.success and np.linalg.norm(np.hstack(jax.tree.leaves(end.residual))) < 1e-9

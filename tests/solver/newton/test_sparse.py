@@ -226,7 +226,7 @@ def test_the_trust_region_takes_over_where_newton_steps_fail():
     while not state.done:
         state = jaxqn.tell(state, wells(np.asarray(jaxqn.ask(state))))
     assert state.success and np.linalg.norm(wells(np.asarray(state.x))) <= 1e-9
-    assert state._solver.fallback.late and not state._solver.fallback.second.late
+    assert state._solver.fallback.on_second and not state._solver.fallback.second.on_second
 
 
 @slow

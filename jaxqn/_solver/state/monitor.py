@@ -1,0 +1,54 @@
+"""The record by which the solver decides when to run the root test."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._jax.pytree import Record
+
+
+class Trigger(enum.IntEnum):
+    """Why the root test is run, or how the last one ended."""
+
+    CONVERGING = 0  # The next step is below the tolerance.
+    STAGNATING = 1  # The next step is short, and the last one did not reduce ‖F‖.
+    STALLED = 2  # The last Jacobian brought no progress, and the direction is from a new one.
+    FLAT = 3  # The last test failed only because F is zero all around the candidate.
+
+
+class ConvergenceMonitor(Record):
+    """What the stages and the root test tell each other.
+
+    Attributes:
+        resume_phase: The `Phase` in which to go on if the test fails. For the last test before a
+            failure, it is the `Status` of that failure.
+        trigger: A `Trigger`.
+        singular: Whether the last true Jacobian was singular to working precision.
+        last_regular_step: The number of the step at which the last true Jacobian was taken, if that
+            was regular. Otherwise −1.
+        failures: The number of tests that have failed.
+        earliest_step: Before the step with this number, only a stall brings another test.
+    """
+
+    resume_phase: Array
+    trigger: Array
+    singular: Array
+    last_regular_step: Array
+    failures: Array
+    earliest_step: Array
+
+    @staticmethod
+    def new() -> "ConvergenceMonitor":
+        zero = jnp.int32(0)
+        return ConvergenceMonitor(
+            resume_phase=zero,
+            trigger=zero,
+            singular=zero != 0,
+            last_regular_step=zero - 1,
+            failures=zero,
+            earliest_step=zero,
+        )
+
+    def has_trigger(self, trigger: Trigger) -> Array:
+        return self.trigger == int(trigger)

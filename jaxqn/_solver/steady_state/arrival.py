@@ -1,0 +1,89 @@
+"""When the integration has come to a steady state, so that the root test is worth running.
+
+The test is run once every entry either has stopped moving, to rounding level, or has decayed to
+nothing. It judges a point by how far x and F have fallen since a baseline. For a trajectory the
+start is a poor baseline, since an entry may begin at zero, rise and decay again. So this module
+also keeps the baseline at the peaks of the trajectory. These rules are our own.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._linalg.resolvent import Resolvent
+from jaxqn._linalg.vectors import max_norm, norm, one_if_zero, reduce_axis
+from jaxqn._solver.state.iterate import Iterate
+from jaxqn._solver.state.problem import Point, Problem
+from jaxqn._solver.steady_state.error_control import TrajectoryHistory
+from jaxqn._solver.termination import stopping
+
+
+def test_if_steady(
+    problem: Problem,
+    it: Iterate,
+    before: Point,
+    histories: tuple[TrajectoryHistory, TrajectoryHistory],
+    rounding: Array,
+    resolvent: Resolvent,
+) -> Iterate:
+    """After a step in time, run the root test if the motion has ended.
+
+    Args:
+        it: The iterate after the step.
+        before: The point before the step.
+        histories: The history of the trajectory before the step, and after it.
+        rounding: How far rounding errors in F move each entry in one step.
+        resolvent: It holds the Jacobian.
+    """
+    (old, new), x, limits = histories, it.point.x, problem.thresholds
+    s = x - before.x
+    is_tiny = jnp.abs(x) <= limits.tolerance * jnp.abs(old.peak)
+    tends_to_zero = is_tiny & (jnp.abs(s) > limits.tolerance * jnp.abs(x))
+    has_decayed = tends_to_zero & _is_decay_over(it.point, before, old.peak, new, limits.eps)
+    has_stopped = jnp.abs(s) <= jnp.minimum(rounding, limits.noise * max_norm(x))
+    is_steady = reduce_axis(jnp.logical_and, has_stopped | has_decayed)
+
+    base_x = jnp.where(has_decayed, old.peak, it.baseline.x)
+    base_f = _peak_rates(it, before, histories, resolvent)
+    it = it.replace(start=Point.at(base_x, base_f, it.baseline.aux))
+    it = it.with_direction(jnp.where(tends_to_zero, -x, s))
+    # The length of the step is no guide here, so `test_if_converged` gets one that says the result.
+    size = norm(x)
+    step = jnp.where(it.point.norm == 0, 0, jnp.where(is_steady, limits.eps * size, jnp.inf))
+    return stopping.test_if_converged(problem, it, size, step, was_idle=is_steady)
+
+
+def _is_decay_over(
+    point: Point, before: Point, peak: Array, history: TrajectoryHistory, eps: float
+) -> Array:
+    """Return the tiny entries that need not be followed any further.
+
+    A decay may end at a positive value far below its peak. So a shrinking entry is followed down to
+    ε² of its peak, or until its rate is about to underflow. One that grows although its rate says
+    that it shrinks is moved only by rounding. In a spiral some entry always grows, so one that has
+    changed its sign is treated as shrinking.
+    """
+    size = jnp.abs(point.x)
+    is_negligible = size <= eps**2 * jnp.abs(peak)
+    is_negligible |= jnp.abs(point.f) < jnp.finfo(size.dtype).tiny / eps**2
+    shrinks = (size < jnp.abs(before.x)) | (is_negligible & ~history.keeps_sign)
+    return jnp.where(shrinks, is_negligible, jnp.sign(point.x) * before.f < 0)
+
+
+def _peak_rates(
+    it: Iterate,
+    before: Point,
+    histories: tuple[TrajectoryHistory, TrajectoryHistory],
+    resolvent: Resolvent,
+) -> Array:
+    """Return the largest |Fᵢ| so far, as the baseline for F.
+
+    Earlier values are discounted by the factor by which x has grown since, so that a drift to
+    infinity gets no credit for its rate falling. An equation that has been exactly zero for a whole
+    step, although its row of J is not, is switched off, and gets the baseline zero. The root test
+    then does not suspect it of underflow.
+    """
+    (old, new), f = histories, it.point.f
+    discount = one_if_zero(max_norm(old.peak)) / one_if_zero(max_norm(new.peak))
+    peak = jnp.maximum(jnp.minimum(discount, 1) * jnp.abs(it.baseline.f), jnp.abs(f))
+    is_off = (f == 0) & (before.f == 0) & (resolvent.terms(jnp.ones_like(f)) > 0)
+    return jnp.where(is_off, 0, peak)

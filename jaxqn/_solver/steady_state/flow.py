@@ -1,0 +1,95 @@
+"""The private strategy of `steady_state`, and the Jacobians that its steps in time need."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqn._jax.checks import require_fraction
+from jaxqn._linalg.resolvent import DenseResolvent, SparseResolvent
+from jaxqn._linalg.sparse.factors import Factors
+from jaxqn._linalg.sparse.pattern import Pattern
+from jaxqn._linalg.vectors import zero_nonfinite
+from jaxqn._solver.jacobian.evaluation import DenseJacobianStage, JacobianStage
+from jaxqn._solver.jacobian.sparse_evaluation import SparseJacobianStage
+from jaxqn._solver.state.iterate import Iterate
+from jaxqn._solver.state.problem import Plan
+from jaxqn._solver.state.stage import Fallback, Strategy
+from jaxqn._solver.steady_state.time_stepping import TimeStepper
+
+# The budget of steps at the default accuracy. It is enough for a spiral that loses a tenth of its
+# size in each turn. A front needs a few more steps for each grid point that it passes.
+_STEPS, _STEPS_PER_UNKNOWN, _DEFAULT_ACCURACY = 4000, 10, 1e-3
+# A finite difference is at least this share of the step in time that its Jacobian will serve.
+_DIFFERENCE_PER_STEP = 1 / 16
+
+
+class Flow(Strategy):
+    """Follow dx/dt = F(x) to a steady state, with a relative error of `accuracy` in each step."""
+
+    _factorises_every_step: ClassVar[bool] = True
+
+    accuracy: ArrayLike = _DEFAULT_ACCURACY
+
+    def __post_init__(self) -> None:
+        require_fraction("accuracy", self.accuracy)
+
+    @property
+    def _has_fallback(self) -> bool:
+        return True
+
+    def _new_fallback(
+        self, x: Array, plan: Plan, factors: Factors | None
+    ) -> tuple[JacobianStage[Any], Fallback[Any]]:
+        zero = jnp.zeros((), x.dtype)
+        if plan.sparsity is None:
+            dense = _DenseFlowJacobian.placeholder(x)
+            zeros = dense.matrix.entries
+            return dense, TimeStepper.placeholder(DenseResolvent(zeros, zero, zeros), x)
+        factors = Factors.placeholder(plan.sparsity, x.dtype)
+        resolvent = SparseResolvent(factors.values, zero, factors)
+        return _SparseFlowJacobian.holding(factors, x), TimeStepper.placeholder(resolvent, x)
+
+    def _factorised_pattern(self, jacobian: Pattern) -> Pattern:
+        """Add the diagonal, since a step factorises I / (γh) − J."""
+        n, diagonal = jacobian.n, np.arange(jacobian.n)
+        return Pattern(n, np.r_[jacobian.rows, diagonal], np.r_[jacobian.columns, diagonal])
+
+    def _default_max_steps(self, n: int) -> ArrayLike:
+        """The steps of a method of order 3 shrink with the cube root of the accuracy."""
+        refinement = jnp.maximum(_DEFAULT_ACCURACY / self.accuracy, 1) ** (1 / 3)
+        return jnp.minimum((_STEPS + _STEPS_PER_UNKNOWN * n) * refinement, 1e9)
+
+
+class _FlowJacobian(JacobianStage[Any]):
+    """The rules in which a Jacobian for steps in time differs from one for Newton's method."""
+
+    def _first_steps(self, it: Iterate, eps: float) -> Array:
+        """Lengthen the differences.
+
+        Rounding errors in J break the conservation laws, and they are the larger the shorter a
+        difference is beside the step in time. Before the first step, that is taken to be x / 16.
+        """
+        step = jnp.where(it.num_steps == 0, _DIFFERENCE_PER_STEP * it.point.x, it.direction)
+        return jnp.maximum(super()._first_steps(it, eps), _DIFFERENCE_PER_STEP * jnp.abs(step))
+
+    def _is_usable_column(self, size: Array) -> Array:
+        """Accept a zero column, such as that of the end product of a reaction."""
+        return size < jnp.inf
+
+    def _omits_an_equation(self, matrix: Any, f: Array) -> bool:
+        """Accept a zero row, such as that of a constant inflow."""
+        return False
+
+
+class _DenseFlowJacobian(_FlowJacobian, DenseJacobianStage):
+    """A dense Jacobian with these rules."""
+
+
+class _SparseFlowJacobian(_FlowJacobian, SparseJacobianStage):
+    """A sparse Jacobian with these rules. J itself is never factorised."""
+
+    def _finish(self, is_complete: Array) -> Factors:
+        return self.matrix.replace(values=zero_nonfinite(self.matrix.values))
