@@ -36,6 +36,7 @@ _LONGEST = (
     "batch",
     "cases",
     "stored",
+    "release_3",
 )
 
 

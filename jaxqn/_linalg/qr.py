@@ -43,12 +43,14 @@ def running_sum(start: Array, terms: Array) -> Array:
     return jnp.stack(sums)
 
 
-def remainder_after(basis: Array, count: Array, v: Array) -> Array:
-    """Return v less its projection on the first `count` rows, which are orthonormal."""
+def project(basis: Array, count: Array, v: Array) -> tuple[Array, Array]:
+    """Return the components of v along the first `count` rows, and v less that projection.
+
+    Those rows must be orthonormal. The components along the other rows are returned as zero.
+    """
     weights = matvec(basis, v)
-    return compute_once(
-        v - dot(jnp.where(row_indices(weights) < count, weights, 0)[:, None], basis)
-    )
+    weights = jnp.where(row_indices(weights) < count, weights, 0)
+    return weights, compute_once(v - dot(weights[:, None], basis)) if len(basis) else v
 
 
 def prepend_column(basis: Array, count: Array, v: Array) -> UpdatedBasis:
@@ -61,9 +63,7 @@ def prepend_column(basis: Array, count: Array, v: Array) -> UpdatedBasis:
 
     Since the newest vector comes first, dropping the oldest just drops the last row. Cost: O(nm).
     """
-    m, weights = len(basis), matvec(basis, v)
-    weights = jnp.where(row_indices(weights) < count, weights, 0)
-    remainder = compute_once(v - dot(weights[:, None], basis)) if m else v
+    m, (weights, remainder) = len(basis), project(basis, count, v)
     # Summing from the last row cancels nothing, so small sines stay accurate.
     squares = running_sum(sums(remainder**2)[0], weights[::-1] ** 2)[::-1]
     if m < 2:

@@ -43,6 +43,16 @@ class GaySchnabel(MultipointMethod):
     def _select_in_lanes(self, history: _Span, s: Array, length: Array) -> tuple[Array, _Span]:
         older = jnp.minimum(history.count, len(history.basis))
         update = prepend_column(history.basis, older, s * (1 / length))
-        restart = ~(update.squares[-1] > self.sigma**2)
-        c = jnp.where(restart, s, length * update.remainder)
-        return c, _Span(count=jnp.where(restart, 0, older) + 1, basis=update.basis)
+        restarts = ~(update.squares[-1] > self.sigma**2)
+        c, count = project_or_restart(restarts, s, length * update.remainder, older)
+        return c, _Span(count=count, basis=update.basis)
+
+
+def project_or_restart(
+    restarts: Array, s: Array, remainder: Array, kept: Array
+) -> tuple[Array, Array]:
+    """Return the vector c, and the number of secant equations that B satisfies after its update.
+
+    `remainder` is s − P s for the `kept` earlier steps. If the method `restarts`, c is s instead.
+    """
+    return jnp.where(restarts, s, remainder), jnp.where(restarts, 0, kept) + 1

@@ -20,6 +20,7 @@ from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.vectors import dot, norm, norms, one_if_zero, pseudo_random, reduce_axis
 from jaxqn._quasi_newton.dense_inverse import DenseInverse
 from jaxqn._quasi_newton.limited_inverse import LimitedInverse
+from jaxqn._quasi_newton.update import secant_update
 from jaxqn._solver.state.approximation import Approximation, WarmStart
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.monitor import ConvergenceMonitor
@@ -160,8 +161,8 @@ def _take_slope(problem: Problem, it: Iterate, trial: Point) -> Iterate:
     model = it.approximation.model.times_scalar(inverse_slope)
     if problem.plan.storage == "dense":
         is_aligned = has_slope & (jnp.abs(along) > _LEAST_COSINE * y_length)
-        model = model.append(
-            jnp.where(is_aligned, unit - y / along, 0), jnp.where(has_slope, unit, 0)
-        )
+        # With c = s / ‖s‖ and H = I / α, both cᵀs and cᵀH y are ‖s‖.
+        update = secant_update(s, inverse_slope * y, unit, (length, length), is_aligned)
+        model = model.append(update.u, update.c)
     it = it.replace(approximation=it.approximation.replace(model=model, initialised=has_slope))
     return it.enter(Phase.FIRST_DIRECTION)

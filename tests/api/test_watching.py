@@ -61,3 +61,11 @@ def test_progress_shows_the_norm_the_evaluations_and_the_stage(capsys):
         return solve.lower(jnp.ones(2)).as_text()
 
     assert "callback" in program(True) and "callback" not in program(False)
+
+
+def test_progress_of_a_steady_state_names_only_its_own_stages(capsys):
+    jaxqn.steady_state(RECORDER.use(lambda x: 1 - x**2), [0.5, 2.0], progress=True)
+    jax.effects_barrier()
+    lines = capsys.readouterr().err.split("\r")[1:]
+    stages = {line.split("evaluations")[1].strip() for line in lines}
+    assert stages == {"Jacobian", "steps in time", "root test", "SUCCESS"}

@@ -4,11 +4,13 @@ import dataclasses
 import functools
 import re
 import threading
+import zlib
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.xla_metadata import set_xla_metadata
 from support import compilations, shifted_tridiagonal, slow, slow_except
 
 import jaxqn
@@ -174,7 +176,39 @@ def test_a_kernel_survives_operands_that_xla_finds_unused():
     assert jax.jit(calls)(1) == [4, 4, 4]
 
 
-@pytest.mark.parametrize("bounds", [None, (0, 9)])
-def test_a_small_default_solve_is_one_kernel(bounds):
-    solve = jax.jit(lambda x: jaxqn.solve(lambda x: x**2 - 2, x, bounds=bounds).x)
-    assert 'xla_cpu_small_call = "true"' in solve.lower(jnp.ones(10)).as_text()
+def lowered_solve(target=2.0, **options):
+    solve = jax.jit(lambda x: jaxqn.solve(lambda x: x**2 - target, x, **options).x)
+    return solve.lower(jnp.ones(10))
+
+
+def count_kernels(folder, **options):
+    """Count the object files that XLA compiles for a solve. It makes one for each kernel."""
+    # A new constant keeps the program out of the compilation cache, which would write no files.
+    program = lowered_solve(float(zlib.crc32(bytes(folder))), **options)
+    program.compile(compiler_options={"xla_dump_to": str(folder)})
+    return len(list(folder.glob("*.o")))
+
+
+@pytest.mark.parametrize("bounds", [None, pytest.param((0, 9), marks=slow)])
+def test_a_small_default_solve_is_one_kernel(bounds, tmp_path):
+    assert count_kernels(tmp_path, bounds=bounds) == 1
+
+
+@slow
+def test_it_would_be_many_kernels_if_xla_ignored_the_mark(tmp_path, monkeypatch):
+    def with_unknown_mark(value, xla_cpu_small_call, **others):
+        return set_xla_metadata(value, unknown_mark=xla_cpu_small_call, **others)
+
+    monkeypatch.setattr("jaxqn._jax.xla.one_kernel.set_xla_metadata", with_unknown_mark)
+    assert count_kernels(tmp_path) > 1
+
+
+@pytest.mark.parametrize(
+    "options, most",
+    [({}, 6600), ({"atol": 1e-9}, 4500), ({"atol": 1e-9, "strategy": jaxqn.Auto(False)}, 1400)],
+    ids=["default", "atol", "search"],
+)
+def test_the_program_of_a_solve_has_a_bounded_size(options, most):
+    """Compile time follows the size. The bounds are about 3% above the present counts."""
+    operations = re.findall(r"stablehlo\.[a-z_]+", lowered_solve(**options).as_text())
+    assert most / 2 < len(operations) <= most

@@ -117,7 +117,11 @@ def test_a_singular_matrix_gives_a_long_finite_solution(superlu):
 
 def test_only_a_pattern_that_is_too_wide_goes_to_the_host():
     def choice(name):
-        return Sparsity(pattern_of(MATRICES[name][0]), True, True, "if too wide").decide_superlu().superlu
+        return (
+            Sparsity(pattern_of(MATRICES[name][0]), True, True, "if too wide")
+            .decide_superlu()
+            .superlu
+        )
 
     assert (choice("mesh"), choice("expander")) == ("never", "always")
 

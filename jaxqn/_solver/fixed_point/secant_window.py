@@ -23,8 +23,9 @@ from jax import Array
 
 from jaxqn._jax.pytree import Record
 from jaxqn._jax.xla.fusion import compute_once
-from jaxqn._linalg.qr import remainder_after
+from jaxqn._linalg.qr import project
 from jaxqn._linalg.vectors import norm, one_if_zero, push_front, sums, zero_rows
+from jaxqn._quasi_newton.gay_schnabel import project_or_restart
 from jaxqn._quasi_newton.limited_inverse import LimitedInverse
 from jaxqn._quasi_newton.update import secant_update
 from jaxqn._solver.state.iterate import Iterate
@@ -79,20 +80,19 @@ class SecantWindow(Record):
         if self.basis is None:
             rest = cast(LimitedInverse, model).remainder_after(kept, unit)
         else:
-            rest = remainder_after(self.basis, kept, unit)
+            _, rest = project(self.basis, kept, unit)
         squared_sine, rest_hy, unit_hy = sums(rest * rest, rest * hy, unit * hy)
         least = jnp.where(rest_hy < 0, _SINE_FOR_SIGN_CHANGE**2, problem.plan.eps**0.4)
         restarts = squared_sine < least
         sine = jnp.where(restarts, 1, jnp.sqrt(squared_sine))
-        c = jnp.where(restarts, unit, rest * (1 / sine))
+        c, count = project_or_restart(restarts, unit, rest * (1 / sine), kept)
         chy = jnp.where(restarts, unit_hy, rest_hy / sine)
         update = secant_update(s, hy, c, (sine * length, chy), accepted & (length > 0))
 
         direction = -correction - sums(update.c * correction)[0] * update.u
-        count = jnp.where(update.valid, jnp.where(restarts, 0, kept) + 1, 0)
         new = old.replace(
             model=model.append(update.u, update.c, active),
-            history=old.history.replace(count=count),
+            history=old.history.replace(count=jnp.where(update.valid, count, 0)),
             direction=compute_once(jnp.where(accepted, direction, -before.f)),
         )
         # An update multiplies det B by cᵀHy / cᵀs, and cᵀs is positive.

@@ -32,8 +32,8 @@ class Phase(enum.IntEnum):
     FIRST_PROBE = -12  # the first of a pair of points beside the candidate
     SECOND_PROBE = -13  # the second of that pair
     SEARCH_TRIAL = -14  # the end of a step of the search
-    ROSENBROCK_STAGE = -9  # an inner point of a step in time
-    TIME_STEP_END = -7  # the end of a step in time
+    ROSENBROCK_STAGE = -31  # an inner point of a step in time
+    TIME_STEP_END = -32  # the end of a step in time
 
     # The solver stands between two steps, and will next:
     SEARCH_STEP = -15  # take a step of the search
@@ -43,7 +43,7 @@ class Phase(enum.IntEnum):
     STUCK = -19  # hand over to the next stage or attempt, since the present one has given up
     AWAIT_PATTERN = -20  # wait while Python looks for a sparsity pattern
     LINE_SEARCH_FAILED = -21  # end, since the paper's line search cannot move x
-    TIME_STEP = -16  # take a step in time
+    TIME_STEP = -33  # take a step in time
 
     # The solver waits for a derivative at the iterate:
     JACOBIAN = -22  # the whole Jacobian

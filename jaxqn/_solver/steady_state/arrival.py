@@ -44,7 +44,7 @@ def test_if_steady(
 
     base_x = jnp.where(has_decayed, old.peak, it.baseline.x)
     base_f = _peak_rates(it, before, histories, resolvent)
-    it = it.replace(start=Point.at(base_x, base_f, it.baseline.aux))
+    it = it.replace(moving_baseline=Point.at(base_x, base_f, it.baseline.aux))
     it = it.with_direction(jnp.where(tends_to_zero, -x, s))
     # The length of the step is no guide here, so `test_if_converged` gets one that says the result.
     size = norm(x)

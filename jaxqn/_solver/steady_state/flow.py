@@ -52,6 +52,10 @@ class Flow(Strategy):
         resolvent = SparseResolvent(factors.values, zero, factors)
         return _SparseFlowJacobian.holding(factors, x), TimeStepper.placeholder(resolvent, x)
 
+    def _extend_iterate(self, it: Iterate) -> Iterate:
+        """Give the iterate a baseline of its own, which `arrival.py` keeps at the peaks."""
+        return it.replace(moving_baseline=it.start)
+
     def _factorised_pattern(self, jacobian: Pattern) -> Pattern:
         """Add the diagonal, since a step factorises I / (γh) − J."""
         n, diagonal = jacobian.n, np.arange(jacobian.n)

@@ -14,7 +14,7 @@ References:
         Numerical Analysis 35 (1998), 508-523.
 """
 
-from typing import Self
+from typing import TYPE_CHECKING, Self, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,6 +32,9 @@ from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.steady_state import arrival, rosenbrock
 from jaxqn._solver.steady_state.error_control import ErrorEstimate, TimeStep, TrajectoryHistory
+
+if TYPE_CHECKING:
+    from jaxqn._solver.steady_state.flow import Flow
 
 # The first step is this share of the shortest time scale at x₀.
 _FIRST_STEP = 0.03
@@ -192,7 +195,7 @@ class TimeStepper(Record):
         The first step in which any entry changes its sign is cut off at zero in that entry.
         `_finish_step` then sees whether the rate there leads on.
         """
-        accuracy = problem.strategy.accuracy  # type: ignore[attr-defined]
+        accuracy = jnp.asarray(cast("Flow", problem.strategy).accuracy)
         step = TimeStep(
             h=self.h,
             x=it.query,

@@ -216,15 +216,21 @@ class PowellHybrid(Record, Generic[J]):
         region = self.region.replace(
             has_moved=jnp.ones_like(accepted), radius=jnp.full_like(merit, jnp.inf)
         )
-        point, region, merit = select_by_branch(
-            accepted, (trial, region, merit), (it.point, self.region, self.merit)
-        )
-        it = it.replace(point=point).count_step(accepted.astype(merit.dtype), jnp.ones_like(merit))
-        extrapolation = self.extrapolation.update(accepted, it.point.x, merit)
+        it, stage = self._move_if(accepted, it, trial, merit=merit, region=region)
+        it = it.count_step(accepted.astype(merit.dtype), jnp.ones_like(merit))
+        extrapolation = self.extrapolation.update(accepted, it.point.x, stage.merit)
         # When the extrapolation ends, B is far out of date, unless the very first trial has failed.
-        renews = (~extrapolation.is_active & ~self.extrapolation.is_first_trial) | (merit == 0)
+        renews = ~extrapolation.is_active & ~self.extrapolation.is_first_trial
+        renews |= stage.merit == 0
         it = it.enter(Phase.FALLBACK_STEP).enter(Phase.RENEW_JACOBIAN, renews)
-        return it, self.replace(extrapolation=extrapolation, region=region, merit=merit)
+        return it, stage.replace(extrapolation=extrapolation)
+
+    def _move_if(
+        self, accepted: Array, it: Iterate, trial: Point, **changes: Array | TrustRadius
+    ) -> tuple[Iterate, Self]:
+        """If the trial is `accepted`, move to it and make these `changes`, all in one branch."""
+        moved = it.replace(point=trial), self.replace(**changes)
+        return select_by_branch(accepted, moved, (it, self))
 
     def _assess_trial(
         self, problem: Problem, it: Iterate, trial: Point, jacobian: J
@@ -245,8 +251,7 @@ class PowellHybrid(Record, Generic[J]):
 
         is_near = is_moderate & ((length <= _FAR * size) | (size == 0))
         it, local, update = self.local.update(it, trial, prediction, accepted, is_near)
-        point, merit = select_by_branch(accepted, (trial, merit), (it.point, self.merit))
-        it = it.replace(point=point)
+        it, stage = self._move_if(accepted, it, trial, merit=merit)
         it = it.count_step(jnp.where(accepted, self.trial_fraction, 0), update.theta)
 
         # A failed step that leaves a true Jacobian unchanged was simply too long. A new Jacobian
@@ -254,15 +259,14 @@ class PowellHybrid(Record, Generic[J]):
         is_exact = self.region.has_true_jacobian | (prediction.pair is None)
         is_above_rounding = length > problem.plan.eps * one_if_zero(size)
         overshot = ~(accepted | update.changed) & is_exact & is_above_rounding
-        region = self.region.update(length, ratio, merit, accepted, overshot, size)
+        region = self.region.update(length, ratio, stage.merit, accepted, overshot, size)
         undamped = self.restarts.is_undamped
         renews = update.exhausted | (accepted & undamped)
         renews |= region.needs_jacobian(problem.plan.jacobian_cost(len(x)))
-        progress = self.progress.update(merit, self._cost_in_patience(trial.x - x))
-        stage = self.replace(
+        progress = self.progress.update(stage.merit, self._cost_in_patience(trial.x - x))
+        stage = stage.replace(
             local=local,
             region=region,
-            merit=merit,
             at_first_step=jnp.zeros_like(renews),
             last_step=None if self.last_step is None else trial.x - x,
             extrapolation=self.extrapolation.count_step(accepted),

@@ -229,8 +229,10 @@ def test_present_leaves_come_back_as_they_were():
 
 def test_the_present_format_is_the_pinned_one():
     """If this fails, the leaves of a state have changed, and need a new version."""
-    pinned = json.loads((FOLDER.parent / "format3.json").read_text())
-    assert present_format() == pinned
+    pinned, present = json.loads((FOLDER.parent / "format3.json").read_text()), present_format()
+    # A new phase may be added, as a stored state cannot be in it.
+    assert present.pop("phases").items() >= pinned.pop("phases").items()
+    assert present == pinned
 
 
 def present_format():
