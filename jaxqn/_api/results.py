@@ -102,8 +102,8 @@ class State(_Result):
     def _warm_start(self) -> WarmStart | None:
         if self._solver is None:
             return self._warm
-        learned = functools.partial(Solver.warm_start, plan=self._plan)
-        return for_each_system(learned, self.status)(self._solver)
+        of_solver = functools.partial(Solver.warm_start, plan=self._plan)
+        return for_each_system(of_solver, self.status)(self._solver)
 
     @property
     def _plan(self) -> Plan:

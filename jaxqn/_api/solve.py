@@ -67,7 +67,7 @@ def solve(
         bounds: A pair (lower, upper) of scalars, pytrees like x0, or None. f is called only
             within them.
         warm_start: An earlier result, whose Jacobian approximation replaces the first one.
-        preconditioner: A function v -> approximately J^-1 v. It implies limited memory.
+        preconditioner: A function v ↦ approximately J⁻¹v. It implies limited memory.
         trace: Whether to record a `Trace`; with "iterates", one that holds x too.
         limited_memory: Whether to do without n x n matrices; a number says how many updates to
             hold. None chooses by size.

@@ -50,7 +50,8 @@ def solve_batch(
     """Solve many systems, as `jax.vmap(solve)` does.
 
     It adds to `vmap` a choice of the chunk size, a split between cores or devices and a progress
-    bar, and drops the learned Jacobians if they are too large. It can be jitted and differentiated.
+    bar, and keeps no Jacobians for warm starts if they are too large. It can be jitted and
+    differentiated.
 
     Args:
         f: The residual of one system.

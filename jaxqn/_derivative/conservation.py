@@ -44,8 +44,10 @@ _FAR = 1e-2
 
 @dataclasses.dataclass(frozen=True)
 class SteadyStateRule:
-    """The `TangentRule` for a steady state. `sparsity` is the pattern of σI − J, if there is
-    one."""
+    """The `TangentRule` for a steady state.
+
+    `sparsity` is the pattern of σI − J, if there is one.
+    """
 
     sparsity: Sparsity | None
 

@@ -101,8 +101,10 @@ class JacobianAtRoot(Record):
     transposed: bool = static(default=False)
 
     def solve(self, b: Array) -> Array:
-        """Return J⁻¹b as a linear, differentiable function of b. It is NaN if it cannot be
-        verified."""
+        """Return J⁻¹b as a linear, differentiable function of b.
+
+        It is NaN if it cannot be verified.
+        """
         fixed = lax.stop_gradient(self)
         # The solves are jitted for the sake of `shard_map`. `custom_linear_solve` changes the types
         # of the values that they close over, and F must keep those that it was traced with.

@@ -1,5 +1,6 @@
-"""Checking the solution z of A z = b in a way that does not depend on units. A is J or its
-transpose.
+"""Checking the solution z of A z = b in a way that does not depend on units.
+
+A is J or its transpose.
 
 A small residual r = |A z − b| in norm proves little if the equations have very different scales. So
 each equation may have a residual of ε^¾ (|A||z|)ᵢ, for the machine epsilon ε, which is a small

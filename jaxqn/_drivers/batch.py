@@ -33,8 +33,10 @@ def solve(task: Task) -> Outcome:
 
 
 def _vmap_rule(task: Task, mapped: tuple[bool, ...]) -> Outcome:
-    """Solve a batch. The leaves of `task` that are `mapped` have the systems on their first
-    axis."""
+    """Solve a batch.
+
+    The leaves of `task` that are `mapped` have the systems on their first axis.
+    """
     flags = jax.tree.unflatten(jax.tree.structure(task), mapped).function
     if task.function and task.function.program.batch_sensitive:
         leaves = take_leaves(task.function, jax.tree.leaves(flags))[0]

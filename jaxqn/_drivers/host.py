@@ -154,8 +154,10 @@ class HostLoop:
 
 
 class _HostState(Record):
-    """All that passes from one compiled call to the next. Python holds it as a few packed
-    arrays."""
+    """All that passes from one compiled call to the next.
+
+    Python holds it as a few packed arrays.
+    """
 
     problem: Problem
     solver: Solver

@@ -177,8 +177,10 @@ def solve_lazily(task: Task, plan_again: Callable[[Task], Task], may_replan: boo
 
 
 def _fall_back_and_replan(task: Task, stop: _Stop, plan_again: Callable[[Task], Task]) -> Outcome:
-    """Make one attempt with dense matrices. If that stalls, go on with a pattern if there is
-    one."""
+    """Make one attempt with dense matrices.
+
+    If that stalls, go on with a pattern if there is one.
+    """
 
     def run_dense(solver: Solver | None, pauses: bool) -> _Stop:
         problem = task.problem.replace(pauses_for_pattern=np.bool_(pauses))

@@ -1,5 +1,4 @@
-"""The driver of `find_roots`: solves from many starts, and a list of the distinct roots that they
-find.
+"""The driver of `find_roots`: solves from many starts, and a list of the distinct roots.
 
 It works in rounds, each of which is one batch of solves. The first round starts from a Sobol
 sequence in the box. Roots that are close together, or near the origin, have basins too small for

@@ -34,7 +34,7 @@ class BatchSchedule:
 
     Attributes:
         chunk: The systems that search side by side. None chooses by device and size.
-        keep_models: Whether the results hold the learned Jacobians.
+        keep_models: Whether the results hold their approximate Jacobians, for warm starts.
         progress: The total that a progress bar shows, or None for no bar.
     """
 

@@ -57,8 +57,10 @@ def in_threads(
 
 
 def solve(task: Task, threads: int | None) -> Outcome:
-    """Solve as `batch.solve` does. Under `vmap`, use this many `threads`, or with None one a
-    core."""
+    """Solve as `batch.solve` does.
+
+    Under `vmap`, use this many `threads`, or with None one a core.
+    """
     function = custom_vmap(lambda task: batch.solve(task))
 
     @function.def_vmap

@@ -79,7 +79,7 @@ def trace_with_args(
             continue
         values = [a if np.isscalar(a) else np.asarray(a) for a in filter(taken, leaves)]
         try:
-            staged = trace_function(
+            traced = trace_function(
                 functools.partial(_call_with, function, args, taken), x, *values, **options
             )
         except Exception as error:
@@ -87,7 +87,7 @@ def trace_with_args(
             continue
         if taken in _CONVERSIONS:
             args = with_leaves(args, taken, map(jax.numpy.asarray, values))
-        return staged, args
+        return traced, args
     own, last = errors[(False,) * len(leaves)], errors[flags]
     if isinstance(own, jax.errors.JAXTypeError):
         own.add_note("jaxqn traces it. Write it with jax.numpy, or wrap it in jaxqn.blackbox.")

@@ -190,8 +190,10 @@ def python_calls_jacobian(system: System, options: Options) -> bool:
 def _task(
     system: System, options: Options, plan: Plan, warm: WarmStart | None, **parts: Any
 ) -> Task:
-    """Assemble the task, with all settings as arrays. `parts` are further fields of the
-    `Problem`."""
+    """Assemble the task, with all settings as arrays.
+
+    `parts` are further fields of the `Problem`.
+    """
     dtype, n = system.x0.dtype, system.x0.size
     method, strategy = jax.tree.map(
         lambda value: _scalar(value, dtype),

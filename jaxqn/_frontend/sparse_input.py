@@ -121,8 +121,10 @@ def given_pattern(given: Any, layout: Layout, name: str = "sparsity") -> Pattern
 
 
 def _band(widths: tuple[Any, Any], size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows and columns of a band with the `widths` (lower, upper). Some may lie
-    outside."""
+    """Return the rows and columns of a band with the `widths` (lower, upper).
+
+    Some may lie outside.
+    """
     if not all(isinstance(width, int | np.integer) and width >= 0 for width in widths):
         raise ValueError(f"The bandwidths in sparsity must be whole numbers >= 0, got {widths}.")
     lower, upper = (min(int(width), size - 1) for width in widths)

@@ -186,8 +186,10 @@ def _complex(real: Any, imaginary: Any) -> np.ndarray:
 
 
 def _reshape_and_cast(array: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Give `array` this shape and dtype. Steps that it does not need are skipped, to save
-    tracing."""
+    """Give `array` this shape and dtype.
+
+    Steps that it does not need are skipped, to save tracing.
+    """
     if array.dtype != dtype or getattr(array, "weak_type", False):
         array = array.astype(dtype)
     return array if array.shape == shape else array.reshape(shape)

@@ -44,8 +44,10 @@ def keep_kernels_apart(result: T) -> T:
 
 
 def while_any(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
-    """Repeat `body` while the condition holds in any lane. `body` must not change the other
-    lanes."""
+    """Repeat `body` while the condition holds in any lane.
+
+    `body` must not change the other lanes.
+    """
     return while_loop(lambda c: lane_max(condition(c)), body, carry)
 
 
@@ -71,8 +73,10 @@ def scan(
 
 
 def if_any(condition: Array, action: Callable[[T], T], carry: T) -> T:
-    """Apply `action` if the condition holds in any lane. `action` must not change the other
-    lanes."""
+    """Apply `action` if the condition holds in any lane.
+
+    `action` must not change the other lanes.
+    """
     axes = varying_axes((condition, carry))
     return lax.cond(
         lane_max(condition),

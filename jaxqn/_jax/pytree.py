@@ -55,8 +55,10 @@ class Frozen(PickledByName):
 
 
 class Record(Frozen):
-    """A `Frozen` with a method `replace`, for our internal state. Public classes do without
-    that."""
+    """A `Frozen` with a method `replace`, for our internal state.
+
+    Public classes do without that.
+    """
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed."""

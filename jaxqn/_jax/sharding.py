@@ -17,8 +17,10 @@ Axes = frozenset[Any]
 
 
 def varying_axes(tree: Any) -> Axes:
-    """Return the mesh axes along which any leaf of `tree` varies. Outside `shard_map` there are
-    none."""
+    """Return the mesh axes along which any leaf of `tree` varies.
+
+    Outside `shard_map` there are none.
+    """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return frozenset()
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array))
@@ -36,8 +38,10 @@ def mark_varying(tree: T, axes: Axes) -> T:
 
 
 def match_varying_axes(value: Array, kind: Any) -> Array:
-    """Return `value` as varying along exactly the axes of the type `kind`. Others are summed
-    over."""
+    """Return `value` as varying along exactly the axes of the type `kind`.
+
+    Others are summed over.
+    """
     axes = kind.manual_axis_type.varying
     surplus = tuple(sorted(varying_axes(value) - axes))
     return mark_varying(lax.psum(value, surplus) if surplus else value, axes)

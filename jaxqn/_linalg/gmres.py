@@ -169,8 +169,10 @@ class Gmres(Record):
         )
 
     def _next_cycle(self, broken: Array) -> "Gmres":
-        """Update x, and begin a new cycle. Give up if this one has `broken` down or gained
-        little."""
+        """Update x, and begin a new cycle.
+
+        Give up if this one has `broken` down or gained little.
+        """
         right = self.residual_norm * self.rotations[:, 0]
         used = jnp.arange(len(right), dtype=jnp.int32) < self.size
         weights = lapack_safe(solve_triangular)(self.triangle, jnp.where(used, right, 0))

@@ -80,7 +80,7 @@ def orthogonalise(rows: Array, used: Array) -> Array:
     """Remove from each row its projection on the earlier rows that are `used`.
 
     This is QR by modified Gram-Schmidt: the norms of the rows returned are the diagonal of R.
-    The rows must have norm 1 or less. Cost: O(n m^2).
+    The rows must have norm 1 or less. Cost: O(nm²).
     """
     index = jnp.arange(len(rows), dtype=jnp.int32)
     # A smaller remainder is rounding error, and spans nothing.

@@ -20,8 +20,10 @@ from jaxqn._quasi_newton.method import History, MultipointMethod
 
 
 class _Span(History):
-    """The kept steps. The first j rows of `basis` are orthonormal, and span the newest j of
-    them."""
+    """The kept steps.
+
+    The first j rows of `basis` are orthonormal, and span the newest j of them.
+    """
 
     basis: Array
 

@@ -53,8 +53,10 @@ class LimitedInverse(Record):
         return self.drop_updates(condition).replace(scale=jnp.where(condition, 1, self.scale))
 
     def resize(self, capacity: int) -> "LimitedInverse":
-        """Return H with room for `capacity` updates. If the newest do not fit, it is an earlier
-        H."""
+        """Return H with room for `capacity` updates.
+
+        If the newest do not fit, it is an earlier H.
+        """
         if capacity == len(self.u):
             return self
         padding = (0, max(capacity - len(self.u), 0)), (0, 0)
@@ -143,8 +145,10 @@ class LimitedInverse(Record):
         return self.replace(u=u, c=c, count=self.count + 1)
 
     def update(self, u: Array, c: Array, active: Array | None) -> "LimitedInverse":
-        """Return (I + u cᵀ) H, as `append` does. It is quicker with `active` lanes from
-        `ready_lanes`."""
+        """Return (I + u cᵀ) H, as `append` does.
+
+        It is quicker with `active` lanes from `ready_lanes`.
+        """
         if active is None:
             return self.append(u, c)
         row = lane_max(jnp.where(active, self.count, 0))

@@ -40,8 +40,10 @@ class Method(Frozen):
     approximation."""
 
     def _depth(self, default: int) -> int:
-        """Return how many steps may be kept, the newest included. `default` is the strategy's
-        choice."""
+        """Return how many steps may be kept, the newest included.
+
+        `default` is the strategy's choice.
+        """
         return 1
 
     def _init(self, x: Array, depth: int) -> History:

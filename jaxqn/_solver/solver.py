@@ -84,8 +84,10 @@ class Solver(Record):
         )
 
     def with_fallback(self, plan: Plan, strategy: Strategy, factors: Factors | None) -> "Solver":
-        """Add the fallback, if the strategy has one. It starts from the sparse `factors`, if
-        any."""
+        """Add the fallback, if the strategy has one.
+
+        It starts from the sparse `factors`, if any.
+        """
         if self.fallback is not None or not strategy._has_fallback:
             return self
         jacobian, fallback = strategy._new_fallback(self.iterate.query, plan, factors)

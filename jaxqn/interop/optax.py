@@ -14,7 +14,7 @@ from jaxqn._api.ask_tell import restart_at, with_tolerances
 __all__ = ["QuasiNewtonState", "quasi_newton"]
 
 _AUTO = jaxqn.Auto()
-# A root that has moved by this many roundings of x belongs to another F.
+# If the root has moved by this many rounding errors of x, then F has changed.
 _ROUNDINGS = 64
 
 
@@ -78,25 +78,35 @@ def quasi_newton(
 def _advance(
     residual: Any, solve: _Solve, params: Any, atol: Array, rtol: Array
 ) -> tuple[Any, QuasiNewtonState]:
-    x, (state, outdone) = _flat(params), with_tolerances(solve.state, atol, rtol)
+    """Tell the solver the `residual` at `params`, and return the update to the next point it asks
+    for.
+
+    A finished solve starts again if F has changed, or if the tolerance has become stricter.
+    """
+    x, (state, misses_tolerance) = _flat(params), with_tolerances(solve.state, atol, rtol)
     value = _flat(residual).astype(x.dtype)
     if value.size != x.size:
         raise ValueError(f"The residual has {value.size} entries for {x.size} parameters.")
-    # Another transformation may have shortened the update, which is then simply repeated.
+    # A later transformation in a chain may have shortened the last update. Until the parameters
+    # have arrived at the point that was asked for, the update towards it is repeated.
     eps, scale = jnp.finfo(x.dtype).eps, jnp.maximum(_size(x), _size(state.x))
     arrived = _size(x - jaxqn.ask(state)) <= 4 * eps * scale
     changed = _has_changed(state, value, solve.first_size)
-    anew = (state.num_evals == 0) | (state.done & arrived & (changed | outdone))
+    restarts = (state.num_evals == 0) | (state.done & arrived & (changed | misses_tolerance))
     state, size = jax.lax.cond(
-        anew, lambda: (restart_at(state, x), _size(value)), lambda: (state, solve.first_size)
+        restarts, lambda: (restart_at(state, x), _size(value)), lambda: (state, solve.first_size)
     )
-    state = jax.lax.cond(anew | arrived, jaxqn.tell, lambda s, _: s, state, value)
+    state = jax.lax.cond(restarts | arrived, jaxqn.tell, lambda s, _: s, state, value)
     change = ravel_pytree(params)[1](jaxqn.ask(state) - x)
     return change, QuasiNewtonState(state.done, _Solve(state, size))
 
 
 def _has_changed(state: Any, value: Array, first_size: Array) -> Array:
-    """Whether F at the result has left the tolerance, by more than rounding of x explains."""
+    """Return whether F, now `value` at the result, is another function that needs a new solve.
+
+    It is if ‖F‖ is beyond the tolerance, and has changed by more than rounding explains: either the
+    Newton step for that change moves x, or the change is over √ε of the first residual.
+    """
     change, eps = value - state.residual, jnp.finfo(value.dtype).eps
     moves = _size(state._warm_start().model.apply(change)) > _ROUNDINGS * eps * _size(state.x)
     moves &= _size(change) > eps**0.5 * _size(state.residual)

@@ -25,6 +25,8 @@ _EXACT_SIZE = 128
 
 
 class _State(eqx.Module):
+    """The solver's state, and whether it meets optimistix's stopping rule."""
+
     solver: jaxqn.State
     converged: Array
 
@@ -56,6 +58,10 @@ class QuasiNewton(optx.AbstractRootFinder):
     jacobian: str | None = None
 
     def _options(self, y: Any, options: dict[str, Any]) -> dict[str, Any]:
+        """Return the options of `jaxqn.init` and `jaxqn.step`, given those of optimistix.
+
+        `atol` is zero, so that only the stopping rule of this class ends a solve with success.
+        """
         exact = sum(jnp.size(leaf) for leaf in jax.tree.leaves(y)) <= _EXACT_SIZE
         bounded = "lower" in options or "upper" in options
         earlier = options.get("init_state")
@@ -70,6 +76,8 @@ class QuasiNewton(optx.AbstractRootFinder):
         }
 
     def _is_small(self, values: Any, scales: Any) -> Array:
+        """Return whether norm(|values| / scales) ≤ 1."""
+
         def ratio(value: Array, scale: Any) -> Array:
             return jnp.where(value == 0, 0, jnp.abs(value) / scale)
 
@@ -130,7 +138,7 @@ def _is_at_limit(solver: jaxqn.State) -> Array:
 
 
 def _with_derivative(fn: Callable[[Any], Any], root: Any) -> Any:
-    """Give `root` its implicit derivative, for the adjoints that go through the steps."""
+    """Give `root` its implicit derivative, for the adjoints that would differentiate the steps."""
     flat, unravel = ravel_pytree(root)
 
     def residual(flat: Array) -> Array:
@@ -144,5 +152,5 @@ def _with_derivative(fn: Callable[[Any], Any], root: Any) -> Any:
 
 
 def _strong(y: Any) -> Any:
-    """Drop weak types, so that a list of scalars stays a list."""
+    """Drop the weak types of scalars. jaxqn would take a list of those for one array."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), y)

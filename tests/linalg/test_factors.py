@@ -71,14 +71,14 @@ def expander(n):
 MATRICES = {
     "diagonal": (diagonals(100, [0]), "Blocks"),
     "blocks": (shuffled(blocks(), rows_alone=True), "Blocks"),
-    "zero diagonal": (diagonals(500, [-1, 1]), "_Paired"),
+    "zero diagonal": (diagonals(500, [-1, 1]), "_RowPermuted"),
     "band": (shuffled(diagonals(500, [-2, -1, 0, 1, 2])), "Bordered"),
     "wide band": (diagonals(400, [-20, -1, 0, 1, 20]), "Bordered"),
     "border": (shuffled(with_multiplier(600)), "Bordered"),
     "saddle point": (saddle(24), None),
-    "mesh": (shuffled(mesh(60)), "Peeled"),
-    "tree": (tree(3000), "Peeled"),
-    "shuffled equations": (shuffled(mesh(20), rows_alone=True), "_Paired"),
+    "mesh": (shuffled(mesh(60)), "ReducedSystem"),
+    "tree": (tree(3000), "ReducedSystem"),
+    "shuffled equations": (shuffled(mesh(20), rows_alone=True), "_RowPermuted"),
     "expander": (expander(9000), None),
     "small": (sp.coo_array(RANDOM.normal(size=(5, 5))), "Bordered"),
 }

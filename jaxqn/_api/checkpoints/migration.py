@@ -80,8 +80,10 @@ def read_version_2(old: Any) -> Fields:
 
 
 def read_version_1(old: Fields) -> Fields:
-    """Return the parts to resume from. Such a state stood between two steps, and asked for
-    nothing."""
+    """Return the parts to resume from.
+
+    Such a state stood between two steps, and asked for nothing.
+    """
     carry = old.carry
     stored = Fields(**vars(carry), query=carry.point.x, search=None, factors=None)
     stored.phase = jnp.where(carry.status < 0, _NO_REQUEST, carry.status)
@@ -139,10 +141,10 @@ def resume_solver(stored: Fields, plan: Plan, strategy: Strategy) -> Solver:
         )
     if stored.factors is not None:
         # The model held updates of the factors, and means nothing without them.
-        blank = approximation.clear_history().replace(
+        empty = approximation.clear_history().replace(
             model=approximation.model.drop_updates(), initialised=~stored.factors.valid
         )
-        approximation = select(stored.factors.valid, blank, approximation)
+        approximation = select(stored.factors.valid, empty, approximation)
     phase = jnp.where(old >= _SEARCH_TRIAL, int(Phase.RESUMED_QUERY), int(Phase.FIRST_DIRECTION))
     phase = jnp.where(old >= 0, old, phase).astype(jnp.int32)
     same = "query point best start target num_steps num_evals num_jacobians trace"

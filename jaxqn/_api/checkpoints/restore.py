@@ -78,8 +78,10 @@ def _is_result(node: Any) -> bool:
 
 
 def _strategy(state: Any) -> Any:
-    """Return the strategy of a state. One from `init` holds only its name, and gets the
-    defaults."""
+    """Return the strategy of a state.
+
+    One from `init` holds only its name, and gets the defaults.
+    """
     if state._settings is None:
         return CLASSES[state._signature.strategy.split()[0]]()
     return state._settings.problem.strategy
@@ -104,8 +106,8 @@ def _upgrade(version: int, like: Any, old: Any) -> Any:
         return old
     if getattr(like, "_solver", None) is None:
         if like._warm is not None and old._warm.factors is None:
-            blank = jax.tree.map(jax.numpy.zeros_like, like._warm.factors)
-            return dataclasses.replace(old, _warm=old._warm.replace(factors=blank))
+            empty = jax.tree.map(jax.numpy.zeros_like, like._warm.factors)
+            return dataclasses.replace(old, _warm=old._warm.replace(factors=empty))
         return old
     if marks := set(np.ravel(_known(getattr(old, "_format", version))).tolist()) - {version}:
         raise ValueError(

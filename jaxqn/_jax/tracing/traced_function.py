@@ -21,8 +21,10 @@ def is_traced(tree: Any) -> bool:
 
 
 def without_tangents(tree: Any) -> Any:
-    """Stop the derivative of each traced leaf. Under `grad` without `jit`, that leaves its
-    value."""
+    """Stop the derivative of each traced leaf.
+
+    Under `grad` without `jit`, that leaves its value.
+    """
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 

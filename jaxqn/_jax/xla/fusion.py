@@ -31,8 +31,10 @@ _copy = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
 
 
 def compute_once(tree: T) -> T:
-    """Return `tree`. On a CPU it is then computed once, and not again in each kernel that uses
-    it."""
+    """Return `tree`.
+
+    On a CPU it is then computed once, and not again in each kernel that uses it.
+    """
     if (cpu := for_cpu()) is None:
         return _barrier_if_cpu(tree)
     return _fusion_barrier(tree) if cpu else tree

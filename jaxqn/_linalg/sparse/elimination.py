@@ -1,7 +1,7 @@
-"""Gaussian elimination of the unknowns with few neighbours, in rounds, before the rest is
-factorised.
+"""Gaussian elimination of the unknowns with few neighbours, before the rest is factorised.
 
-Each round picks an *independent set* of pivots: unknowns k of which no two are neighbours in the
+It goes in rounds. Each picks an *independent set* of pivots: unknowns k of which no two are
+neighbours in the
 graph of the matrix. Their updates
 
     aᵢⱼ ← aᵢⱼ − aᵢₖ aₖⱼ / aₖₖ

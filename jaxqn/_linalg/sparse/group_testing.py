@@ -51,8 +51,10 @@ def detect(n: int, test: ColourTest, test_rows: ColourTest | None) -> Pattern | 
 
 
 class _GroupTests:
-    """The search. Candidate k is the row `_rows[k]` with the block `_blocks[k]` of `_width`
-    columns."""
+    """The search.
+
+    Candidate k is the row `_rows[k]` with the block `_blocks[k]` of `_width` columns.
+    """
 
     def __init__(self, n: int, test: ColourTest, test_rows: ColourTest | None) -> None:
         self._n, self._column_test, self._row_test = n, test, test_rows

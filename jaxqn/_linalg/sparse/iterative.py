@@ -16,8 +16,9 @@ _WEAK = 1e-3
 
 
 class Iterative:
-    """A `Factoriser` whose "factors" are the entries themselves. The diagonal is its
-    preconditioner.
+    """A `Factoriser` whose "factors" are the entries themselves.
+
+    The diagonal is its preconditioner.
 
     Its products are with the stored matrix, so they cost no evaluation of F.
     """

@@ -107,8 +107,10 @@ class JacobianStage(Record, Generic[M]):
         )
 
     def _request_difference(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
-        """Ask for a difference in the first colour with missing columns. If none has any,
-        finish."""
+        """Ask for a difference in the first colour with missing columns.
+
+        If none has any, finish.
+        """
         x, colours, eps = it.point.x, self._colours(), problem.plan.eps
         colour = reduce_axis(jnp.minimum, jnp.where(self.missing, colours, len(x)))
         current, is_complete = self.missing & (colours == colour), colour == len(x)

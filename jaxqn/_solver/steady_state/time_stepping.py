@@ -241,8 +241,10 @@ class TimeStepper(Record):
         return jnp.where(passes & (growth > _SAFETY) & (growth < _GROWTH_WORTH_FACTORS), 1, growth)
 
     def _reject(self, it: Iterate) -> tuple[Iterate, Self]:
-        """Count a rejected step, and shorten the next. Give up if this one could not even move
-        x."""
+        """Count a rejected step, and shorten the next.
+
+        Give up if this one could not even move x.
+        """
         x, kind, zero = it.point.x, jnp.finfo(self.h.dtype), jnp.zeros_like(self.h)
         is_futile = reduce_axis(
             jnp.logical_and, self.h * jnp.abs(it.point.f) <= kind.eps * jnp.abs(x)

@@ -90,8 +90,10 @@ class RootTest(Record):
         return transition(it.at(Phase.NEXT_PROBE), cls._request_probe, problem, pair)
 
     def _begin(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
-        """Ask for F at an improved point. Until that proves finite, the iterate is the
-        candidate."""
+        """Ask for F at an improved point.
+
+        Until that proves finite, the iterate is the candidate.
+        """
         it = move_last_test_to_best(it)
         x = it.point.x
         improved, is_zeroed = _improved_point(problem, it)

@@ -155,8 +155,10 @@ class NewtonKrylov(Record):
 
 
 def _driver_has_products(plan: Plan) -> bool:
-    """Return whether the driver answers `Phase.PRODUCT`. With a pattern it gives whole
-    Jacobians."""
+    """Return whether the driver answers `Phase.PRODUCT`.
+
+    With a pattern it gives whole Jacobians.
+    """
     return plan.driver_differentiates and plan.sparsity is None
 
 

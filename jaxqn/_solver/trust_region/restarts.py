@@ -118,8 +118,10 @@ class Restarts(Record):
         )
 
     def holds(self, condition: Callable[[Attempt], bool]) -> Array:
-        """Return `condition` of the present attempt. Its number is traced, so a bit mask is
-        used."""
+        """Return `condition` of the present attempt.
+
+        Its number is traced, so a bit mask is used.
+        """
         mask = sum(1 << i for i, attempt in enumerate(self.attempts.rows) if condition(attempt))
         return (mask >> jnp.maximum(self.number, 0)) & 1 == 1
 

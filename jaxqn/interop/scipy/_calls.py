@@ -1,4 +1,4 @@
-"""The user's functions in one call."""
+"""Calling the user's residual and Jacobian as SciPy would, and checking their results."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +13,10 @@ class ShapeError(TypeError, ValueError):
 
 
 def in_present_mode(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The solver works with x64 on, and must not change what the user's JAX code computes."""
+    """Wrap a function of the user's, so that it runs with the present setting of `jax_enable_x64`.
+
+    The solver turns that on, which must not change what the user's own JAX code computes.
+    """
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def call(*args: Any) -> Any:
@@ -24,10 +27,14 @@ def in_present_mode(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Calls:
-    """`jac` is a function, None, or True if `fun` returns it too. `names` are those of the two.
+    """The user's functions in one call of `root` or `fsolve`.
+
+    `jac` is a function, None, or True if `fun` returns the Jacobian too. `names` are what error
+    messages call the two, and `transposed` is SciPy's `col_deriv`.
 
     Attributes:
-        first: F at the start, which `fun` is asked for only once.
+        count: The calls of `fun` so far.
+        first: F at the start. It is reused as the solver's first evaluation.
     """
 
     def __init__(

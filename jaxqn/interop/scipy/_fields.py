@@ -13,6 +13,7 @@ _HYBR_CODES, _LM_CODES = (2, 3, 4), (5, 7, 8)
 
 
 def code(method: Any, status: Status) -> int:
+    """Return the number that SciPy's `method` would report for this `status`."""
     if status == Status.SUCCESS:
         return 1
     if method in WITHOUT_JACOBIAN:
@@ -32,7 +33,7 @@ def message(status: Status, budget: str) -> str:
 
 
 def hybr_factors(jacobian: np.ndarray | None, f: np.ndarray) -> dict[str, Any]:
-    """Return Q transposed, the rows of R from the diagonal on, and Q^T F."""
+    """Return the fields of MINPACK's `hybrd` for J = QR: Qᵀ, the upper triangle of R, and QᵀF."""
     if jacobian is None or not np.isfinite(jacobian).all():
         return dict.fromkeys(("fjac", "r", "qtf"))
     q, r = np.linalg.qr(jacobian)
@@ -41,7 +42,7 @@ def hybr_factors(jacobian: np.ndarray | None, f: np.ndarray) -> dict[str, Any]:
 
 
 def lm_factors(jacobian: np.ndarray | None, f: np.ndarray) -> dict[str, Any]:
-    """Return R transposed, the pivots and Q^T F of a pivoted QR, and the inverse of J^T J."""
+    """Return the fields of MINPACK's `lmdif` for a pivoted QR: Rᵀ, the pivots, QᵀF and (JᵀJ)⁻¹."""
     if jacobian is None or not (np.isfinite(jacobian).all() and np.isfinite(f).all()):
         return dict.fromkeys(("fjac", "ipvt", "qtf", "cov_x"))
     q, r, order = scipy.linalg.qr(jacobian, pivoting=True)

@@ -22,7 +22,8 @@ from jaxqn.interop.scipy._calls import Calls, in_present_mode
 from jaxqn.interop.scipy._options import MINPACK, WITHOUT_JACOBIAN, XTOL, Request, request
 from jaxqn.interop.scipy._stopping import Watcher
 
-# The evaluations, beside those of one Jacobian, that may bring |F| from a root to a tolerance.
+# After a root is found, this many more evaluations, plus n, may be spent on meeting a tolerance on
+# ‖F‖.
 _POLISHING = 10
 
 
@@ -114,6 +115,8 @@ def _root(
     names: tuple[str, str],
     with_factors: bool = True,
 ) -> OptimizeResult:
+    """Do the work of `root` and `fsolve`. `names` are those of `fun` and `jac` in the user's
+    call."""
     args, uses_jac = args if isinstance(args, tuple) else (args,), bool(jac)
     x0 = np.array(x0, np.complex128 if np.iscomplexobj(x0) else np.float64)
     if method in WITHOUT_JACOBIAN:
@@ -163,6 +166,10 @@ def _root(
 def _solved(
     calls: Calls, x0: np.ndarray, wanted: Request, callback: Any, from_start: bool
 ) -> WatchedResult:
+    """Solve, and decide the status by the user's SciPy tolerances where there are any.
+
+    With `from_start`, the callback is also called at x0.
+    """
     f, tolerances, settings = Blackbox(calls.residual, None), wanted.tolerances, wanted.settings
     watch = None
     if tolerances or callback or wanted.display:

@@ -1,4 +1,4 @@
-"""What SciPy's methods and options ask of jaxqn."""
+"""Translating SciPy's methods and options into those of jaxqn."""
 
 import dataclasses
 import math
@@ -35,7 +35,8 @@ _OWN = (
 )
 # SciPy's default. jaxqn's default test is stricter.
 XTOL = 1.49012e-8
-# At these values, an option that has no effect asks for nothing.
+# An option that jaxqn ignores gives no warning if it has this value, which asks for nothing
+# special.
 _NEUTRAL: Any = {"factor": 100, "gtol": 0, "eps": 0, "ftol": XTOL, "line_search": "armijo"}
 
 
@@ -56,7 +57,10 @@ class Request:
 
 
 def request(method: Any, tol: float | None, options: dict[str, Any], has_jac: bool) -> Request:
-    """Use up the options that `method` knows, and warn of the rest."""
+    """Translate the options that `method` knows, and warn of any that are left.
+
+    The function for each family of methods removes the options that it has read from `left`.
+    """
     left = {name: value for name, value in options.items() if value is not None}
     known = isinstance(method, str) and method in (*MINPACK, *WITHOUT_JACOBIAN)
     settings = {"method": ("broyden" if method == "broyden1" else "auto") if known else method}

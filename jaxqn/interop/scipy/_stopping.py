@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-# A short step shows that x has converged only if F fell with it. One from a poor Jacobian does not.
+# A short step shows that x has converged only if ‖F‖ fell to this share in it. A step can also be
+# short because the Jacobian is poor.
 _CONTRACTION = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
 class Tolerances:
-    """All must hold, in the given `norm`.
+    """Upper bounds that must all hold, in the given `norm`. An infinite one is not in use.
 
     Attributes:
         x_relative: On each entry of the last step and the next, over that of x.
