@@ -7,6 +7,9 @@ The loop holds F once, and its derivative once, however many stages ask for them
         while it is searching, or once if another stage wants a value:
             evaluate F, and take a step of the search
         run all other stages once
+
+The search is the first stage, whose steps need no Jacobian, and the fallback is the stage with true
+Jacobians that follows it. In a batch the loop runs several systems, or lanes, side by side.
 """
 
 import functools
@@ -159,9 +162,9 @@ def solve(task: Task, *, vmapped: bool = False) -> Outcome:
 def solve_lazily(task: Task, plan_again: Callable[[Task], Task], may_replan: bool) -> Outcome:
     """Solve one system outside `jit`, and compile the fallback only if it is reached.
 
-    The search for a sparsity pattern, which `plan_again` does, is put off in the same way. A large
-    system gets it once its search is slow or stuck. A smaller one gets it, if it `may_replan`, once
-    its first attempt with dense matrices has stalled.
+    The detection of a sparsity pattern, which `plan_again` does, is put off in the same way. A
+    large system gets it once its search is slow or stuck. A smaller one gets it, if it
+    `may_replan`, once its first attempt with dense matrices has stalled.
     """
     stop = _run_compiled(_first_stage, False, task, None)
     if stop.paused is not None and _is_running(stop):

@@ -95,7 +95,7 @@ class ResultFormat:
         layout: That of its value.
         aux: That of its auxiliary output.
         name: What error messages call the value.
-        pattern: If the value is a Jacobian of which only the entries in a pattern are wanted, that.
+        pattern: For a sparse Jacobian, the positions of the entries that are wanted.
         unknowns: With a pattern, the layout of x.
     """
 
@@ -160,8 +160,7 @@ def _identity(argument: Any) -> Any:
 
 
 def _distribute(result: Any, layout: Layout, name: str) -> Any:
-    """Put the numbers in `result` into arrays with this `layout`, or raise an error if they do not
-    fit."""
+    """Put the numbers in `result` into arrays with this `layout`, and check that they fit."""
     leaves = jax.tree.leaves(result)
     numbers = leaves and all(isinstance(leaf, float) for leaf in leaves)
     leaves = [np.array(leaves)] if numbers else [np.asarray(leaf) for leaf in leaves]
@@ -172,10 +171,13 @@ def _distribute(result: Any, layout: Layout, name: str) -> Any:
         )
     if any(map(np.iscomplexobj, leaves)) and not layout.is_complex:
         raise TypeError(f"The blackbox returned a complex {name} where a real one is needed.")
-    dealt = layout.distribute(leaves)
+    arranged = layout.distribute(leaves)
     if name == "aux":
-        kept, given = (np.hstack([0, *map(np.ravel, jax.tree.leaves(t))]) for t in (dealt, leaves))
+        # Casting to the integer dtypes of the example must not have changed a value.
+        kept, given = (
+            np.hstack([0, *map(np.ravel, jax.tree.leaves(t))]) for t in (arranged, leaves)
+        )
         whole = np.repeat([False, *(d.kind in "biu" for d in layout.dtypes)], [1, *layout.sizes])
         if np.any(kept[whole] != given[whole]):
             raise TypeError("The blackbox's aux has fractions, but its example has integers there.")
-    return dealt
+    return arranged

@@ -144,6 +144,7 @@ class Residual:
             seen.append(system)
             return mark_varying((f, aux), axes)
 
+        # Real, complex and integer numbers in `args` become inputs, so new values compile nothing.
         function, args = trace_with_args(flat, bare.x0, bare.args, lifted="fciu")
         named = {getattr(effect, "name", None) for effect in function.program.jaxpr.effects}
         if named := named - {None, *jax.sharding.get_abstract_mesh().manual_axes}:

@@ -6,7 +6,8 @@ x̄ to x, it measures the trend t = log(x / x̄). If the next step keeps up that
 
     x ← x · exp(m t),   m = 1, 2, 4, ...,
 
-until a trial fails, and from then on halves m after each trial until it is below 1.
+until a trial fails, and from then on halves m after each trial until it is below 1. A trial fails
+if it does not reduce the merit ‖W F‖, where W holds the trust region's weights of the equations.
 """
 
 import jax.numpy as jnp
