@@ -23,9 +23,10 @@ from jaxqn._jax.tracing.traced_function import TracedFunction, trace_function
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._jax.xla.one_kernel import one_kernel
 from jaxqn._linalg.vectors import one_if_zero
+from jaxqn._solver.scalar import exact_zero
 from jaxqn._solver.scalar.bracket_search import BracketSearch, Sample
 from jaxqn._solver.scalar.dekker import secant_step
-from jaxqn._solver.scalar.safeguarded_step import safeguarded_step
+from jaxqn._solver.scalar.safeguarded_step import add_sample, choose_next
 from jaxqn._solver.state.status import Status
 
 # On a CPU, this many entries search together. More would wait longer for the slowest.
@@ -78,7 +79,9 @@ class ScalarProblems(Record):
             jnp.isnan(f) & ~self._has_finite_bracket if self.is_bracket else ~jnp.isfinite(f)
         )
         status = jnp.where(unusable, int(Status.NONFINITE_START), search.status)
-        status = jnp.where(f == 0, int(Status.SUCCESS), status)
+        # A zero at the end of a bracket needs a check, which `_check_bracket` begins.
+        is_end = self.is_bracket & ((x == self.lower) | (x == self.upper))
+        status = jnp.where((f == 0) & ~is_end, int(Status.SUCCESS), status)
         status = jnp.where(self.lower <= self.upper, status, int(Status.INVALID_BOUNDS))
         return self._apply_tolerance_and_budget(
             ScalarRun(search.replace(status=status), jnp.ones_like(status))
@@ -93,19 +96,22 @@ class ScalarProblems(Record):
         old, bounds, has_atol = run.search, (self.lower, self.upper), self.atol is not None
         new, usable = secant_step(old, f, bounds, has_atol)
         has_both_ends = self._has_finite_bracket & (run.count == 1)
+        follows_zero_end = self.is_bracket & (run.count == 1) & (old.a.f == 0)
 
         def take_safeguarded_step() -> BracketSearch:
-            new = safeguarded_step(old, f, bounds, has_atol)
-            return (
-                select(has_both_ends, self._check_bracket(old, new, f), new)
-                if self.is_bracket
-                else new
-            )
+            sample = Sample(old.query, f)
+            new = add_sample(old, sample, bounds)
+            if self.is_bracket:
+                checks = has_both_ends | follows_zero_end
+                new = select(checks, _check_bracket(old, new, sample), new)
+            return choose_next(old, new, bounds, has_atol)
 
-        usable &= new.has_bracket | ~has_both_ends
+        usable &= (new.has_bracket | ~has_both_ends) & ~follows_zero_end
         new = compute_if_needed(~usable & (old.status < 0), take_safeguarded_step, new)
         if self.is_bracket and self.x0 is not None:
-            inside = has_both_ends & (self.lower < self.x0) & (self.x0 < self.upper)
+            inside = (
+                has_both_ends & ~new.has_zero_end & (self.lower < self.x0) & (self.x0 < self.upper)
+            )
             new = new.replace(query=jnp.where(inside, self.x0, new.query))
         after = self._apply_tolerance_and_budget(ScalarRun(new, run.count + 1))
         # An entry that has ended keeps the fields of its result. The others no longer matter, and
@@ -113,23 +119,6 @@ class ScalarProblems(Record):
         kept = {name: getattr(old, name) for name in ("a", "b", "query", "status")}
         ended = ScalarRun(after.search.replace(**kept), run.count)
         return select(old.status < 0, after, ended)
-
-    def _check_bracket(self, old: BracketSearch, new: BracketSearch, f: Array) -> BracketSearch:
-        """Check the bracket, now that `f` is F at its upper end, and `old.a` holds its lower one.
-
-        Equal signs are a failure. If F is NaN at one end, the search goes on from the other, as it
-        does when an end is infinite.
-        """
-        upper, is_lower_nan = Sample(self.upper, f), jnp.isnan(old.a.f)
-        status = jnp.where(new.has_bracket | jnp.isnan(f), new.status, int(Status.NO_SIGN_CHANGE))
-        status = jnp.where(
-            is_lower_nan, jnp.where(jnp.isnan(f), int(Status.NAN_IN_BRACKET), old.status), status
-        )
-        new = new.replace(status=jnp.where(f == 0, int(Status.SUCCESS), status))
-        return new.replace(
-            a=select(is_lower_nan | (f == 0), upper, new.a),
-            start=select(is_lower_nan, upper, new.start),
-        )
 
     def _apply_tolerance_and_budget(self, run: "ScalarRun") -> "ScalarRun":
         """End the entries that have |F| ≤ max(atol, rtol |F(first)|), or no evaluations left."""
@@ -144,6 +133,25 @@ class ScalarProblems(Record):
         met = (jnp.abs(search.best.f) <= target) & (status != int(Status.INVALID_BOUNDS))
         status = jnp.where(met, int(Status.SUCCESS), status)
         return run.replace(search=search.replace(status=status))
+
+
+def _check_bracket(old: BracketSearch, new: BracketSearch, second: Sample) -> BracketSearch:
+    """Check the user's bracket, now that F is known at `old.a` and at the `second` end.
+
+    Equal signs are a failure. If F is NaN at one end, the search goes on from the other, as it does
+    when an end is infinite. If it is zero at one, `exact_zero.py` takes over.
+    """
+    first, is_first_nan = old.a, jnp.isnan(old.a.f)
+    has_one_sign = ~(new.has_bracket | jnp.isnan(second.f) | is_first_nan)
+    status = jnp.where(has_one_sign, int(Status.NO_SIGN_CHANGE), old.status)
+    status = jnp.where(is_first_nan & jnp.isnan(second.f), int(Status.NAN_IN_BRACKET), status)
+    a, start = select(is_first_nan, (second, second), (new.a, new.start))
+    checked = new.replace(a=a, start=start, status=status)
+
+    zero, end = select(first.f == 0, (first, second), (second, first))
+    end = end.replace(f=jnp.where(end.f == 0, jnp.nan, end.f))
+    with_zero = exact_zero.begin(new.replace(status=old.status), zero, end, old.c)
+    return select(zero.f == 0, with_zero, checked)
 
 
 class ScalarRun(Record):

@@ -17,7 +17,7 @@ FORMER_NAMES = {
     "Approximation": "informed=initialised",
     "BracketSearch": """Interval gallop=growth misses=failed_steps quick=secant_steps_left
         run=inverse_slope shrinking=sign_change limits=thresholds""",
-    "ConvergenceMonitor": """Monitor resume=resume_phase cause=trigger vouched=last_regular_step
+    "ConvergenceMonitor": """Monitor resume=resume_phase cause=trigger vouched=last_trusted_step
         earliest=earliest_step""",
     "DenseInverse": "Dense",
     "DenseJacobianStage": "DenseJacobian",

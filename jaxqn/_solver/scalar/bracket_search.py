@@ -4,7 +4,8 @@ The search has three parts, each in a module of its own:
 
 1. `dekker.py`: up to twelve cheap secant steps, which solve most equations.
 2. `expansion.py`: while F has one sign, a descent on |F| and then a scan further and further out.
-3. `chandrupatla.py`: once F has changed sign, interpolation or bisection within that bracket.
+3. `chandrupatla.py`: once F has changed sign, interpolation or bisection within that bracket. If F
+   is exactly zero at one of its points, `exact_zero.py` finds out whether that is a root.
 
 `safeguarded_step.py` joins the last two. Everything acts entry by entry on arrays of any shape, and
 has no loop or branch, so one program serves one equation or a million.
@@ -47,7 +48,7 @@ class BracketSearch(Record):
         query: That point.
         a: The sample with the least |F| or, once F has changed sign, one end of the bracket.
         b: The previous sample, or the other end. It is NaN until there is one.
-        c: The sample before that. With a bracket, it is the end that `a` has replaced.
+        c: The sample before that. With a bracket, it is the end that was last replaced.
         start: The first sample.
         lower: The nearest barrier below `a`: a bound, or a point at which a step has failed.
         upper: The same above `a`.
@@ -112,8 +113,23 @@ class BracketSearch(Record):
 
     @property
     def has_bracket(self) -> Array:
-        """Whether F changes sign between `a` and `b`."""
-        return have_opposite_signs(self.a.f, self.b.f)
+        """Whether F changes sign between `a` and `b`, or there is a zero end."""
+        return have_opposite_signs(self.a.f, self.b.f) | self.has_zero_end
+
+    @property
+    def has_zero_end(self) -> Array:
+        """Whether F is zero at `b`, which is not yet known to be a root, and not at `a`."""
+        return (self.b.f == 0) & (self.a.f != 0)
+
+    @property
+    def is_tiny(self) -> Array:
+        """Whether `a` and `b` agree to the tolerance."""
+        return jnp.abs(self.a.x - self.b.x) <= self.thresholds.tolerance * jnp.abs(self.a.x)
+
+    @property
+    def is_query_outside(self) -> Array:
+        """Whether the query lies outside a bracket, as the last one before a verdict may."""
+        return self.has_bracket & ~have_opposite_signs(self.query - self.a.x, self.query - self.b.x)
 
     @property
     def descent_has_failed(self) -> Array:
@@ -122,7 +138,8 @@ class BracketSearch(Record):
     @property
     def best(self) -> Sample:
         """The sample that is returned as the result."""
-        return select(self.has_bracket & (jnp.abs(self.b.f) < jnp.abs(self.a.f)), self.b, self.a)
+        is_b = self.has_bracket & ~(jnp.abs(self.b.f) >= jnp.abs(self.a.f))
+        return select(is_b, self.b, self.a)
 
     @property
     def typical_size(self) -> Array:

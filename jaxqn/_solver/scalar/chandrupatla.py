@@ -17,9 +17,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._jax.pytree import select
-from jaxqn._solver.scalar.bracket_search import BracketSearch, Sample, have_opposite_signs, midpoint
+from jaxqn._solver.scalar.bracket_search import BracketSearch, Sample, have_opposite_signs
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import MARGIN
 
 
 def narrow(old: BracketSearch, new: Sample) -> BracketSearch:
@@ -39,12 +38,12 @@ def narrow(old: BracketSearch, new: Sample) -> BracketSearch:
         growth=old.growth**2,
         failed_steps=jnp.where(is_nan, -1, old.failed_steps),
         count=old.count + 1,
-        status=jnp.where(new.f == 0, int(Status.SUCCESS), status),
+        status=status,
     )
 
 
-def next_points(search: BracketSearch) -> tuple[Array, Array]:
-    """Return the next point inside the bracket, and the bracket's midpoint.
+def next_point(search: BracketSearch, middle: Array) -> Array:
+    """Return the next point inside the bracket: an interpolation, or else its `middle`.
 
     The first step in a bracket may use the secant. After 32 steps (16 in float32) there is only
     bisection.
@@ -52,11 +51,12 @@ def next_points(search: BracketSearch) -> tuple[Array, Array]:
     a, b = search.a, search.b
     fraction, is_monotone = _interpolate(a, b, search.c)
     low, high = jnp.minimum(a.x, b.x), jnp.maximum(a.x, b.x)
-    x = _keep_off_ends(a.x + fraction * (b.x - a.x), low, high, search.thresholds.tolerance)
-    middle = midpoint(a.x, b.x, search.growth, tries_zero=search.failed_steps >= 0)
+    # x stays half a tolerance away from both ends, so that a root at an end gets a tiny bracket.
+    x, margin = a.x + fraction * (b.x - a.x), search.thresholds.tolerance / 2
+    x = jnp.clip(x, low + margin * jnp.abs(low), high - margin * jnp.abs(high))
     may_interpolate = search.count < jnp.finfo(x.dtype).bits // 2
     is_trusted = (is_monotone | (search.count == 0)) & may_interpolate
-    return jnp.where(is_trusted & (low < x) & (x < high), x, middle), middle
+    return jnp.where(is_trusted & (low < x) & (x < high), x, middle)
 
 
 def _interpolate(a: Sample, b: Sample, c: Sample) -> tuple[Array, Array]:
@@ -69,16 +69,3 @@ def _interpolate(a: Sample, b: Sample, c: Sample) -> tuple[Array, Array]:
     quadratic = (secant * c.f + (1 - 1 / xi) * (a.f / (c.f - a.f)) * b.f) / (c.f - b.f)
     is_monotone = (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi)
     return jnp.where(is_monotone, quadratic, secant), is_monotone
-
-
-def _keep_off_ends(x: Array, low: Array, high: Array, tolerance: float) -> Array:
-    """Keep x half a tolerance away from both ends, so that a root at an end gets a tiny bracket.
-
-    If the bracket is still wider than |x|, x moves in by |x| / 8 instead. The slope across so wide
-    a bracket may be far steeper than F is at its end, and would pass a jump there as rounding.
-    """
-    margin = tolerance / 2
-    inner = jnp.clip(x, low + margin * jnp.abs(low), high - margin * jnp.abs(high))
-    is_too_abrupt = (inner != x) & (high - low > jnp.abs(inner))
-    further_in = inner + jnp.sign(inner - x) * jnp.abs(inner) * (2 / MARGIN)
-    return jnp.where(is_too_abrupt, further_in, inner)

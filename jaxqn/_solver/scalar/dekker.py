@@ -29,6 +29,7 @@ from jaxqn._solver.scalar.bracket_search import (
     Sample,
     have_opposite_signs,
 )
+from jaxqn._solver.scalar.exact_zero import is_isolated
 from jaxqn._solver.state.status import Status
 
 # Two slopes agree if they are within this factor. A secant is used for comparison only if it is
@@ -56,7 +57,8 @@ def secant_step(
     is_tiny = width <= tolerance * size
     has_tiny_bracket = is_tiny & (crosses | (old.a.f == 0))
     is_proven = has_tiny_bracket & _slopes_agree(inverse_slope, old.inverse_slope) & (not has_atol)
-    is_found = is_proven | (old.has_bracket & (f == 0))
+    is_isolated_zero = (f == 0) & is_isolated(new, old.a, old.thresholds.eps)
+    is_found = is_proven | (old.has_bracket & is_isolated_zero)
     is_wide = width > 2 * _SAME_SLOPE * tolerance * size
     inverse_slope = jnp.where(is_wide, inverse_slope, old.inverse_slope)
     a, b, inverse_slope = compute_once((a, b, inverse_slope))
@@ -64,6 +66,7 @@ def secant_step(
     x, is_safe = _next_point(a, b, inverse_slope, width, tolerance)
     is_first = jnp.isnan(old.b.x)
     has_gained = jnp.where(crosses, ~is_tiny, is_better | is_first) & (jnp.abs(f) < jnp.inf)
+    has_gained &= ~(old.has_bracket & (f == 0))
     is_allowed = (bounds[0] < x) & (x < bounds[1]) & (old.secant_steps_left > 0)
     usable = (old.secant_steps_left >= 0) & (is_found | (has_gained & is_safe & is_allowed))
 

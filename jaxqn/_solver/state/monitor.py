@@ -25,8 +25,8 @@ class ConvergenceMonitor(Record):
             failure, it is the `Status` of that failure.
         trigger: A `Trigger`.
         singular: Whether the last true Jacobian was singular to working precision.
-        last_regular_step: The number of the step at which the last true Jacobian was taken, if that
-            was regular. Otherwise −1.
+        last_trusted_step: The number of the step at which the last true Jacobian was taken, or −1
+            if that showed x to have run along its null space.
         failures: The number of tests that have failed.
         earliest_step: Before the step with this number, only a stall brings another test.
     """
@@ -34,7 +34,7 @@ class ConvergenceMonitor(Record):
     resume_phase: Array
     trigger: Array
     singular: Array
-    last_regular_step: Array
+    last_trusted_step: Array
     failures: Array
     earliest_step: Array
 
@@ -45,7 +45,7 @@ class ConvergenceMonitor(Record):
             resume_phase=zero,
             trigger=zero,
             singular=zero != 0,
-            last_regular_step=zero - 1,
+            last_trusted_step=zero - 1,
             failures=zero,
             earliest_step=zero,
         )

@@ -10,6 +10,9 @@ MARGIN = 16
 # ‖F‖ at a root is expected to be at least this many times smaller than ‖F(x₀)‖, unless x₀ was near
 # the root too.
 RESIDUAL_REDUCTION = 100
+# An entry that is this many times its size at the start may have run away. Cubic terms have then
+# grown a thousandfold, which is all that float32 can spare.
+RUNAWAY_GROWTH = 10
 # Noise in F never excuses a relative error in x above this, even in float32.
 _MOST_NOISE = 1e-4
 

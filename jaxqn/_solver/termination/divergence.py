@@ -12,14 +12,12 @@ epsilon, and F₀ the value from which the decrease of F is measured.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._linalg.vectors import max_norm, reduce_axis
+from jaxqn._linalg.matrices import Matrix
+from jaxqn._linalg.vectors import max_norm, maxima, norm, one_if_zero, reduce_axis, zero_nonfinite
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Point, Problem
-from jaxqn._solver.state.thresholds import MARGIN, RESIDUAL_REDUCTION
+from jaxqn._solver.state.thresholds import MARGIN, RESIDUAL_REDUCTION, RUNAWAY_GROWTH
 
-# An entry that is this many times its size at the start may have run away. Cubic terms have then
-# grown a thousandfold, which is all that float32 can spare.
-_GROWTH = 10
 # J counts as singular if rounding errors in F leave x uncertain by this relative amount.
 _SINGULAR = 0.25
 # By the luck of its pivots, a singular J may seem to leave x uncertain by only a twentieth. So once
@@ -27,67 +25,137 @@ _SINGULAR = 0.25
 _SINGULAR_FAR_OUT = 2**-8
 # The rounding error of an equation, as a multiple of ε times its terms.
 _ROUNDINGS = 8
+# The same as a multiple of a measured second difference. Far out, the two estimates then agree.
+_NOISE_FACTOR = 4
 
 
-def record_conditioning(problem: Problem, it: Iterate, uncertainty: Array, terms: Array) -> Iterate:
-    """Note in the monitor whether a new true Jacobian is singular to working precision.
+def record_conditioning(
+    problem: Problem,
+    it: Iterate,
+    jacobian: Matrix,
+    magnitudes: Matrix,
+    terms: Array,
+    uncertainty: Array,
+    metric: Array,
+) -> Iterate:
+    """Note in the monitor whether a new true Jacobian is singular, and x has run off along it.
 
-    `uncertainty` is the size of ε |J⁻¹| `terms`, in equilibrated units of x. It is the relative
-    change in x that rounding errors in F can cause, or about ε times the condition number.
+    `magnitudes` is |J|. `uncertainty` is ε |J⁻¹| `terms`, the change in x that rounding errors in F
+    can cause. Times the
+    equilibrating `metric` it is a relative change, of about ε times the condition number.
     """
     eps, grown = problem.plan.eps, _grown_entries(it, it.point, jnp.bool_(True))
-    has_grown = reduce_axis(jnp.logical_or, grown & (it.baseline.x != 0))
-    is_far_out = has_grown & ~it.has_fallen_to(1 / RESIDUAL_REDUCTION)
-    singular = ~(uncertainty <= _SINGULAR) | (is_far_out & (uncertainty > _SINGULAR_FAR_OUT))
+    relative = max_norm(metric * uncertainty)
+    # Finite differences lose half the digits, so a singular J looks only ill-conditioned.
+    doubtful = _SINGULAR_FAR_OUT if problem.plan.has_exact_jacobian else eps ** (2 / 3)
+    if problem.plan.has_exact_jacobian:
+        any_grown = reduce_axis(jnp.logical_or, grown & (it.baseline.x != 0))
+        is_far_out = any_grown & ~it.has_fallen_to(1 / RESIDUAL_REDUCTION)
+    else:
+        is_far_out = _has_grown_in_vain(it, it.point, grown, eps ** (1 / 3))
+    singular = ~(relative <= _SINGULAR) | (is_far_out & (relative > doubtful))
     # Near overflow, the uncertainty itself cannot be computed.
     singular |= ~(max_norm(terms) < eps * jnp.finfo(terms.dtype).max)
-    if not problem.plan.has_exact_jacobian:
-        # Finite differences lose half the digits, so a singular J looks only ill-conditioned.
-        in_vain = _has_grown_in_vain(it, it.point, grown, eps ** (1 / 3))
-        singular |= (uncertainty > eps ** (2 / 3)) & in_vain
-    step = jnp.where(singular | (it.num_jacobians == 0), -1, it.num_steps)
-    return it.replace(monitor=it.test_monitor.replace(singular=singular, last_regular_step=step))
+
+    is_unused = magnitudes.transposed_times(jnp.ones_like(terms)) == 0
+    is_free = is_unused | ~(uncertainty <= doubtful * jnp.abs(it.point.x))
+    has_run = has_run_along_null_space(it.point.x, it.baseline.x, jacobian, magnitudes, is_free)
+    step = jnp.where(has_run | (it.num_jacobians == 0), -1, it.num_steps)
+    monitor = it.test_monitor.replace(singular=singular | has_run, last_trusted_step=step)
+    return it.replace(monitor=monitor)
+
+
+def has_run_along_null_space(
+    x: Array, x0: Array, jacobian: Matrix, magnitudes: Matrix, is_free: Array
+) -> Array:
+    """Return whether an entry that J leaves free has moved much further than any equation asks.
+
+    Rates with a conserved total have a whole surface of roots, and rounding errors in a Newton step
+    can throw x to any distance along it. Let d = x − x₀, and measure it in the sizes s of x₀. To
+    reach the tangent plane of equation i, x₀ must change by at least |J d|ᵢ / (|J| s)ᵢ in that
+    measure. So x has run off if
+
+        |dⱼ| / sⱼ > 16 max(1, maxᵢ |J d|ᵢ / (|J| s)ᵢ)
+
+    in an entry j that `is_free`. `magnitudes` is |J|.
+    """
+    d, sizes = x - x0, _start_sizes(x0)
+    needed = jnp.abs(jacobian.times(d)) / one_if_zero(magnitudes.times(sizes))
+    moved, needed = maxima(jnp.where(is_free, jnp.abs(d) / sizes, 0), zero_nonfinite(needed))
+    return moved > MARGIN * jnp.maximum(1, needed)
+
+
+def may_have_run_along_null_space(it: Iterate) -> Array:
+    """Return whether J is singular, and some entry has moved by 16 times its size at the start.
+
+    Only a new Jacobian at the iterate, which passes `has_run_along_null_space`, can clear it.
+    """
+    monitor, x0 = it.test_monitor, it.baseline.x
+    has_moved = reduce_axis(jnp.logical_or, jnp.abs(it.point.x - x0) > MARGIN * _start_sizes(x0))
+    is_singular = monitor.singular & (it.num_jacobians > 0)
+    return is_singular & has_moved & (monitor.last_trusted_step != it.num_steps)
+
+
+def _start_sizes(x0: Array) -> Array:
+    """Return |x₀|, with ‖x₀‖∞ for an entry that is zero, or infinity if all are."""
+    largest = max_norm(x0)
+    return jnp.where(x0 != 0, jnp.abs(x0), jnp.where(largest > 0, largest, jnp.inf))
 
 
 def is_too_far_from_start(
-    problem: Problem, it: Iterate, candidate: Point, change: Array, linear: Array
+    problem: Problem, it: Iterate, candidate: Point, change: Array, noise: Array, linear: Array
 ) -> Array:
     """Return whether the `candidate` must be rejected, however small its backward error is.
 
     That is so if some entry has grown tenfold, and any of the following holds:
 
     - ‖F‖ has not fallen 100-fold, or J is singular and some equation has not all but vanished;
+    - the noise of F is not 100 times below ‖F₀‖ either, so that F may be zero by rounding alone;
     - some equation `has_real_residual`;
     - the `terms_dwarf_start`.
 
     A regular Jacobian at this very step overrides them, since it shows that the equations determine
-    x. `change` is the change in F along a probe, which estimates the terms, and `linear` marks the
-    equations that were straight along it.
+    x. `change` is the change in F along a probe, which estimates the terms, and `noise` its second
+    difference. `linear` marks the equations that were straight along it.
     """
     monitor, limits = it.test_monitor, problem.thresholds
     first, terms = jnp.abs(it.high_point.f), change / limits.probe_length
     grown = _grown_entries(it, candidate, monitor.singular)
     # An equation that is not straight has shown its noise, and not its terms.
-    is_unsolved = linear & has_real_residual(jnp.abs(candidate.f), first, terms, limits.eps)
+    is_unsolved = linear & has_real_residual(jnp.abs(candidate.f), first, terms, noise, limits.eps)
     # An entry that has grown from zero may hold nothing but noise, and is excused from that rule.
     hides_residual = reduce_axis(jnp.logical_or, is_unsolved) & (it.baseline.x != 0)
     is_suspect = grown & (hides_residual | terms_dwarf_start(first, terms, limits.eps))
     share = jnp.where(monitor.singular, limits.jump, jnp.inf).astype(change.dtype)
+    is_suspect |= grown & (RESIDUAL_REDUCTION * norm(zero_nonfinite(noise)) > it.high_point.norm)
     is_far = reduce_axis(jnp.logical_or, is_suspect) | _has_grown_in_vain(
         it, candidate, grown, share
     )
-    return is_far & (monitor.last_regular_step != it.num_steps)
+    return is_far & (monitor.singular | (monitor.last_trusted_step != it.num_steps))
 
 
-def has_real_residual(residual: Array, first: Array, terms: Array, eps: float) -> Array:
+def has_grown(it: Iterate, candidate: Point) -> Array:
+    """Return whether an entry that did not start at zero has grown tenfold."""
+    grown = _grown_entries(it, candidate, it.test_monitor.singular)
+    return reduce_axis(jnp.logical_or, grown & (it.baseline.x != 0))
+
+
+def has_real_residual(
+    residual: Array, first: Array, terms: Array, noise: Array, eps: float
+) -> Array:
     """Return the equations that have neither fallen far, nor reached their rounding error:
 
-        |F| > ε^⅓ |F₀| > 0   and   |F| > 8ε · terms,
+        |F| > ε^⅓ |F₀| > 0   and   |F| > max(8ε · terms, 4σ),
 
-    where |F| = `residual` and |F₀| = `first`.
+    where |F| = `residual` and |F₀| = `first`. An equation that holds by symmetry has only noise in
+    it, at the start as at the root, so it cannot fall. That noise may come from sums far larger
+    than its own terms. Hence σ, the largest measured `noise` among the equations that have not
+    fallen. They share it, since one measurement can be small by chance.
     """
     has_not_fallen = (residual > eps ** (1 / 3) * first) & (first > 0)
-    return has_not_fallen & (residual > _ROUNDINGS * eps * terms)
+    shared_noise = max_norm(jnp.where(has_not_fallen & (noise < jnp.inf), noise, 0))
+    rounding = jnp.maximum(_ROUNDINGS * eps * terms, _NOISE_FACTOR * shared_noise)
+    return has_not_fallen & (residual > rounding)
 
 
 def terms_dwarf_start(first: Array, terms: Array, eps: float) -> Array:
@@ -106,7 +174,7 @@ def _grown_entries(it: Iterate, point: Point, singular: Array) -> Array:
     """
     size = jnp.abs(point.x)
     is_real = singular | (MARGIN * jnp.abs(it.direction) < size)
-    return is_real & (size > _GROWTH * jnp.abs(it.baseline.x))
+    return is_real & (size > RUNAWAY_GROWTH * jnp.abs(it.baseline.x))
 
 
 def _has_grown_in_vain(it: Iterate, point: Point, grown: Array, share: Array | float) -> Array:

@@ -25,13 +25,16 @@ from jaxqn._linalg.vectors import max_norm, reduce_axis
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.thresholds import MARGIN, Thresholds
-from jaxqn._solver.termination.divergence import is_too_far_from_start
+from jaxqn._solver.termination.divergence import has_grown, is_too_far_from_start
 
 # Noise of a measured size accounts for a residual of up to this many times that size. A solver that
 # sees only ‖F‖ gets no nearer than that in the worst of many equations.
 NOISE_FACTOR = 64
 # The same for the longer probe `STEP_NOISE`, over which curvature could pass for that much noise.
 _STEP_NOISE_FACTOR = 4
+# Over a two-sided pair, curvature and noise bend F by less than this share of its change, and noise
+# or a jump by less than this many times the residual.
+_BEND_PER_CHANGE, _BEND_PER_RESIDUAL = 2**-8, 4
 
 
 class ProbeKind(enum.IntEnum):
@@ -164,6 +167,16 @@ def leaves_zero_linearly(
     return linear & (values.change >= eps * baseline)
 
 
+def leaves_zero_steadily(values: OneSidedValues, baseline: Array, eps: float) -> Array:
+    """Return whether Δ₁ and Δ₂ have one sign, and are above ε²|F₀|, with |F₀| = `baseline`.
+
+    Far out on an asymptote, as of √(x² + 1) − x, rounding makes F flicker between zero and its last
+    digit. That looks like noise, or like the flat part of a multiple root. So once x has grown
+    tenfold, an exact zero needs this, or else a change of sign.
+    """
+    return values.is_monotone & rises_from_zero(values.change, baseline, eps)
+
+
 def smaller_side(pair: ProbePair) -> Array:
     """Return min(|F(x + d)|, |F(x − d)|)."""
     return jnp.minimum(jnp.abs(pair.first), jnp.abs(pair.second))
@@ -184,6 +197,21 @@ def crosses_zero(f: Array, pair: ProbePair, limits: Thresholds) -> Array:
     dips = is_shallow & (jnp.sign(f) * pair.first < 0)
     has_opposite_signs = (pair.first < 0) != (pair.second < 0)
     return (has_opposite_signs | dips) & (side > 0) & (side < jnp.inf)
+
+
+def has_kink(f: Array, pair: ProbePair, eps: float) -> Array:
+    """Return whether F crosses zero between x − d and x + d, but with another slope on each side.
+
+    A kink such as that of max(x, 0) gives the short probes a second difference, as noise does. But
+    noise and jumps keep their size as the probe gets longer, so from afar F looks straight. A kink
+    looks the same from any distance. With `f` = F(x), it is recognised by
+
+        |F(x + d) − 2F(x) + F(x − d)| > 4 |F(x)| + max(1/256, 4ε^¼) |F(x + d) − F(x − d)| / 2.
+    """
+    bend, change = jnp.abs(pair.first - 2 * f + pair.second), jnp.abs(pair.first - pair.second) / 2
+    share = max(_BEND_PER_CHANGE, 4 * eps**0.25)
+    has_opposite_signs = (pair.first < 0) != (pair.second < 0)
+    return has_opposite_signs & (bend > _BEND_PER_RESIDUAL * jnp.abs(f) + share * change)
 
 
 def is_at_edge(problem: Problem, it: Iterate, x: Array, pair: ProbePair) -> Array:
@@ -284,12 +312,13 @@ class Evidence(Record):
         The kind of the pair is a traced value. So the rules of every kind are evaluated, and each
         result counts only if the pair is of its kind.
         """
-        evidence = self._add_towards_start(problem, it, candidate, pair)
-        evidence = evidence._add_two_sided(problem, it, candidate, pair)
+        may_flicker = has_grown(it, candidate) & (candidate.f == 0)
+        evidence = self._add_towards_start(problem, it, candidate, pair, may_flicker)
+        evidence = evidence._add_two_sided(problem, it, candidate, pair, may_flicker)
         return evidence._add_staircase(candidate.f, pair, self.unexplained(candidate.f))
 
     def _add_towards_start(
-        self, problem: Problem, it: Iterate, candidate: Point, pair: ProbePair
+        self, problem: Problem, it: Iterate, candidate: Point, pair: ProbePair, may_flicker: Array
     ) -> "Evidence":
         """Apply the rules of the kinds `BACKWARD_ERROR` and `STEP_NOISE`."""
         f, eps, baseline = candidate.f, problem.plan.eps, jnp.abs(it.baseline.f)
@@ -301,11 +330,15 @@ class Evidence(Record):
         factor = jnp.where(is_short, NOISE_FACTOR, _STEP_NOISE_FACTOR)
         is_open = (self.unexplained(f) & ~explained) | self.flat(f)
         oscillates = reduce_axis(jnp.logical_or, usable & is_open & goes_up_and_down(values))
-        is_far = applies & is_too_far_from_start(problem, it, candidate, values.change, linear)
+        is_far = applies & is_too_far_from_start(
+            problem, it, candidate, values.change, values.second_difference, linear
+        )
+        varies = leaves_zero_linearly(values, linear, baseline, eps)
+        varies |= usable & may_flicker & leaves_zero_steadily(values, baseline, eps)
         return self.replace(
             explained=self.explained | explained,
-            noisy=self.noisy | (usable & shows_noise(values, factor, baseline, eps)),
-            varies=self.varies | leaves_zero_linearly(values, linear, baseline, eps),
+            noisy=self.noisy | (usable & ~may_flicker & shows_noise(values, factor, baseline, eps)),
+            varies=self.varies | varies,
             oscillates=self.oscillates | oscillates,
             too_far_from_start=self.too_far_from_start | is_far,
         )
@@ -320,15 +353,18 @@ class Evidence(Record):
         )
 
     def _add_two_sided(
-        self, problem: Problem, it: Iterate, candidate: Point, pair: ProbePair
+        self, problem: Problem, it: Iterate, candidate: Point, pair: ProbePair, may_flicker: Array
     ) -> "Evidence":
         """Apply the rules of the kinds `SIGN_CHANGE` and `MULTIPLE_ROOT`."""
         f, seeks_sign_change = candidate.f, pair.is_kind(ProbeKind.SIGN_CHANGE)
         crosses = crosses_zero(f, pair, problem.thresholds)
         growth = growth_beside(pair, crosses, is_at_edge(problem, it, candidate.x, pair))
         explained = seeks_sign_change & has_root_nearby(f, growth, crosses, self.on_staircase)
+        kinks = has_kink(f, pair, problem.plan.eps)
+        # A kink that most equations show is in the others too, which look straight by chance.
+        explained &= ~kinks & (2 * reduce_axis(jnp.add, kinks.astype(f.dtype)) <= len(f))
         both_sides = jnp.where(pair.is_kind(ProbeKind.MULTIPLE_ROOT), smaller_side(pair), 0)
         rise = jnp.where(seeks_sign_change, growth, both_sides)
-        varies = rises_from_zero(rise, jnp.abs(it.baseline.f), problem.plan.eps)
+        varies = ~may_flicker & rises_from_zero(rise, jnp.abs(it.baseline.f), problem.plan.eps)
         varies |= ~is_one_sided(pair.kind) & crosses
         return self.replace(explained=self.explained | explained, varies=self.varies | varies)

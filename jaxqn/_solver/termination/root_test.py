@@ -25,6 +25,7 @@ from jaxqn._solver.state.monitor import Trigger
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
+from jaxqn._solver.termination.divergence import may_have_run_along_null_space
 from jaxqn._solver.termination.evidence import Evidence, ProbeKind, ProbePair, is_towards_start
 from jaxqn._solver.termination.probes import first_probe, second_probe
 from jaxqn._solver.termination.stopping import move_last_test_to_best
@@ -99,10 +100,11 @@ class RootTest(Record):
         improved, is_zeroed = _improved_point(problem, it)
         is_new, has_zeroed = _any_of(improved != x, is_zeroed & (x != 0))
         it = it.request(Phase.DECIDE_TEST, improved)
-        it = it.enter(Phase.CANDIDATE, is_new & it.can_afford(problem, 3))
+        is_too_far = may_have_run_along_null_space(it)
+        it = it.enter(Phase.CANDIDATE, is_new & ~is_too_far & it.can_afford(problem, 3))
         # A zero is no underflow if it was there from the start, or comes from the zeroed entries.
         evidence = Evidence.before_probes((it.baseline.f == 0) | (has_zeroed & (it.point.f != 0)))
-        zero = jnp.zeros_like(self.kind)
+        evidence, zero = evidence.replace(too_far_from_start=is_too_far), jnp.zeros_like(self.kind)
         return it, self.replace(candidate=it.point, evidence=evidence, kind=zero, repeats=zero)
 
     def _adopt_candidate(

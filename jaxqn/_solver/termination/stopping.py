@@ -123,11 +123,11 @@ def move_last_test_to_best(it: Iterate) -> Iterate:
     monitor = it.test_monitor
     is_last = monitor.resume_phase > 0
     moves = is_last & (it.best.norm < it.point.norm)
-    is_unknown = moves | (is_last & (monitor.last_regular_step != it.num_steps))
+    is_unknown = moves | (is_last & (monitor.last_trusted_step != it.num_steps))
     at_best = it.replace(point=it.best).with_direction(jnp.zeros_like(it.query))
     monitor = monitor.replace(
         singular=monitor.singular | is_unknown,
-        last_regular_step=jnp.where(is_unknown, -1, monitor.last_regular_step),
+        last_trusted_step=jnp.where(is_unknown, -1, monitor.last_trusted_step),
     )
     return select_by_branch(moves, at_best, it).replace(monitor=monitor)
 

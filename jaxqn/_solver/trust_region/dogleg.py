@@ -23,7 +23,7 @@ from jax import Array
 from jaxqn._jax.pytree import Record, select
 from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.matrices import DenseMatrix, Matrix
-from jaxqn._linalg.vectors import matvec, max_norm, norm, norms, one_if_zero, pseudo_random, sums
+from jaxqn._linalg.vectors import matvec, norm, norms, one_if_zero, pseudo_random, sums
 from jaxqn._quasi_newton.dense_inverse import DenseInverse
 from jaxqn._quasi_newton.limited_inverse import LimitedInverse
 from jaxqn._quasi_newton.update import RankOneUpdate
@@ -70,7 +70,10 @@ class DoglegModel(Record, Generic[M, H]):
         local, direction, uncertainty = local._reset(it, jacobian, eps * terms)
         it = it.replace(approximation=it.approximation.clear_history()).with_direction(direction)
         if it.monitor is not None:
-            it = record_conditioning(problem, it, max_norm(even.metric * uncertainty), terms)
+            matrix = local._matrix(jacobian)
+            it = record_conditioning(
+                problem, it, matrix, magnitudes, terms, uncertainty, even.metric
+            )
         # If no Jacobian has been taken yet, this matrix is B₀ or comes from a warm start.
         return it, local, it.num_jacobians > 0
 

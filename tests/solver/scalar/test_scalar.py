@@ -72,6 +72,14 @@ def staircase(x):
     return (x * np.mean(np.sin(x * u) ** 2 > v) - 1).astype(x.dtype)
 
 
+def two_bumps(x):
+    return (x - 1) * (np.exp(-(x**2)) + np.exp(-((x - 100) ** 2)))
+
+
+def jumping_cubic(x):
+    return (x - 1) ** 3 + np.where(x > 1, 1, -1).astype(x.dtype)
+
+
 # F, the bracket, the status and the result.
 BRACKETS = {
     "pole": (lambda x: 1 / (x - 1), (0, 3), Status.POLE, 1),
@@ -98,6 +106,22 @@ BRACKETS = {
     "whole line": (lambda x: x**3 - 2 * x + 2, (-np.inf, np.inf), Status.SUCCESS, -1.769292),
     "half line": (lambda x: np.log(x) - 60, (0, np.inf), Status.SUCCESS, np.exp(60)),
     "NaN end": (lambda x: x, (np.nan, 1), Status.INVALID_BOUNDS, None),
+    "underflow beyond a root": (lambda x: x * np.exp(-(x**2)), (-1, 30), Status.SUCCESS, 0),
+    "underflow": (lambda x: np.exp(-x), (0, 1000), Status.PLATEAU, None),
+    "underflow at both ends": (lambda x: np.exp(-(x**2)), (-99, 80), Status.PLATEAU, None),
+    "underflow from the first end on": (lambda x: np.exp(-x), (1000, np.inf), Status.PLATEAU, None),
+    "cancellation": (lambda x: 1 - np.tanh(x), (0, 50), Status.PLATEAU, None),
+    "underflow between two bumps": (two_bumps, (0, 100), Status.SUCCESS, 1),
+    "the same, mirrored": (lambda x: two_bumps(-x), (-100, 0), Status.SUCCESS, -1),
+    "flat root": (lambda x: x * np.exp(-1 / x**2), (-1, 4), Status.SUCCESS, 0),
+    "double root at an end": (lambda x: np.cosh(x) - 1, (0, 1), Status.SUCCESS, 0),
+    "square root at an end": (np.sqrt, (0, 1), Status.SUCCESS, 0),
+    "roots at both ends": (lambda x: x * (x - 1), (0, 1), Status.SUCCESS, 0),
+    "ramp": (lambda x: np.maximum(1 - x, 0), (0, 5), Status.SUCCESS, 1),
+    **{
+        f"jump in a cubic, from {end}": (jumping_cubic, (end, 3), Status.JUMP, 1)
+        for end in (0, -100, -1e4)
+    },
 }
 
 
@@ -144,6 +168,13 @@ def test_without_a_change_of_sign_there_is_no_success(dtype):
         sol = solved(f, dtype, 0.5)
         assert sol.status == Status.NO_SIGN_CHANGE and sol.num_evals < 100
     assert solved(np.log, dtype, -1).status == Status.NONFINITE_START
+
+
+@pytest.mark.parametrize("function", [solve_scalar, jaxqn.solve])
+def test_a_zero_that_flickers_far_out_on_an_asymptote_is_no_root(function):
+    f = RECORDER.use(lambda x: np.sqrt(x**2 + 1) - x)
+    for x0 in np.linspace(0.5, 3, 25, dtype=np.float32):
+        assert not quiet(function, f, x0[None]).success.any()
 
 
 def test_a_start_within_a_bracket_saves_evaluations_and_bounds_hold():
