@@ -21,7 +21,13 @@ _OPTIONS = "jacobian atol max_steps max_evals has_aux bounds trace linear_solver
 
 @without_debug_modes
 def steady_state(
-    f: Callable[..., Any], x0: Any, args: Any = (), *, accuracy: ArrayLike = 1e-3, **options: Any
+    f: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    accuracy: ArrayLike = 1e-3,
+    stable: bool = True,
+    **options: Any,
 ) -> Solution:
     """Return the steady state that the solution of dx/dt = f(x, *args) approaches from x0.
 
@@ -35,6 +41,8 @@ def steady_state(
         args: Further arguments of f, as for `solve`.
         accuracy: The relative error of each step in time. It does not limit the accuracy of a
             steady state that is isolated, or that the conserved totals determine.
+        stable: With False, the result may also be a steady state that repels. It still has the
+            conserved totals of x0, but need not be the one that the solution approaches.
         **options: Those of `solve` that apply: `jacobian`, `atol`, `max_steps`, `max_evals`,
             `has_aux`, `bounds`, `trace`, `linear_solver`, `sparsity` and `progress`.
 
@@ -42,7 +50,7 @@ def steady_state(
         A `Solution`. Its status is `NO_REST` if x was still moving when the budget was spent.
     """
     checked = dataclasses.replace(
-        Options.of(options, _OPTIONS.split()), strategy=Flow(accuracy=accuracy)
+        Options.of(options, _OPTIONS.split()), strategy=Flow(accuracy=accuracy, stable=stable)
     )
     if checked.jacobian_kind in ("identity", "matrix"):
         raise ValueError("steady_state needs true Jacobians. Give a function for jacobian.")

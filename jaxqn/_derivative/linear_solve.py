@@ -21,7 +21,7 @@ from jaxqn._derivative.tangents import Perturbation, jacobian_product
 from jaxqn._derivative.verification import CheckedSolution, Linear
 from jaxqn._jax.caches import bounded_jit
 from jaxqn._jax.chunks import lanes_that_fit, vmap_in_chunks
-from jaxqn._jax.loops import if_any
+from jaxqn._jax.loops import if_any, scan
 from jaxqn._jax.pytree import Record, static
 from jaxqn._jax.sharding import lapack_safe
 from jaxqn._jax.tracing.autodiff import jacobian, supported_modes
@@ -29,8 +29,7 @@ from jaxqn._jax.tracing.traced_function import TracedFunction
 from jaxqn._linalg.gmres import RECYCLED, SHORT_RESTART, gmres
 from jaxqn._linalg.sparse.analysis import Sparsity
 from jaxqn._linalg.sparse.factors import Factors
-from jaxqn._linalg.sparse.pattern import take
-from jaxqn._linalg.vectors import fill_unknown_sizes, matvec, one_if_zero
+from jaxqn._linalg.vectors import fill_unknown_sizes, matvec, one_if_zero, pseudo_random
 from jaxqn._solver.state.problem import Plan
 
 # The length of a cycle of GMRES, and its most products. LGMRES gets more, as it seldom stalls.
@@ -137,12 +136,24 @@ class JacobianAtRoot(Record):
             by_gmres = vmap_in_chunks(
                 JacobianAtRoot._by_gmres, lanes_that_fit(_RESTART * vector + factors)
             )
-            found = by_gmres(self, b)
+            if self.transposed:
+                found = by_gmres(self, b)
+            else:
+                # A change in the parameters can keep a singular system consistent, and GMRES then
+                # finds one of its many solutions. With a random right-hand side it finds none.
+                sides = jnp.stack([b, self._random_right_side()])
+                found, other = scan(lambda _, b: (None, by_gmres(self, b)), None, sides)[1]
+                found = jnp.where(_failed(other), jnp.nan, found)
         if kind == "mixed" or self.solver.iterate:
             last = by_lu if kind == "mixed" else JacobianAtRoot._by_iteration
             found = if_any(_failed(found), lambda z: jnp.where(_failed(z), last(self, b), z), found)
         # A lane that the loss ignores must give zero even where J is singular.
         return jnp.where(jnp.all(b == 0), 0, found)
+
+    def _random_right_side(self) -> Array:
+        sizes = verification.estimated_sizes(self._product(False), _FEW_SAMPLES)
+        terms = fill_unknown_sizes(sizes(fill_unknown_sizes(self.units)))
+        return terms * pseudo_random(terms, jnp.int32(_FEW_SAMPLES))
 
     def _verified(
         self, solve: verification.Attempt, product: Linear, b: Array, attempts: int
@@ -163,7 +174,13 @@ class JacobianAtRoot(Record):
             even = 1 / one_if_zero(jnp.max(sizes, axis=1))
             rows = jnp.where(last.number == 0, even, last.weights[last.number % verification.EVEN])
             factors = lapack_safe(lu_factor)(rows[:, None] * matrix)
-            return lapack_safe(lu_solve)(factors, rows * b), functools.partial(matvec, sizes)
+
+            def inverse_times(v: Array, transposed: bool) -> Array:
+                return lapack_safe(functools.partial(lu_solve, trans=int(transposed)))(factors, v)
+
+            is_singular = verification.is_singular(inverse_times, rows[:, None] * sizes)
+            z = jnp.where(is_singular, jnp.nan, inverse_times(rows * b, False))
+            return z, functools.partial(matvec, sizes)
 
         return self._verified(solve, functools.partial(matvec, matrix), b, 3).z
 
@@ -238,9 +255,7 @@ class JacobianAtRoot(Record):
         units = jnp.where(natural, fill_unknown_sizes(self.units), 1)
 
         def factorised(_: Factors) -> Factors:
-            values = jnp.nan_to_num(sparsity.entries(function, x))
-            factors = Factors.of(sparsity, values * take(units, sparsity.pattern.columns))
-            return factors.replace(values=values, columns=units * factors.columns)
+            return Factors.in_units(sparsity, jnp.nan_to_num(sparsity.entries(function, x)), units)
 
         factors = if_any(wanted, factorised, Factors.placeholder(sparsity, x.dtype))
         exact = factors.magnitudes()

@@ -95,6 +95,30 @@ def jacobian_product(inputs: tuple[TracedFunction, Array, Array]) -> list[Array]
     return tangents_of(residual_of, (function, x), moving, [v])
 
 
+def nan_where(flags: list[Array], changes: list[Array], result: Array) -> Array:
+    """Return the tangent `result`, or NaN if any flagged entry of the `changes` is not zero.
+
+    In reverse mode, only the flagged entries of the gradient are NaN.
+    """
+
+    def forward(flags: list[Array], changes: list[Array]) -> list[Array]:
+        hits = [
+            jnp.any(flag & (change != 0)) for flag, change in zip(flags[1:], changes, strict=True)
+        ]
+        return [jnp.where(jnp.any(jnp.stack(hits)), jnp.nan, flags[0])]
+
+    def backward(flags: list[Array], weights: list[Array]) -> list[Array]:
+        is_used = jnp.any(weights[0] != 0)
+        pairs = zip(flags[1:], kinds, strict=True)
+        return [
+            match_varying_axes(jnp.where(flag & is_used, jnp.nan, 0).astype(kind.dtype), kind)
+            for flag, kind in pairs
+        ]
+
+    kinds, zeros = list(map(jax.typeof, changes)), jnp.zeros_like(result)
+    return result + linear_map(forward, backward, [zeros, *flags], changes, [jax.typeof(zeros)])[0]
+
+
 def _transpose(
     product: Map, kinds: Sequence[Any], leaves: list[Array], weights: list[Array]
 ) -> list[Array]:

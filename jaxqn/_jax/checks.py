@@ -38,6 +38,11 @@ def require_size(name: str, value: Any) -> None:
     require_positive(name, value)
 
 
+def require_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+
+
 def require_pair(name: str, value: Any) -> None:
     if not (isinstance(value, tuple | list) and len(value) == 2):
         raise TypeError(f"{name} must be a pair (lower, upper), got {value!r}.")

@@ -18,7 +18,16 @@ from jaxqn._linalg.matrices import DenseMatrix, Matrix
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._linalg.sparse.pattern import add_at, take
 from jaxqn._linalg.sparse.triplets import Triplets
-from jaxqn._linalg.vectors import matvec, pseudo_random, reduce_axis, row_indices, vecmat
+from jaxqn._linalg.vectors import (
+    matvec,
+    max_norm,
+    one_if_zero,
+    pseudo_random,
+    reduce_axis,
+    row_indices,
+    vecmat,
+    zero_nonfinite,
+)
 
 
 class Resolvent(Record):
@@ -70,8 +79,29 @@ class Resolvent(Record):
         """Return |J| |x|."""
         return self._matrix(jnp.abs(self.values)).times(jnp.abs(x))
 
-    def factorise(self, shift: Array) -> Self:
-        """Return the resolvent with new factors, for σ = `shift`."""
+    def null_part(self, v: Array) -> Array:
+        """Return σ (σI − J)⁻¹ v, which is what a step in time leaves of a displacement v.
+
+        For a long step, that is the part of v in the null space of J.
+        """
+        return self.shift * self.solve(v)
+
+    def error_of_solve(self, z: Array) -> Array:
+        """Return the error in each entry of a solve whose true solution is z."""
+        return jnp.abs(self.solve(self.shift * z - self.times(z)) - z)
+
+    def factorise(self, shift: Array, x: Array) -> Self:
+        """Return the resolvent with new factors, for σ = `shift`, near the point x.
+
+        The pivots are chosen in units of the entries' sizes. Otherwise the row of a trace species
+        can take in the rounding errors of an abundant one. An entry's size includes what can flow
+        into it in a step, |J||x| / (σ + |Jᵢᵢ|), and is at least ε of the largest.
+        """
+        sizes = zero_nonfinite(jnp.abs(x) + self.terms(x) / (shift + jnp.abs(self.diagonal())))
+        sizes = jnp.maximum(sizes / one_if_zero(max_norm(sizes)), jnp.finfo(x.dtype).eps)
+        return self._factorise_in_units(shift, sizes)
+
+    def _factorise_in_units(self, shift: Array, sizes: Array) -> Self:
         raise NotImplementedError
 
     def propagate_errors(self, sizes: Array) -> Array:
@@ -96,9 +126,9 @@ class DenseResolvent(Resolvent):
 
     inverse: Array
 
-    def factorise(self, shift: Array) -> Self:
+    def _factorise_in_units(self, shift: Array, sizes: Array) -> Self:
         matrix = jnp.where(self._is_diagonal, shift, 0) - self.values
-        return self.replace(shift=shift, inverse=invert(matrix))
+        return self.replace(shift=shift, inverse=sizes[:, None] * invert(matrix * sizes[None]))
 
     def propagate_errors(self, sizes: Array) -> Array:
         return matvec(jnp.abs(self.inverse), sizes)
@@ -122,9 +152,11 @@ class SparseResolvent(Resolvent):
 
     factors: Factors
 
-    def factorise(self, shift: Array) -> Self:
+    def _factorise_in_units(self, shift: Array, sizes: Array) -> Self:
         values = add_at(-self.values, self._diagonal, shift + jnp.zeros_like(self.factors.rows))
-        return self.replace(shift=shift, factors=Factors.of(self.factors.sparsity, values))
+        return self.replace(
+            shift=shift, factors=Factors.in_units(self.factors.sparsity, values, sizes)
+        )
 
     def propagate_errors(self, sizes: Array) -> Array:
         """Take the larger of two solves: with errors of one sign, and of random signs."""

@@ -103,8 +103,8 @@ def zero_nonfinite(values: Array) -> Array:
 def fill_unknown_sizes(sizes: Array) -> Array:
     """Replace sizes that are zero or not finite by the geometric mean of the others, or by 1."""
     known = (sizes > 0) & (sizes < jnp.inf)
-    logs, count = jnp.log(jnp.where(known, sizes, 1)), jnp.sum(known, dtype=sizes.dtype)
-    return jnp.where(known, sizes, jnp.exp(jnp.sum(logs) / one_if_zero(count)))
+    logs, count = sums(jnp.log(jnp.where(known, sizes, 1)), known.astype(sizes.dtype))
+    return jnp.where(known, sizes, jnp.exp(logs / one_if_zero(count)))
 
 
 def norms(*vectors: Array) -> tuple[Array, ...]:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, cast
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn._jax.checks import require_positive, require_size
+from jaxqn._jax.checks import require_flag, require_positive, require_size
 from jaxqn._jax.pytree import static
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._solver.fallbacks import new_fallback
@@ -42,8 +42,7 @@ class Auto(Strategy):
     fallback: bool = static(default=True)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.fallback, bool):
-            raise TypeError(f"fallback must be True or False, got {self.fallback!r}.")
+        require_flag("fallback", self.fallback)
 
     @property
     def _has_fallback(self) -> bool:

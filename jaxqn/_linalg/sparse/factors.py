@@ -54,6 +54,13 @@ class Factors(Record):
         return Factors(jnp.bool_(True), values, rows, columns, parts, sparsity)
 
     @staticmethod
+    def in_units(sparsity: Sparsity, values: Array, units: Array) -> "Factors":
+        """Factorise with the columns scaled by the `units` of the unknowns, which changes
+        pivots."""
+        factors = Factors.of(sparsity, values * take(units, sparsity.pattern.columns))
+        return factors.replace(values=values, columns=units * factors.columns)
+
+    @staticmethod
     def placeholder(sparsity: Sparsity, dtype: Any) -> "Factors":
         """Return zeros with the shapes of the factors, marked as not valid."""
         values = jax.ShapeDtypeStruct((len(sparsity.pattern),), dtype)

@@ -48,6 +48,8 @@ _SPARE_STEPS = 10
 _STILL_FAR = 1e-3
 # Sparse factors are quicker than a search that needs this many steps for each digit of ‖F‖.
 _STEPS_PER_DIGIT = 12
+# With these values of the option `jacobian`, B₀ does not come from a true Jacobian.
+_GUESSES = "auto", "identity"
 
 
 class ScaleFreeSearch(Record):
@@ -115,7 +117,7 @@ class ScaleFreeSearch(Record):
         gives_up = is_beyond_repair(search.rejections, search.progress.idle, n) | ~(pair.length > 0)
         if plan.storage == "dense":
             gives_up |= converges_slowly(it.num_steps, full, size, n)
-            if _is_first_model_a_guess(problem) and n <= _FEW_UNKNOWNS:
+            if plan.jacobian in _GUESSES and n <= _FEW_UNKNOWNS:
                 gives_up |= has_set_off_uphill(it.num_steps, ratio)
         it = it.enter(Phase.STUCK, gives_up)
 
@@ -156,7 +158,8 @@ def converges_slowly(num_steps: Array, full_length: Array, size: Array, n: int) 
 def has_set_off_uphill(num_steps: Array, ratio: Array) -> Array:
     """Return whether one of the first three trials has raised ‖F‖, by the factor `ratio` > 1.
 
-    A guessed B₀ is then poor. In a system with many roots, as one with sines, going on with it
+    B₀ is then poor, be it a guess or a warm start from a solve that had little to learn. In a
+    system with many roots, as one with sines, going on with it
     tends to lead to a distant root. With few unknowns, a Jacobian is a cheap way to avoid that.
     """
     return (num_steps <= _FIRST_STEPS) & (ratio > 1)
@@ -174,4 +177,4 @@ def is_slower_than_factorising(num_steps: Array, least_norm: Array, first_norm: 
 def _is_first_model_a_guess(problem: Problem) -> bool:
     """Return whether B₀ is a multiple of the identity, and so knows nothing of the coupling."""
     has_help = problem.plan.warm_started or problem.preconditioner is not None
-    return problem.plan.jacobian in ("auto", "identity") and not has_help
+    return problem.plan.jacobian in _GUESSES and not has_help

@@ -70,6 +70,6 @@ _MESSAGES = {
     ),
     Status.NO_REST: (
         "No rest was reached: x oscillates, wanders or blows up, or needs more steps. Raise "
-        "max_steps, or use jaxqn.solve for a steady state that need not attract."
+        "max_steps, or pass stable=False to also accept a steady state that repels."
     ),
 }

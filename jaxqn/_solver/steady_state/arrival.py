@@ -9,10 +9,12 @@ also keeps the baseline at the peaks of the trajectory. These rules are our own.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._jax.loops import when
 from jaxqn._linalg.resolvent import Resolvent
 from jaxqn._linalg.vectors import max_norm, norm, one_if_zero, reduce_axis
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Point, Problem
+from jaxqn._solver.state.thresholds import RUNAWAY_GROWTH
 from jaxqn._solver.steady_state.error_control import TrajectoryHistory
 from jaxqn._solver.termination import stopping
 
@@ -46,10 +48,36 @@ def test_if_steady(
     base_f = _peak_rates(it, before, histories, resolvent)
     it = it.replace(moving_baseline=Point.at(base_x, base_f, it.baseline.aux))
     it = it.with_direction(jnp.where(tends_to_zero, -x, s))
+    return test_if(problem, it, is_steady, rounding, resolvent)
+
+
+def test_if(
+    problem: Problem, it: Iterate, is_steady: Array, rounding: Array, resolvent: Resolvent
+) -> Iterate:
+    """Run the root test if the motion `is_steady`, or if F is zero."""
+    is_zero, size = it.point.norm == 0, norm(it.point.x)
+    it = when(is_steady | is_zero, lambda it: _trust_if_held(it, rounding, resolvent), it)
     # The length of the step is no guide here, so `test_if_converged` gets one that says the result.
-    size = norm(x)
-    step = jnp.where(it.point.norm == 0, 0, jnp.where(is_steady, limits.eps * size, jnp.inf))
+    step = jnp.where(is_zero, 0, jnp.where(is_steady, problem.plan.eps * size, jnp.inf))
     return stopping.test_if_converged(problem, it, size, step, was_idle=is_steady)
+
+
+def _trust_if_held(it: Iterate, rounding: Array, resolvent: Resolvent) -> Iterate:
+    """Tell the root test if the rates hold x where it is, however far it has come.
+
+    A drift can carry x so far that its rate is lost in rounding, so the root test doubts entries
+    that have grown tenfold. But a drift runs along the null space of J. Such an entry is trusted if
+    a long step in time would undo half of a displacement from x₀ to x. That step is as long as it
+    can be without `rounding` moving such an entry by over ⅛ of its size.
+    """
+    x, x0 = it.point.x, it.start.x
+    has_grown = jnp.abs(x) > RUNAWAY_GROWTH * jnp.abs(x0)
+    share = max_norm(jnp.where(has_grown, 8 * rounding / one_if_zero(jnp.abs(x)), 0))
+    resolvent = resolvent.factorise(resolvent.shift * one_if_zero(share), x)
+    is_held = 2 * jnp.abs(resolvent.null_part(x - x0)) <= jnp.abs(x)
+    is_trusted = reduce_axis(jnp.logical_and, is_held | ~has_grown)
+    step = jnp.where(is_trusted, it.num_steps, -1)
+    return it.replace(monitor=it.test_monitor.replace(last_trusted_step=step))
 
 
 def _is_decay_over(

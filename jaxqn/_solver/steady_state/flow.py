@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn._jax.checks import require_fraction
-from jaxqn._linalg.resolvent import DenseResolvent, SparseResolvent
+from jaxqn._jax.checks import require_flag, require_fraction
+from jaxqn._jax.pytree import static
+from jaxqn._linalg.resolvent import DenseResolvent, Resolvent, SparseResolvent
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._linalg.sparse.pattern import Pattern
 from jaxqn._linalg.vectors import zero_nonfinite
@@ -17,6 +18,7 @@ from jaxqn._solver.jacobian.sparse_evaluation import SparseJacobianStage
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Plan
 from jaxqn._solver.state.stage import Fallback, Strategy
+from jaxqn._solver.steady_state.newton_attempts import NewtonAttempts
 from jaxqn._solver.steady_state.time_stepping import TimeStepper
 
 # The budget of steps at the default accuracy. It is enough for a spiral that loses a tenth of its
@@ -27,14 +29,19 @@ _DIFFERENCE_PER_STEP = 1 / 16
 
 
 class Flow(Strategy):
-    """Follow dx/dt = F(x) to a steady state, with a relative error of `accuracy` in each step."""
+    """Follow dx/dt = F(x) to a steady state, with a relative error of `accuracy` in each step.
+
+    Unless the state must be `stable`, Newton's method is tried too, at the start and on the way.
+    """
 
     _factorises_every_step: ClassVar[bool] = True
 
     accuracy: ArrayLike = _DEFAULT_ACCURACY
+    stable: bool = static(default=True)
 
     def __post_init__(self) -> None:
         require_fraction("accuracy", self.accuracy)
+        require_flag("stable", self.stable)
 
     @property
     def _has_fallback(self) -> bool:
@@ -44,13 +51,17 @@ class Flow(Strategy):
         self, x: Array, plan: Plan, factors: Factors | None
     ) -> tuple[JacobianStage[Any], Fallback[Any]]:
         zero = jnp.zeros((), x.dtype)
+        jacobian: JacobianStage[Any]
+        resolvent: Resolvent
         if plan.sparsity is None:
-            dense = _DenseFlowJacobian.placeholder(x)
-            zeros = dense.matrix.entries
-            return dense, TimeStepper.placeholder(DenseResolvent(zeros, zero, zeros), x)
-        factors = Factors.placeholder(plan.sparsity, x.dtype)
-        resolvent = SparseResolvent(factors.values, zero, factors)
-        return _SparseFlowJacobian.holding(factors, x), TimeStepper.placeholder(resolvent, x)
+            jacobian = _DenseFlowJacobian.placeholder(x)
+            resolvent = DenseResolvent(jacobian.matrix.entries, zero, jacobian.matrix.entries)
+        else:
+            factors = Factors.placeholder(plan.sparsity, x.dtype)
+            jacobian = _SparseFlowJacobian.holding(factors, x)
+            resolvent = SparseResolvent(factors.values, zero, factors)
+        stepper = TimeStepper.placeholder(resolvent, x)
+        return jacobian, stepper if self.stable else NewtonAttempts.placeholder(stepper, x)
 
     def _extend_iterate(self, it: Iterate) -> Iterate:
         """Give the iterate a baseline of its own, which `arrival.py` keeps at the peaks."""

@@ -32,6 +32,7 @@ from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.steady_state import arrival, rosenbrock
 from jaxqn._solver.steady_state.error_control import ErrorEstimate, TimeStep, TrajectoryHistory
+from jaxqn._solver.steady_state.step_rounding import ROUNDINGS, drift_ratio, rounding_of_step
 
 if TYPE_CHECKING:
     from jaxqn._solver.steady_state.flow import Flow
@@ -42,10 +43,9 @@ _FIRST_STEP = 0.03
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.1, 6
 # A new h needs new sparse factors, so it is kept unless it could grow by this factor.
 _GROWTH_WORTH_FACTORS = 1.5
+
 # The most steps on one Jacobian.
 _MOST_STEPS_PER_JACOBIAN = 10
-# The rounding error of an equation, as a multiple of ε times its terms |J||x| + |F|.
-_ROUNDINGS = 8
 
 
 class TimeStepper(Record):
@@ -63,6 +63,7 @@ class TimeStepper(Record):
         scales: The scales of the entries in this step's error test.
         age: The steps since the last true Jacobian, or −1 while a new one is awaited.
         was_rejected: Whether the last step was rejected.
+
     """
 
     resolvent: Resolvent
@@ -153,20 +154,20 @@ class TimeStepper(Record):
         h = jnp.clip(h, kind.tiny / kind.eps, kind.eps / kind.tiny)
 
         def factorise(resolvent: Resolvent) -> Resolvent:
-            return resolvent.factorise(1 / (rosenbrock.GAMMA * h))
+            return resolvent.factorise(1 / (rosenbrock.GAMMA * h), x)
 
         if problem.plan.sparsity is None:
             resolvent = factorise(resolvent)
         else:
             resolvent = when(is_new | (h != self.h), factorise, resolvent)
-        from_f = resolvent.propagate_errors(resolvent.terms(x) + jnp.abs(f))
+
         return it, self.replace(
             resolvent=resolvent,
             history=select(is_first, TrajectoryHistory.begin(x, f), self.history),
             h=h,
             stage_index=jnp.zeros_like(self.stage_index),
             stages=tuple(map(jnp.zeros_like, self.stages)),
-            rounding=_ROUNDINGS * problem.plan.eps * (from_f + jnp.abs(x)),
+            rounding=rounding_of_step(resolvent, it.point, problem.plan.eps),
             age=jnp.maximum(self.age, 0),
         )
 
@@ -204,8 +205,9 @@ class TimeStepper(Record):
             is_autocatalytic=self.resolvent.diagonal() > 0,
         )
         estimate = self.history.estimate_error(it.point, step, accuracy)
-        drift = self._drift_of_totals(step.x - it.point.x, estimate.scales, problem.plan.eps)
-        estimate = estimate._replace(ratio=jnp.maximum(estimate.ratio, drift / accuracy))
+        x, eps = it.point.x, problem.plan.eps
+        drift = drift_ratio(self.resolvent, x, step.x - x, estimate.scales, accuracy, eps)
+        estimate = estimate._replace(ratio=jnp.maximum(estimate.ratio, drift))
         passes = (estimate.ratio <= 1) & reduce_axis(jnp.logical_and, jnp.isfinite(step.x))
         stepper = self.replace(
             growth=self._next_growth(problem.plan, it, estimate, passes),
@@ -215,17 +217,6 @@ class TimeStepper(Record):
         end = jnp.where(self.history.first_to_change_sign(estimate.history), 0, step.x)
         return select(passes, (it.request(Phase.TIME_STEP_END, end), stepper), stepper._reject(it))
 
-    def _drift_of_totals(self, s: Array, scales: Array, eps: float) -> Array:
-        """Return the relative change in conserved totals that rounding in J causes in the step s.
-
-        It is about ε |(I / (γh) − J)⁻¹| |J| |s|, which grows with h, and which the embedded method
-        does not see. A total is as large as the entries that the step mixes, even if one is zero.
-        """
-        resolvent = self.resolvent
-        drift = eps * resolvent.propagate_errors(resolvent.terms(s))
-        totals = jnp.maximum(scales, resolvent.shift * resolvent.propagate_errors(scales))
-        return max_norm(drift / totals)
-
     def _next_growth(
         self, plan: Plan, it: Iterate, estimate: ErrorEstimate, passes: Array
     ) -> Array:
@@ -233,7 +224,7 @@ class TimeStepper(Record):
         growth = jnp.clip(_SAFETY / jnp.cbrt(estimate.ratio), _MOST_SHRINKING, _MOST_GROWTH)
         growth = jnp.where(growth > 0, growth, _MOST_SHRINKING)  # The ratio may be NaN.
         # Once only rounding errors move x, longer steps would just make the conserved totals drift.
-        moves = max_norm(it.query - it.point.x) > _ROUNDINGS * plan.eps * max_norm(it.query)
+        moves = max_norm(it.query - it.point.x) > ROUNDINGS * plan.eps * max_norm(it.query)
         growth = jnp.where((estimate.motion == 0) & moves, 1 / 2, growth)
         growth = jnp.where(self.was_rejected | ~passes, jnp.minimum(growth, 1), growth)
         if plan.sparsity is None:

@@ -18,7 +18,7 @@ _ACCURACY = 1e-3
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def _solve(f: Callable[..., Array], x0: Array, args: Any, stable: bool = True) -> jaxqn.Solution:
-    return jax.vmap(functools.partial(jaxqn.steady_state, f))(x0, args)
+    return jax.vmap(functools.partial(jaxqn.steady_state, f, stable=stable))(x0, args)
 
 
 def _modification_cycle(x: Array, rates: Array) -> Array:
@@ -42,7 +42,11 @@ def enzyme_cycles(random: np.random.Generator, count: int, dtype: Any) -> Verdic
     sol = _solve(_modification_cycle, x0, (rates,))
     x = np.asarray(sol.x, float)
     keeps_totals = np.abs(x @ _CYCLE_TOTALS.T / (x0 @ _CYCLE_TOTALS.T) - 1) <= _ACCURACY
-    balances = np.abs(rates[:, 4] * x[:, 4] / (rates[:, 5] * x[:, 5]) - 1) <= _ACCURACY
+    net, turnover = (
+        rates[:, 4] * x[:, 4] - rates[:, 5] * x[:, 5],
+        (rates[:, [1, 3]] + rates[:, 4:]) * x[:, 4:],
+    )
+    balances = np.abs(net) <= eps(dtype) ** 0.5 * turnover.sum(axis=1)
     return Verdicts(np.ones(count, bool), sol.success, keeps_totals.all(axis=1) & balances)
 
 
