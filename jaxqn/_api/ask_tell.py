@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqn._api.hidden_nans import hide_nans, reveal_nans
 from jaxqn._api.results import Solution, State
 from jaxqn._drivers import host
 from jaxqn._drivers.task import Outcome, Task
@@ -18,6 +19,7 @@ from jaxqn._frontend.options import Options
 from jaxqn._frontend.settings import OptionFunctions, Settings
 from jaxqn._jax.debug_modes import without_debug_modes
 from jaxqn._jax.layout import Layout, as_array, as_arrays
+from jaxqn._jax.sharding import replicated
 from jaxqn._jax.tracing.traced_function import is_traced
 from jaxqn._jax.user_trees import in_key_order
 from jaxqn._solver.solver import Solver
@@ -147,8 +149,10 @@ def _tell(state: State, residual: Any, aux: Any) -> State:
         solver = _map_aux(solver, lambda _: jax.tree.map(jnp.zeros_like, aux))
     solver = _map_aux(solver, lambda old: jax.tree.map(_widen_dtype, old, aux))
     aux = jax.tree.map(lambda new, old: new.astype(old.dtype), aux, solver.iterate.point.aux)
+    if not any(jax.typeof(solver.iterate.query).sharding.spec):
+        residual = replicated(residual)
     f = settings.layout.flatten(settings.layout.distribute(residual))
-    return state_of(settings, host.tell(settings.problem, solver, f, aux))
+    return state_of(settings, host.tell(settings.problem, reveal_nans(solver), f, aux))
 
 
 def _widen_dtype(old: Array, new: Array) -> Array:
@@ -174,4 +178,4 @@ def state_of(settings: Settings, solver: Solver) -> State:
     """Return the `State` that holds this solver, with its public fields filled in."""
     outcome, unflatten = Outcome.of(solver.iterate), settings.layout.unflatten
     solution = Solution._of(outcome, unflatten(outcome.x), unflatten(outcome.f), settings.layout)
-    return solution._with_solver(solver, _settings=settings)
+    return solution._with_solver(hide_nans(solver), _settings=settings)

@@ -97,7 +97,7 @@ def solution_of(call: Call, outcome: Outcome, rule: TangentRule | None = None) -
     )
     orders = system.unknowns.order, system.equations.order, system.aux_order
     x, residual, aux = map(in_key_order, (x, residual, aux), orders)
-    trace = outcome.trace
+    x, trace = system.sharded_like_x0(x), outcome.trace
     if trace is not None and callers_debug_modes().nans:
         trace = jax.tree.map(lambda a: jnp.where(a != a, -1, a), trace)
     return Solution._of(outcome.replace(trace=trace, aux=aux), x, residual, system.unknowns)

@@ -15,16 +15,20 @@ from jaxqn._frontend.blackbox import Blackbox
 from jaxqn._frontend.call import prepare
 from jaxqn._frontend.options import Options
 from jaxqn._frontend.system import Residual
-from jaxqn._jax.checks import require, require_pair, require_size
+from jaxqn._jax.checks import require, require_pair, require_size, warn
 from jaxqn._jax.debug_modes import without_debug_modes
 from jaxqn._jax.layout import Layout, as_arrays
 from jaxqn._jax.pytree import Frozen
-from jaxqn._jax.tracing.traced_function import TracedFunction, without_tangents
+from jaxqn._jax.tracing.traced_function import TracedFunction, is_traced, without_tangents
 from jaxqn._jax.user_trees import in_key_order, user_map
-from jaxqn._solver.state.status import Status
+from jaxqn._solver.state.status import ConvergenceWarning, Status
 from jaxqn._solver.strategies import TrustRegion
 
 _STARTS_PER_UNKNOWN = 64
+_NEVER_FINITE = (
+    "F is NaN or infinite at every start, so no root could be found. Give a box within the domain "
+    "of F."
+)
 
 
 class Roots(Frozen):
@@ -117,6 +121,8 @@ def find_roots(
         return sol.x, sol.residual, sol.aux
 
     found, (values, aux) = run_compiled(call, search)
+    if not is_traced(found) and not found.has_finite_start:
+        warn(_NEVER_FINITE, ConvergenceWarning)
     results = jax.vmap(root)(found.x, values, aux, jnp.arange(max_roots) < found.count)
     orders = call.system.unknowns.order, call.system.equations.order, call.system.aux_order
     x, residual, aux = map(in_key_order, results, orders)

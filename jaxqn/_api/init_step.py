@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._api.dispatch import host_loop_for, run_compiled, solution_of
+from jaxqn._api.hidden_nans import hide_nans, reveal_nans
 from jaxqn._api.results import State
 from jaxqn._drivers import loop
 from jaxqn._drivers.task import Outcome, Task
@@ -57,13 +58,13 @@ def step(f: Callable[..., Any], state: State, args: Any = (), **options: Any) ->
 
 def _take_steps(call: Call, solver: Solver, steps: int) -> State:
     """Let the solver take this many `steps`, and return its state. With 0, it gets as far as B₀."""
-    task = call.task
+    task, solver = call.task, reveal_nans(solver)
     if (host := host_loop_for(call)) is None:
         solver = run_compiled(call, _drive, solver, np.int32(steps))
     else:
         solver = host.drive(task, solver, solver.iterate.num_steps + steps)
     return solution_of(call, _current_outcome(solver.iterate))._with_solver(
-        solver,
+        hide_nans(solver),
         _signature=Signature.of(task.problem),
         _order=call.system.unknowns.order,
     )

@@ -26,6 +26,7 @@ from jaxqn._jax.checks import require_size
 from jaxqn._jax.debug_modes import without_debug_modes
 from jaxqn._jax.layout import as_arrays, broadcast_prefix, namespace
 from jaxqn._jax.pytree import take_leaves
+from jaxqn._jax.sharding import explicit_shardings
 from jaxqn._jax.tracing.traced_function import inside_jit, is_traced
 from jaxqn._jax.user_trees import in_key_order, key_order
 from jaxqn._solver.state.problem import KEPT_BYTES
@@ -75,8 +76,16 @@ def solve_batch(
     if progress:
         require_tqdm()
     lanes, assemble = _batch_first(as_arrays(x0, "x0"), args, checked.warm_start, in_axes)
-    batch = _Batch(f, checked, assemble, len(lanes[0]), chunk_size, progress, threads)
-    solution = batch.split(lanes, mesh) if mesh is not None and batch.size else batch.solve(lanes)
+    batch = _Batch(f, checked, assemble, lanes[0].shape[0], chunk_size, progress, threads)
+    is_split = any(sharding and sharding.spec[0] for sharding in explicit_shardings(lanes))
+    if mesh is None and is_split and not (present := jax.sharding.get_abstract_mesh()).empty:
+        solution = batch.split(lanes, present)
+    elif mesh is not None and batch.size:
+        if not isinstance(mesh, Mesh):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
+        solution = batch.split(lanes, mesh)
+    else:
+        solution = batch.solve(lanes)
     return warn_of_failure(in_key_order(solution, batch.orders[-1]))
 
 
@@ -102,8 +111,10 @@ def _batch_first(x0: Any, args: Any, warm: Any, in_axes: Any) -> tuple[list[Any]
     leaves, order = jax.tree.leaves(inputs), key_order(inputs)
     mapped = [axis is not None and _has_numbers(a) for a, axis in zip(leaves, axes, strict=True)]
     lanes = [_axis_first(leaves[i], axes[i]) for i in np.flatnonzero(mapped)]
-    if len(sizes := set(map(len, lanes))) != 1:
-        raise ValueError(f"solve_batch needs batch axes of one size, got sizes {sorted(sizes)}.")
+    if len(sizes := {lane.shape[0] for lane in lanes}) != 1:
+        raise ValueError(
+            f"solve_batch needs batch axes of one size, got sizes {sorted(sizes, key=str)}."
+        )
     rebuild = take_leaves(inputs, mapped)[1]
 
     def assemble(lane: list[Any]) -> tuple[Any, Any, Any]:
@@ -173,7 +184,8 @@ class _Batch:
         call = prepare(Residual(self.f, options.has_aux), x0, args, options)
         plan, context = call.task.problem.plan, call.context
         numbers = plan.model_size(context.n) + plan.keeps_factors * plan.factors_size
-        keep = self.size * numbers * context.itemsize <= KEPT_BYTES
+        is_sized = not jax.export.is_symbolic_dim(self.size)
+        keep = is_sized and self.size * numbers * context.itemsize <= KEPT_BYTES
         schedule = BatchSchedule(self.chunk_size, keep, self.size if self.progress else None)
 
         def driver(task: Task) -> Outcome:
@@ -184,10 +196,8 @@ class _Batch:
         self.orders[:] = [key_order(solution)]
         return solution if keep else dataclasses.replace(solution, _warm=None)
 
-    def split(self, lanes: list[Any], mesh: Mesh) -> Solution:
+    def split(self, lanes: list[Any], mesh: Any) -> Solution:
         """Give each device an equal share, padded with copies of the last system."""
-        if not isinstance(mesh, Mesh):
-            raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
         if jax.sharding.get_abstract_mesh().empty:
             # Outside `jax.set_mesh`, the caller's arrays carry no explicit sharding.
             mesh = Mesh(mesh.devices, mesh.axis_names)

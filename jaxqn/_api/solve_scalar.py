@@ -1,6 +1,7 @@
 """`solve_scalar`. The search is in `_solver/scalar`, and its loops in `_drivers/scalars.py`."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -20,7 +21,13 @@ from jaxqn._frontend.system import Residual
 from jaxqn._jax.checks import require
 from jaxqn._jax.debug_modes import without_debug_modes
 from jaxqn._jax.layout import as_arrays, namespace
-from jaxqn._jax.sharding import Axes, mark_varying, trace_with_all_axes
+from jaxqn._jax.sharding import (
+    Axes,
+    explicit_shardings,
+    mark_varying,
+    trace_with_all_axes,
+    with_shardings,
+)
 from jaxqn._jax.tracing.callback import with_original_errors
 from jaxqn._jax.tracing.traced_function import (
     TracedFunction,
@@ -88,13 +95,21 @@ def _check_arguments(
         raise TypeError("solve_scalar needs a start x0, a bracket, or both.")
     if bracket is not None and bounds is not None:
         raise TypeError("A bracket is its own bounds. Give one or the other.")
-    name, ends = ("bounds", bounds or (None, None)) if bracket is None else ("bracket", bracket)
-    if not hasattr(ends, "__len__") or len(ends) != 2:
+    name, ends = (
+        ("bounds", (None, None) if bounds is None else bounds)
+        if bracket is None
+        else ("bracket", bracket)
+    )
+    is_sequence = isinstance(ends, Sequence) or getattr(ends, "ndim", 0) > 0
+    if not is_sequence or len(ends) != 2:
         raise TypeError(f"{name} must be a pair (lower, upper), got {ends!r}.")
     lower, upper = (-np.inf if ends[0] is None else ends[0]), np.inf if ends[1] is None else ends[1]
+    if isinstance(x0, tuple) and len(x0) == 2:
+        raise TypeError(
+            f"x0 is the pair {x0!r}. Give a bracket as bracket=..., or starts as an array."
+        )
     xp = namespace((x0, lower, upper))
-    # Python's numbers stay weak, so that they take the dtype of the arrays.
-    arrays = [p if np.isscalar(p) or p is None else as_arrays(p, name) for p in (x0, lower, upper)]
+    arrays = [_one_array(*pair) for pair in ((x0, "x0"), (lower, name), (upper, name))]
     dtype = jnp.result_type(1.0, *(a for a in arrays if a is not None))
     if dtype.kind == "c":
         raise TypeError("solve_scalar needs real numbers. For a complex unknown, use jaxqn.solve.")
@@ -121,10 +136,22 @@ def _check_arguments(
     )
 
 
+def _one_array(value: Any, name: str) -> Any:
+    """Return `value` as an array. None stays, and so does a number, to take the arrays' dtype."""
+    if value is None or isinstance(value, int | float | complex | np.number):
+        return value
+    array = as_arrays(value, name)
+    if not hasattr(array, "dtype"):
+        raise TypeError(
+            f"{name} must be a number or an array, got {value!r}. For a pytree, use jaxqn.solve."
+        )
+    return array
+
+
 def _broadcast(problems: ScalarProblems, *shapes: tuple[int, ...]) -> ScalarProblems:
     """Broadcast all settings to one shape, which the further `shapes` also broadcast to."""
     try:
-        shape = np.broadcast_shapes(*shapes, *(a.shape for a in jax.tree.leaves(problems)))
+        shape = jnp.broadcast_shapes(*shapes, *(a.shape for a in jax.tree.leaves(problems)))
     except ValueError as error:
         raise ValueError(
             f"x0, the ends, the tolerances and F must broadcast to one shape: {error}"
@@ -133,25 +160,39 @@ def _broadcast(problems: ScalarProblems, *shapes: tuple[int, ...]) -> ScalarProb
 
 
 def _trace(
-    f: Callable[..., Any], args: Args, problems: ScalarProblems, axes: Axes
+    f: Callable[..., Any], args: Args, problems: ScalarProblems, axes: Axes, is_retry: bool = False
 ) -> tuple[TracedFunction, ScalarProblems]:
-    """Trace f, and again if its result shows that x needs a larger shape."""
-    problems, results = mark_varying(_broadcast(problems), axes), []
+    """Trace f, and once more if its result shows that x needs a larger shape or a sharding."""
+    problems, results = mark_varying(_split_alike(_broadcast(problems)), axes), []
 
     def residual(x: Array, *args: Any) -> tuple[Array]:
         results.append(_real(as_arrays(f(x, *args), "The result of f")))
         return mark_varying((jnp.asarray(results[-1], x.dtype),), axes)
 
     function = trace_with_args(residual, problems.lower, args, lifted="fciu")[0]
-    if (wider := _broadcast(problems, results[-1].shape)).lower.shape != problems.lower.shape:
-        return _trace(f, args, wider, axes)
+    wider = _split_alike(_broadcast(problems, results[-1].shape), results[-1])
+    kinds = ((p.lower.shape, explicit_shardings(p.lower)) for p in (wider, problems))
+    if not is_retry and operator.ne(*kinds):
+        return _trace(f, args, wider, axes, is_retry=True)
     _require_elementwise(results[-1].shape, problems)
     return function, problems.replace(eps=max(problems.eps, float(np.finfo(results[-1].dtype).eps)))
 
 
+def _split_alike(problems: ScalarProblems, result: Any = None) -> ScalarProblems:
+    """Give all settings the sharding of the first of them, or of F's `result`, that has one."""
+    has_shape = result is not None and result.shape == problems.lower.shape
+    sharding = next(
+        filter(None, explicit_shardings((problems, result if has_shape else None))), None
+    )
+    return with_shardings(problems, [sharding] * len(jax.tree.leaves(problems)))
+
+
 def _require_elementwise(shape: tuple[int, ...], problems: ScalarProblems) -> None:
     if shape != problems.lower.shape:
-        raise ValueError(f"f must be elementwise, but returns {shape} for {problems.lower.shape}.")
+        raise ValueError(
+            f"f must be elementwise, but returns the shape {shape} for an x of shape "
+            f"{problems.lower.shape}. Return a value for each entry of x, in that shape."
+        )
 
 
 def _real(value: Any) -> Any:

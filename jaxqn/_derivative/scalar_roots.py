@@ -3,13 +3,17 @@
 The Jacobian is diagonal, so one product with a vector of ones gives all slopes F′, and
 
     dx = −((∂F/∂p) dp) / F′.
+
+In reverse mode, an entry that has failed, or that the loss ignores, has the weight zero. Its
+partial derivatives may be NaN, or its slope zero, and neither must reach a parameter that it shares
+with other entries.
 """
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._derivative.implicit import nonzero_tangents, require_modes
 from jaxqn._derivative.tangents import tangents_of
@@ -19,8 +23,7 @@ from jaxqn._jax.tracing.traced_function import TracedFunction
 
 @jax.custom_jvp
 def elementwise_roots(function: TracedFunction, x: Array, success: Array) -> Array:
-    """Return x, with that derivative in the entries that are a `success`, and zero in the
-    others."""
+    """Return x, with that derivative in the entries that are a `success`, and zero elsewhere."""
     return x
 
 
@@ -29,19 +32,28 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     function, x, success = primals[0], elementwise_roots(*primals), primals[2]
     reverse = require_modes(function, x) == ("reverse",)
     slope = product_with_jacobian(function, x, reverse)(jnp.ones_like(x))
-    slope = jnp.where(success, slope, 1)
-    (moving, changes), df = nonzero_tangents(tangents[0]), jnp.zeros_like(x)
+    (moving, changes), dx = nonzero_tangents(tangents[0]), jnp.zeros_like(x)
     for place, change in zip([i for i, moves in enumerate(moving) if moves], changes, strict=True):
-        only = tuple(i == place for i in range(len(moving) + 1))
-        if change.shape == ():
-            # A scalar parameter is shared by all entries. A failed entry's partial derivative may
-            # be NaN, so it is masked before it meets the tangent.
-            (partial,) = tangents_of(residual_of, (function, x), only, [jnp.ones_like(change)])
-            df += jnp.where(success, partial, 0) * change.astype(x.dtype)
-        else:
-            (whole,) = tangents_of(residual_of, (function, x), only, [change])
-            df += jnp.where(success, whole, 0)
-    return x, -df / slope
+        inputs, only = (function, x), tuple(i == place for i in range(len(moving) + 1))
+        (df,) = tangents_of(residual_of, inputs, only, [change], finite=True)
+        # A partial derivative that is infinite at a root is left out of df, and put back here.
+        parameter = jax.tree.leaves(function)[place]
+        (whole,) = tangents_of(
+            residual_of, lax.stop_gradient(inputs), only, [jnp.ones_like(parameter)]
+        )
+        divisor = jnp.where(success, jnp.where(jnp.isfinite(whole), slope, 0), 1)
+        dx -= _divide(jnp.where(success, df, 0), divisor)
+    return x, dx
+
+
+def _divide(df: Array, slope: Array) -> Array:
+    """Return df / slope. In reverse mode, a weight of zero gives zero whatever the slope is."""
+    return lax.custom_linear_solve(
+        lambda v: slope * v,
+        df,
+        solve=lambda _, b: b / slope,
+        transpose_solve=lambda _, weight: jnp.where(weight == 0, 0, weight / slope),
+    )
 
 
 elementwise_roots.defjvp(_jvp, symbolic_zeros=True)

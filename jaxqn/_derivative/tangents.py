@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -23,6 +24,7 @@ from jaxqn._jax.sharding import match_varying_axes
 from jaxqn._jax.tracing.autodiff import modes_of, residual_of
 from jaxqn._jax.tracing.linear_map import Map, linear_map
 from jaxqn._jax.tracing.traced_function import TracedFunction
+from jaxqn._linalg.vectors import zero_nonfinite
 
 # The number of entries of such a product that are computed at once.
 _BATCH = 64
@@ -61,10 +63,13 @@ def tangents_of(
     inputs: Any,
     moving: tuple[bool, ...],
     changes: list[Array],
+    finite: bool = False,
 ) -> list[Array]:
     """Return the change in `function(inputs)`, for these `changes` in the leaves flagged `moving`.
 
-    `function` must not close over a traced value, and its results must be real or complex.
+    `function` must not close over a traced value, and its results must be real or complex. With
+    `finite`, the partial derivative of any one operation counts as zero where it is NaN or
+    infinite.
     """
     leaves, structure = jax.tree.flatten(inputs)
 
@@ -77,15 +82,31 @@ def tangents_of(
         return jax.jvp(moved, (values,), (changes,))[1]
 
     def pull(leaves: list[Array], weights: list[Array]) -> list[Array]:
-        return jax.vjp(*of_moving(leaves))[1](weights)[0]
+        product = jax.vjp(*of_moving(leaves))[1]
+        return (_with_finite_factors(product) if finite else product)(weights)[0]
 
     modes = modes_of(function, inputs, moving)
+    if finite and len(modes) == 2:
+        return _with_finite_factors(jax.linearize(*of_moving(leaves))[1])(changes)
     if len(modes) != 1:
         return push(leaves, changes)
     kinds, types = list(map(jax.typeof, changes)), jax.make_jaxpr(function)(inputs).out_avals
     if modes == ("forward",):
         return linear_map(push, functools.partial(_transpose, push, kinds), leaves, changes, types)
     return linear_map(functools.partial(_transpose, pull, types), pull, leaves, changes, types)
+
+
+def _with_finite_factors(product: Any) -> Any:
+    """Replace NaN and infinity by zero in the values that a result of `linearize` or `vjp`
+    holds."""
+
+    def cleaned(value: Any) -> Any:
+        is_inexact = isinstance(value, Array | np.ndarray) and jnp.issubdtype(
+            value.dtype, jnp.inexact
+        )
+        return zero_nonfinite(value) if is_inexact else value
+
+    return jax.tree.map(cleaned, product)
 
 
 def jacobian_product(inputs: tuple[TracedFunction, Array, Array]) -> list[Array]:
@@ -137,7 +158,9 @@ def _transpose(
 
     def entry(index: Array) -> Array:
         images = product(leaves, joined(flat.at[index].set(1), 1))
-        terms = (jnp.sum(a * b).real for a, b in zip(images, weights, strict=True))
+        terms = (
+            jnp.sum(jnp.where(b == 0, 0, a) * b).real for a, b in zip(images, weights, strict=True)
+        )
         return sum((term.astype(flat.dtype) for term in terms), jnp.zeros((), flat.dtype))
 
     indices, chunk = jnp.arange(flat.size), min(_BATCH, flat.size)

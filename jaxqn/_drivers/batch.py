@@ -45,8 +45,7 @@ def _vmap_rule(task: Task, mapped: tuple[bool, ...]) -> Outcome:
                 "f draws from an rbg key that differs between systems, so under vmap its numbers "
                 "depend on the batch. Use threefry keys, or draw outside f and pass the numbers."
             )
-    # Chunks of a sharded batch would move data between devices.
-    if chunks.is_sharded(task) or not len(take_leaves(task, mapped)[0][0]):
+    if chunks.must_stay_whole(task) or not len(take_leaves(task, mapped)[0][0]):
         return chunks.plain_vmap(functools.partial(loop.solve, vmapped=True))(task, mapped)
     return _solve_in_blocks(task, mapped)
 

@@ -22,7 +22,7 @@ from jaxqn._drivers import batch
 from jaxqn._drivers.task import Task
 from jaxqn._jax.caches import bounded_jit
 from jaxqn._jax.loops import while_loop
-from jaxqn._jax.pytree import Record, select
+from jaxqn._jax.pytree import Record
 from jaxqn._jax.tracing.traced_function import TracedFunction
 from jaxqn._linalg.vectors import one_if_zero
 from jaxqn._solver.state.status import Status
@@ -42,6 +42,7 @@ class RootSet(Record):
         rounds: The rounds so far.
         idle_rounds: The rounds since the last new root.
         num_evals: The evaluations of F in all solves.
+        has_finite_start: Whether F was finite at any start.
     """
 
     x: Array
@@ -50,19 +51,11 @@ class RootSet(Record):
     rounds: Array
     idle_rounds: Array
     num_evals: Array
+    has_finite_start: Array
 
     @property
     def full(self) -> Array:
         return self.count == len(self.x)
-
-    def nearest(self, point: Array, width: Array, excluded: Array | int = -1) -> Array:
-        """Return the row of the root nearest to `point`, other than the `excluded` row.
-
-        Distances are in the 1-norm, relative to the `width` of the box.
-        """
-        rows, distances = jnp.arange(len(self.x)), jnp.abs((self.x - point[None]) / width[None])
-        usable = (rows < self.count) & (rows != excluded)
-        return jnp.argmin(jnp.where(usable, distances.sum(axis=1), jnp.inf))
 
 
 @functools.lru_cache(maxsize=8)
@@ -86,18 +79,21 @@ def _choose_start(task: Task, known: RootSet, point: Array, draws: Array, lane: 
 
     After the first round, of every 16 lanes, four start beside a known root, two between two roots,
     and two near the origin. Distances range from the size of the box down to √ε of that, evenly in
-    their logarithm. The other lanes, and any whose choice is outside the box, start at the Sobol
-    point.
+    their logarithm. Near the origin, every second lane goes down to ε², in case the box is far too
+    large. The other lanes, and any whose choice is outside the box, start at the Sobol point.
     """
     (lower, upper), least = _box(task), task.problem.thresholds.jump
     width, signed = upper - lower, 2 * point - 1
     one, other = (draws[:2] * known.count.astype(draws.dtype)).astype(jnp.int32)
-    other = jnp.where(lane % 2 == 0, known.nearest(known.x[one], one_if_zero(width), one), other)
+    rows = jnp.arange(len(known.x), dtype=jnp.int32)
+    neighbour = _nearest(known.x, (rows < known.count) & (rows != one), known.x[one], width)
+    other = jnp.where(lane % 2 == 0, neighbour.astype(jnp.int32), other)
+    closest = jnp.where(lane % 2 == 0, least, task.problem.plan.eps**2).astype(point.dtype)
     share = 0.3 + 0.4 * draws[2]
     choices = [
         known.x[one] + width * signed * least ** draws[2],
         known.x[one] + share * (known.x[other] - known.x[one]),
-        task.problem.clip(0 * width) + width * jnp.sign(signed) * least ** jnp.abs(signed),
+        task.problem.clip(0 * width) + width * jnp.sign(signed) * closest ** jnp.abs(signed),
     ]
     kind = lane // 2 % 8
     chosen = jnp.where(kind < 2, choices[0], jnp.where(kind == 2, choices[1], choices[2]))
@@ -105,48 +101,65 @@ def _choose_start(task: Task, known: RootSet, point: Array, draws: Array, lane: 
     return jnp.where(usable & (task.problem.clip(chosen) == chosen), chosen, lower + width * point)
 
 
-def _add_distinct_roots(task: Task, known: RootSet, points: Array, is_new: Array) -> RootSet:
-    """Add the `points` flagged as `is_new`, except for copies of a known root or of each other.
+def _add_distinct_roots(task: Task, known: RootSet, points: Array, is_root: Array) -> RootSet:
+    """Add the `points` flagged as `is_root`, except for copies of a known root or of each other.
 
-    Each pass of the loop drops the copies of known roots, and then adds one point.
+    Each point is compared with just one other: the nearest among the known roots and the better
+    points. Of the copies of a multiple root, the one with the least level is the nearest to it, and
+    so counts as better.
     """
-    problem, width = task.problem, jnp.subtract(*_box(task)[::-1])
+    problem, width, most = task.problem, jnp.subtract(*_box(task)[::-1]), len(known.x)
 
     def function(x: Array) -> Array:
         return cast(TracedFunction, task.function)(x)[0]
 
-    roundings = jax.vmap(lambda x: distinct_roots.rounding_level(function, problem, x, width))(
-        points
-    )
-    levels = roundings + distinct_roots.RISE * jnp.abs(jax.vmap(function)(points))
+    def levels_at(x: Array) -> tuple[Array, Array, Array]:
+        f, rounding = function(x), distinct_roots.rounding_level(function, problem, x, width)
+        is_clear = distinct_roots.is_clear_of_zero(f, rounding, problem)
+        return rounding, rounding + distinct_roots.RISE * jnp.abs(f), is_clear
 
-    def rise(known: RootSet, x: Array) -> tuple[Array, Array]:
-        k = known.nearest(x, one_if_zero(width))
-        return k, distinct_roots.residual_between(function, problem, x, known.x[k], width)
+    roundings, levels, is_clear = jax.vmap(levels_at)(points)
+    is_root &= ~is_clear
+    order = jnp.argsort(jnp.where(is_root, levels.sum(axis=1), jnp.inf))
+    points, is_root, roundings, levels = (a[order] for a in (points, is_root, roundings, levels))
+    # From here on, the known roots and the points are rows of one table.
+    table = jnp.concatenate([known.x, points])
+    is_used = jnp.concatenate([jnp.arange(most) < known.count, is_root])
 
-    def add_one(carry: tuple[RootSet, Array]) -> tuple[RootSet, Array]:
-        known, is_new = carry
-        nearest, rises = jax.vmap(rise, (None, 0))(known, points)
+    def compare(x: Array, row: Array) -> tuple[Array, Array]:
+        is_better = is_used & (jnp.arange(len(table)) < row)
+        k = _nearest(table, is_better, x, width)
+        rise = distinct_roots.residual_between(function, problem, x, table[k], width)
+        return k, jnp.where(is_better[k], rise, jnp.inf)
 
-        def are_copies(known: RootSet) -> Array:
-            flat = rises <= jnp.maximum(levels, known.levels[nearest])
-            return is_new & (known.count > 0) & flat.all(axis=1)
+    nearest, rises = jax.vmap(compare)(points, most + jnp.arange(len(points)))
 
+    def share_levels(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # Some copies of a multiple root show the rounding errors of F, and others lie where F is
-        # exactly zero. So the root keeps the highest level that any copy has shown.
-        shown = jnp.where(are_copies(known)[:, None], roundings, 0)
-        known = known.replace(levels=known.levels.at[nearest].max(shown))
-        is_new &= ~are_copies(known)
-        # Of the copies of a multiple root, the one with the least level is the nearest to it.
-        k = jnp.argmin(jnp.where(is_new, levels.sum(axis=1), jnp.inf))
-        longer = known.replace(
-            x=known.x.at[known.count].set(points[k]),
-            levels=known.levels.at[known.count].set(levels[k]),
-            count=known.count + 1,
-        )
-        return select(is_new[k], longer, known), is_new.at[k].set(False) & is_new[k]
+        # exactly zero. So all copies take the highest level that any of them has shown.
+        old = carry[0]
+        is_copy = is_root & (
+            rises <= jnp.maximum(jnp.maximum(levels, old[most:]), old[nearest])
+        ).all(axis=1)
+        shared = jnp.where(is_copy[:, None], jnp.maximum(old[most:], old[nearest]), 0)
+        new = old.at[nearest].max(shared).at[most:].max(shared)
+        return new, is_copy, jnp.any(new > old)
 
-    return while_loop(lambda c: jnp.any(c[1]) & ~c[0].full, add_one, (known, is_new))[0]
+    start = jnp.concatenate([known.levels, roundings]), is_root, jnp.bool_(True)
+    shared, is_copy, _ = while_loop(lambda carry: carry[2], share_levels, start)
+    is_new = is_root & ~is_copy
+    rows = jnp.where(is_new, known.count + jnp.cumsum(is_new, dtype=jnp.int32) - 1, most)
+    return known.replace(
+        x=known.x.at[rows].set(points, mode="drop"),
+        levels=shared[:most].at[rows].set(jnp.maximum(levels, shared[most:]), mode="drop"),
+        count=jnp.minimum(known.count + is_new.sum(dtype=jnp.int32), most),
+    )
+
+
+def _nearest(rows: Array, is_usable: Array, x: Array, width: Array) -> Array:
+    """Return the usable row nearest to x, in the 1-norm relative to the `width` of the box."""
+    distances = jnp.abs((rows - x[None]) / one_if_zero(width)[None]).sum(axis=1)
+    return jnp.argmin(jnp.where(is_usable, distances, jnp.inf))
 
 
 @functools.partial(bounded_jit, static=2)
@@ -157,7 +170,7 @@ def search_box(most: int, starts: int, task: Task) -> RootSet:
     """
     x0, zero = task.x0, jnp.int32(0)
     sobol, uniform = (jnp.asarray(table, x0.dtype) for table in _sample_tables(len(x0), starts))
-    lanes = jnp.asarray(np.arange(starts))
+    lanes = jnp.arange(starts, dtype=jnp.int32)
 
     def one_round(known: RootSet) -> RootSet:
         def solve(point: Array, draws: Array, lane: Array) -> tuple[Array, Array, Array]:
@@ -173,6 +186,8 @@ def search_box(most: int, starts: int, task: Task) -> RootSet:
             rounds=known.rounds + 1,
             idle_rounds=jnp.where(new.count > known.count, 0, known.idle_rounds + 1),
             num_evals=known.num_evals + evals.sum(dtype=jnp.int32),
+            has_finite_start=known.has_finite_start
+            | jnp.any(status != int(Status.NONFINITE_START)),
         )
 
     def goes_on(known: RootSet) -> Array:
@@ -186,6 +201,7 @@ def search_box(most: int, starts: int, task: Task) -> RootSet:
         rounds=zero,
         idle_rounds=zero,
         num_evals=zero,
+        has_finite_start=zero != 0,
     )
     found = while_loop(goes_on, one_round, none)
     return found.replace(x=found.x[_sorting_order(found, task)])

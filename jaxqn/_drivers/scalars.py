@@ -192,14 +192,15 @@ def _solve_batch(
 ) -> ScalarResults:
     """Solve a batch, on a CPU in chunks that stay in its cache."""
     rows, assemble = take_leaves(pair, mapped)
-    size, each = len(rows[0]), pair[0].program.jaxpr.outvars[0].aval.size
-    length = max(_CHUNK // max(each, 1), 1)
 
     def chunk(rows: list[Array]) -> ScalarResults:
         problems = jax.vmap(lambda row: assemble(row)[1])(rows)
         return _search(lambda x: jax.vmap(lambda row, x: assemble(row)[0](x)[0])(rows, x), problems)
 
-    if size <= length or not chunks.on_cpu() or chunks.is_sharded(pair):
+    if not chunks.on_cpu() or chunks.must_stay_whole(pair):
+        return chunk(rows)
+    length = max(_CHUNK // max(pair[0].program.jaxpr.outvars[0].aval.size, 1), 1)
+    if len(rows[0]) <= length:
         return chunk(rows)
     return chunks.map_chunks(lambda rows, _: one_kernel(chunk, rows), rows, length)
 
@@ -211,7 +212,7 @@ _solve = chunks.with_batch_rule(_solve_one, _solve_batch)
 def solve(function: TracedFunction, problems: ScalarProblems) -> ScalarResults:
     """Solve problems that have no tangents. If F is known to be elementwise, do it in chunks."""
     x = problems.lower
-    whole = x.size <= _CHUNK or varying_axes(x) or chunks.is_sharded((function, problems))
+    whole = chunks.must_stay_whole((function, problems)) or x.size <= _CHUNK or varying_axes(x)
     if whole or (parts := as_scalar_function(lambda x: function(x)[0], x)) is None:
         return _solve((function, problems))
 

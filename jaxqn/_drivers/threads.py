@@ -22,6 +22,7 @@ from jaxqn._drivers.task import BatchSchedule, Outcome, Task
 from jaxqn._jax import chunks
 from jaxqn._jax.caches import LruCache
 from jaxqn._jax.pytree import take_leaves
+from jaxqn._jax.thread_settings import with_present_settings
 from jaxqn._jax.tracing.traced_function import inside_jit, is_traced
 
 T = TypeVar("T")
@@ -40,18 +41,13 @@ def in_threads(
 
     An error or an interrupt cancels the items that have not begun.
     """
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-    def call(item: Any) -> T:
-        with jax.enable_x64(x64):
-            return function(item)
 
     if threads == 1:
         yield from map(function, items)
         return
     pool = concurrent.futures.ThreadPoolExecutor(threads)
     try:
-        yield from pool.map(call, items)
+        yield from pool.map(with_present_settings(function), items)
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -72,13 +68,15 @@ def solve(task: Task, threads: int | None) -> Outcome:
 
 def _solve_in_pieces(threads: int | None, task: Task, mapped: tuple[bool, ...]) -> Outcome:
     """Solve a batch in threads if its values are known, it is large enough, and it is on a CPU."""
+    if is_traced(task) or inside_jit() or chunks.is_sharded(task):
+        return chunks.plain_vmap(batch.solve)(task, mapped)
     rows, sparsity = take_leaves(task, mapped)[0], task.problem.plan.sparsity
     size, most = len(rows[0]), max(_ENTRIES // task.x0.shape[-1], task.schedule.chunk or 1)
     if task.callbacks:
         # The user's Python may not be safe in threads.
         most = 1 if threads and threads > 1 else size
     fits = chunks.on_cpu() and not (sparsity and sparsity.superlu == "always")
-    if size <= most or not fits or is_traced(task) or inside_jit() or chunks.is_sharded(task):
+    if size <= most or not fits:
         return chunks.plain_vmap(batch.solve)(task, mapped)
 
     total, length = task.schedule.progress, chunks.balanced_length(size, most)
@@ -90,7 +88,7 @@ def _solve_in_pieces(threads: int | None, task: Task, mapped: tuple[bool, ...]) 
         part = [lax.dynamic_slice_in_dim(row, first, length) for row in rows]
         return chunks.plain_vmap(batch.solve)(assemble(part), mapped)
 
-    key = structure, mapped, length, tuple(map(jax.typeof, leaves))
+    key = structure, mapped, length, tuple((jax.typeof(a), a.sharding) for a in leaves)
     program = _programs.get(key, lambda: jax.jit(piece).lower(np.int32(0), leaves).compile())
     results = jax.tree.map(
         lambda a: _aligned_empty((size, *a.shape[1:]), a.dtype), program.out_info
@@ -112,7 +110,8 @@ def _solve_in_pieces(threads: int | None, task: Task, mapped: tuple[bool, ...]) 
         for count in done:
             if bar is not None:
                 bar.update(count)
-    return jax.device_put(results, may_alias=True)
+    device = next((a.device for a in leaves if a.committed), None)
+    return jax.device_put(results, device, may_alias=True)
 
 
 def _cores() -> int:

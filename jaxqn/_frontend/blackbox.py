@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._frontend.arguments import Args
+from jaxqn._frontend.matching import require_like_x
 from jaxqn._frontend.sparse_input import densified, values_at
 from jaxqn._jax.layout import Layout, as_array, as_arrays
 from jaxqn._jax.pickling import PickledByName
@@ -50,9 +51,10 @@ class Blackbox(PickledByName):
         self.f, self.has_aux = f, aux is not None
         self.aux = Layout.of(user_map(as_array, aux))
 
-    def __call__(self, x: Any, *args: Any) -> Any:
+    def __call__(self, x: Any, *args: Any, _like_x: bool = False) -> Any:
         x = as_arrays(x, "x")
-        value = user_map(jnp.asarray, self.call_as(ResultFormat(Layout.of(x), self.aux), x, args))
+        result = ResultFormat(Layout.of(x), self.aux, is_like_x=_like_x)
+        value = user_map(jnp.asarray, self.call_as(result, x, args))
         return value if self.has_aux else value[0]
 
     def call_as(self, result: "ResultFormat", x: Any, args: Args) -> tuple[Any, Any]:
@@ -97,6 +99,7 @@ class ResultFormat:
         name: What error messages call the value.
         pattern: For a sparse Jacobian, the positions of the entries that are wanted.
         unknowns: With a pattern, the layout of x.
+        is_like_x: Whether the value belongs to x entry by entry; see `matching.py`.
     """
 
     layout: Layout
@@ -104,6 +107,7 @@ class ResultFormat:
     name: str = "residual"
     pattern: Pattern | None = None
     unknowns: Layout | None = None
+    is_like_x: bool = False
 
     def of(self, value: Any) -> tuple[Any, Any]:
         """Check what the blackbox has returned, and return its value and aux in this format."""
@@ -114,7 +118,14 @@ class ResultFormat:
             value, aux = value[0], _distribute(value[1], self.aux, "aux")
         if self.pattern and self.unknowns:
             value = values_at(self.pattern, value, self.unknowns)
-        return _distribute(densified(value), self.layout, self.name), aux
+        arranged = _distribute(densified(value), self.layout, self.name)
+        # External code often returns an array of any shape as a flat vector.
+        is_flat = len(self.layout.shapes) == 1 and isinstance(value, np.ndarray) and value.ndim == 1
+        if self.is_like_x and not is_flat:
+            require_like_x(
+                as_arrays(value, "The blackbox's result"), arranged, "The blackbox's result"
+            )
+        return arranged, aux
 
 
 class _Call:

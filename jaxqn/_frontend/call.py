@@ -24,13 +24,14 @@ from jaxqn._frontend.planning import (
     beats_dense,
     budgets,
     make_plan,
+    may_stay_sharded,
     method_for,
     wants_pattern,
 )
 from jaxqn._frontend.system import Residual, System
 from jaxqn._jax.chunks import is_sharded
 from jaxqn._jax.layout import as_array, namespace
-from jaxqn._jax.sharding import Axes, mark_varying, trace_with_all_axes, varying_axes
+from jaxqn._jax.sharding import Axes, mark_varying, replicated, trace_with_all_axes, varying_axes
 from jaxqn._jax.tracing.traced_function import inside_jit, is_traced, trace_function
 from jaxqn._jax.user_trees import user_leaves
 from jaxqn._linalg.sparse.pattern import Pattern
@@ -97,7 +98,7 @@ def prepare(
     known = not (in_jit or is_traced(given))
 
     def plan_for(axes: Axes) -> Call:
-        system = System.without_f(x0, axes, args)
+        system = System.without_f(x0, axes, args, lambda n: not may_stay_sharded(options, n))
         if residual is not None:
             needs_trace = options.jacobian_kind == "autodiff"
             system = residual.system(system, axes, known=known, needs_trace=needs_trace)
@@ -117,7 +118,8 @@ def _plan_task(
 ) -> tuple[CallContext, Task]:
     """Choose the pattern and the plan. `known` says that no input of the call is traced."""
     x0, function, warm_start = system.x0, system.function, _read_warm_start(options, system.x0)
-    bounds = flat_bounds(options.bounds, system.unknowns)
+    bounds = options.bounds if system.shardings is None else replicated(options.bounds)
+    bounds = flat_bounds(bounds, system.unknowns)
     # A `State` may go into a compiled program later, so it gets no host callback by default.
     may_call_host = not (in_jit or stepwise)
     if earlier_plan is not None and (options.has_pattern or wants_pattern(options, x0.size)):

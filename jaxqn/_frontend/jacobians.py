@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxqn._frontend.arguments import trace_with_args
 from jaxqn._frontend.blackbox import Blackbox, ResultFormat
+from jaxqn._frontend.matching import require_like_x
 from jaxqn._frontend.sparse_input import densified, is_sparse, triplets
 from jaxqn._frontend.system import System
 from jaxqn._jax.layout import Layout, as_arrays, namespace
@@ -100,6 +101,7 @@ def trace_preconditioner(function: Function, system: System) -> TracedFunction:
         layout = Layout.of(value)
         if layout.size != v.size:
             raise ValueError(f"preconditioner returns {layout.size} entries for {v.size} unknowns.")
+        require_like_x(value, system.unknowns.zeros(), "The preconditioner's result")
         return layout.flatten(value, v.dtype)
 
     return trace_function(flat, system.x0)

@@ -102,6 +102,11 @@ class Options:
         return not (self.sparsity is None or isinstance(self.sparsity, str))
 
     @property
+    def asks_for_matrices(self) -> bool:
+        """Whether the options rule out limited memory."""
+        return self.jacobian_kind not in ("auto", "identity") or self.limited_memory is False
+
+    @property
     def conflict_with_factors(self) -> str | None:
         """The option that rules out sparse factors, as a phrase for an error message, or None."""
         has_preconditioner = self.preconditioner is not None

@@ -99,6 +99,7 @@ def make_plan(options: Options, context: CallContext) -> Plan:
         traces_x=options.trace == "iterates",
         iteration_memory=options.strategy._iteration_memory,
         warm_started=options.warm_start is not None,
+        bounded=options.bounds is not None,
         unstructured=unstructured,
         pattern_pending=context.pattern_pending,
         sparsity=sparsity,
@@ -111,7 +112,7 @@ def _storage_without_pattern(options: Options, context: CallContext) -> Storage:
     if options.strategy._factorises_every_step:
         _require_dense_fits(context.n, "sparsity")
         return "dense"
-    is_dense = options.jacobian_kind not in ("auto", "identity") or options.limited_memory is False
+    is_dense = options.asks_for_matrices
     if options.limited_memory or options.preconditioner is not None:
         if is_dense:
             raise ValueError(
@@ -127,6 +128,14 @@ def _storage_without_pattern(options: Options, context: CallContext) -> Storage:
     # Beside an F that calls Python, the cost of dense algebra does not show.
     wants_cheap_steps = isinstance(options.strategy, Auto) and not context.calls_python
     return "mixed" if wants_cheap_steps and context.n > _DENSE_SEARCH_SIZE else "dense"
+
+
+def may_stay_sharded(options: Options, n: int) -> bool:
+    """Return whether the solve has no matrix, so that x can stay split between devices."""
+    if options.strategy._factorises_every_step or options.has_pattern:
+        return False
+    is_chosen = bool(options.limited_memory) or options.preconditioner is not None
+    return is_chosen or (n > DENSE_SIZE and not options.asks_for_matrices)
 
 
 def _depth_and_capacity(options: Options, n: int, storage: Storage) -> tuple[int, int]:

@@ -15,9 +15,11 @@ from jax import Array
 
 from jaxqn._frontend.arguments import Args, trace_with_args
 from jaxqn._frontend.blackbox import Blackbox, ResultFormat, on_host
+from jaxqn._frontend.matching import require_like_x
+from jaxqn._jax.chunks import has_symbolic_shape
 from jaxqn._jax.debug_modes import callers_debug_modes
 from jaxqn._jax.layout import Layout, as_arrays
-from jaxqn._jax.sharding import Axes, mark_varying
+from jaxqn._jax.sharding import Axes, explicit_shardings, mark_varying, replicated, with_shardings
 from jaxqn._jax.tracing.callback import Callback
 from jaxqn._jax.tracing.program import warn_if_recompiling
 from jaxqn._jax.tracing.traced_function import TracedFunction, inside_jit, is_traced
@@ -37,6 +39,8 @@ class System:
         evaluate: The same map in Python, if f can or must be called on values.
         aux: Zeros in the shapes of aux, if there is an `evaluate`.
         aux_order: The order of the keys in aux.
+        shardings: If the solver works on whole copies of arrays that a mesh may split, how each
+            leaf of the user's x is split. Otherwise None.
     """
 
     x0: Array
@@ -47,15 +51,31 @@ class System:
     evaluate: Callable[[np.ndarray], Any] | None = None
     aux: Any = None
     aux_order: KeyOrder = ()
+    shardings: tuple[Any, ...] | None = None
 
     @staticmethod
-    def without_f(x0: Any, axes: Axes, args: Args = ()) -> "System":
-        """Return a system with only its start, which varies along these `shard_map` axes."""
+    def without_f(
+        x0: Any, axes: Axes, args: Args = (), gathers: Callable[[int], bool] = lambda _: True
+    ) -> "System":
+        """Return a system with only its start, which varies along these `shard_map` axes.
+
+        `gathers(n)` says whether the solver needs n unknowns whole on each device.
+        """
         x0 = as_arrays(x0, "x0")
+        if has_symbolic_shape(x0):
+            raise TypeError(
+                "The shape of x0 is symbolic, but the solver is chosen by the number of unknowns. "
+                "Export with a fixed shape for x0. The size of a batch may be symbolic."
+            )
         layout = Layout.of(x0)
         if layout.size == 0:
             raise ValueError("x0 is empty. A system needs at least one unknown.")
-        return System(mark_varying(layout.flatten(x0), axes), layout, layout, args)
+        shardings = tuple(explicit_shardings(x0)) if gathers(layout.size) else None
+        flat = layout.flatten(x0 if shardings is None else replicated(x0))
+        return System(mark_varying(flat, axes), layout, layout, args, shardings=shardings)
+
+    def sharded_like_x0(self, x: Any) -> Any:
+        return x if self.shardings is None else with_shardings(x, self.shardings)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,15 +86,21 @@ class Residual:
         f: The function f(x, *args).
         has_aux: Whether it returns a pair (value, aux).
         is_iteration: Whether it is the map g of a fixed-point iteration, so that F = x − g(x).
+        is_flow: Whether it gives the rates dx/dt.
     """
 
     f: Callable[..., Any]
     has_aux: bool
     is_iteration: bool = False
+    is_flow: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.f):
             raise TypeError(f"f must be a function f(x, *args), got {self.f!r}.")
+
+    @property
+    def _is_like_x(self) -> bool:
+        return self.is_iteration or self.is_flow
 
     def system(self, bare: System, axes: Axes, *, known: bool, needs_trace: bool) -> System:
         """Add F to a `bare` system, one from `System.without_f`.
@@ -97,7 +123,7 @@ class Residual:
         layout, args, result = (
             bare.unknowns,
             on_host(bare.args),
-            ResultFormat(bare.unknowns, box.aux),
+            ResultFormat(bare.unknowns, box.aux, is_like_x=self._is_like_x),
         )
 
         def evaluate(x: np.ndarray) -> tuple[Any, Any]:
@@ -146,8 +172,14 @@ class Residual:
 
         # Real, complex and integer numbers in `args` become inputs, so new values compile nothing.
         function, args = trace_with_args(flat, bare.x0, bare.args, lifted="fciu")
-        named = {getattr(effect, "name", None) for effect in function.program.jaxpr.effects}
-        if named := named - {None, *jax.sharding.get_abstract_mesh().manual_axes}:
+        if any(isinstance(jax.typeof(value), jax.ref.AbstractRef) for value in function.inputs):
+            raise TypeError(
+                "f uses a mutable array from jax.new_ref, but it must stay the same throughout a "
+                "solve. Read the value outside f, as ref[...], and pass that in args."
+            )
+        effects = function.program.jaxpr.effects
+        named = {effect.name for effect in effects if "NamedAxis" in type(effect).__name__}
+        if named := named - set(jax.sharding.get_abstract_mesh().manual_axes):
             raise ValueError(
                 f"f uses the axis {named.pop()!r} of a vmap, but each system is solved by itself. "
                 "Call axis_index or the collective outside f, and pass its result in args."
@@ -167,7 +199,9 @@ class Residual:
     def _call_flat(self, bare: System, x: Array, *args: Any) -> tuple[Array, Any, System]:
         """Call f at the flat point x. Return the flat F, aux, and the system with their layouts."""
         name = "g" if self.is_iteration else "f"
-        returned, aux = self.f(bare.unknowns.unflatten(x), *args), None
+        tree = bare.sharded_like_x0(bare.unknowns.unflatten(x))
+        options = {"_like_x": self._is_like_x} if isinstance(self.f, Blackbox) else {}
+        returned, aux = self.f(tree, *args, **options), None
         if self.has_aux:
             if not (isinstance(returned, tuple | list) and len(returned) == 2):
                 raise TypeError(f"With has_aux=True, {name} must return a pair (value, aux).")
@@ -176,7 +210,9 @@ class Residual:
         equations = Layout.of(value)
         if equations.size != x.size:
             raise ValueError(self._describe_size_mismatch(bare.unknowns, equations, returned))
-        f = equations.flatten(value, x.dtype)
+        if self._is_like_x:
+            require_like_x(value, tree, f"The result of {name}")
+        f = equations.flatten(value if bare.shardings is None else replicated(value), x.dtype)
         if self.is_iteration:
             f, equations = x - f, bare.unknowns
         system = dataclasses.replace(bare, equations=equations, aux_order=key_order(aux))

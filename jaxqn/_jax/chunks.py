@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxqn._jax.loops import fori_loop, if_any, keep_kernels_apart
 from jaxqn._jax.pytree import take_leaves
+from jaxqn._jax.sharding import explicit_shardings
 
 # A function of a whole batch. It takes a pytree, and a flag for each leaf that says whether that
 # leaf has the batch as its first axis. All of its results have.
@@ -47,6 +48,20 @@ def is_sharded(tree: Any) -> bool:
     """Return whether the compiler may have split some leaf between devices."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
     return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+
+
+def has_symbolic_shape(tree: Any) -> bool:
+    """Return whether some size is not yet known, as it may be under `jax.export`."""
+    sizes = (size for leaf in jax.tree.leaves(tree) for size in jnp.shape(leaf))
+    return any(map(jax.export.is_symbolic_dim, sizes))
+
+
+def must_stay_whole(tree: Any) -> bool:
+    """Return whether a batch cannot be cut into chunks.
+
+    Those of a sharded batch would move data between devices, and a symbolic size has no divisors.
+    """
+    return is_sharded(tree) or has_symbolic_shape(tree)
 
 
 def map_chunks(
@@ -120,7 +135,13 @@ def with_batch_rule(alone: Callable[[Any], Any], together: BatchFunction) -> Cal
 
     @function.def_vmap
     def rule(size: int, flags: list[Any], tree: Any) -> tuple[Any, Any]:
-        return all_batched(_mergeable_batch(together, tuple(jax.tree.leaves(flags)), size)(tree))
+        mapped = tuple(jax.tree.leaves(flags))
+        if any(s and s.spec[0] for s in explicit_shardings(take_leaves(tree, mapped)[0])):
+            raise ValueError(
+                "vmap cannot run a solve over an explicit mesh axis. Use jaxqn.solve_batch or "
+                "jax.shard_map, or make the mesh with automatic axes."
+            )
+        return all_batched(_mergeable_batch(together, mapped, size)(tree))
 
     return function
 
@@ -145,7 +166,7 @@ def _mergeable_batch(
     def rule(count: int, flags: list[Any], tree: Any) -> tuple[Any, Any]:
         outer, (leaves, structure) = jax.tree.leaves(flags), jax.tree.flatten(tree)
         cases = list(zip(leaves, outer, inner, strict=True))
-        if is_sharded(tree):
+        if must_stay_whole(tree):
             return all_batched(plain_vmap(function.fun)(tree, tuple(outer)))
         if any(o != i and math.prod(leaf.shape[1:]) > _CHEAP_ENTRIES for leaf, o, i in cases):
             rows, assemble = take_leaves(tree, outer)
@@ -177,7 +198,7 @@ def vmap_in_chunks(function: Callable[[Any, Any], Any], chunk: int) -> Callable[
     def rule(size: int, flags: list[Any], heavy: Any, light: Any) -> tuple[Any, Any]:
         mapped = tuple(jax.tree.leaves(flags))
         whole = plain_vmap(lambda pair: function(*pair))
-        if is_sharded((heavy, light)):
+        if must_stay_whole((heavy, light)):
             return all_batched(whole((heavy, light), mapped))
         if size <= chunk or not any(jax.tree.leaves(flags[0])):
             rest = max(1, chunk // max(size, 1)) if any(jax.tree.leaves(flags[0])) else chunk

@@ -30,7 +30,8 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T
     result = lax.while_loop(
         condition, lambda c: mark_varying(body(c), axes), mark_varying(carry, axes)
     )
-    if all(max(jnp.shape(leaf), default=0) <= _LONG_AXIS for leaf in jax.tree.leaves(result)):
+    sizes = (size for leaf in jax.tree.leaves(result) for size in jnp.shape(leaf))
+    if all(not jax.export.is_symbolic_dim(size) and size <= _LONG_AXIS for size in sizes):
         return result
     return keep_kernels_apart(result)
 

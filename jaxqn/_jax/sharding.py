@@ -5,12 +5,14 @@ between devices. The carry of a loop, and both results of a branch, must have th
 constant that enters a loop beside the user's data must first be marked as varying.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
+
+from jaxqn._jax.user_trees import in_key_order, key_order, user_map
 
 T = TypeVar("T")
 Axes = frozenset[Any]
@@ -58,6 +60,44 @@ def trace_with_all_axes(trace: Callable[[Axes], T], given: Any, arrays: Callable
     while not (found := varying_axes(arrays(result := trace(axes)))) <= axes:
         axes |= found
     return result
+
+
+def explicit_shardings(tree: Any) -> list[Any]:
+    """Return, for each leaf, its sharding if an explicit mesh axis splits it, and otherwise
+    None."""
+    shardings = (
+        jax.typeof(a).sharding if isinstance(a, Array) else None for a in jax.tree.leaves(tree)
+    )
+    return [sharding if sharding and any(sharding.spec) else None for sharding in shardings]
+
+
+def replicated(tree: T) -> T:
+    """Return `tree` with whole copies, on every device, of the leaves that an explicit axis
+    splits."""
+
+    def gather(leaf: Any) -> Any:
+        is_split = isinstance(leaf, Array) and any(jax.typeof(leaf).sharding.spec)
+        return _reshard(leaf, jax.typeof(leaf).sharding.update(spec=jax.P())) if is_split else leaf
+
+    return user_map(gather, tree) if any(explicit_shardings(tree)) else tree
+
+
+def with_shardings(tree: T, shardings: Sequence[Any]) -> T:
+    """Return `tree` with its leaves split as `explicit_shardings` has recorded."""
+    if not any(shardings):
+        return tree
+    leaves, structure = jax.tree.flatten(tree)
+    leaves = [_reshard(a, s) if s else a for a, s in zip(leaves, shardings, strict=True)]
+    return in_key_order(jax.tree.unflatten(structure, leaves), key_order(tree))
+
+
+def _reshard(array: Array, sharding: Any) -> Array:
+    if jax.sharding.get_abstract_mesh().empty:
+        raise ValueError(
+            "An input is split along an explicit mesh axis, but no mesh is set. Call this under "
+            "jax.set_mesh(mesh)."
+        )
+    return jax.reshard(array, sharding.spec)
 
 
 def lapack_safe(function: Callable[..., T]) -> Callable[..., T]:

@@ -18,7 +18,7 @@ from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Plan
 from jaxqn._solver.state.progress import STEP_CAP
 from jaxqn._solver.state.stage import Fallback, Search, Strategy
-from jaxqn._solver.trust_region.restarts import DEFAULT_ATTEMPTS, SINGLE_ATTEMPT
+from jaxqn._solver.trust_region.restarts import BOUNDED_ATTEMPTS, DEFAULT_ATTEMPTS, SINGLE_ATTEMPT
 
 # Pickles of release 0.2 look for every strategy in this module.
 __all__ = ["Auto", "Iteration", "LiFukushima", "Strategy", "TrustRegion"]
@@ -60,7 +60,12 @@ class Auto(Strategy):
     def _new_fallback(
         self, x: Array, plan: Plan, factors: Factors | None
     ) -> tuple[JacobianStage[Any] | None, Fallback[Any]]:
-        return new_fallback(x, plan, factors, DEFAULT_ATTEMPTS)
+        return new_fallback(
+            x,
+            plan,
+            factors,
+            BOUNDED_ATTEMPTS if plan.bounded and not plan.unstructured else DEFAULT_ATTEMPTS,
+        )
 
 
 class Iteration(Auto):

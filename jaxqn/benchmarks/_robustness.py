@@ -14,6 +14,7 @@ from tqdm import tqdm
 import jaxqn
 from jaxqn import problems
 from jaxqn.benchmarks._brackets import brackets
+from jaxqn.benchmarks._families.table import verdicts_by_function
 from jaxqn.benchmarks._iterations import iterations
 from jaxqn.benchmarks._near_root import near_root
 from jaxqn.benchmarks._table import show
@@ -134,6 +135,8 @@ def main(only: list[str], seeds: int, methods: bool, starts: int, solves: int) -
         near_root(starts)
     if "verdicts" in only:
         verdicts(solves)
+    if "verdicts" in only or "functions" in only:
+        verdicts_by_function(solves)
     if "brackets" in only:
         brackets()
     if "iterations" in only:

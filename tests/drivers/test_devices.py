@@ -10,10 +10,12 @@ from support import slow
 
 
 @pytest.mark.parametrize("marks", ["not slow", pytest.param("slow", marks=slow)])
-def test_on_four_cpu_devices(marks):
-    tests = Path(__file__).with_name("on_four_devices.py")
+@pytest.mark.parametrize(
+    "file, devices", [("drivers/on_four_devices.py", 4), ("jax/on_two_devices.py", 2)]
+)
+def test_on_several_cpu_devices(file, devices, marks):
     options = ["-q", "-n", "0", "-p", "no:cacheprovider", "-m", marks]
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
-    command = [sys.executable, "-m", "pytest", *options, str(tests)]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
+    command = [sys.executable, "-m", "pytest", *options, str(Path(__file__).parents[1] / file)]
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr

@@ -67,8 +67,12 @@ def _transposed(cotangents: Any, *arrays: Any, count: int, **params: Any) -> lis
     return [None] * count + [c if ad.is_undefined_primal(a) else None for a, c in pairs]
 
 
-def _batched(arrays: Any, axes: Any, *, count: int, **params: Any) -> tuple[list[Array], list[int]]:
+def _batched(
+    _: Any, arrays: Any, axes: Any, *, count: int, **params: Any
+) -> tuple[list[Array], list[Any]]:
     """Batch: the same primitive, with both functions vmapped and the batch on the first axis."""
+    if all(axis is None for axis in axes):
+        return _linear_map.bind(*arrays, count=count, **params), [None] * len(params["types"])
     size = next(a.shape[i] for a, i in zip(arrays, axes, strict=True) if i is not None)
     linear = [
         jnp.broadcast_to(a, (size, *a.shape)) if i is None else jnp.moveaxis(a, i, 0)
@@ -85,4 +89,4 @@ _linear_map.def_abstract_eval(lambda *_, types, **__: list(types))
 mlir.register_lowering(_linear_map, mlir.lower_fun(_evaluate))
 ad.primitive_jvps[_linear_map] = _jvp
 ad.primitive_transposes[_linear_map] = _transposed
-batching.primitive_batchers[_linear_map] = _batched
+batching.fancy_primitive_batchers[_linear_map] = _batched

@@ -122,7 +122,8 @@ class _Description:
     """A walk through a jaxpr. It makes a hashable `key`, and collects the attributes of `Program`.
 
     In the key, variables are numbered in the order in which they appear, and a lifted literal
-    stands for its type alone.
+    stands for its type alone. Each operation comes with its context: the settings under which it
+    was traced, such as `jax.threefry_partitionable`, which its lowering follows.
     """
 
     def __init__(self, jaxpr: Any, lift: str) -> None:
@@ -147,7 +148,13 @@ class _Description:
 
         inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
         body = tuple(
-            (e.primitive, self._of_params(e), *map(operand, e.invars), *map(name, e.outvars))
+            (
+                e.primitive,
+                self._of_params(e),
+                e.ctx,
+                *map(operand, e.invars),
+                *map(name, e.outvars),
+            )
             for e in jaxpr.eqns
         )
         return inputs, body, tuple(map(name, jaxpr.outvars))

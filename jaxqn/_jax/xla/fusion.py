@@ -73,6 +73,8 @@ def max_by_halves(counts: Array) -> Array:
     XLA splits a long reduction of one array into slow parts, but not one of two arrays. So the two
     halves are reduced together.
     """
+    if any(jax.typeof(counts).sharding.spec) or jax.export.is_symbolic_dim(counts.size):
+        return jnp.max(counts, initial=counts.dtype.type(0))
     whole, half = counts.astype(jnp.int32).reshape(-1), (counts.size + 1) // 2
     both = reduce_together(lax.max, [whole[:half], whole[counts.size - half :]])
     return lax.max(*both).astype(counts.dtype)

@@ -82,7 +82,7 @@ class ScalarSearch(Record):
         it = it.replace(phase=phase, approximation=approximation, query=new.query[None])
         # The result is the place of the change of sign, even where |F| is smaller elsewhere.
         it = it.replace(best=select(it.running, it.best, it.point))
-        return it.count_step(moves * one, one), ScalarSearch(new)
+        return it.count_step(jnp.where(moves, one, 0), one), ScalarSearch(new)
 
 
 def _next_phase(problem: Problem, search: BracketSearch) -> Array:

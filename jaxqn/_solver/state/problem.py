@@ -55,6 +55,7 @@ class Plan(PickledByName):
         keeps_factors: Whether the result has room for sparse factors.
         traces_x: Whether the trace holds the iterates.
         iteration_memory: The `memory` of the strategy `Iteration`, or None for other strategies.
+        bounded: Whether there are bounds. Plans are equal without it, since older pickles lack it.
     """
 
     jacobian: str
@@ -73,6 +74,7 @@ class Plan(PickledByName):
     keeps_factors: bool = False
     traces_x: bool = False
     iteration_memory: int | None = None
+    bounded: bool = dataclasses.field(default=False, compare=False)
 
     @property
     def search_capacity(self) -> int:

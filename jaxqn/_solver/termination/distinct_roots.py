@@ -20,9 +20,9 @@ Function = Callable[[Array], Array]
 # F is evaluated at these fractions of the way between two roots. Evenly spaced roots between them
 # could not lie on both points.
 _FRACTIONS = np.array([0.382, 0.707])
-# Rounding errors are sampled along this many short lines, at Chebyshev points. Their uneven spacing
-# cannot keep step with the even steps that rounding leaves in F.
-_LINES, _NODES = 2, np.cos(np.linspace(0, np.pi, 9))
+# Rounding errors are sampled along this many short lines, at skewed Chebyshev points. Their spacing
+# cannot keep step with the even steps that rounding leaves in F, nor share a symmetry with them.
+_LINES, _NODES = 2, np.cos(np.pi * np.linspace(0, 1, 9) ** 1.1)
 _CUBICS = np.vander(_NODES, 4)
 # The matrix that maps values at the nodes to their deviations from the best-fitting cubic.
 _DEVIATION_FROM_CUBIC = np.eye(len(_NODES)) - _CUBICS @ np.linalg.pinv(_CUBICS)
@@ -39,25 +39,38 @@ _SPREAD_OF_COPIES = 4
 def rounding_level(function: Function, problem: Problem, x: Array, width: Array) -> Array:
     """Return, for each equation, the level up to which |F| counts as zero beside the root x.
 
-    It is 4 times the deviation of F from a cubic along a short line, plus the change in F that the
-    root test's tolerance in x allows. `width` holds the sides of the box that is searched.
+    It is 4 times the deviation of F from a cubic along a short line, plus the change in F that 4
+    rounding errors in x cause. `width` holds the sides of the box that is searched.
     """
     # Rounding flattens a double root over √ε, so F might be constant along a shorter line.
     wanted = max(4 * problem.plan.eps**0.5, problem.thresholds.noise)
-    length = wanted / jnp.maximum(1, max_norm(wanted * x / (_SHARE_OF_BOX * one_if_zero(width))))
+    sizes = jnp.maximum(jnp.abs(x), problem.plan.eps**0.5 * width)
+    length = wanted / jnp.maximum(
+        1, max_norm(wanted * sizes / (_SHARE_OF_BOX * one_if_zero(width)))
+    )
 
     def level_along_line(seed: Array) -> Array:
-        half = length * x * pseudo_random(x, seed)
+        half = length * sizes * pseudo_random(x, seed)
         # The line is shifted to fit the box. If it were bent at a bound, that would pass for noise.
         middle = problem.clip(problem.clip(x + half) - 2 * half) + half
         points = middle[None] + _NODES.astype(x.dtype)[:, None] * half[None]
         values = jax.vmap(lambda x: function(problem.clip(x)))(points)
         deviations = dot(_DEVIATION_FROM_CUBIC.astype(x.dtype)[..., None], values[None], axis=1)
         terms = jnp.abs(values[-1] - values[0]) / (2 * length)
-        return RISE * max_norm(deviations) + problem.thresholds.tolerance * terms
+        return RISE * max_norm(deviations) + RISE * problem.plan.eps * terms
 
     levels = jax.vmap(level_along_line)(jnp.arange(_LINES, dtype=jnp.int32))
     return zero_nonfinite(levels).max(axis=0)
+
+
+def is_clear_of_zero(f: Array, level: Array, problem: Problem) -> Array:
+    """Return whether some |F| is too far above its rounding `level` for a root.
+
+    The root test's probes are relative to x. In a box far from the origin they are long beside the
+    features of F, and can take a local minimum of |F| for noise. The lines here are short beside
+    the box. So |F| may exceed their level only as the test's tolerance τ exceeds 4ε.
+    """
+    return jnp.any(jnp.abs(f) > problem.thresholds.tolerance / (RISE * problem.plan.eps) * level)
 
 
 def residual_between(
@@ -65,11 +78,11 @@ def residual_between(
 ) -> Array:
     """Return, for each equation, the largest |F| found between the roots a and b.
 
-    The result is zero if they agree to the root test's tolerance, and infinite if they are too far
+    The result is zero if they agree to 4 rounding errors, and infinite if they are too far
     apart to be copies. `width` holds the sides of the box that is searched.
     """
     size, gap, limits = jnp.maximum(jnp.abs(a), jnp.abs(b)), jnp.abs(a - b), problem.thresholds
     between = jax.vmap(function)(a[None] + _FRACTIONS.astype(a.dtype)[:, None] * (b - a)[None])
     are_near = jnp.all(gap <= _SPREAD_OF_COPIES * limits.flat_width * (size + width / MARGIN))
-    agree = jnp.all(gap <= limits.tolerance * size)
+    agree = jnp.all(gap <= RISE * limits.eps * size)
     return jnp.where(agree, 0, jnp.where(are_near, max_norm(between), jnp.inf))

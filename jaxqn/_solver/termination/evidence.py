@@ -199,7 +199,7 @@ def crosses_zero(f: Array, pair: ProbePair, limits: Thresholds) -> Array:
     return (has_opposite_signs | dips) & (side > 0) & (side < jnp.inf)
 
 
-def has_kink(f: Array, pair: ProbePair, eps: float) -> Array:
+def has_kink(f: Array, pair: ProbePair, limits: Thresholds) -> Array:
     """Return whether F crosses zero between x − d and x + d, but with another slope on each side.
 
     A kink such as that of max(x, 0) gives the short probes a second difference, as noise does. But
@@ -207,11 +207,15 @@ def has_kink(f: Array, pair: ProbePair, eps: float) -> Array:
     looks the same from any distance. With `f` = F(x), it is recognised by
 
         |F(x + d) − 2F(x) + F(x − d)| > 4 |F(x)| + max(1/256, 4ε^¼) |F(x + d) − F(x − d)| / 2.
+
+    It does not matter if the root is within the tolerance anyway. As |d| ≤ 64ν|x|, that is so for
+    |F(x)| ≤ τ / (64ν) · min(|F(x + d)|, |F(x − d)|).
     """
     bend, change = jnp.abs(pair.first - 2 * f + pair.second), jnp.abs(pair.first - pair.second) / 2
-    share = max(_BEND_PER_CHANGE, 4 * eps**0.25)
+    share = max(_BEND_PER_CHANGE, 4 * limits.eps**0.25)
+    matters = jnp.abs(f) > limits.tolerance / (4 * MARGIN * limits.noise) * smaller_side(pair)
     has_opposite_signs = (pair.first < 0) != (pair.second < 0)
-    return has_opposite_signs & (bend > _BEND_PER_RESIDUAL * jnp.abs(f) + share * change)
+    return matters & has_opposite_signs & (bend > _BEND_PER_RESIDUAL * jnp.abs(f) + share * change)
 
 
 def is_at_edge(problem: Problem, it: Iterate, x: Array, pair: ProbePair) -> Array:
@@ -360,7 +364,7 @@ class Evidence(Record):
         crosses = crosses_zero(f, pair, problem.thresholds)
         growth = growth_beside(pair, crosses, is_at_edge(problem, it, candidate.x, pair))
         explained = seeks_sign_change & has_root_nearby(f, growth, crosses, self.on_staircase)
-        kinks = has_kink(f, pair, problem.plan.eps)
+        kinks = has_kink(f, pair, problem.thresholds)
         # A kink that most equations show is in the others too, which look straight by chance.
         explained &= ~kinks & (2 * reduce_axis(jnp.add, kinks.astype(f.dtype)) <= len(f))
         both_sides = jnp.where(pair.is_kind(ProbeKind.MULTIPLE_ROOT), smaller_side(pair), 0)

@@ -126,14 +126,19 @@ def staircase_offset(entries: EntrySizes, p: Array, eps: float) -> Array:
     return jnp.where(p > 0, -length, length)
 
 
-def error_allowed_for_jump(entries: EntrySizes, is_constant: Array, limits: Thresholds) -> Array:
+def error_allowed_for_jump(
+    entries: EntrySizes, is_constant: Array, is_exact: Array, limits: Thresholds
+) -> Array:
     """Return the error in x that a single jump in F may excuse: twice its threshold, times |x|.
 
     Near x = 0, rounding leaves steps in F that are as coarse as they were at x₀, as in eˣ − 1. So
-    if F `is_constant` around x, the error is at least 32ε|x₀|.
+    if F `is_constant` around x, the error is at least 32ε|x₀|. If F is zero (`is_exact`), there is
+    no
+    error to excuse, and x₀ takes the place of a smaller x. The probe then gets beyond the flat part
+    of a double root at the origin, as that of cosh x − 1.
     """
     floor = jnp.where(is_constant, MARGIN * limits.eps * entries.start, 0)
-    return 2 * jnp.maximum(limits.jump * entries.size, floor)
+    return 2 * jnp.maximum(limits.jump * jnp.where(is_exact, entries.typical, entries.size), floor)
 
 
 def error_allowed_for_noise(entries: EntrySizes, is_repeat: Array, limits: Thresholds) -> Array:
@@ -188,7 +193,7 @@ def first_probe(
     error = jnp.where(
         evidence.oscillates,
         error_allowed_for_noise(entries, is_repeat, limits),
-        error_allowed_for_jump(entries, evidence.on_staircase | is_exact, limits),
+        error_allowed_for_jump(entries, evidence.on_staircase, is_exact, limits),
     )
     two_sided = random * jnp.where(
         kind == int(ProbeKind.SIGN_CHANGE), MARGIN * error, multiple_root_sizes(entries, limits)

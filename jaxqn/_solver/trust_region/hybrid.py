@@ -275,7 +275,8 @@ class PowellHybrid(Record, Generic[J]):
 
         patience = jnp.where(undamped, _UNDAMPED_PATIENCE * _reversal_cost(len(x)), _PATIENCE)
         it = it.enter(Phase.FALLBACK_STEP).enter(Phase.RENEW_JACOBIAN, renews)
-        it = it.enter(Phase.STUCK, renews & (stage.progress.idle >= patience))
+        has_stalled = (stage.progress.idle >= patience) | self.restarts.is_out_of_time(problem, it)
+        it = it.enter(Phase.STUCK, renews & has_stalled)
         full, was_idle = update.newton_step_length, region.progress.idle > 0
         return stopping.test_if_converged(problem, it, norm(it.point.x), full, was_idle), stage
 

@@ -49,11 +49,13 @@ class Attempt(PickledByName):
             stalled.
         undamped: Whether it accepts every Newton step at which F is finite.
         equilibrate: When it gives up the user's units; see `ScalingPolicy`.
+        brief: Whether it also ends once a quarter of the budget is spent.
     """
 
     origin: Origin
     undamped: bool = False
     equilibrate: Literal["reluctantly", "readily", "always"] = "reluctantly"
+    brief: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +85,16 @@ DEFAULT_ATTEMPTS = Attempts(
         Attempt("behind"),
         # The local minima of ‖F‖ depend on the weights of the equations, and the roots do not.
         Attempt("shifted", equilibrate="always"),
+    )
+)
+# Bounds damp each entry of a Newton step by itself, and keep it from running away. Such steps cross
+# the curved valleys of products and quotients, as of concentrations, along which a descent creeps.
+# So they come second, and the first descent does not get to spend the budget.
+BOUNDED_ATTEMPTS = Attempts(
+    (
+        Attempt("best", brief=True),
+        Attempt("start", undamped=True, equilibrate="readily"),
+        *DEFAULT_ATTEMPTS.rows,
     )
 )
 
@@ -131,6 +143,12 @@ class Restarts(Record):
     @property
     def is_undamped(self) -> Array:
         return self.holds(lambda attempt: attempt.undamped)
+
+    def is_out_of_time(self, problem: Problem, it: Iterate) -> Array | bool:
+        """Return whether a `brief` attempt has had its share of the evaluations."""
+        if not any(attempt.brief for attempt in self.attempts.rows):
+            return False
+        return self.holds(lambda attempt: attempt.brief) & (it.num_evals > problem.max_evals // 4)
 
     @property
     def _has_new_starts(self) -> bool:

@@ -15,9 +15,9 @@ class Verdicts(NamedTuple):
         is_right: What it returned is one.
     """
 
-    has_answer: np.ndarray
-    success: np.ndarray
-    is_right: np.ndarray
+    has_answer: Any
+    success: Any
+    is_right: Any
 
     def counts(self) -> dict[str, int]:
         has_answer, success, is_right = np.broadcast_arrays(*map(np.asarray, self))

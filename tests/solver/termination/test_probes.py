@@ -51,7 +51,9 @@ def test_the_probe_for_a_staircase_goes_backwards_and_changes_every_entry():
 
 @pytest.mark.parametrize("is_constant, near_zero", [(NO, 2e-20 * EPS**0.5), (YES, 32 * EPS)])
 def test_a_jump_excuses_a_relative_error_or_the_rounding_of_the_start(is_constant, near_zero):
-    error = probes.error_allowed_for_jump(entries([3, 1e-20], [0, 0], [1, 1]), is_constant, LIMITS)
+    error = probes.error_allowed_for_jump(
+        entries([3, 1e-20], [0, 0], [1, 1]), is_constant, NO, LIMITS
+    )
     assert_allclose(error, [6 * EPS**0.5, near_zero])
 
 
