@@ -53,6 +53,11 @@ class Roots(Frozen):
     num_evals: Array
 
 
+def _is_far_from_overflow(corner: np.ndarray) -> np.ndarray:
+    """Return whether the width of a box with this corner is sure to be finite."""
+    return np.abs(corner) < np.finfo(corner.dtype).max / 2
+
+
 @without_debug_modes
 def find_roots(
     f: Callable[..., Any],
@@ -81,6 +86,7 @@ def find_roots(
     corners = [as_arrays(user_map(without_tangents, corner), "bounds") for corner in bounds]
     for leaf in jax.tree.leaves(corners):
         require("bounds", leaf, np.isfinite, "finite")
+        require("bounds", leaf, _is_far_from_overflow, "below half of the largest float")
     if not all(sizes := [Layout.of(corner).size for corner in corners]):
         raise ValueError(f"find_roots needs both corners of a box, got {bounds!r}.")
     Options.of(options, ["method", "jacobian", "max_evals", "has_aux"])

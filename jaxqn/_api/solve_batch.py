@@ -108,9 +108,13 @@ def _batch_first(x0: Any, args: Any, warm: Any, in_axes: Any) -> tuple[list[Any]
         inputs,
         "in_axes does not fit the structure of (x0, args).",
     )
+    if not all(axis is None or isinstance(axis, int | np.integer) for axis in axes):
+        raise TypeError(f"in_axes must hold integers or None, got {in_axes!r}.")
     leaves, order = jax.tree.leaves(inputs), key_order(inputs)
     mapped = [axis is not None and _has_numbers(a) for a, axis in zip(leaves, axes, strict=True)]
     lanes = [_axis_first(leaves[i], axes[i]) for i in np.flatnonzero(mapped)]
+    if not lanes:
+        raise ValueError("solve_batch needs a batch axis in x0 or args, but in_axes names none.")
     if len(sizes := {lane.shape[0] for lane in lanes}) != 1:
         raise ValueError(
             f"solve_batch needs batch axes of one size, got sizes {sorted(sizes, key=str)}."

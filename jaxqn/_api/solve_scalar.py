@@ -70,6 +70,8 @@ def solve_scalar(
         A `Solution` with a status and a count for each entry.
     """
     f, args = Residual(f, has_aux=False).f, as_tuple(args)
+    if isinstance(f, Blackbox) and f.has_aux:
+        raise TypeError("solve_scalar returns no aux. Make the blackbox without it.")
     problems = _check_arguments(x0, bracket, bounds, atol, rtol, max_evals)
     given = problems, user_leaves(args)
     if isinstance(f, Blackbox) and not (is_traced(given) or inside_jit()):
@@ -138,7 +140,7 @@ def _check_arguments(
 
 def _one_array(value: Any, name: str) -> Any:
     """Return `value` as an array. None stays, and so does a number, to take the arrays' dtype."""
-    if value is None or isinstance(value, int | float | complex | np.number):
+    if value is None or isinstance(value, int | float | complex):
         return value
     array = as_arrays(value, name)
     if not hasattr(array, "dtype"):
@@ -166,7 +168,10 @@ def _trace(
     problems, results = mark_varying(_split_alike(_broadcast(problems)), axes), []
 
     def residual(x: Array, *args: Any) -> tuple[Array]:
-        results.append(_real(as_arrays(f(x, *args), "The result of f")))
+        value = f(x, *args)
+        if getattr(value, "dtype", None) == np.bool_:
+            raise TypeError("f returns booleans. It must return a residual, which changes sign.")
+        results.append(_real(as_arrays(value, "The result of f")))
         return mark_varying((jnp.asarray(results[-1], x.dtype),), axes)
 
     function = trace_with_args(residual, problems.lower, args, lifted="fciu")[0]
@@ -196,7 +201,7 @@ def _require_elementwise(shape: tuple[int, ...], problems: ScalarProblems) -> No
 
 
 def _real(value: Any) -> Any:
-    if not hasattr(value, "dtype") or value.dtype.kind == "c":
+    if not hasattr(value, "dtype") or value.dtype.kind not in "fiu":
         raise TypeError("For solve_scalar, f must return one array of real numbers.")
     return value
 
@@ -212,7 +217,12 @@ def _on_host(box: Blackbox, args: Args, problems: ScalarProblems) -> ScalarResul
     problems = _broadcast(problems)
     first = evaluate(np.array(problems.first))
     _require_elementwise(first.shape, problems := _broadcast(problems, first.shape))
-    return scalars.solve_on_host(evaluate, problems, first)
+
+    def evaluate_entries(x: np.ndarray) -> np.ndarray:
+        _require_elementwise((value := evaluate(x)).shape, problems)
+        return value
+
+    return scalars.solve_on_host(evaluate_entries, problems, first)
 
 
 def _solution(results: ScalarResults) -> Solution:

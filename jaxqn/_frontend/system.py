@@ -96,7 +96,12 @@ class Residual:
 
     def __post_init__(self) -> None:
         if not callable(self.f):
-            raise TypeError(f"f must be a function f(x, *args), got {self.f!r}.")
+            name = self._name
+            raise TypeError(f"{name} must be a function {name}(x, *args), got {self.f!r}.")
+
+    @property
+    def _name(self) -> str:
+        return "g" if self.is_iteration else "f"
 
     @property
     def _is_like_x(self) -> bool:
@@ -198,7 +203,7 @@ class Residual:
 
     def _call_flat(self, bare: System, x: Array, *args: Any) -> tuple[Array, Any, System]:
         """Call f at the flat point x. Return the flat F, aux, and the system with their layouts."""
-        name = "g" if self.is_iteration else "f"
+        name = self._name
         tree = bare.sharded_like_x0(bare.unknowns.unflatten(x))
         options = {"_like_x": self._is_like_x} if isinstance(self.f, Blackbox) else {}
         returned, aux = self.f(tree, *args, **options), None
@@ -219,8 +224,10 @@ class Residual:
         return f, jax.tree.map(jnp.asarray, aux), system
 
     def _describe_size_mismatch(self, unknowns: Layout, equations: Layout, value: Any) -> str:
-        if self.is_iteration:
-            return f"g returns {equations.size} real entries for {unknowns.size} unknowns."
+        if self._is_like_x:
+            return (
+                f"{self._name} returns {equations.size} real entries for {unknowns.size} unknowns."
+            )
         hint = " Fix an unknown, or add an equation."
         if equations.size > unknowns.size:
             hint = (

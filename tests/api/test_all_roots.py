@@ -93,6 +93,25 @@ def test_roots_are_told_apart_in_a_box_far_from_the_origin():
     np.testing.assert_allclose(found(roots) - 1e7, np.arange(8) + 0.3, atol=1e-4)
 
 
+def test_close_roots_far_from_the_origin_are_told_apart_in_float32():
+    planted = np.float32([999.0616, 999.2244, 999.3742, 999.9632])
+    roots = find_roots(lambda x: jnp.prod(x - planted), tuple(np.float32([999, 1001])))
+    np.testing.assert_allclose(found(roots), planted, rtol=1e-6)
+
+
+def test_a_double_root_on_the_edge_of_the_box_is_found():
+    np.testing.assert_allclose(found(find_roots(lambda x: jnp.cosh(x) - 1, (0, 1))), [0], atol=1e-7)
+
+
+def test_a_box_far_larger_than_the_domain_gives_the_root_or_a_warning():
+    def search(centre):
+        return found(find_roots(lambda x: jnp.arcsin(x - centre) - 0.5, (-1e12, 1e12)))
+
+    np.testing.assert_allclose(search(0.0), [np.sin(0.5)])
+    with pytest.warns(jaxqn.ConvergenceWarning, match="NaN or infinite at every start"):
+        assert not search(1e5).size
+
+
 def himmelblau(v, a):
     return jax.grad(lambda v: (v[0] ** 2 + v[1] - a) ** 2 + (v[0] + v[1] ** 2 - 7) ** 2)(v)
 
@@ -146,6 +165,7 @@ def test_eighty_one_roots_of_four_coupled_unknowns():
     "bounds, options, message",
     [
         ((0, np.inf), {}, "bounds must be finite"),
+        ((-1e308, 1e308), {}, "half of the largest"),
         ((0, None), {}, "both corners"),
         ((1, 0), {}, "lower <= upper"),
         (3, {}, "pair"),

@@ -162,3 +162,25 @@ def test_a_root_on_a_bound_has_the_unconstrained_derivative():
 def test_a_blackbox_cannot_be_differentiated():
     with pytest.raises(TypeError, match="cannot be differentiated.*blackbox"):
         jax.grad(lambda a: solve(jaxqn.blackbox(np.subtract), 1.0, a).x)(2.0)
+
+
+@pytest.mark.parametrize(
+    "linear_solver", ["dense", pytest.param("matrix-free", marks=pytest.mark.slow)]
+)
+def test_prices_that_walras_law_leaves_free_have_no_derivative(linear_solver):
+    random = np.random.default_rng(0)
+    shares, goods = random.dirichlet(np.ones(30), 5), random.uniform(0.5, 2, (5, 30))
+
+    def price(gift, x0):
+        def excess(p):
+            owned = goods + gift * (np.arange(30) == 0)
+            return (owned @ p) @ shares / p - owned.sum(axis=0)
+
+        sol = jaxqn.solve(excess, x0, atol=1e-13, linear_solver=linear_solver)
+        return sol.x[1], sol.success
+
+    for mode in (jax.jacfwd, jax.jacrev):
+        slopes, success = jax.vmap(mode(price, has_aux=True), (None, 0))(
+            0.0, random.uniform(0.5, 2, (8, 30))
+        )
+        assert success.sum() > 5 and not np.isfinite(slopes[success]).any()

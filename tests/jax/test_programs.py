@@ -212,3 +212,13 @@ def test_the_program_of_a_solve_has_a_bounded_size(options, most):
     """Compile time follows the size. The bounds are about 3% above the present counts."""
     operations = re.findall(r"stablehlo\.[a-z_]+", lowered_solve(**options).as_text())
     assert most / 2 < len(operations) <= most
+
+
+def test_a_setting_that_changes_random_numbers_inside_f_is_part_of_its_program():
+    def draw(partitionable):
+        with jax.threefry_partitionable(partitionable):
+            return jax.random.normal(jax.random.key(0), (2,))
+
+    for setting in (True, False):
+        sol = jaxqn.solve(lambda x, setting=setting: x - draw(setting), np.zeros(2), **QUICK)
+        np.testing.assert_allclose(sol.x, draw(setting), atol=1e-6)

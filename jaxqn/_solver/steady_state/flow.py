@@ -41,6 +41,8 @@ class Flow(Strategy):
 
     def __post_init__(self) -> None:
         require_fraction("accuracy", self.accuracy)
+        if np.ndim(self.accuracy):
+            raise ValueError(f"accuracy must be a scalar, got shape {np.shape(self.accuracy)}.")
         require_flag("stable", self.stable)
 
     @property

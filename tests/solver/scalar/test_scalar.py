@@ -239,6 +239,21 @@ def test_derivatives_of_any_order_beside_an_entry_that_fails():
     assert third == pytest.approx(3 * 21 / 64)
 
 
+def test_a_failed_or_singular_entry_does_not_reach_a_shared_array():
+    def total(p, data):
+        sol = quiet(solve_scalar, lambda x: p[1] * x**2 - p[0] * data, 1.0)
+        return jnp.where(sol.success, sol.x, 0).sum()
+
+    by_p, by_data = jax.grad(total, (0, 1))(jnp.ones(2), jnp.array([4, np.nan, 9]))
+    np.testing.assert_allclose([*by_p, *by_data], [2.5, -2.5, 1 / 4, 0, 1 / 6])
+
+    def roots(w):
+        return solve_scalar(lambda x: x**3 - w * jnp.array([1, 2]) + 1, bracket=(-1, 2)).x
+
+    assert jax.grad(lambda w: roots(w)[1])(1.0) == pytest.approx(2 / 3)
+    assert not np.isfinite(jax.grad(lambda w: roots(w)[0])(1.0))
+
+
 def test_strict_promotion_and_lowering_without_an_inner_loop_or_branch():
     def total(a):
         return solve_scalar(lambda x: jnp.sin(x) + 2 * x - a, a, bracket=(-9, 9)).x.sum()
@@ -259,6 +274,14 @@ BAD_CALLS = {
     "broadcast": lambda: solve_scalar(jnp.sin, np.ones(3), bracket=(np.zeros(2), 4)),
     "one array": lambda: solve_scalar(lambda x: (x, x), 1.0),
     "max_evals": lambda: solve_scalar(jnp.sin, 1, max_evals=0),
+    "x0 is the pair": lambda: solve_scalar(jnp.sin, (0.0, 2.0)),
+    "For a pytree": lambda: solve_scalar(jnp.sin, {"a": 1.0}),
+    "the shape .1, 1. for": lambda: solve_scalar(lambda x: jnp.array([x - 1]), 1.0),
+    "the shape .2, 2. for": lambda: solve_scalar(jaxqn.blackbox(lambda x: np.array([x, x])), 1.0),
+    "array of real numbers": lambda: solve_scalar(jaxqn.blackbox(lambda x: None), 1.0),
+    "no aux": lambda: solve_scalar(jaxqn.blackbox(np.sin, aux=1), 1.0),
+    "booleans": lambda: solve_scalar(lambda x: x > 0, 1.0),
+    "x0 has dtype float16": lambda: solve_scalar(jnp.sin, np.float16(1)),
     "fallback must be": lambda: jaxqn.Auto(fallback="no"),
 }
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxqn._linalg.matrices import DenseMatrix
 from jaxqn._solver.state.thresholds import Thresholds
 from jaxqn._solver.termination import divergence, evidence
 from jaxqn._solver.termination.evidence import OneSidedValues, ProbeKind, ProbePair
@@ -137,7 +138,28 @@ def test_a_fourfold_root_rises_from_zero_and_a_gaussian_tail_does_not():
 def test_a_residual_is_real_if_it_has_not_fallen_and_is_above_rounding(
     residual, first, terms, is_real
 ):
-    assert divergence.has_real_residual(residual, first, terms, EPS) == is_real
+    vectors = (jnp.array([v], float) for v in (residual, first, terms, 0))
+    assert divergence.has_real_residual(*vectors, EPS) == is_real
+
+
+@pytest.mark.parametrize("other_first, is_real", [(1e-15, False), (1, True)])
+def test_equations_that_have_not_fallen_share_their_noise(other_first, is_real):
+    vectors = [1e-15, 1e-15], [1e-15, other_first], [1e-3, 1e-3], [0, 1e-15]
+    assert divergence.has_real_residual(*map(jnp.array, vectors), EPS)[0] == is_real
+
+
+@pytest.mark.parametrize(
+    "f, sides, is_kink",
+    [(1e-9, (1e-6, -3e-6), True), (1e-9, (1e-6, -1e-6), False), (1e-15, (1e-6, -3e-6), False)],
+)
+def test_a_kink_is_bent_from_afar_and_matters_beyond_the_tolerance(f, sides, is_kink):
+    assert evidence.has_kink(f, pair(*sides), LIMITS) == is_kink
+
+
+@pytest.mark.parametrize("total, has_run", [(2, True), (2e6, False)])
+def test_a_long_way_is_a_run_along_the_null_space_unless_an_equation_asks_for_it(total, has_run):
+    x, ones = jnp.array([1e6, total - 1e6]), DenseMatrix(jnp.ones((2, 2)))
+    assert divergence.has_run_along_null_space(x, jnp.ones(2), ones, ones, YES) == has_run
 
 
 @pytest.mark.parametrize("terms, dwarf", [([1e5, 1e5], True), ([1e5, 1e3], False)])

@@ -1,0 +1,31 @@
+"""No function reports a false success on the benchmark's random families."""
+
+import numpy as np
+import pytest
+from support import DTYPES, quiet, slow_except
+
+from jaxqn.benchmarks._families.common import Verdicts
+from jaxqn.benchmarks._families.table import FAMILIES
+
+ALL = {
+    family.__name__: (family, share)
+    for group in FAMILIES.values()
+    for family, share in group.items()
+}
+
+
+@slow_except("fading-float32", "steep-float32")
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("name", ALL)
+def test_answers_are_found_and_no_others_are_claimed(name, dtype):
+    family, share = ALL[name]
+    counts = quiet(family, np.random.default_rng(7), round(1e5 * share), dtype).counts()
+    assert counts["false successes"] == 0
+    assert counts["successes"] >= 0.94 * counts["with an answer"]
+
+
+def test_a_success_is_false_without_an_answer_or_at_a_wrong_one():
+    counts = Verdicts(
+        [True, True, False, True], [True, True, True, False], [True, False, True, False]
+    ).counts()
+    assert list(counts.values()) == [4, 3, 3, 2]
