@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.xla_metadata import set_xla_metadata
-from support import compilations, shifted_tridiagonal, slow, slow_except
+from support import QUICK, compilations, shifted_tridiagonal, slow, slow_except
 
 import jaxqn
 from jaxqn._jax.xla.one_kernel import one_kernel

@@ -48,6 +48,8 @@ _SPARE_STEPS = 10
 _STILL_FAR = 1e-3
 # Sparse factors are quicker than a search that needs this many steps for each digit of ‖F‖.
 _STEPS_PER_DIGIT = 12
+# A warm start is for a small change, so its first step should be below this share of ‖x‖.
+_LONGEST_WARM_STEP = 1 / 4
 # With these values of the option `jacobian`, B₀ does not come from a true Jacobian.
 _GUESSES = "auto", "identity"
 
@@ -74,6 +76,8 @@ class ScaleFreeSearch(Record):
     def begin(self, problem: Problem, it: Iterate) -> tuple[Iterate, "ScaleFreeSearch"]:
         size, full = it.start_size, norm(it.direction)
         it = it.enter(Phase.SEARCH_STEP).enter(Phase.STUCK, ~it.approximation.initialised)
+        if _doubts_warm_start(problem, len(it.direction)):
+            it = it.enter(Phase.STUCK, (full > _LONGEST_WARM_STEP * size) & (size > 0))
         return stopping.test_if_converged(problem, it, size, full), self.replace(
             step_length=jnp.minimum(1, first_radius(full, size) / one_if_zero(full)),
             progress=ProgressCounter.new(it.point.norm),
@@ -117,7 +121,9 @@ class ScaleFreeSearch(Record):
         gives_up = is_beyond_repair(search.rejections, search.progress.idle, n) | ~(pair.length > 0)
         if plan.storage == "dense":
             gives_up |= converges_slowly(it.num_steps, full, size, n)
-            if plan.jacobian in _GUESSES and n <= _FEW_UNKNOWNS:
+            if (_is_first_model_a_guess(problem) and n <= _FEW_UNKNOWNS) or _doubts_warm_start(
+                problem, n
+            ):
                 gives_up |= has_set_off_uphill(it.num_steps, ratio)
         it = it.enter(Phase.STUCK, gives_up)
 
@@ -158,7 +164,7 @@ def converges_slowly(num_steps: Array, full_length: Array, size: Array, n: int) 
 def has_set_off_uphill(num_steps: Array, ratio: Array) -> Array:
     """Return whether one of the first three trials has raised ‖F‖, by the factor `ratio` > 1.
 
-    B₀ is then poor, be it a guess or a warm start from a solve that had little to learn. In a
+    A guessed B₀ is then poor. In a
     system with many roots, as one with sines, going on with it
     tends to lead to a distant root. With few unknowns, a Jacobian is a cheap way to avoid that.
     """
@@ -172,6 +178,19 @@ def is_slower_than_factorising(num_steps: Array, least_norm: Array, first_norm: 
     """
     digits = (num_steps - _SPARE_STEPS).astype(least_norm.dtype) / _STEPS_PER_DIGIT
     return least_norm > 0.1**digits * first_norm
+
+
+def _doubts_warm_start(problem: Problem, n: int) -> bool:
+    """Return whether a warm start's B is checked as a guess is, and must not begin with a long
+    step.
+
+    An earlier solve that began at its root has learned nothing, and passes on little more than αI.
+    A long step from that can land on another branch of roots. The checks are made only where a true
+    Jacobian is a cheap alternative.
+    """
+    plan = problem.plan
+    is_cheap = plan.storage == "dense" and n <= _FEW_UNKNOWNS and problem.strategy._has_fallback
+    return plan.warm_started and plan.jacobian in _GUESSES and is_cheap
 
 
 def _is_first_model_a_guess(problem: Problem) -> bool:

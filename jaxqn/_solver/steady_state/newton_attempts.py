@@ -39,6 +39,7 @@ from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
+from jaxqn._solver.state.thresholds import MARGIN
 from jaxqn._solver.steady_state import arrival
 from jaxqn._solver.steady_state.step_rounding import ROUNDINGS, drift_ratio, rounding_of_step
 from jaxqn._solver.steady_state.time_stepping import TimeStepper
@@ -172,15 +173,30 @@ class NewtonAttempts(Record):
         it = it.with_direction(p).enter(Phase.FALLBACK_STEP)
         it = it.enter(Phase.STUCK, ~((length >= _SHORTEST) & (length * drift <= 1)))
         if it.monitor is not None:
-            # An entry that tends to zero never gets a small relative step.
-            least = problem.thresholds.tolerance * max_norm(jnp.where(x * p < 0, it.start.x, 0))
-            has_converged = (
-                jnp.abs(p) <= rounding / ROUNDINGS + problem.thresholds.tolerance / 4 * jnp.abs(x)
-            ) | (jnp.abs(x) + jnp.abs(p) <= least)
-            it = arrival.test_if(
-                problem, it, reduce_axis(jnp.logical_and, has_converged), rounding, resolvent
-            )
+            it = self._test_if_converged(problem, it, rounding, resolvent)
         return it, self.replace(resolvent=resolvent, step_length=length, sizes=sizes)
+
+    def _test_if_converged(
+        self, problem: Problem, it: Iterate, rounding: Array, resolvent: Resolvent
+    ) -> Iterate:
+        """Run the root test if, in every entry, p is below the tolerance or the `rounding` level.
+
+        An entry that tends to zero never gets a small relative step. It is measured by the largest
+        entry at the start of the attempt, which the root test gets as its baseline.
+        """
+        size, step, tolerance = (
+            jnp.abs(it.point.x),
+            jnp.abs(it.direction),
+            problem.thresholds.tolerance,
+        )
+        has_settled = step <= rounding / ROUNDINGS + tolerance / 4 * size
+        reference = max_norm(self.paused_at)
+        vanishes = (size + step <= tolerance * reference) & (MARGIN * step >= size)
+        baseline = it.baseline.replace(x=jnp.where(vanishes, reference, it.baseline.x))
+        is_steady = reduce_axis(jnp.logical_and, has_settled | vanishes)
+        return arrival.test_if(
+            problem, it.replace(moving_baseline=baseline), is_steady, rounding, resolvent
+        )
 
     def _lower_shift(
         self, problem: Problem, point: Point, values: Array, sizes: Array
