@@ -19,7 +19,7 @@ from jaxqn._frontend.options import Options
 from jaxqn._frontend.settings import OptionFunctions, Settings
 from jaxqn._jax.debug_modes import without_debug_modes
 from jaxqn._jax.layout import Layout, as_array, as_arrays
-from jaxqn._jax.sharding import replicated
+from jaxqn._jax.sharding import explicit_shardings, replicated
 from jaxqn._jax.tracing.traced_function import is_traced
 from jaxqn._jax.user_trees import in_key_order
 from jaxqn._solver.solver import Solver
@@ -93,8 +93,8 @@ def tell(state: State, residual: Any, aux: Any = None) -> State:
 
 def restart_at(state: State, x0: Array) -> State:
     """Return a new state with the options of `state`, at the flat start `x0`."""
-    settings = _settings_and_solver("begin", state)[0]
-    task = Task(settings.problem, None, x0, None)
+    settings, solver = _settings_and_solver("begin", state)
+    task = Task(settings.problem, None, _placed_for(solver, x0), None)
     return _with_host_fields(_begin(settings.layout, task, state.aux), state._option_functions)
 
 
@@ -149,10 +149,13 @@ def _tell(state: State, residual: Any, aux: Any) -> State:
         solver = _map_aux(solver, lambda _: jax.tree.map(jnp.zeros_like, aux))
     solver = _map_aux(solver, lambda old: jax.tree.map(_widen_dtype, old, aux))
     aux = jax.tree.map(lambda new, old: new.astype(old.dtype), aux, solver.iterate.point.aux)
-    if not any(jax.typeof(solver.iterate.query).sharding.spec):
-        residual = replicated(residual)
-    f = settings.layout.flatten(settings.layout.distribute(residual))
+    f = settings.layout.flatten(settings.layout.distribute(_placed_for(solver, residual)))
     return state_of(settings, host.tell(settings.problem, reveal_nans(solver), f, aux))
+
+
+def _placed_for(solver: Solver, tree: Any) -> Any:
+    """Return whole copies of arrays that a mesh splits, unless the solver's own are split too."""
+    return tree if any(explicit_shardings(solver.iterate.query)) else replicated(tree)
 
 
 def _widen_dtype(old: Array, new: Array) -> Array:

@@ -129,7 +129,9 @@ def find_roots(
     found, (values, aux) = run_compiled(call, search)
     if not is_traced(found) and not found.has_finite_start:
         warn(_NEVER_FINITE, ConvergenceWarning)
-    results = jax.vmap(root)(found.x, values, aux, jnp.arange(max_roots) < found.count)
+    results = jax.vmap(root)(
+        found.x, values, aux, jnp.arange(max_roots, dtype=jnp.int32) < found.count
+    )
     orders = call.system.unknowns.order, call.system.equations.order, call.system.aux_order
     x, residual, aux = map(in_key_order, results, orders)
     return Roots(x, residual, aux, found.count, found.full, found.idle_rounds == 0, found.num_evals)

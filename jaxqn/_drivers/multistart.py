@@ -124,15 +124,15 @@ def _add_distinct_roots(task: Task, known: RootSet, points: Array, is_root: Arra
     points, is_root, roundings, levels = (a[order] for a in (points, is_root, roundings, levels))
     # From here on, the known roots and the points are rows of one table.
     table = jnp.concatenate([known.x, points])
-    is_used = jnp.concatenate([jnp.arange(most) < known.count, is_root])
+    is_used = jnp.concatenate([jnp.arange(most, dtype=jnp.int32) < known.count, is_root])
 
     def compare(x: Array, row: Array) -> tuple[Array, Array]:
-        is_better = is_used & (jnp.arange(len(table)) < row)
+        is_better = is_used & (jnp.arange(len(table), dtype=jnp.int32) < row)
         k = _nearest(table, is_better, x, width)
         rise = distinct_roots.residual_between(function, problem, x, table[k], width)
         return k, jnp.where(is_better[k], rise, jnp.inf)
 
-    nearest, rises = jax.vmap(compare)(points, most + jnp.arange(len(points)))
+    nearest, rises = jax.vmap(compare)(points, most + jnp.arange(len(points), dtype=jnp.int32))
 
     def share_levels(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # Some copies of a multiple root show the rounding errors of F, and others lie where F is
@@ -212,7 +212,7 @@ def _sorting_order(found: RootSet, task: Task) -> Array:
 
     Entries that differ by under √ε of the largest count as equal, so that rounding does not decide.
     """
-    x, used = found.x, jnp.arange(len(found.x)) < found.count
+    x, used = found.x, jnp.arange(len(found.x), dtype=jnp.int32) < found.count
     slack = task.problem.thresholds.jump * jnp.max(jnp.where(used[:, None], jnp.abs(x), 0), axis=0)
     clearly_below = used[None, :, None] & (x[None] < x[:, None] - slack[None, None])
     ranks = clearly_below.sum(axis=1).astype(x.dtype)

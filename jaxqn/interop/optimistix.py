@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxqn
 from jaxqn._jax.layout import Layout
+from jaxqn._jax.sharding import explicit_shardings, replicated, with_shardings
 from jaxqn._jax.tracing.traced_function import without_tangents
 
 try:
@@ -139,10 +140,13 @@ def _is_at_limit(solver: jaxqn.State) -> Array:
 
 def _with_derivative(fn: Callable[[Any], Any], root: Any) -> Any:
     """Give `root` its implicit derivative, for the adjoints that would differentiate the steps."""
-    flat, unravel = ravel_pytree(root)
+    flat, unravel_whole = ravel_pytree(replicated(root))
+
+    def unravel(flat: Array) -> Any:
+        return with_shardings(unravel_whole(flat), explicit_shardings(root))
 
     def residual(flat: Array) -> Array:
-        return ravel_pytree(fn(unravel(flat))[0])[0].astype(flat.dtype)
+        return ravel_pytree(replicated(fn(unravel(flat))[0]))[0].astype(flat.dtype)
 
     def tangent(product: Callable[[Array], Array], b: Array) -> Array:
         matrix = jax.jacobian(product, holomorphic=jnp.iscomplexobj(b))(jnp.zeros_like(b))

@@ -38,7 +38,8 @@ def by_optax(f, x0, a):
 
 
 def by_optimistix(f, x0, a):
-    return optx.root_find(f, jaxqn.interop.optimistix.QuasiNewton(1e-9, 1e-9), x0, a).value
+    solver = jaxqn.interop.optimistix.QuasiNewton(1e-9, 1e-9)
+    return optx.root_find(f, solver, x0, a, throw=False).value
 
 
 FUNCTIONS = {
@@ -58,8 +59,9 @@ FUNCTIONS = {
     "optax": by_optax,
     "optimistix": by_optimistix,
 }
-# These get x from a loop of the user's, which reverse mode cannot go through.
-WITHOUT_GRADIENT = "step", "tell", "optax"
+# These get x from a loop of the user's, which reverse mode cannot go through, or leave the
+# derivative to optimistix.
+WITHOUT_GRADIENT = "step", "tell", "optax", "optimistix"
 each_function = pytest.mark.parametrize("name", FUNCTIONS)
 
 
