@@ -61,7 +61,7 @@ class LinearisedFlow(NamedTuple):
         eps, units = jnp.finfo(x.dtype).eps, fill_unknown_sizes(abs(x) + abs(x0))
         search = _lengthen_step(_first_resolvent(function, x, sparsity), units, x0 - x)
         resolvent, f = search.resolvent, function(x)[0]
-        is_reliable = search.has_settled & jnp.all(num_steps(x) * search.change <= _FAR * units)
+        is_reliable = search.has_settled
 
         drift = _ROUNDINGS * eps * resolvent.propagate_errors(resolvent.terms(abs(x0 - x) + abs(x)))
         allowed = jnp.minimum(eps**0.5 * units + drift, _FAR * units)
@@ -116,14 +116,14 @@ class _StepSearch(NamedTuple):
 
     Attributes:
         count: The lengths that have been tried.
-        change: How far the last step moved a random vector.
-        has_settled: Whether that is mere rounding.
+        has_settled: Whether the last step moved a random vector only by rounding, and so little
+            that all steps together leave the totals accurate.
         passed: The sum, over all those lengths, of one step from x₀ − x.
     """
 
     resolvent: Resolvent
     tries: Array
-    change: Array
+
     has_settled: Array
     passed: Array
 
@@ -138,10 +138,11 @@ def _lengthen_step(first: Resolvent, units: Array, gap: Array) -> _StepSearch:
         return _StepSearch(
             resolvent=resolvent,
             tries=old.tries + 1,
-            change=abs(last - before),
-            has_settled=jnp.all(abs(last - before) <= noise),
+            has_settled=jnp.all(
+                abs(last - before) <= jnp.minimum(noise, _FAR * units / num_steps(z))
+            ),
             passed=old.passed + resolvent.null_part(gap),
         )
 
-    start = _StepSearch(first, jnp.int32(0), z, jnp.bool_(False), jnp.zeros_like(z))
+    start = _StepSearch(first, jnp.int32(0), jnp.bool_(False), jnp.zeros_like(z))
     return while_loop(lambda c: ~c.has_settled & (c.tries < _MOST_GROWTHS), lengthen, start)
