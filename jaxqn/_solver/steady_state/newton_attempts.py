@@ -158,12 +158,13 @@ class NewtonAttempts(Record):
     ) -> tuple[Iterate, Self]:
         """Compute p from a new Jacobian, and choose the first λ for it."""
         x, eps = it.point.x, problem.plan.eps
-        sizes = fill_unknown_sizes(jnp.maximum(jnp.abs(x), jnp.abs(self.paused_at) / 16))
+        # An entry that passes through zero must not take over the norms.
+        sizes = fill_unknown_sizes(jnp.maximum(jnp.abs(x), jnp.abs(self.paused_at) / MARGIN))
         resolvent, p, drift = self._lower_shift(problem, it.point, jacobian.entries, sizes)
         rounding = rounding_of_step(resolvent, it.point, eps)
         length = jnp.minimum(1, 4 * self.step_length)
-        # Within its rounding level, a step must not change a sign either.
         keeps_signs = reduce_axis(jnp.logical_and, x >= 0) & (self.number != _FREE_ATTEMPT)
+        # An entry that passes zero only by rounding stops there, and does not shorten the step.
         negligible = jnp.minimum(rounding, problem.thresholds.tolerance * sizes)
         is_rounding = keeps_signs & (x + p < 0) & (-p <= x + negligible)
         p = jnp.where(is_rounding, -x, p)
@@ -184,11 +185,8 @@ class NewtonAttempts(Record):
         An entry that tends to zero never gets a small relative step. It is measured by the largest
         entry at the start of the attempt, which the root test gets as its baseline.
         """
-        size, step, tolerance = (
-            jnp.abs(it.point.x),
-            jnp.abs(it.direction),
-            problem.thresholds.tolerance,
-        )
+        size, step = jnp.abs(it.point.x), jnp.abs(it.direction)
+        tolerance = problem.thresholds.tolerance
         has_settled = step <= rounding / ROUNDINGS + tolerance / 4 * size
         reference = max_norm(self.paused_at)
         vanishes = (size + step <= tolerance * reference) & (MARGIN * step >= size)
@@ -207,10 +205,8 @@ class NewtonAttempts(Record):
         """
         x, eps = point.x, problem.plan.eps
         accuracy = jnp.asarray(cast("Flow", problem.strategy).accuracy)
-        old, totals = (
-            self.resolvent.replace(values=values),
-            fill_unknown_sizes(jnp.abs(self.paused_at)),
-        )
+        old = self.resolvent.replace(values=values)
+        totals = fill_unknown_sizes(jnp.abs(self.paused_at))
         # At first, σ is well below the fastest rate at which any entry drives another.
         fastest = one_if_zero(max_norm(old.terms(sizes) / sizes))
         first = jnp.where(old.shift > 0, _SHIFT_FACTOR * old.shift, eps**0.125 * fastest)
@@ -225,14 +221,13 @@ class NewtonAttempts(Record):
             )
             drift = drift_ratio(resolvent, x, p, totals, accuracy, eps)
             is_too_large = (held_back > eps**0.125 * length) & (length > rounding)
+            has_room = (_SHIFT_FACTOR * drift < 1) & (carry.next_shift > eps * fastest)
             new = _ShiftSearch(
                 resolvent=resolvent,
                 p=p,
                 drift=drift,
                 next_shift=carry.next_shift / _SHIFT_FACTOR,
-                goes_on=is_too_large
-                & (_SHIFT_FACTOR * drift < 1)
-                & (carry.next_shift > eps * fastest),
+                goes_on=is_too_large & has_room,
             )
             return select(carry.goes_on, new, carry)
 
@@ -244,10 +239,8 @@ class NewtonAttempts(Record):
 
     def _assess_trial(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
         """Apply the module's test. A step within the rounding level passes if F is finite."""
-        length, rounding = (
-            self.step_length,
-            rounding_of_step(self.resolvent, it.point, problem.plan.eps),
-        )
+        length = self.step_length
+        rounding = rounding_of_step(self.resolvent, it.point, problem.plan.eps)
         vectors = self.resolvent.solve(trial.f), it.direction, rounding
         correction, full, noise = norms(*(v / self.sizes for v in vectors))
         accepted = correction < jnp.maximum((1 - length / 4) * full, noise)
