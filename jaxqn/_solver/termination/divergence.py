@@ -71,35 +71,39 @@ def has_run_along_null_space(
     """Return whether an entry that J leaves free has moved much further than any equation asks.
 
     Rates with a conserved total have a whole surface of roots, and rounding errors in a Newton step
-    can throw x to any distance along it. Let d = x − x₀, and measure it in the sizes s of x₀. To
-    reach the tangent plane of equation i, x₀ must change by at least |J d|ᵢ / (|J| s)ᵢ in that
-    measure. So x has run off if
+    can throw x to any distance along it. Let d = x − x₀. To reach the tangent plane of equation i,
+    x₀ must move by at least |J d|ᵢ / ‖Jᵢ‖₁. So x has run off if
 
-        |dⱼ| / sⱼ > 16 max(1, maxᵢ |J d|ᵢ / (|J| s)ᵢ)
+        |dⱼ| > 16 maxᵢ |J d|ᵢ / ‖Jᵢ‖₁
 
-    in an entry j that `is_free`. `magnitudes` is |J|.
+    in an entry j that `is_free`, and that has outgrown the start by far. `magnitudes` is |J|.
     """
-    d, sizes = x - x0, _start_sizes(x0)
-    needed = jnp.abs(jacobian.times(d)) / one_if_zero(magnitudes.times(sizes))
-    moved, needed = maxima(jnp.where(is_free, jnp.abs(d) / sizes, 0), zero_nonfinite(needed))
-    return moved > MARGIN * jnp.maximum(1, needed)
+    d = x - x0
+    needed = jnp.abs(jacobian.times(d)) / one_if_zero(magnitudes.times(jnp.ones_like(d)))
+    moved, needed = maxima(
+        jnp.where(is_free & _outgrown_entries(x, x0), jnp.abs(d), 0), zero_nonfinite(needed)
+    )
+    return moved > MARGIN * needed
 
 
 def may_have_run_along_null_space(it: Iterate) -> Array:
-    """Return whether J is singular, and some entry has moved by 16 times its size at the start.
+    """Return whether J is singular, and some entry has outgrown the start by far.
 
     Only a new Jacobian at the iterate, which passes `has_run_along_null_space`, can clear it.
     """
     monitor, x0 = it.test_monitor, it.baseline.x
-    has_moved = reduce_axis(jnp.logical_or, jnp.abs(it.point.x - x0) > MARGIN * _start_sizes(x0))
+    has_moved = reduce_axis(jnp.logical_or, _outgrown_entries(it.point.x, x0))
     is_singular = monitor.singular & (it.num_jacobians > 0)
     return is_singular & has_moved & (monitor.last_trusted_step != it.num_steps)
 
 
-def _start_sizes(x0: Array) -> Array:
-    """Return |x₀|, with ‖x₀‖∞ for an entry that is zero, or infinity if all are."""
-    largest = max_norm(x0)
-    return jnp.where(x0 != 0, jnp.abs(x0), jnp.where(largest > 0, largest, jnp.inf))
+def _outgrown_entries(x: Array, x0: Array) -> Array:
+    """Return the entries with |x| > 256|x₀| > 0 and |x| > 16‖x₀‖∞.
+
+    Neither bound would do alone. Rounding leaves a trace concentration free too, and that may have
+    to grow by many orders. And an entry that holds only noise may have a large unit.
+    """
+    return (x0 != 0) & (jnp.abs(x) > MARGIN * jnp.maximum(MARGIN * jnp.abs(x0), max_norm(x0)))
 
 
 def is_too_far_from_start(
