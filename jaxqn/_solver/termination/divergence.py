@@ -125,8 +125,11 @@ def is_too_far_from_start(
     monitor, limits = it.test_monitor, problem.thresholds
     first, terms = jnp.abs(it.high_point.f), change / limits.probe_length
     grown = _grown_entries(it, candidate, monitor.singular)
+
     # An equation that is not straight has shown its noise, and not its terms.
-    is_unsolved = linear & has_real_residual(jnp.abs(candidate.f), first, terms, noise, limits.eps)
+    is_unsolved = linear & has_real_residual(
+        jnp.abs(candidate.f), first, terms, old_noise, limits.eps
+    )
     # An entry that has grown from zero may hold nothing but noise, and is excused from that rule.
     hides_residual = reduce_axis(jnp.logical_or, is_unsolved) & (it.baseline.x != 0)
     is_suspect = grown & (hides_residual | terms_dwarf_start(first, terms, limits.eps))
@@ -149,7 +152,7 @@ def has_real_residual(
 ) -> Array:
     """Return the equations that have neither fallen far, nor reached their rounding error:
 
-        |F| > ε^⅓ |F₀| > 0   and   |F| > max(8ε · terms, 4σ),
+        |F| > ε^⅓ |F₀| > 0,   |F| > 8ε · terms   and   max(|F|, |F₀| / 16) > 4σ,
 
     where |F| = `residual` and |F₀| = `first`. An equation that holds by symmetry has only noise in
     it, at the start as at the root, so it cannot fall. That noise may come from sums far larger
@@ -158,8 +161,8 @@ def has_real_residual(
     """
     has_not_fallen = (residual > eps ** (1 / 3) * first) & (first > 0)
     shared_noise = max_norm(jnp.where(has_not_fallen & (noise < jnp.inf), noise, 0))
-    rounding = jnp.maximum(_ROUNDINGS * eps * terms, _NOISE_FACTOR * shared_noise)
-    return has_not_fallen & (residual > rounding)
+    is_only_noise = jnp.maximum(residual, first / MARGIN) <= _NOISE_FACTOR * shared_noise
+    return has_not_fallen & (residual > _ROUNDINGS * eps * terms) & ~is_only_noise
 
 
 def terms_dwarf_start(first: Array, terms: Array, eps: float) -> Array:
