@@ -127,9 +127,7 @@ def is_too_far_from_start(
     grown = _grown_entries(it, candidate, monitor.singular)
 
     # An equation that is not straight has shown its noise, and not its terms.
-    is_unsolved = linear & has_real_residual(
-        jnp.abs(candidate.f), first, terms, old_noise, limits.eps
-    )
+    is_unsolved = linear & has_real_residual(jnp.abs(candidate.f), first, terms, noise, limits.eps)
     # An entry that has grown from zero may hold nothing but noise, and is excused from that rule.
     hides_residual = reduce_axis(jnp.logical_or, is_unsolved) & (it.baseline.x != 0)
     is_suspect = grown & (hides_residual | terms_dwarf_start(first, terms, limits.eps))
