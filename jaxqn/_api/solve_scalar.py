@@ -17,7 +17,7 @@ from jaxqn._drivers import scalars
 from jaxqn._drivers.scalars import ScalarProblems, ScalarResults
 from jaxqn._frontend.arguments import Args, as_tuple, trace_with_args
 from jaxqn._frontend.blackbox import Blackbox, on_host
-from jaxqn._frontend.system import Residual
+from jaxqn._frontend.system import Residual, refuse_refs
 from jaxqn._jax.checks import require
 from jaxqn._jax.debug_modes import without_debug_modes
 from jaxqn._jax.layout import as_arrays, namespace
@@ -175,6 +175,8 @@ def _trace(
         return mark_varying((jnp.asarray(results[-1], x.dtype),), axes)
 
     function = trace_with_args(residual, problems.lower, args, lifted="fciu")[0]
+    if jax.__version_info__ < (0, 12):
+        refuse_refs(function)  # There, a ref cannot pass through our rule for `vmap`.
     wider = _split_alike(_broadcast(problems, results[-1].shape), results[-1])
     kinds = ((p.lower.shape, explicit_shardings(p.lower)) for p in (wider, problems))
     if not is_retry and operator.ne(*kinds):

@@ -78,6 +78,14 @@ class System:
         return x if self.shardings is None else with_shardings(x, self.shardings)
 
 
+def refuse_refs(function: TracedFunction) -> None:
+    if any(isinstance(jax.typeof(value), jax.ref.AbstractRef) for value in function.inputs):
+        raise TypeError(
+            "f uses a mutable array from jax.new_ref, but it must stay the same throughout a "
+            "solve. Read the value outside f, as ref[...], and pass that in args."
+        )
+
+
 @dataclasses.dataclass(frozen=True)
 class Residual:
     """The user's function, and how F is made from it.
@@ -177,11 +185,7 @@ class Residual:
 
         # Real, complex and integer numbers in `args` become inputs, so new values compile nothing.
         function, args = trace_with_args(flat, bare.x0, bare.args, lifted="fciu")
-        if any(isinstance(jax.typeof(value), jax.ref.AbstractRef) for value in function.inputs):
-            raise TypeError(
-                "f uses a mutable array from jax.new_ref, but it must stay the same throughout a "
-                "solve. Read the value outside f, as ref[...], and pass that in args."
-            )
+        refuse_refs(function)
         effects = function.program.jaxpr.effects
         named = {effect.name for effect in effects if "NamedAxis" in type(effect).__name__}
         if named := named - set(jax.sharding.get_abstract_mesh().manual_axes):

@@ -123,7 +123,7 @@ def test_an_f_that_reads_a_ref_works_or_says_what_to_do(name):
     def f(x, a):
         return cubic(x, a) * ref[...]
 
-    if name in ("solve_scalar", "tell", "optax"):
+    if name in ("tell", "optax") or (name == "solve_scalar" and jax.__version_info__ >= (0, 12)):
         check(FUNCTIONS[name](f, *inputs()))
     else:
         with pytest.raises(TypeError, match=r"jax\.new_ref.*pass that in args"):
