@@ -102,7 +102,8 @@ class State(_Result):
     def _warm_start(self) -> WarmStart | None:
         if self._solver is None:
             return self._warm
-        of_solver = functools.partial(Solver.warm_start, plan=self._plan)
+        plan = self._plan
+        of_solver = functools.partial(Solver.warm_start, plan=plan, began_warm=plan.warm_started)
         return for_each_system(of_solver, self.status)(self._solver)
 
     @property

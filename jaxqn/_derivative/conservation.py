@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxqn._derivative.linearised_flow import LinearisedFlow, num_steps
 from jaxqn._derivative.tangents import Perturbation, jacobian_product, nan_where, tangents_of
 from jaxqn._jax.loops import scan
+from jaxqn._jax.pytree import take_leaves
 from jaxqn._jax.tracing.autodiff import residual_of
 from jaxqn._linalg.sparse.analysis import Sparsity
 
@@ -82,9 +83,7 @@ def _breaks_a_law(at: Perturbation, flow: LinearisedFlow) -> list[Array]:
         moving = (*at.moving, False, False)
         return at_u + tangents_of(jacobian_product, (function, x, y), moving, changes)
 
-    parameters = [
-        leaf for leaf, moves in zip(jax.tree.leaves(function), at.moving, strict=True) if moves
-    ]
+    parameters = take_leaves(function, at.moving)[0]
     transposed = jax.linear_transpose(terms, [jnp.zeros_like(p) for p in parameters])
 
     def sample(seed: Array) -> Any:

@@ -21,7 +21,7 @@ from jaxqn._derivative.tangents import Perturbation, jacobian_product
 from jaxqn._derivative.verification import CheckedSolution, Linear
 from jaxqn._jax.caches import bounded_jit
 from jaxqn._jax.chunks import lanes_that_fit, vmap_in_chunks
-from jaxqn._jax.loops import if_any, scan
+from jaxqn._jax.loops import if_any, scan, when
 from jaxqn._jax.pytree import Record, static
 from jaxqn._jax.sharding import lapack_safe
 from jaxqn._jax.tracing.autodiff import jacobian, supported_modes
@@ -136,23 +136,37 @@ class JacobianAtRoot(Record):
             by_gmres = vmap_in_chunks(
                 JacobianAtRoot._by_gmres, lanes_that_fit(_RESTART * vector + factors)
             )
-            if self.transposed:
-                found = by_gmres(self, b)
-            else:
-                # A change in the parameters can keep a singular system consistent, and GMRES then
-                # finds one of its many solutions. With a random right-hand side it finds none.
-                sides = jnp.stack([b, self._random_right_side()])
-                found, other = scan(lambda _, b: (None, by_gmres(self, b)), None, sides)[1]
-                found = jnp.where(_failed(other), jnp.nan, found)
+            found = self._if_regular(by_gmres, b)
         if kind == "mixed" or self.solver.iterate:
             last = by_lu if kind == "mixed" else JacobianAtRoot._by_iteration
             found = if_any(_failed(found), lambda z: jnp.where(_failed(z), last(self, b), z), found)
         # A lane that the loss ignores must give zero even where J is singular.
         return jnp.where(jnp.all(b == 0), 0, found)
 
+    def _if_regular(self, by_gmres: Callable[..., tuple[Array, Array]], b: Array) -> Array:
+        """Return the solution by GMRES, or NaN if a second solve shows that J is singular.
+
+        That solve has a random right-hand side, for which a singular system has no solution, or
+        only a huge one. Forward mode always needs it: a change in the parameters can keep the
+        system consistent, and GMRES then finds one of its many solutions. Reverse mode needs it
+        only if its own solution is doubtful.
+        """
+
+        def solve(side: Array, is_first: Array) -> tuple[Array, tuple[Array, Array]]:
+            z, is_doubtful = by_gmres(self, side)
+            checks = is_first & (is_doubtful if self.transposed else True)
+            other = when(checks, lambda _: self._random_right_side(), jnp.zeros_like(side))
+            return other, (z, is_doubtful)
+
+        (found, other), is_doubtful = scan(solve, b, jnp.array([True, False]))[1]
+        return jnp.where(_failed(other) | is_doubtful[1], jnp.nan, found)
+
     def _random_right_side(self) -> Array:
-        sizes = verification.estimated_sizes(self._product(False), _FEW_SAMPLES)
-        terms = fill_unknown_sizes(sizes(fill_unknown_sizes(self.units)))
+        """Return a random vector whose entries are as large as the terms of their equations."""
+        terms = fill_unknown_sizes(self.units)
+        for transposed in (False, True)[: 1 + self.transposed]:
+            sizes = verification.estimated_sizes(self._product(transposed), _FEW_SAMPLES)
+            terms = fill_unknown_sizes(sizes(1 / terms if transposed else terms))
         return terms * pseudo_random(terms, jnp.int32(_FEW_SAMPLES))
 
     def _verified(
@@ -184,12 +198,12 @@ class JacobianAtRoot(Record):
 
         return self._verified(solve, functools.partial(matvec, matrix), b, 3).z
 
-    def _by_gmres(self, b: Array) -> Array:
+    def _by_gmres(self, b: Array) -> tuple[Array, Array]:
         """Solve by GMRES or LGMRES, with the user's, the natural and then the even weights.
 
         A sparse system has four attempts: a brief one without factors, two with factors in
         different units, and a long one without. The factors only precondition, so a wrong pattern
-        cannot give a wrong answer.
+        cannot give a wrong answer. The second result is `CheckedSolution.is_doubtful`.
         """
         kind, product = self.solver.kind, self._product(self.transposed)
         recycles, eps = kind in ("recycling", "sparse"), float(jnp.finfo(b.dtype).eps)
@@ -224,7 +238,8 @@ class JacobianAtRoot(Record):
             return right(columns * run.x), sizes
 
         found = self._verified(solve, product, b, {"mixed": 1, "sparse": 4}.get(kind, 3))
-        return jnp.where(found.is_verified, found.z, jnp.nan) if kind == "mixed" else found.z
+        z = jnp.where(found.is_verified, found.z, jnp.nan) if kind == "mixed" else found.z
+        return z, found.is_doubtful
 
     def _by_iteration(self, b: Array) -> Array:
         """Solve by the fixed-point iteration itself.

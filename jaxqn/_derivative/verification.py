@@ -44,12 +44,15 @@ class CheckedSolution(Record):
         z: The best solution so far. It is NaN unless one has passed at least with the natural
             weights. That has to do in the end, since the other sets may ask too much of a tail.
         is_verified: Whether z passes with all three sets, which ends the attempts.
+        is_doubtful: Whether z is so large that the residual which it may have is as large as b. A
+            is then very ill-conditioned, and may be singular.
     """
 
     number: Array
     weights: Array
     z: Array
     is_verified: Array
+    is_doubtful: Array
 
 
 # One attempt to solve, given the state after the last. It returns z, and the function v ↦ |A| v.
@@ -71,7 +74,7 @@ def solve_and_verify(
         residual = jnp.abs(product(z) - b)
         is_verified = jnp.all(residual <= eps**0.5 * jnp.abs(b))
 
-        def check_with_weights(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        def check_with_weights(_: tuple[Array, ...]) -> tuple[Array, ...]:
             vectors = [
                 jnp.abs(z),
                 jnp.ones_like(z),
@@ -89,28 +92,39 @@ def solve_and_verify(
             passes = jnp.max(weights * excess[None], axis=1) <= eps**0.5 * jnp.max(sides, axis=1)
             # If the rounding errors in A z are as large as b, then A is singular to working
             # precision, and any z would pass.
-            regular = jnp.sum(weights * (eps * terms)[None], axis=1) < jnp.sum(sides, axis=1)
-            return weights, passes & jnp.any(regular)
+            errors, total = jnp.sum(weights * (eps * terms)[None], axis=1), jnp.sum(sides, axis=1)
+            return weights, passes & jnp.any(errors < total), jnp.all(errors >= eps**0.25 * total)
 
-        weights, passes = if_any(
+        weights, passes, is_large = if_any(
             ~(is_verified | last.is_verified),
             check_with_weights,
-            (last.weights, jnp.zeros(3, bool)),
+            (last.weights, jnp.zeros(3, bool), jnp.bool_(False)),
         )
+        is_doubtful = is_large & ~is_verified
         is_verified |= jnp.all(passes)
         # Among solutions that pass only with the natural weights, that of the second attempt is
         # preferred, since it was computed with them.
         better = is_verified | (
             passes[NATURAL] & ((last.number <= NATURAL) | jnp.any(jnp.isnan(last.z)))
         )
-        z = select(better & ~last.is_verified, z, last.z)
+        z, is_doubtful = select(
+            better & ~last.is_verified, (z, is_doubtful), (last.z, last.is_doubtful)
+        )
         return CheckedSolution(
-            number=last.number + 1, weights=weights, z=z, is_verified=is_verified | last.is_verified
+            number=last.number + 1,
+            weights=weights,
+            z=z,
+            is_verified=is_verified | last.is_verified,
+            is_doubtful=is_doubtful,
         )
 
     weights = jnp.stack([jnp.ones_like(units)] * 3)
     first = CheckedSolution(
-        number=jnp.int32(0), weights=weights, z=b + jnp.nan, is_verified=jnp.all(b == 0)
+        number=jnp.int32(0),
+        weights=weights,
+        z=b + jnp.nan,
+        is_verified=jnp.all(b == 0),
+        is_doubtful=jnp.bool_(False),
     )
     return while_any(lambda last: ~last.is_verified & (last.number < attempts), attempt, first)
 

@@ -58,7 +58,7 @@ def _solve_in_blocks(task: Task, mapped: tuple[bool, ...]) -> Outcome:
     def begin(task: Task, index: Array) -> Solver:
         return _finish_padding(index >= size, task.solver())
 
-    def end(solver: Solver) -> tuple[Outcome, Handover]:
+    def end(task: Task, solver: Solver) -> tuple[Outcome, Handover]:
         return task.outcome(solver), Handover.of(solver)
 
     def search(chunk: tuple[list[Array], Array], _: Array) -> tuple[Outcome, Handover]:
@@ -88,7 +88,7 @@ def _fall_back(
 
     def solve_group(old: Outcome, part: tuple[list[Array], Handover], indices: Array) -> Outcome:
         rows, handover = part
-        return side_by_side(assemble(rows), mapped, (old, handover, indices), begin, task.outcome)
+        return side_by_side(assemble(rows), mapped, (old, handover, indices), begin, Task.outcome)
 
     return chunks.update_in_chunks(solve_group, outcome, (rows, handover), outcome.running, group)
 

@@ -123,7 +123,10 @@ def _add_distinct_roots(task: Task, known: RootSet, points: Array, is_root: Arra
     order = jnp.argsort(jnp.where(is_root, levels.sum(axis=1), jnp.inf))
     points, is_root, roundings, levels = (a[order] for a in (points, is_root, roundings, levels))
     # From here on, the known roots and the points are rows of one table.
-    table = jnp.concatenate([known.x, points])
+    table, table_levels = (
+        jnp.concatenate([known.x, points]),
+        jnp.concatenate([known.levels, levels]),
+    )
     is_used = jnp.concatenate([jnp.arange(most, dtype=jnp.int32) < known.count, is_root])
 
     def compare(x: Array, row: Array) -> tuple[Array, Array]:
@@ -138,9 +141,8 @@ def _add_distinct_roots(task: Task, known: RootSet, points: Array, is_root: Arra
         # Some copies of a multiple root show the rounding errors of F, and others lie where F is
         # exactly zero. So all copies take the highest level that any of them has shown.
         old = carry[0]
-        is_copy = is_root & (
-            rises <= jnp.maximum(jnp.maximum(levels, old[most:]), old[nearest])
-        ).all(axis=1)
+        highest = jnp.maximum(old, table_levels)
+        is_copy = is_root & (rises <= jnp.maximum(highest[most:], highest[nearest])).all(axis=1)
         shared = jnp.where(is_copy[:, None], jnp.maximum(old[most:], old[nearest]), 0)
         new = old.at[nearest].max(shared).at[most:].max(shared)
         return new, is_copy, jnp.any(new > old)

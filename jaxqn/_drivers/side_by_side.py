@@ -29,9 +29,9 @@ def side_by_side(
     mapped: tuple[bool, ...],
     extras: Any,
     begin: Callable[[Task, Any], Solver],
-    end: Callable[[Solver], T],
+    end: Callable[[Task, Solver], T],
 ) -> T:
-    """Drive the solver `begin(task, extra)` of each system, and return `end` of each final solver.
+    """Drive the solver `begin(task, extra)` of each system, and return each `end(task, solver)`.
 
     The systems are on the first axis of the `mapped` leaves of `task`, of `extras`, and of the
     result. `begin` and `end` are written for one system.
@@ -43,7 +43,8 @@ def side_by_side(
         return mark_varying(begin(task, extra), varying_axes(rows))
 
     def alone(row: list[Array], extra: Any) -> T:
-        return end(drive(assemble(row), begun(assemble(row), extra)))
+        task = assemble(row)
+        return end(task, drive(task, begun(task, extra)))
 
     if lanes == 1:
         return jax.tree.map(lambda a: a[None], alone(*jax.tree.map(lambda a: a[0], (rows, extras))))
@@ -55,7 +56,7 @@ def side_by_side(
         columns = jax.tree.map(_lanes_last, (rows, extras))
         solver = jax.vmap(lambda row, extra: begun(assemble(row), extra), -1, -1)(*columns)
         solver = drive(_with_lanes_last(task, mapped, lanes), solver)
-        results = jax.vmap(end, -1, -1)(solver)
+        results = jax.vmap(lambda row, s: end(assemble(row), s), -1, -1)(columns[0], solver)
         return jax.tree.map(lambda a: jnp.moveaxis(row_major(a), -1, 0), results)
 
     return one_kernel(together, task, extras)

@@ -86,7 +86,7 @@ class Task(Record):
         has. So the results of a search and of its fallback can be the two sides of a branch.
         """
         it, plan, factors = solver.iterate, self.problem.plan, None
-        warm = solver.warm_start(plan)
+        warm = solver.warm_start(plan, began_warm=self.warm is not None and self.warm.usable)
         if plan.keeps_factors:
             factors = self.problem.warm_factors
             factors = factors or Factors.placeholder(cast(Sparsity, plan.sparsity), self.x0.dtype)

@@ -26,6 +26,7 @@ from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._solver import start
 from jaxqn._solver.fixed_point.plain_iteration import PlainIteration
 from jaxqn._solver.jacobian.evaluation import DenseJacobianStage, JacobianStage
+from jaxqn._solver.line_search.scale_free import ScaleFreeSearch, is_unchecked_guess
 from jaxqn._solver.progress_line import show_progress
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate
@@ -203,14 +204,17 @@ class Solver(Record):
             iterate=it, search=search, jacobian=jacobian, fallback=fallback, plain_iteration=plain
         )
 
-    def warm_start(self, plan: Plan) -> WarmStart:
+    def warm_start(self, plan: Plan, began_warm: Array | bool) -> WarmStart:
         """Return what a later solve can start from.
 
         It is marked as unusable if this solve has stalled, or failed for any reason but a budget.
+        So is a guessed B that has learned next to nothing, unless this solve `began_warm`.
         """
-        approximation = self.iterate.approximation
-        is_sound = self.iterate.phase <= int(Status.MAX_EVALS)
-        warm = WarmStart(approximation.model.resize(plan.capacity), approximation.initialised)
+        it, usable = self.iterate, self.iterate.approximation.initialised
+        is_sound = it.phase <= int(Status.MAX_EVALS)
+        if isinstance(self.search, ScaleFreeSearch):
+            usable &= jnp.logical_not(is_unchecked_guess(plan, it)) | began_warm
+        warm = WarmStart(it.approximation.model.resize(plan.capacity), usable)
         for stage in (self.fallback, self.jacobian):
             warm = warm if stage is None else stage.improve_warm_start(warm)
         factors = warm.factors and warm.factors.replace(valid=warm.factors.valid & is_sound)

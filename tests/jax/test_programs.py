@@ -189,7 +189,10 @@ def count_kernels(folder, **options):
     return len(list(folder.glob("*.o")))
 
 
-@pytest.mark.parametrize("bounds", [None, pytest.param((0, 9), marks=slow)])
+# Bounds that are equal in all entries would be filled in by small kernels of their own.
+@pytest.mark.parametrize(
+    "bounds", [None, pytest.param((-np.arange(10), 9 + np.arange(10)), marks=slow)]
+)
 def test_a_small_default_solve_is_one_kernel(bounds, tmp_path):
     assert count_kernels(tmp_path, bounds=bounds) == 1
 

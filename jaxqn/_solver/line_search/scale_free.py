@@ -28,7 +28,7 @@ from jaxqn._linalg.vectors import norm, one_if_zero
 from jaxqn._solver.state.approximation import SecantPair
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import Phase
-from jaxqn._solver.state.problem import Point, Problem
+from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.progress import ARMIJO, STEP_CAP, ProgressCounter, first_radius
 from jaxqn._solver.termination import stopping
 
@@ -48,10 +48,6 @@ _SPARE_STEPS = 10
 _STILL_FAR = 1e-3
 # Sparse factors are quicker than a search that needs this many steps for each digit of ‖F‖.
 _STEPS_PER_DIGIT = 12
-# A warm start is for a small change, so its first step should be below this share of ‖x‖.
-_LONGEST_WARM_STEP = 1 / 4
-# With these values of the option `jacobian`, B₀ does not come from a true Jacobian.
-_GUESSES = "auto", "identity"
 
 
 class ScaleFreeSearch(Record):
@@ -76,8 +72,6 @@ class ScaleFreeSearch(Record):
     def begin(self, problem: Problem, it: Iterate) -> tuple[Iterate, "ScaleFreeSearch"]:
         size, full = it.start_size, norm(it.direction)
         it = it.enter(Phase.SEARCH_STEP).enter(Phase.STUCK, ~it.approximation.initialised)
-        if _doubts_warm_start(problem, len(it.direction)):
-            it = it.enter(Phase.STUCK, (full > _LONGEST_WARM_STEP * size) & (size > 0))
         return stopping.test_if_converged(problem, it, size, full), self.replace(
             step_length=jnp.minimum(1, first_radius(full, size) / one_if_zero(full)),
             progress=ProgressCounter.new(it.point.norm),
@@ -121,10 +115,11 @@ class ScaleFreeSearch(Record):
         gives_up = is_beyond_repair(search.rejections, search.progress.idle, n) | ~(pair.length > 0)
         if plan.storage == "dense":
             gives_up |= converges_slowly(it.num_steps, full, size, n)
-            if (_is_first_model_a_guess(problem) and n <= _FEW_UNKNOWNS) or _doubts_warm_start(
-                problem, n
-            ):
-                gives_up |= has_set_off_uphill(it.num_steps, ratio)
+        # Without a fallback, going on from a warm start is better than failing.
+        if _checks_first_steps(plan, n) and (
+            problem.strategy._has_fallback or not plan.warm_started
+        ):
+            gives_up |= has_set_off_uphill(it.num_steps, ratio)
         it = it.enter(Phase.STUCK, gives_up)
 
         # With limited memory, the lanes of a batch store their updates in the same row. One that
@@ -164,8 +159,7 @@ def converges_slowly(num_steps: Array, full_length: Array, size: Array, n: int) 
 def has_set_off_uphill(num_steps: Array, ratio: Array) -> Array:
     """Return whether one of the first three trials has raised ‖F‖, by the factor `ratio` > 1.
 
-    A guessed B₀ is then poor. In a
-    system with many roots, as one with sines, going on with it
+    A guessed B₀ is then poor. In a system with many roots, as one with sines, going on with it
     tends to lead to a distant root. With few unknowns, a Jacobian is a cheap way to avoid that.
     """
     return (num_steps <= _FIRST_STEPS) & (ratio > 1)
@@ -180,20 +174,27 @@ def is_slower_than_factorising(num_steps: Array, least_norm: Array, first_norm: 
     return least_norm > 0.1**digits * first_norm
 
 
-def _doubts_warm_start(problem: Problem, n: int) -> bool:
-    """Return whether a warm start's B is checked as a guess is, and must not begin with a long
-    step.
+def is_unchecked_guess(plan: Plan, it: Iterate) -> Array | bool:
+    """Return whether a guessed B has yet to get through its first three steps, or its first n.
 
-    An earlier solve that began at its root has learned nothing, and passes on little more than αI.
-    A long step from that can land on another branch of roots. The checks are made only where a true
-    Jacobian is a cheap alternative.
+    A solve that begins at its root ends with such a B. It is little more than αI, with an α that
+    suits only the last residual. A long step from that can land on another branch of roots, so a
+    later solve does better to make its own guess.
     """
-    plan = problem.plan
-    is_cheap = plan.storage == "dense" and n <= _FEW_UNKNOWNS and problem.strategy._has_fallback
-    return plan.warm_started and plan.jacobian in _GUESSES and is_cheap
+    n = len(it.query)
+    if not _checks_first_steps(plan, n) or n == 1:
+        return False
+    return (it.num_steps < min(n, _FIRST_STEPS)) & (it.num_jacobians == 0)
+
+
+def _checks_first_steps(plan: Plan, n: int) -> bool:
+    """Return whether B₀ may be a guess, and a true Jacobian is a cheap alternative to it."""
+    return (
+        plan.storage == "dense" and plan.first_model in ("probe", "identity") and n <= _FEW_UNKNOWNS
+    )
 
 
 def _is_first_model_a_guess(problem: Problem) -> bool:
     """Return whether B₀ is a multiple of the identity, and so knows nothing of the coupling."""
     has_help = problem.plan.warm_started or problem.preconditioner is not None
-    return problem.plan.jacobian in _GUESSES and not has_help
+    return problem.plan.jacobian in ("auto", "identity") and not has_help

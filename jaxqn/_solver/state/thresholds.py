@@ -13,6 +13,8 @@ RESIDUAL_REDUCTION = 100
 # An entry that is this many times its size at the start may have run away. Cubic terms have then
 # grown a thousandfold, which is all that float32 can spare.
 RUNAWAY_GROWTH = 10
+# The rounding error of an equation, as a multiple of ε times the terms that cancel in it.
+ROUNDINGS = 8
 # Noise in F never excuses a relative error in x above this, even in float32.
 _MOST_NOISE = 1e-4
 

@@ -39,9 +39,9 @@ from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import MARGIN
+from jaxqn._solver.state.thresholds import MARGIN, ROUNDINGS
 from jaxqn._solver.steady_state import arrival
-from jaxqn._solver.steady_state.step_rounding import ROUNDINGS, drift_ratio, rounding_of_step
+from jaxqn._solver.steady_state.step_rounding import drift_ratio, rounding_of_step
 from jaxqn._solver.steady_state.time_stepping import TimeStepper
 
 if TYPE_CHECKING:

@@ -11,9 +11,8 @@ from jaxqn._jax.loops import when
 from jaxqn._linalg.resolvent import Resolvent
 from jaxqn._linalg.vectors import max_norm
 from jaxqn._solver.state.problem import Point
+from jaxqn._solver.state.thresholds import ROUNDINGS
 
-# The rounding error of an equation, as a multiple of ε times its terms |J||x| + |F|.
-ROUNDINGS = 8
 # The errors of many steps add up. So one that is measured counts 8 times, and the estimate for F,
 # which is pessimistic, twice.
 _MEASURED_WEIGHT, _ESTIMATE_WEIGHT = 8, 2

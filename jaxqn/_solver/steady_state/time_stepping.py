@@ -30,9 +30,10 @@ from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.status import Status
+from jaxqn._solver.state.thresholds import ROUNDINGS
 from jaxqn._solver.steady_state import arrival, rosenbrock
 from jaxqn._solver.steady_state.error_control import ErrorEstimate, TimeStep, TrajectoryHistory
-from jaxqn._solver.steady_state.step_rounding import ROUNDINGS, drift_ratio, rounding_of_step
+from jaxqn._solver.steady_state.step_rounding import drift_ratio, rounding_of_step
 
 if TYPE_CHECKING:
     from jaxqn._solver.steady_state.flow import Flow
@@ -43,7 +44,6 @@ _FIRST_STEP = 0.03
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.1, 6
 # A new h needs new sparse factors, so it is kept unless it could grow by this factor.
 _GROWTH_WORTH_FACTORS = 1.5
-
 # The most steps on one Jacobian.
 _MOST_STEPS_PER_JACOBIAN = 10
 
@@ -63,7 +63,6 @@ class TimeStepper(Record):
         scales: The scales of the entries in this step's error test.
         age: The steps since the last true Jacobian, or −1 while a new one is awaited.
         was_rejected: Whether the last step was rejected.
-
     """
 
     resolvent: Resolvent

@@ -13,19 +13,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._linalg.matrices import Matrix
-from jaxqn._linalg.vectors import max_norm, maxima, norm, one_if_zero, reduce_axis, zero_nonfinite
+from jaxqn._linalg.vectors import max_norm, maxima, one_if_zero, reduce_axis, zero_nonfinite
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Point, Problem
-from jaxqn._solver.state.thresholds import MARGIN, RESIDUAL_REDUCTION, RUNAWAY_GROWTH
+from jaxqn._solver.state.thresholds import MARGIN, RESIDUAL_REDUCTION, ROUNDINGS, RUNAWAY_GROWTH
 
 # J counts as singular if rounding errors in F leave x uncertain by this relative amount.
 _SINGULAR = 0.25
 # By the luck of its pivots, a singular J may seem to leave x uncertain by only a twentieth. So once
 # x has grown without much decrease of F, this smaller amount counts as singular too.
 _SINGULAR_FAR_OUT = 2**-8
-# The rounding error of an equation, as a multiple of ε times its terms.
-_ROUNDINGS = 8
-# The same as a multiple of a measured second difference. Far out, the two estimates then agree.
+# The rounding error of an equation, as a multiple of a measured second difference. Far out, this
+# agrees with the estimate from its terms.
 _NOISE_FACTOR = 4
 
 
@@ -41,17 +40,17 @@ def record_conditioning(
     """Note in the monitor whether a new true Jacobian is singular, and x has run off along it.
 
     `magnitudes` is |J|. `uncertainty` is ε |J⁻¹| `terms`, the change in x that rounding errors in F
-    can cause. Times the
-    equilibrating `metric` it is a relative change, of about ε times the condition number.
+    can cause. Times the equilibrating `metric` it is a relative change, of about ε times the
+    condition number.
     """
-    eps, grown = problem.plan.eps, _grown_entries(it, it.point, jnp.bool_(True))
+    eps, grown = problem.plan.eps, grown_entries(it, it.point, jnp.bool_(True))
     relative = max_norm(metric * uncertainty)
-    # Finite differences lose half the digits, so a singular J looks only ill-conditioned.
-    doubtful = _SINGULAR_FAR_OUT if problem.plan.has_exact_jacobian else eps ** (2 / 3)
     if problem.plan.has_exact_jacobian:
-        any_grown = reduce_axis(jnp.logical_or, grown & (it.baseline.x != 0))
-        is_far_out = any_grown & ~it.has_fallen_to(1 / RESIDUAL_REDUCTION)
+        doubtful = _SINGULAR_FAR_OUT
+        is_far_out = has_grown(it, grown) & ~it.has_fallen_to(1 / RESIDUAL_REDUCTION)
     else:
+        # Finite differences lose half the digits, so a singular J looks only ill-conditioned.
+        doubtful = eps ** (2 / 3)
         is_far_out = _has_grown_in_vain(it, it.point, grown, eps ** (1 / 3))
     singular = ~(relative <= _SINGULAR) | (is_far_out & (relative > doubtful))
     # Near overflow, the uncertainty itself cannot be computed.
@@ -71,18 +70,18 @@ def has_run_along_null_space(
     """Return whether an entry that J leaves free has moved much further than any equation asks.
 
     Rates with a conserved total have a whole surface of roots, and rounding errors in a Newton step
-    can throw x to any distance along it. Let d = x − x₀. To reach the tangent plane of equation i,
-    x₀ must move by at least |J d|ᵢ / ‖Jᵢ‖₁. So x has run off if
+    can throw x to any distance along it. Let d = x − x₀, and let s be |x₀|, with ‖x₀‖∞ in place of
+    its zeros. To reach the tangent plane of equation i, some entry of x₀ must change by at least
+    |J d|ᵢ / (|J| s)ᵢ times its size. So x has run off if
 
-        |dⱼ| > 16 maxᵢ |J d|ᵢ / ‖Jᵢ‖₁
+        |dⱼ| / sⱼ > 16 maxᵢ |J d|ᵢ / (|J| s)ᵢ
 
     in an entry j that `is_free`, and that has outgrown the start by far. `magnitudes` is |J|.
     """
-    d = x - x0
-    needed = jnp.abs(jacobian.times(d)) / one_if_zero(magnitudes.times(jnp.ones_like(d)))
-    moved, needed = maxima(
-        jnp.where(is_free & _outgrown_entries(x, x0), jnp.abs(d), 0), zero_nonfinite(needed)
-    )
+    d, sizes = x - x0, one_if_zero(jnp.where(x0 == 0, max_norm(x0), jnp.abs(x0)))
+    needed = jnp.abs(jacobian.times(d)) / one_if_zero(magnitudes.times(sizes))
+    moved = jnp.where(is_free & _outgrown_entries(x, x0), jnp.abs(d) / sizes, 0)
+    moved, needed = maxima(moved, zero_nonfinite(needed))
     return moved > MARGIN * needed
 
 
@@ -98,23 +97,28 @@ def may_have_run_along_null_space(it: Iterate) -> Array:
 
 
 def _outgrown_entries(x: Array, x0: Array) -> Array:
-    """Return the entries with |x| > 256|x₀| > 0 and |x| > 16‖x₀‖∞.
+    """Return the entries with |x| > 16‖x₀‖∞ that did not start at zero.
 
-    Neither bound would do alone. Rounding leaves a trace concentration free too, and that may have
-    to grow by many orders. And an entry that holds only noise may have a large unit.
+    An entry's own start would not do as the measure. Rounding leaves a trace concentration free
+    too, and that may have to grow by many orders.
     """
-    return (x0 != 0) & (jnp.abs(x) > MARGIN * jnp.maximum(MARGIN * jnp.abs(x0), max_norm(x0)))
+    return (x0 != 0) & (jnp.abs(x) > MARGIN * max_norm(x0))
 
 
 def is_too_far_from_start(
-    problem: Problem, it: Iterate, candidate: Point, change: Array, noise: Array, linear: Array
+    problem: Problem,
+    it: Iterate,
+    candidate: Point,
+    grown: Array,
+    change: Array,
+    noise: Array,
+    linear: Array,
 ) -> Array:
     """Return whether the `candidate` must be rejected, however small its backward error is.
 
-    That is so if some entry has grown tenfold, and any of the following holds:
+    That is so if some entry has `grown` tenfold, and any of the following holds:
 
     - ‖F‖ has not fallen 100-fold, or J is singular and some equation has not all but vanished;
-    - the noise of F is not 100 times below ‖F₀‖ either, so that F may be zero by rounding alone;
     - some equation `has_real_residual`;
     - the `terms_dwarf_start`.
 
@@ -124,7 +128,6 @@ def is_too_far_from_start(
     """
     monitor, limits = it.test_monitor, problem.thresholds
     first, terms = jnp.abs(it.high_point.f), change / limits.probe_length
-    grown = _grown_entries(it, candidate, monitor.singular)
 
     # An equation that is not straight has shown its noise, and not its terms.
     is_unsolved = linear & has_real_residual(jnp.abs(candidate.f), first, terms, noise, limits.eps)
@@ -132,16 +135,14 @@ def is_too_far_from_start(
     hides_residual = reduce_axis(jnp.logical_or, is_unsolved) & (it.baseline.x != 0)
     is_suspect = grown & (hides_residual | terms_dwarf_start(first, terms, limits.eps))
     share = jnp.where(monitor.singular, limits.jump, jnp.inf).astype(change.dtype)
-    is_suspect |= grown & (RESIDUAL_REDUCTION * norm(zero_nonfinite(noise)) > it.high_point.norm)
     is_far = reduce_axis(jnp.logical_or, is_suspect) | _has_grown_in_vain(
         it, candidate, grown, share
     )
     return is_far & (monitor.singular | (monitor.last_trusted_step != it.num_steps))
 
 
-def has_grown(it: Iterate, candidate: Point) -> Array:
-    """Return whether an entry that did not start at zero has grown tenfold."""
-    grown = _grown_entries(it, candidate, it.test_monitor.singular)
+def has_grown(it: Iterate, grown: Array) -> Array:
+    """Return whether any of the `grown` entries did not start at zero."""
     return reduce_axis(jnp.logical_or, grown & (it.baseline.x != 0))
 
 
@@ -160,7 +161,7 @@ def has_real_residual(
     has_not_fallen = (residual > eps ** (1 / 3) * first) & (first > 0)
     shared_noise = max_norm(jnp.where(has_not_fallen & (noise < jnp.inf), noise, 0))
     is_only_noise = jnp.maximum(residual, first / MARGIN) <= _NOISE_FACTOR * shared_noise
-    return has_not_fallen & (residual > _ROUNDINGS * eps * terms) & ~is_only_noise
+    return has_not_fallen & (residual > ROUNDINGS * eps * terms) & ~is_only_noise
 
 
 def terms_dwarf_start(first: Array, terms: Array, eps: float) -> Array:
@@ -171,7 +172,7 @@ def terms_dwarf_start(first: Array, terms: Array, eps: float) -> Array:
     return reduce_axis(jnp.logical_and, first <= eps**0.25 * terms)
 
 
-def _grown_entries(it: Iterate, point: Point, singular: Array) -> Array:
+def grown_entries(it: Iterate, point: Point, singular: Array) -> Array:
     """Return the entries with |x| > 10|x₀|.
 
     One whose next step is over |x| / 16 may be noise, and is left out, unless a `singular` J is

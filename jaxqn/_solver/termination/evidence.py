@@ -21,11 +21,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._jax.pytree import Record
-from jaxqn._linalg.vectors import max_norm, reduce_axis
+from jaxqn._linalg.vectors import max_norm, reduce_axis, sums
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Point, Problem
-from jaxqn._solver.state.thresholds import MARGIN, Thresholds
-from jaxqn._solver.termination.divergence import has_grown, is_too_far_from_start
+from jaxqn._solver.state.thresholds import MARGIN, RESIDUAL_REDUCTION, Thresholds
+from jaxqn._solver.termination.divergence import grown_entries, has_grown, is_too_far_from_start
 
 # Noise of a measured size accounts for a residual of up to this many times that size. A solver that
 # sees only ‖F‖ gets no nearer than that in the worst of many equations.
@@ -168,13 +168,16 @@ def leaves_zero_linearly(
 
 
 def leaves_zero_steadily(values: OneSidedValues, baseline: Array, eps: float) -> Array:
-    """Return whether Δ₁ and Δ₂ have one sign, and are above ε²|F₀|, with |F₀| = `baseline`.
+    """Return whether Δ₁ and Δ₂ have one sign, are above ε²|F₀|, and differ by under |F₀| / 100.
+
+    |F₀| is `baseline`.
 
     Far out on an asymptote, as of √(x² + 1) − x, rounding makes F flicker between zero and its last
     digit. That looks like noise, or like the flat part of a multiple root. So once x has grown
     tenfold, an exact zero needs this, or else a change of sign.
     """
-    return values.is_monotone & rises_from_zero(values.change, baseline, eps)
+    is_smooth = values.is_monotone & (RESIDUAL_REDUCTION * values.second_difference < baseline)
+    return is_smooth & rises_from_zero(values.change, baseline, eps)
 
 
 def smaller_side(pair: ProbePair) -> Array:
@@ -216,6 +219,17 @@ def has_kink(f: Array, pair: ProbePair, limits: Thresholds) -> Array:
     matters = jnp.abs(f) > limits.tolerance / (4 * MARGIN * limits.noise) * smaller_side(pair)
     has_opposite_signs = (pair.first < 0) != (pair.second < 0)
     return matters & has_opposite_signs & (bend > _BEND_PER_RESIDUAL * jnp.abs(f) + share * change)
+
+
+def most_show_a_kink(f: Array, pair: ProbePair, voters: Array, limits: Thresholds) -> Array:
+    """Return whether at least half of the `voters`, the equations that plead noise, have a kink.
+
+    One equation can mislead either way. It looks bent if its slopes along d happen to cancel, and
+    straight if its two slopes happen to agree. So the equations are judged together.
+    """
+    kinks = voters & has_kink(f, pair, limits)
+    num_kinks, num_voters = sums(kinks.astype(f.dtype), voters.astype(f.dtype))
+    return (num_kinks > 0) & (2 * num_kinks >= num_voters)
 
 
 def is_at_edge(problem: Problem, it: Iterate, x: Array, pair: ProbePair) -> Array:
@@ -316,13 +330,20 @@ class Evidence(Record):
         The kind of the pair is a traced value. So the rules of every kind are evaluated, and each
         result counts only if the pair is of its kind.
         """
-        may_flicker = has_grown(it, candidate) & (candidate.f == 0)
-        evidence = self._add_towards_start(problem, it, candidate, pair, may_flicker)
+        grown = grown_entries(it, candidate, it.test_monitor.singular)
+        may_flicker = has_grown(it, grown) & (candidate.f == 0)
+        evidence = self._add_towards_start(problem, it, candidate, pair, grown, may_flicker)
         evidence = evidence._add_two_sided(problem, it, candidate, pair, may_flicker)
         return evidence._add_staircase(candidate.f, pair, self.unexplained(candidate.f))
 
     def _add_towards_start(
-        self, problem: Problem, it: Iterate, candidate: Point, pair: ProbePair, may_flicker: Array
+        self,
+        problem: Problem,
+        it: Iterate,
+        candidate: Point,
+        pair: ProbePair,
+        grown: Array,
+        may_flicker: Array,
     ) -> "Evidence":
         """Apply the rules of the kinds `BACKWARD_ERROR` and `STEP_NOISE`."""
         f, eps, baseline = candidate.f, problem.plan.eps, jnp.abs(it.baseline.f)
@@ -335,7 +356,7 @@ class Evidence(Record):
         is_open = (self.unexplained(f) & ~explained) | self.flat(f)
         oscillates = reduce_axis(jnp.logical_or, usable & is_open & goes_up_and_down(values))
         is_far = applies & is_too_far_from_start(
-            problem, it, candidate, values.change, values.second_difference, linear
+            problem, it, candidate, grown, values.change, values.second_difference, linear
         )
         varies = leaves_zero_linearly(values, linear, baseline, eps)
         varies |= usable & may_flicker & leaves_zero_steadily(values, baseline, eps)
@@ -364,9 +385,7 @@ class Evidence(Record):
         crosses = crosses_zero(f, pair, problem.thresholds)
         growth = growth_beside(pair, crosses, is_at_edge(problem, it, candidate.x, pair))
         explained = seeks_sign_change & has_root_nearby(f, growth, crosses, self.on_staircase)
-        kinks = has_kink(f, pair, problem.thresholds)
-        # A kink that most equations show is in the others too, which look straight by chance.
-        explained &= ~kinks & (2 * reduce_axis(jnp.add, kinks.astype(f.dtype)) <= len(f))
+        explained &= ~most_show_a_kink(f, pair, explained & self.unexplained(f), problem.thresholds)
         both_sides = jnp.where(pair.is_kind(ProbeKind.MULTIPLE_ROOT), smaller_side(pair), 0)
         rise = jnp.where(seeks_sign_change, growth, both_sides)
         varies = ~may_flicker & rises_from_zero(rise, jnp.abs(it.baseline.f), problem.plan.eps)

@@ -133,9 +133,8 @@ def error_allowed_for_jump(
 
     Near x = 0, rounding leaves steps in F that are as coarse as they were at x₀, as in eˣ − 1. So
     if F `is_constant` around x, the error is at least 32ε|x₀|. If F is zero (`is_exact`), there is
-    no
-    error to excuse, and x₀ takes the place of a smaller x. The probe then gets beyond the flat part
-    of a double root at the origin, as that of cosh x − 1.
+    no error to excuse, and x₀ takes the place of a smaller x. The probe then gets beyond the flat
+    part of a double root at the origin, as that of cosh x − 1.
     """
     floor = jnp.where(is_constant, MARGIN * limits.eps * entries.start, 0)
     return 2 * jnp.maximum(limits.jump * jnp.where(is_exact, entries.typical, entries.size), floor)

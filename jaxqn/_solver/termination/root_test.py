@@ -103,7 +103,9 @@ class RootTest(Record):
         is_too_far = may_have_run_along_null_space(it)
         it = it.enter(Phase.CANDIDATE, is_new & ~is_too_far & it.can_afford(problem, 3))
         # A zero is no underflow if it was there from the start, or comes from the zeroed entries.
-        evidence = Evidence.before_probes((it.baseline.f == 0) | (has_zeroed & (it.point.f != 0)))
+        # Nor must a refusal without probes pass for a plateau, which would end the attempt.
+        varies = (it.baseline.f == 0) | (has_zeroed & (it.point.f != 0)) | is_too_far
+        evidence = Evidence.before_probes(varies)
         evidence, zero = evidence.replace(too_far_from_start=is_too_far), jnp.zeros_like(self.kind)
         return it, self.replace(candidate=it.point, evidence=evidence, kind=zero, repeats=zero)
 

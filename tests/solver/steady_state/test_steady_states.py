@@ -44,7 +44,9 @@ def test_a_switch_ends_where_a_tight_integration_does_in_any_units(dtype):
         solve_ivp(lambda t, x, k=k: toggle(x, k), (0, 1e5), start, **settings).y[:, -1]
         for start, k in zip(x0[:200], speed, strict=False)
     ]
-    right = np.abs(x[:200] - np.array(ends)).max(axis=1) < max(1e-8, 100 * np.finfo(dtype).eps)
+    # The default test allows a relative error of 2 eps^(3/4), and the entries are up to 4.
+    tolerance = max(1e-8, 8 * np.finfo(dtype).eps ** 0.75)
+    right = np.abs(x[:200] - np.array(ends)).max(axis=1) < tolerance
     assert success.all() and right.mean() >= 0.99 and 0.2 < np.mean(x[:, 0] > 1.5) < 0.8
 
 

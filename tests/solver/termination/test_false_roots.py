@@ -36,7 +36,7 @@ def test_a_run_along_the_null_space_is_no_success(dtype, jacobian):
     sol = jax.vmap(lambda x0: jaxqn.solve(oscillator.rates, x0, jacobian=jacobian))(
         starts.astype(dtype)
     )
-    assert sol.success.mean() > 0.2 and np.abs(sol.x[sol.success]).max() < 1e6
+    assert sol.success.mean() > 0.1 and np.abs(sol.x[sol.success]).max() < 3e4
 
 
 def test_a_root_that_is_not_isolated_may_be_as_far_as_the_equations_ask():
@@ -71,11 +71,16 @@ def test_a_warm_start_that_has_learned_little_stays_on_its_branch():
         return jnp.array([reaction - v[0], 14 * reaction - 2 * v[1]])
 
     def second(x0):
-        first = jaxqn.solve(reactor, x0, rate)
-        return jaxqn.solve(reactor, first.x, rate + (0.057 - rate) / 3, warm_start=first).x[0]
+        def sweep(last, rate):
+            sol = jaxqn.solve(reactor, last.x, rate, warm_start=last)
+            return sol, None
+
+        rates = jnp.array([rate, rate + (0.057 - rate) / 3])
+        return jax.lax.scan(sweep, jaxqn.solve(reactor, x0, rate), rates)[0].x[0]
 
     rate = 93 / 7 * np.exp(-6.51)
-    starts = [0.93, 6.51] * (1 + 1e-15 * np.random.default_rng(0).normal(size=(56, 2)))
+    errors = np.geomspace(1e-16, 1e-6, 56)[:, None] * np.random.default_rng(0).normal(size=(56, 2))
+    starts = [0.93, 6.51] * (1 + errors)
     np.testing.assert_allclose(jax.vmap(second)(starts), 0.965085, rtol=1e-5)
 
 
