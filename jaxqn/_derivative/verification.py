@@ -119,11 +119,12 @@ def solve_and_verify(
         )
 
     weights = jnp.stack([jnp.ones_like(units)] * 3)
+    is_trivial = jnp.all(b == 0)
     first = CheckedSolution(
         number=jnp.int32(0),
         weights=weights,
-        z=b + jnp.nan,
-        is_verified=jnp.all(b == 0),
+        z=jnp.where(is_trivial, b, jnp.nan),
+        is_verified=is_trivial,
         is_doubtful=jnp.bool_(False),
     )
     return while_any(lambda last: ~last.is_verified & (last.number < attempts), attempt, first)
