@@ -19,7 +19,7 @@ from jaxqn._quasi_newton.multipoint_secant import MultipointSecant
 from jaxqn._solver.line_search.li_fukushima import LiFukushima
 from jaxqn._solver.state.status import ConvergenceWarning, Status
 from jaxqn._solver.state.trace import Trace
-from jaxqn._solver.strategies import Auto, Iteration, TrustRegion
+from jaxqn._solver.strategies import Auto, Iteration, Newton, TrustRegion
 
 _register_old_names()
 
@@ -32,6 +32,7 @@ __all__ = [
     "Iteration",
     "LiFukushima",
     "MultipointSecant",
+    "Newton",
     "Roots",
     "Solution",
     "State",

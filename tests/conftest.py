@@ -75,6 +75,6 @@ def pytest_make_parametrize_id(val):
     """Name a strategy by its class."""
     return (
         type(val).__name__
-        if isinstance(val, jaxqn.Auto | jaxqn.TrustRegion | jaxqn.LiFukushima)
+        if isinstance(val, jaxqn.Auto | jaxqn.Newton | jaxqn.TrustRegion | jaxqn.LiFukushima)
         else None
     )

@@ -52,8 +52,8 @@ def solve(
         args: Further arguments of f. Anything but a plain tuple is one argument.
         method: How the Jacobian approximation is updated: "auto", "broyden", "gay-schnabel",
             "multipoint-secant", "interpolation", or an instance of one of their classes.
-        strategy: How steps are made safe: `Auto()`, `TrustRegion()`, `LiFukushima()` or, if
-            x - f(x) is an iteration, `Iteration()`.
+        strategy: How steps are made safe: `Auto()`, `TrustRegion()` or `LiFukushima()`; `Newton()`
+            for easy solves inside a larger program; `Iteration()` if x - f(x) is an iteration.
         jacobian: The first approximation: "auto", "identity", "finite-difference", "autodiff", a
             matrix, or a function jac(x, *args). A way to compute it also serves for later
             Jacobians. A function may return a sparse matrix.

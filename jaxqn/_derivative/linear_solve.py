@@ -27,6 +27,7 @@ from jaxqn._jax.sharding import lapack_safe
 from jaxqn._jax.tracing.autodiff import jacobian, supported_modes
 from jaxqn._jax.tracing.traced_function import TracedFunction
 from jaxqn._linalg.gmres import RECYCLED, SHORT_RESTART, gmres
+from jaxqn._linalg.singularity import is_singular
 from jaxqn._linalg.sparse.analysis import Sparsity
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._linalg.vectors import fill_unknown_sizes, matvec, one_if_zero, pseudo_random
@@ -192,8 +193,10 @@ class JacobianAtRoot(Record):
             def inverse_times(v: Array, transposed: bool) -> Array:
                 return lapack_safe(functools.partial(lu_solve, trans=int(transposed)))(factors, v)
 
-            is_singular = verification.is_singular(inverse_times, rows[:, None] * sizes)
-            z = jnp.where(is_singular, jnp.nan, inverse_times(rows * b, False))
+            weighted = functools.partial(matvec, rows[:, None] * sizes)
+            z = jnp.where(
+                is_singular(inverse_times, weighted, b), jnp.nan, inverse_times(rows * b, False)
+            )
             return z, functools.partial(matvec, sizes)
 
         return self._verified(solve, functools.partial(matvec, matrix), b, 3).z

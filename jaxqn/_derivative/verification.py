@@ -25,12 +25,10 @@ from jax import Array
 
 from jaxqn._jax.loops import fori_loop, if_any, scan, while_any
 from jaxqn._jax.pytree import Record, select
-from jaxqn._linalg.vectors import dot, fill_unknown_sizes, matvec, max_norm, pseudo_random
+from jaxqn._linalg.vectors import fill_unknown_sizes, pseudo_random
 
 Linear = Callable[[Array], Array]
 
-# The relative errors in the entries of a computed Jacobian, as a multiple of ε.
-_ROUNDINGS = 16
 # The rows of `CheckedSolution.weights`.
 USERS, NATURAL, EVEN = range(3)
 
@@ -128,29 +126,6 @@ def solve_and_verify(
         is_doubtful=jnp.bool_(False),
     )
     return while_any(lambda last: ~last.is_verified & (last.number < attempts), attempt, first)
-
-
-def is_singular(inverse_times: Callable[[Array, bool], Array], sizes: Array) -> Array:
-    """Return whether relative changes of 16ε in the entries of A could make it singular.
-
-    Even then A z = b may have solutions with a small residual, but rounding decides which of them
-    is found. The test is ρ(|A⁻¹||A|) > 1 / (16ε), for the spectral radius ρ, which does not depend
-    on units. Inverse iteration gives left and right vectors w and v near the null spaces, and
-
-        ρ ≈ |w|ᵀ|A||v| / |wᵀA v|.
-
-    `inverse_times(v, transposed)` is A⁻¹v or A⁻ᵀv, and `sizes` is |A|.
-    """
-    w = inverse_times(pseudo_random(sizes[0], jnp.int32(0)), True)
-    w = w / max_norm(w)
-
-    def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        terms = carry[0] / dot(jnp.abs(w), carry[0])
-        grown = matvec(sizes, jnp.abs(inverse_times(jnp.where(w < 0, -terms, terms), False)))
-        return grown, dot(jnp.abs(w), grown)
-
-    radius = fori_loop(2, iterate, (jnp.ones_like(w), w[0]))[1]
-    return _ROUNDINGS * jnp.finfo(w.dtype).eps * radius > 1
 
 
 def estimated_sizes(product: Linear, samples: int) -> Linear:

@@ -70,6 +70,8 @@ def sizes_for(task: Task, size: int) -> BatchSizes:
     if schedule.progress is not None:
         most = min(most, size // _REPORTS)
     block = chunk * balanced_length(math.ceil(size / chunk), max(most // chunk, 1))
+    if not task.problem.strategy._hands_over and schedule.progress is None:
+        block = size  # There are no groups to fill, so the loop over blocks is left out.
     # Systems that took turns with SuperLU would push each other's factors out of its cache.
     alone = sparsity is not None and sparsity.superlu == "always"
     group = 1 if alone else min(chunk, lanes_that_fit(falling_back))

@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn._drivers import newton_loop
 from jaxqn._drivers.handover import Handover
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._jax.caches import bounded_jit
@@ -91,6 +92,8 @@ def drive(
     derivative = derivative_of(task) if solver.jacobian or solver.fallback else None
     problem = task.problem.with_plan(driver_differentiates=derivative is not None)
     function = cast(TracedFunction, task.function)
+    if newton_loop.can_drive(problem, solver):
+        return newton_loop.drive(problem, function, derivative, solver, pause)
 
     def evaluate(carry: _InnerCarry) -> _InnerCarry:
         solver, it = carry.solver, carry.solver.iterate

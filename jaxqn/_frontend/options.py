@@ -70,7 +70,7 @@ class Options:
             )
         if not isinstance(self.strategy, Strategy):
             raise TypeError(
-                "strategy must be Auto(), Iteration(), TrustRegion() or LiFukushima(), "
+                "strategy must be Auto(), Newton(), Iteration(), TrustRegion() or LiFukushima(), "
                 f"got {self.strategy!r}."
             )
         if isinstance(self.jacobian, str) or self.jacobian is None:
@@ -91,6 +91,12 @@ class Options:
             raise TypeError("preconditioner must be a function v -> approximately J^-1 v.")
         if self.preconditioner is not None and self.strategy._iteration_memory is not None:
             raise ValueError("Iteration() starts from the plain step. Put a preconditioner into g.")
+        asks_for_no_matrix = self.limited_memory or self.preconditioner is not None
+        if asks_for_no_matrix and self.strategy._factorises_every_step:
+            raise ValueError(
+                f"{self.strategy._name}() factorises the Jacobian, so it takes neither "
+                "limited_memory nor a preconditioner. Give sparsity, or use Auto()."
+            )
         if isinstance(self.sparsity, str):
             _require_choice("sparsity", self.sparsity, ("auto",), ", None or a pattern")
         if self.has_pattern and (conflict := self.conflict_with_factors):

@@ -10,11 +10,14 @@ machine epsilon ε is replaced by ε. So the inverse of a singular matrix is fin
 along its null space. A trust region can still use that as a direction.
 """
 
+from collections.abc import Callable, Sequence
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxqn._jax.loops import fori_loop
+from jaxqn._jax.pytree import select
 from jaxqn._jax.sharding import lapack_safe
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._linalg.vectors import one_if_zero, reduce_axis, row_indices
@@ -29,9 +32,43 @@ def invert(matrix: Array) -> Array:
     rows = jnp.where(rows > 0, rows, one_if_zero(reduce_axis(jnp.maximum, rows)))
     scaled = matrix / rows[:, None]
     columns = one_if_zero(reduce_axis(jnp.maximum, jnp.abs(scaled)))
-    small = len(matrix) <= _SMALL_SIZE or matrix.ndim > 2
-    eliminate = _gauss_jordan if small else lapack_safe(_lu_inverse)
-    return eliminate(scaled / columns[None]) / columns[:, None] / rows[None]
+    scaled /= columns[None]
+    if len(matrix) <= _SMALL_SIZE:
+        inverse = _gauss_jordan(scaled.swapaxes(0, 1), _raise_tiny_pivot).swapaxes(0, 1)
+    else:
+        inverse = lapack_safe(_lu_inverse)(scaled)
+    return inverse / columns[:, None] / rows[None]
+
+
+def invert_in_units(matrix: Array, units: Array) -> Array:
+    """Return A⁻¹, with pivots that do not depend on the `units` of the unknowns.
+
+    A small matrix needs no other scaling, since its pivots are chosen within rows. Only a pivot
+    that is zero is then replaced.
+    """
+    if len(matrix) == 1:
+        return 1 / _raise_zero_pivot(matrix)
+    scaled = matrix * units[None]
+    if len(matrix) == 2:
+        inverse = _cramer(scaled)
+    elif len(matrix) <= _SMALL_SIZE:
+        inverse = _gauss_jordan(scaled, _raise_zero_pivot)
+    else:
+        inverse = invert(scaled)
+    return compute_once(units[:, None] * inverse)
+
+
+def _cramer(matrix: Array) -> Array:
+    """Invert a 2 × 2 matrix by Cramer's rule. Its rows are scaled, so that nothing overflows."""
+    rows = compute_once(1 / one_if_zero(reduce_axis(jnp.maximum, jnp.abs(matrix), axis=1)))
+    (a, b), (c, d) = scaled = compute_once(matrix * rows[:, None])
+    row, column = (lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
+    adjugate = jnp.where(row == column, jnp.where(row == 0, d, a), -scaled)
+    return adjugate * (1 / _raise_zero_pivot(a * d - b * c)) * rows[None]
+
+
+def _raise_zero_pivot(pivot: Array) -> Array:
+    return jnp.where(pivot == 0, jnp.finfo(pivot.dtype).eps, pivot)
 
 
 def _raise_tiny_pivot(pivot: Array) -> Array:
@@ -46,24 +83,46 @@ def _lu_inverse(matrix: Array) -> Array:
     return lu_solve((factors, pivots), diagonal.astype(matrix.dtype))
 
 
-def _gauss_jordan(matrix: Array) -> Array:
-    """Reduce [A I] to [I A⁻¹]. Rows are swapped by masks, since each lane has its own pivots."""
+def _gauss_jordan(matrix: Array, usable_pivot: Callable[[Array], Array]) -> Array:
+    """Invert A in place, with the largest remaining entry of each row as its pivot.
+
+    The table starts as the map y = A x. Step k solves row k for the pivot's unknown xⱼ, and puts
+    that into the other rows, so that yₖ takes the place of xⱼ among the inputs. At the end the table
+    maps y to x, with both in another order.
+
+    Each lane has its own pivots, so entries are picked by chains of selections. The indices in
+    those are floats, since the CPU's vector units are slower on mixed widths.
+    """
     n = len(matrix)
+    index = row_indices(matrix[0]).astype(matrix.dtype)
 
-    def at(array: Array, k: Array, axis: int) -> Array:
-        return lax.dynamic_index_in_dim(array, k, axis, allow_negative_indices=False)
+    def at(array: Array, k: Array) -> Array:
+        return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
 
-    def eliminate(k: Array, table: Array) -> Array:
-        column = at(table, k, 1)
-        index = row_indices(column)
-        chosen = compute_once(
-            index == lax.argmax(jnp.where(index >= k, jnp.abs(column), -1), 0, jnp.int32)[None]
-        )
-        pivot_row = reduce_axis(jnp.add, jnp.where(chosen, table, 0))[None]
-        pivot_row = compute_once(pivot_row * (1 / _raise_tiny_pivot(at(pivot_row, k, 1))))
-        table = jnp.where(chosen, at(table, k, 0), table)
-        return jnp.where(index == k, pivot_row, table - at(table, k, 1) * pivot_row)
+    def pick(choice: Array, options: Sequence[Array]) -> Array:
+        picked = options[0]
+        for i in range(1, n):
+            picked = jnp.where(choice == i, options[i], picked)
+        return compute_once(picked)
 
-    identity = row_indices(matrix) == lax.broadcasted_iota(jnp.int32, matrix.shape, 1)
-    table = jnp.concatenate([matrix, identity.astype(matrix.dtype)], axis=1)
-    return fori_loop(n, eliminate, table)[:, n:]
+    def exchange(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, pivot_rows = carry
+        row = at(table, k)
+        sizes = jnp.unstack(jnp.where(pivot_rows < 0, jnp.abs(row), -1))
+        largest, j = sizes[0], jnp.zeros_like(sizes[0])
+        for i in range(1, n):
+            largest, j = select(sizes[i] > largest, (sizes[i], i), (largest, j))
+        j = compute_once(j)
+        column, is_pivot = pick(j, jnp.unstack(table, axis=1)), index == j
+        reciprocal = 1 / usable_pivot(at(column, k))
+        solved = compute_once(jnp.where(is_pivot, reciprocal, -row * reciprocal))[None]
+        others = jnp.where(is_pivot[None], 0, table) + column[:, None] * solved
+        table = jnp.where(row_indices(table) == k, solved, others)
+        return table, jnp.where(is_pivot, k.astype(row.dtype), pivot_rows)
+
+    table, pivot_rows = fori_loop(n, exchange, (matrix, jnp.full_like(index, -1)))
+    by_unknown = pick(pivot_rows[:, None], jnp.unstack(table[None], axis=1))
+    inverse = by_unknown[:, :1]
+    for j in range(1, n):
+        inverse = jnp.where(pivot_rows[j] == index[None], by_unknown[:, j : j + 1], inverse)
+    return inverse

@@ -41,6 +41,9 @@ class DenseInverse(Record):
     def ready_lanes(self, waiting: Array) -> Array:
         return waiting
 
+    def drop_last_update(self, is_zero: Array) -> "DenseInverse":
+        return self
+
     def with_rows_of(self, new: object) -> "DenseInverse":
         return self
 

@@ -48,6 +48,10 @@ class LimitedInverse(Record):
         """Return scale · I in the lanes where `condition` holds."""
         return self.replace(count=jnp.where(condition, 0, self.count))
 
+    def drop_last_update(self, is_zero: Array) -> "LimitedInverse":
+        """Free the row of the newest update if that `is_zero`, as it is for a rejected trial."""
+        return self.replace(count=jnp.where(is_zero, self.count - 1, self.count))
+
     def reset_to_identity(self, condition: Array) -> "LimitedInverse":
         """Return the identity where `condition` holds."""
         return self.drop_updates(condition).replace(scale=jnp.where(condition, 1, self.scale))

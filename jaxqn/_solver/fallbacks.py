@@ -15,8 +15,8 @@ from jaxqn._jax.pytree import Record
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._solver.jacobian.evaluation import DenseJacobianStage, JacobianStage
 from jaxqn._solver.jacobian.sparse_evaluation import SparseJacobianStage
+from jaxqn._solver.newton.damped_newton import DampedNewton
 from jaxqn._solver.newton.independent_systems import IndependentNewton
-from jaxqn._solver.newton.sparse_newton import SparseNewton
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Phase
@@ -55,7 +55,7 @@ def new_fallback(
     if sparsity.blocks:
         newton = IndependentNewton.placeholder(sparsity.blocks, x)
     else:
-        newton = SparseNewton.placeholder(x)
+        newton = DampedNewton.placeholder(x)
     jacobian = SparseJacobianStage.holding(factors or Factors.placeholder(sparsity, x.dtype), x)
     return jacobian, FallbackChain.of(newton, region)
 

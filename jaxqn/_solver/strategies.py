@@ -10,9 +10,11 @@ from jaxqn._jax.pytree import static
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._solver.fallbacks import new_fallback
 from jaxqn._solver.fixed_point.acceleration import AcceleratedIteration
-from jaxqn._solver.jacobian.evaluation import JacobianStage
+from jaxqn._solver.jacobian.evaluation import DenseJacobianStage, JacobianStage
+from jaxqn._solver.jacobian.sparse_evaluation import SparseJacobianStage
 from jaxqn._solver.line_search.li_fukushima import LiFukushima
 from jaxqn._solver.line_search.scale_free import ScaleFreeSearch
+from jaxqn._solver.newton.standalone import StandaloneNewton
 from jaxqn._solver.scalar.scalar_search import ScalarSearch
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Plan
@@ -21,7 +23,7 @@ from jaxqn._solver.state.stage import Fallback, Search, Strategy
 from jaxqn._solver.trust_region.restarts import BOUNDED_ATTEMPTS, DEFAULT_ATTEMPTS, SINGLE_ATTEMPT
 
 # Pickles of release 0.2 look for every strategy in this module.
-__all__ = ["Auto", "Iteration", "LiFukushima", "Strategy", "TrustRegion"]
+__all__ = ["Auto", "Iteration", "LiFukushima", "Newton", "Strategy", "TrustRegion"]
 
 
 class Auto(Strategy):
@@ -127,3 +129,29 @@ class TrustRegion(Strategy):
         self, x: Array, plan: Plan, factors: Factors | None
     ) -> tuple[JacobianStage[Any] | None, Fallback[Any]]:
         return new_fallback(x, plan, factors, SINGLE_ATTEMPT)
+
+
+class Newton(Strategy):
+    """A damped Newton method with true Jacobians and no fallback, for easy solves in large numbers.
+
+    It compiles in a fraction of the time of `Auto`, and suits a time step, a return mapping or a
+    layer, where the start is good. It finds only simple roots, at which the Jacobian is regular.
+    With more than four unknowns, or with finite differences, the `method` updates the matrix
+    between Jacobians.
+    """
+
+    _factorises_every_step: ClassVar[bool] = True
+    _has_own_test: ClassVar[bool] = True
+
+    @property
+    def _has_fallback(self) -> bool:
+        return True
+
+    def _new_fallback(
+        self, x: Array, plan: Plan, factors: Factors | None
+    ) -> tuple[JacobianStage[Any], Fallback[Any]]:
+        stage = StandaloneNewton.new(x)
+        if plan.sparsity is None:
+            return DenseJacobianStage.placeholder(x), stage
+        factors = factors or Factors.placeholder(plan.sparsity, x.dtype)
+        return SparseJacobianStage.holding(factors, x), stage

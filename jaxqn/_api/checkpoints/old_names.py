@@ -19,6 +19,7 @@ FORMER_NAMES = {
         run=inverse_slope shrinking=sign_change limits=thresholds""",
     "ConvergenceMonitor": """Monitor resume=resume_phase cause=trigger vouched=last_trusted_step
         earliest=earliest_step""",
+    "DampedNewton": "SparseNewton begun=has_begun fresh=has_true_jacobian allowance=longest_step",
     "DenseInverse": "Dense",
     "DenseJacobianStage": "DenseJacobian",
     "Evidence": "irregular=oscillates sticks=on_staircase blunt=too_far_from_start",
@@ -47,7 +48,6 @@ FORMER_NAMES = {
     "SignChangeHistory": "Shrinking",
     "Solver": "orbit=plain_iteration",
     "SparseJacobianStage": "SparseJacobian",
-    "SparseNewton": "begun=has_begun fresh=has_true_jacobian allowance=longest_step",
     "State": "_sources=_option_functions",
     "Thresholds": "Limits",
     "TrustRadius": "Region poor=poor_steps moved=has_moved",

@@ -76,6 +76,10 @@ class Factors(Record):
     def matrix(self) -> Triplets:
         return Triplets.on(self.sparsity.pattern, self.values)
 
+    def times(self, v: Array) -> Array:
+        """Return A v."""
+        return self.matrix.times(v)
+
     def magnitudes(self) -> Triplets:
         """Return |A|, entry by entry."""
         return Triplets.on(self.sparsity.pattern, jnp.abs(self.values))

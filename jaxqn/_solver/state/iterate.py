@@ -33,7 +33,7 @@ class Iterate(Record):
         start: x₀, with F there.
         start_size: ‖x₀‖.
         target: The value of ‖F‖ that counts as success. It is negative if there is none.
-        monitor: The schedule of the root test, or None if the user gave `atol`.
+        monitor: The schedule of the root test, or None if the solve has none, as with `atol`.
         trace: The record of the steps, if the user asked for one.
         peak_norm: For a fixed-point iteration, the largest ‖F‖ at any iterate. Otherwise None.
         moving_baseline: For a stage that keeps its own `baseline`, that point. Otherwise None.

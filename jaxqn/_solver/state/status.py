@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     NAN_IN_BRACKET = 11
     SEARCH_STUCK = 12
     NO_REST = 13
+    NEWTON_STUCK = 14
 
     @property
     def message(self) -> str:
@@ -71,5 +72,9 @@ _MESSAGES = {
     Status.NO_REST: (
         "No rest was reached: x oscillates, wanders or blows up, or needs more steps. Raise "
         "max_steps, or pass stable=False to also accept a steady state that repels."
+    ),
+    Status.NEWTON_STUCK: (
+        "Newton's method did not reach a simple root, and the strategy Newton() has no fallback. "
+        "Use strategy=jaxqn.Auto(), or start nearer a root."
     ),
 }
