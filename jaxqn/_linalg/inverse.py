@@ -5,9 +5,10 @@ With diagonal matrices R and C that scale first each row and then each column to
 
     A⁻¹ = C (R A C)⁻¹ R.
 
-The inner inverse comes from Gaussian elimination with partial pivoting, in which a pivot below the
-machine epsilon ε is replaced by ε. So the inverse of a singular matrix is finite, and very large
-along its null space. A trust region can still use that as a direction.
+The inner inverse comes from elimination with partial pivoting, in which a pivot below the machine
+epsilon ε is replaced by ε. So the inverse of a singular matrix is finite, and very large along its
+null space. A trust region can still use that as a direction. `invert_in_units` is a cheaper form for
+Newton's method, which inverts a matrix in every step.
 """
 
 from collections.abc import Callable, Sequence

@@ -24,7 +24,8 @@ def _parser() -> argparse.ArgumentParser:
         "--only", nargs="+", choices=tables, default=tables, help="parts to run"
     )
     speed = commands.add_parser("speed", help="time and memory, beside other solvers")
-    parts = [*WORKLOADS, "scaling", "sweep", "methods", "cores", "networks", "overheads"]
+    parts = [*WORKLOADS, "scaling", "newton", "stepper", "sweep", "methods", "cores"]
+    parts += ["networks", "overheads"]
     speed.add_argument("--only", nargs="+", choices=parts, help="parts to run")
     sparse = commands.add_parser("sparse", help="large sparse systems, beside Newton with SuperLU")
     sparse.add_argument("--only", nargs="+", choices=list(SYSTEMS), help="systems to run")

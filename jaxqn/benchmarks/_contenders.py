@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import scipy.optimize
@@ -64,6 +65,27 @@ def optimistix(work: Workload, name: str) -> Solver:
             lambda x, args: work.f(x, *args), method, x0, args, max_steps=_MAX_STEPS, throw=False
         )
         return sol.value, sol.stats["num_steps"]
+
+    return _compiled(work, solver)
+
+
+def plain_newton(work: Workload) -> Solver:
+    """Newton's method as users write it by hand, with no damping, status or derivative."""
+
+    def solver(x0: Any, *args: Any) -> tuple[Any, Any]:
+        def f(x: Any) -> Any:
+            return work.f(x.reshape(x0.shape), *args).ravel()
+
+        def step(carry: Any) -> Any:
+            x, value, count = carry
+            x -= jnp.linalg.solve(jax.jacfwd(f)(x), value)
+            return x, f(x), count + 1
+
+        def is_unfinished(carry: Any) -> Any:
+            return (jnp.linalg.norm(carry[1]) > ATOL) & (carry[2] < _MAX_STEPS)
+
+        x, _, count = jax.lax.while_loop(is_unfinished, step, (x0.ravel(), f(x0), 0))
+        return x.reshape(x0.shape), count
 
     return _compiled(work, solver)
 

@@ -7,6 +7,7 @@ from typing import Any
 import jaxqn
 from jaxqn.benchmarks import _contenders as contenders
 from jaxqn.benchmarks._contenders import Solver
+from jaxqn.benchmarks._easy_solves import easy_solves, time_stepper
 from jaxqn.benchmarks._overheads import overheads
 from jaxqn.benchmarks._processes import in_new_process, machine, peak_memory
 from jaxqn.benchmarks._steady import networks
@@ -140,6 +141,8 @@ def methods() -> None:
 def main(only: list[str] | None) -> None:
     print(f"{in_new_process(machine)}, float64, atol = {contenders.ATOL:g}", flush=True)
     others = {
+        "newton": easy_solves,
+        "stepper": time_stepper,
         "sweep": sweep,
         "methods": methods,
         "cores": cores,

@@ -74,6 +74,19 @@ def pair(size: int = 100_000) -> Workload:
     )
 
 
+def robertson_step(y: Array, old: Array, step: Any) -> Array:
+    """The residual of a backward Euler `step` from `old`, for Robertson's three reactions."""
+    slow, fast = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+    return y - old - step * jnp.array([-slow, slow - fast, fast])
+
+
+def stiff(size: int = 64_000) -> Workload:
+    """One step of length 1 from random mixtures."""
+    low, high = [0.5, 1e-6, 0.01], [1, 3e-5, 0.5]
+    mixtures = jnp.asarray(np.random.default_rng(0).uniform(low, high, (size, 3)))
+    return Workload(robertson_step, mixtures, mixtures, 1.0, batched=True)
+
+
 def batch(size: int = 10_000, n: int = 8) -> Workload:
     offsets = jnp.asarray(np.random.default_rng(0).uniform(-0.3, 0.3, (size, n)))
     return Workload(

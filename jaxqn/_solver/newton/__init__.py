@@ -1,1 +1,1 @@
-"""Damped Newton methods for systems with a sparse Jacobian."""
+"""Damped Newton methods: the strategy `Newton`, and the stages of `Auto` for sparse systems."""

@@ -7,8 +7,7 @@ step that is much longer: as a rule the last one, so that it costs nothing. A sm
 also be found beside a pole, and on a steep wave that never reaches zero.
 
 All inequalities hold entry by entry. τ is the tolerance of `Thresholds`, ε the machine epsilon, and
-u = |J⁻¹||J||x|: rounding errors in F move the root by about εu.
- The constants are our choice.
+u = |J⁻¹||J||x|: rounding errors in F move the root by about εu. The constants are our choice.
 
 References:
     Deuflhard, Newton Methods for Nonlinear Problems (2004), chapter 2.
@@ -99,8 +98,18 @@ def _noise(problem: Problem, it: Iterate) -> Array:
 
 
 def may_be_noise(problem: Problem, it: Iterate, jacobian: Jacobian) -> Array:
-    """Return whether |F| ≤ |J|ν."""
-    return _all(jnp.abs(it.point.f) <= jacobian.magnitudes().times(_noise(problem, it)))
+    """Return whether |F| ≤ |J|ν. A zero counts as the least normal number: it may be underflow."""
+    residual = jnp.maximum(jnp.abs(it.point.f), jnp.finfo(it.point.f.dtype).tiny)
+    return _all(residual <= jacobian.magnitudes().times(_noise(problem, it)))
+
+
+def halves_backward_error(before: Array, after: Array, terms: Array) -> Array:
+    """Return whether a step, between these values of F, has halved max |F| / (|J||x|).
+
+    Then F was no mere noise, even if norms, which see only the largest entries, show no gain.
+    """
+    old, new = (reduce_axis(jnp.maximum, jnp.abs(f) / one_if_zero(terms)) for f in (before, after))
+    return 2 * new < old
 
 
 def is_correction_noise(problem: Problem, it: Iterate, u: Array) -> Array:

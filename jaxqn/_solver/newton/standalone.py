@@ -24,13 +24,18 @@ from jaxqn._solver.newton.damped_newton import (
     Jacobian,
     uses_updates,
 )
+from jaxqn._solver.state.approximation import BLOW_UP
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
+from jaxqn._solver.state.thresholds import ROUNDINGS
 
 # On an asymptote, such as that of e⁻ˣ, every step makes progress. This many Jacobians end that.
 _MOST_JACOBIANS = 100
+# A Newton path that needs more damping than this ends at a singular Jacobian, and not at a root. So
+# a step this short is taken even if it gains nothing, unless F blows up. It may get across.
+_LEAST_LENGTH = 0.01
 
 
 class _Check(enum.IntEnum):
@@ -53,7 +58,8 @@ class StandaloneNewton(DampedNewton):
         check: A `_Check`.
     """
 
-    _patience: ClassVar[int] = 8
+    # With no fallback to turn to, it waits twice as long for progress.
+    _patience: ClassVar[int] = 16
     _failure: ClassVar[int] = Status.NEWTON_STUCK
 
     terms: Array
@@ -79,7 +85,7 @@ class StandaloneNewton(DampedNewton):
         """
         if problem.atol is not None:
             return f
-        return jnp.where(jnp.abs(f) <= problem.plan.eps * self.terms, 0, f)
+        return jnp.where(jnp.abs(f) <= ROUNDINGS * problem.plan.eps * self.terms, 0, f)
 
     def adopt_jacobian(
         self, problem: Problem, it: Iterate, jacobian: Jacobian
@@ -129,10 +135,13 @@ class StandaloneNewton(DampedNewton):
         is_check, recovered = self.check == int(_Check.NEXT), pair.correction + it.direction
         is_linear = newton_test.is_linear(problem, pair.s, recovered, self.sensitivities)
         has_passed = compute_once(is_check & is_linear)
-        accepted = compute_once(~is_check & self._is_acceptable(pair, trial.norm / before.norm))
+        may_be_noise, ratio = self.check == int(_Check.AFTER_REJECTION), trial.norm / before.norm
+        accepted = may_be_noise & newton_test.halves_backward_error(before.f, trial.f, self.terms)
+        accepted |= (self.step_length <= _LEAST_LENGTH) & (ratio < BLOW_UP) & (pair.length > 0)
+        accepted = compute_once(~is_check & (accepted | self._is_acceptable(pair, ratio)))
         it, stage = self._conclude_trial(problem, it, trial, pair, accepted)
 
-        checks_next = ~accepted & (self.check == int(_Check.AFTER_REJECTION))
+        checks_next = ~accepted & may_be_noise
         it = it.enter(Phase.FALLBACK_STEP, checks_next)
         if problem.atol is not None:
             it = it.enter(Status.PRECISION_LIMIT, has_passed)
