@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxqn._derivative import verification
 from jaxqn._derivative.tangents import Perturbation, jacobian_product
@@ -23,11 +22,10 @@ from jaxqn._jax.caches import bounded_jit
 from jaxqn._jax.chunks import lanes_that_fit, vmap_in_chunks
 from jaxqn._jax.loops import if_any, scan, when
 from jaxqn._jax.pytree import Record, static
-from jaxqn._jax.sharding import lapack_safe
 from jaxqn._jax.tracing.autodiff import jacobian, supported_modes
 from jaxqn._jax.tracing.traced_function import TracedFunction
+from jaxqn._linalg.dense_solve import solve_if_regular
 from jaxqn._linalg.gmres import RECYCLED, SHORT_RESTART, gmres
-from jaxqn._linalg.singularity import is_singular
 from jaxqn._linalg.sparse.analysis import Sparsity
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._linalg.vectors import fill_unknown_sizes, matvec, one_if_zero, pseudo_random
@@ -188,16 +186,7 @@ class JacobianAtRoot(Record):
         def solve(last: CheckedSolution) -> tuple[Array, Linear]:
             even = 1 / one_if_zero(jnp.max(sizes, axis=1))
             rows = jnp.where(last.number == 0, even, last.weights[last.number % verification.EVEN])
-            factors = lapack_safe(lu_factor)(rows[:, None] * matrix)
-
-            def inverse_times(v: Array, transposed: bool) -> Array:
-                return lapack_safe(functools.partial(lu_solve, trans=int(transposed)))(factors, v)
-
-            weighted = functools.partial(matvec, rows[:, None] * sizes)
-            z = jnp.where(
-                is_singular(inverse_times, weighted, b), jnp.nan, inverse_times(rows * b, False)
-            )
-            return z, functools.partial(matvec, sizes)
+            return solve_if_regular(matrix, rows, b), functools.partial(matvec, sizes)
 
         return self._verified(solve, functools.partial(matvec, matrix), b, 3).z
 

@@ -2,7 +2,8 @@
 
 One evaluation of F gives every entry its next value, and the loop runs until the slowest has ended.
 So on a CPU, a large array is cut into chunks that each have a loop of their own. That needs an F
-that can be evaluated on part of the array, which `as_scalar_function` provides.
+that can be evaluated on part of the array, which `as_scalar_function` provides. From a
+start, the whole array first gets the cheap steps of `first_pass.py`, and only the rest is searched.
 """
 
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from jaxqn._jax.loops import compute_if_needed, while_any
 from jaxqn._jax.pytree import Record, select, static, take_leaves
 from jaxqn._jax.sharding import varying_axes
 from jaxqn._jax.tracing.elementwise import as_scalar_function
+from jaxqn._jax.tracing.program import Program, derivative_if_allowed
 from jaxqn._jax.tracing.traced_function import TracedFunction, trace_function
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._jax.xla.one_kernel import one_kernel
@@ -26,11 +28,15 @@ from jaxqn._linalg.vectors import one_if_zero
 from jaxqn._solver.scalar import exact_zero
 from jaxqn._solver.scalar.bracket_search import BracketSearch, Sample
 from jaxqn._solver.scalar.dekker import secant_step
+from jaxqn._solver.scalar.first_pass import MOST_EVALS, first_pass
 from jaxqn._solver.scalar.safeguarded_step import add_sample, choose_next
 from jaxqn._solver.state.status import Status
+from jaxqn._solver.state.thresholds import Thresholds
 
 # On a CPU, this many entries search together. More would wait longer for the slowest.
 _CHUNK = 128
+# The first pass may be in vain, so an entry takes it only if its budget is this many times as large.
+_SPARE_BUDGET = 10
 Function = Callable[[Array], Array]
 
 
@@ -193,16 +199,51 @@ def _solve_batch(
     """Solve a batch, on a CPU in chunks that stay in its cache."""
     rows, assemble = take_leaves(pair, mapped)
 
-    def chunk(rows: list[Array]) -> ScalarResults:
+    def batch_of(rows: list[Array]) -> tuple[Function, ScalarProblems]:
         problems = jax.vmap(lambda row: assemble(row)[1])(rows)
-        return _search(lambda x: jax.vmap(lambda row, x: assemble(row)[0](x)[0])(rows, x), problems)
+        return lambda x: jax.vmap(lambda row, x: assemble(row)[0](x)[0])(rows, x), problems
+
+    def chunk(rows: list[Array]) -> ScalarResults:
+        return _search(*batch_of(rows))
 
     if not chunks.on_cpu() or chunks.must_stay_whole(pair):
         return chunk(rows)
     length = max(_CHUNK // max(pair[0].program.jaxpr.outvars[0].aval.size, 1), 1)
     if len(rows[0]) <= length:
         return chunk(rows)
-    return chunks.map_chunks(lambda rows, _: one_kernel(chunk, rows), rows, length)
+    function, problems = batch_of(rows)
+    if not _suits_first_pass(pair[0].program, function, problems):
+        return chunks.map_chunks(lambda rows, _: one_kernel(chunk, rows), rows, length)
+
+    def search_rest(old: ScalarResults, rows: list[Array]) -> ScalarResults:
+        function, problems = batch_of(rows)
+        new = _search(function, problems.replace(max_evals=problems.max_evals - old.count))
+        return select(old.status < 0, new.replace(count=old.count + new.count), old)
+
+    results = _first_pass(function, problems)
+    is_open = jnp.any(results.status.reshape(len(rows[0]), -1) < 0, axis=1)
+    return chunks.update_in_chunks(
+        lambda old, rows, _: one_kernel(search_rest, old, rows), results, rows, is_open, length
+    )
+
+
+def _suits_first_pass(program: Program, function: Function, problems: ScalarProblems) -> bool:
+    """Return whether only a start is given, and F has a derivative and no effect when called."""
+    if problems.is_bracket or problems.atol is not None:
+        return False
+    if program.callbacks or program.jaxpr.effects:
+        return False
+    slope = derivative_if_allowed(lambda x: [function(x)], problems.lower, (True,), "forward")
+    return slope is not None
+
+
+def _first_pass(function: Function, problems: ScalarProblems) -> ScalarResults:
+    """Return the proven roots. The other entries are still running, with their counts so far."""
+    has_budget = problems.max_evals >= _SPARE_BUDGET * MOST_EVALS
+    bounds, limits = (problems.lower, problems.upper), Thresholds(problems.eps)
+    best, is_proven, count = first_pass(function, problems.first, bounds, has_budget, limits)
+    status = jnp.where(is_proven, jnp.int32(Status.SUCCESS), jnp.int32(Status.RUNNING))
+    return ScalarResults(best, status, count)
 
 
 _solve = chunks.with_batch_rule(_solve_one, _solve_batch)

@@ -53,6 +53,8 @@ class CallContext:
         itemsize: The bytes of each.
         eps: The largest machine epsilon among the dtypes of x and F.
         calls_python: Whether F is a black box, or has a callback.
+        has_cheap_jacobian: Whether JAX can differentiate F, and there are so few unknowns that a
+            Jacobian costs about as much as a value.
         sharded: Whether x may be split between devices.
         eager: Whether all values are known, so that Python can look at intermediate results.
         stepwise: Whether the result is a `State`. Each step copies that, so it should hold no large
@@ -67,6 +69,7 @@ class CallContext:
     itemsize: int
     eps: float
     calls_python: bool
+    has_cheap_jacobian: bool
     sharded: bool
     eager: bool
     stepwise: bool
@@ -90,7 +93,7 @@ def make_plan(options: Options, context: CallContext) -> Plan:
     is_given = options.has_pattern or callable(options.jacobian)
     plan = Plan(
         jacobian=options.jacobian_kind,
-        first_model=_first_model(options, storage),
+        first_model=_first_model(options, context, storage),
         storage=storage,
         capacity=capacity,
         depth=depth,
@@ -184,7 +187,7 @@ def _keeps_factors(plan: Plan, context: CallContext) -> bool:
     return not context.stepwise and 0 < size <= (KEPT_BYTES if context.eager else most_if_traced)
 
 
-def _first_model(options: Options, storage: Storage) -> FirstModel:
+def _first_model(options: Options, context: CallContext, storage: Storage) -> FirstModel:
     kind = options.jacobian_kind
     if kind == "matrix":
         return "matrix"
@@ -193,6 +196,9 @@ def _first_model(options: Options, storage: Storage) -> FirstModel:
     if not options.strategy._has_search or (storage == "sparse" and kind != "auto"):
         return "none"  # The fallback begins with the true Jacobian.
     if kind != "auto" or (options.is_paper and storage == "dense"):
+        return "jacobian"
+    # A multiple of the identity is a poor guess for a stiff system, and its probe costs as much.
+    if context.has_cheap_jacobian and storage == "dense" and options.strategy._has_fallback:
         return "jacobian"
     return "identity" if options.is_paper or options.preconditioner is not None else "probe"
 

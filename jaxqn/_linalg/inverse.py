@@ -7,8 +7,8 @@ With diagonal matrices R and C that scale first each row and then each column to
 
 The inner inverse comes from elimination with partial pivoting, in which a pivot below the machine
 epsilon ε is replaced by ε. So the inverse of a singular matrix is finite, and very large along its
-null space. A trust region can still use that as a direction. `invert_in_units` is a cheaper form for
-Newton's method, which inverts a matrix in every step.
+null space. A trust region can still use that as a direction. `invert_in_units` is a cheaper form
+for Newton's method, which inverts a matrix in every step.
 """
 
 from collections.abc import Callable, Sequence
@@ -88,8 +88,8 @@ def _gauss_jordan(matrix: Array, usable_pivot: Callable[[Array], Array]) -> Arra
     """Invert A in place, with the largest remaining entry of each row as its pivot.
 
     The table starts as the map y = A x. Step k solves row k for the pivot's unknown xⱼ, and puts
-    that into the other rows, so that yₖ takes the place of xⱼ among the inputs. At the end the table
-    maps y to x, with both in another order.
+    that into the other rows, so that yₖ takes the place of xⱼ among the inputs. At the end the
+    table maps y to x, with both in another order.
 
     Each lane has its own pivots, so entries are picked by chains of selections. The indices in
     those are floats, since the CPU's vector units are slower on mixed widths.

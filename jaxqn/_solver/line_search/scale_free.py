@@ -197,4 +197,4 @@ def _checks_first_steps(plan: Plan, n: int) -> bool:
 def _is_first_model_a_guess(problem: Problem) -> bool:
     """Return whether B₀ is a multiple of the identity, and so knows nothing of the coupling."""
     has_help = problem.plan.warm_started or problem.preconditioner is not None
-    return problem.plan.jacobian in ("auto", "identity") and not has_help
+    return problem.plan.first_model in ("probe", "identity") and not has_help

@@ -43,7 +43,7 @@ from jaxqn._solver.termination import stopping
 Jacobian = DenseMatrix | Factors
 
 # Up to this many unknowns, an exact Jacobian and its inverse cost about as much as an update.
-_FEW_UNKNOWNS = 4
+CHEAP_JACOBIAN_SIZE = 4
 # B is kept while each full step is, on average, at most this share of the one before.
 _CONTRACTION = 0.6
 # With a new Jacobian, λ starts at ten times its last value, and at no less than this. After a
@@ -68,7 +68,7 @@ class DampedNewton(Record):
         progress: Counts the Jacobians since ‖F‖ last fell by 10%.
     """
 
-    # The stage gives up after this many Jacobians in a row without progress, by entering this phase.
+    # After this many Jacobians in a row without progress, the stage gives up and enters this phase.
     _patience: ClassVar[int] = 8
     _failure: ClassVar[int] = Phase.STUCK
 
@@ -220,7 +220,7 @@ class DampedNewton(Record):
 
 def uses_updates(plan: Plan, n: int) -> bool:
     """Return whether a step with an updated B is cheaper than one with a new Jacobian."""
-    return n > _FEW_UNKNOWNS or plan.sparsity is not None or not plan.has_exact_jacobian
+    return n > CHEAP_JACOBIAN_SIZE or plan.sparsity is not None or not plan.has_exact_jacobian
 
 
 def _with_newton_step(it: Iterate, jacobian: Jacobian, f: Array) -> Iterate:

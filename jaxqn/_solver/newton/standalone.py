@@ -1,4 +1,4 @@
-"""The stage of the strategy `Newton`: damped Newton steps, which decide for themselves when to stop.
+"""The stage of the strategy `Newton`: damped Newton steps, with a stopping test of their own.
 
 `newton_test.py` has the inequalities. With each Jacobian, there are three outcomes:
 

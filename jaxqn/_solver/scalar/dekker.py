@@ -34,7 +34,7 @@ from jaxqn._solver.state.status import Status
 
 # Two slopes agree if they are within this factor. A secant is used for comparison only if it is
 # over twice this many tolerances wide, so that across a jump it cannot agree with a tiny one.
-_SAME_SLOPE = 4
+SAME_SLOPE = 4
 # Far from the root of a power or an exponential, a secant step leaves more than this share of |F|.
 # Such a step counts as several, since `expansion.py` has better ones.
 _SLOW_RATIO, _SLOW_STEP_COST = 1 / 3, 4
@@ -59,7 +59,7 @@ def secant_step(
     is_proven = has_tiny_bracket & _slopes_agree(inverse_slope, old.inverse_slope) & (not has_atol)
     is_isolated_zero = (f == 0) & is_isolated(new, old.a, old.thresholds.eps)
     is_found = is_proven | (old.has_bracket & is_isolated_zero)
-    is_wide = width > 2 * _SAME_SLOPE * tolerance * size
+    is_wide = width > 2 * SAME_SLOPE * tolerance * size
     inverse_slope = jnp.where(is_wide, inverse_slope, old.inverse_slope)
     a, b, inverse_slope = compute_once((a, b, inverse_slope))
 
@@ -86,7 +86,7 @@ def secant_step(
 
 def _slopes_agree(one: Array, other: Array) -> Array:
     one, other = jnp.abs(one), jnp.abs(other)
-    return (one < _SAME_SLOPE * other) & (other < _SAME_SLOPE * one)
+    return (one < SAME_SLOPE * other) & (other < SAME_SLOPE * one)
 
 
 def _next_point(
