@@ -35,7 +35,7 @@ from jaxqn._solver.state.thresholds import Thresholds
 
 # On a CPU, this many entries search together. More would wait longer for the slowest.
 _CHUNK = 128
-# The first pass may be in vain, so an entry takes it only if its budget is this many times as large.
+# The first pass may be in vain, so an entry takes it only with a budget this many times as large.
 _SPARE_BUDGET = 10
 Function = Callable[[Array], Array]
 

@@ -11,7 +11,7 @@ null space. A trust region can still use that as a direction. `invert_in_units` 
 for Newton's method, which inverts a matrix in every step.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -100,30 +100,29 @@ def _gauss_jordan(matrix: Array, usable_pivot: Callable[[Array], Array]) -> Arra
     def at(array: Array, k: Array) -> Array:
         return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
 
-    def pick(choice: Array, options: Sequence[Array]) -> Array:
-        picked = options[0]
-        for i in range(1, n):
-            picked = jnp.where(choice == i, options[i], picked)
+    def pick(is_chosen: Array, options: Array, axis: int) -> Array:
+        """Return the slice of `options` along `axis` in which `is_chosen` holds."""
+        picked, *others = jnp.split(options, n, axis)
+        for flag, other in zip(jnp.split(is_chosen, n, axis)[1:], others, strict=True):
+            picked = jnp.where(flag, other, picked)
         return compute_once(picked)
 
     def exchange(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, pivot_rows = carry
         row = at(table, k)
-        sizes = jnp.unstack(jnp.where(pivot_rows < 0, jnp.abs(row), -1))
-        largest, j = sizes[0], jnp.zeros_like(sizes[0])
-        for i in range(1, n):
-            largest, j = select(sizes[i] > largest, (sizes[i], i), (largest, j))
-        j = compute_once(j)
-        column, is_pivot = pick(j, jnp.unstack(table, axis=1)), index == j
+        largest, *sizes = jnp.split(jnp.where(pivot_rows < 0, jnp.abs(row), -1), n)
+        j = jnp.zeros_like(largest)
+        for i, size in enumerate(sizes, start=1):
+            largest, j = select(size > largest, (size, i), (largest, j))
+        is_pivot = index == compute_once(j)
+        column = pick(is_pivot[None], table, axis=1)
         reciprocal = 1 / usable_pivot(at(column, k))
         solved = compute_once(jnp.where(is_pivot, reciprocal, -row * reciprocal))[None]
-        others = jnp.where(is_pivot[None], 0, table) + column[:, None] * solved
+        others = jnp.where(is_pivot[None], 0, table) + column * solved
         table = jnp.where(row_indices(table) == k, solved, others)
         return table, jnp.where(is_pivot, k.astype(row.dtype), pivot_rows)
 
     table, pivot_rows = fori_loop(n, exchange, (matrix, jnp.full_like(index, -1)))
-    by_unknown = pick(pivot_rows[:, None], jnp.unstack(table[None], axis=1))
-    inverse = by_unknown[:, :1]
-    for j in range(1, n):
-        inverse = jnp.where(pivot_rows[j] == index[None], by_unknown[:, j : j + 1], inverse)
-    return inverse
+    is_paired = pivot_rows[:, None] == index[None]
+    by_unknown = pick(is_paired[:, :, None], table[None], axis=1)[:, 0]
+    return pick(is_paired[None], by_unknown[:, :, None], axis=1)[:, 0]

@@ -19,7 +19,7 @@ def _parser() -> argparse.ArgumentParser:
     robustness.add_argument("--methods", action="store_true", help="add jaxqn's other settings")
     robustness.add_argument("--starts", type=int, default=1000, help="near roots, of each size")
     robustness.add_argument("--solves", type=int, default=10**6, help="verdicts to judge")
-    tables = ["classics", "near-root", "verdicts", "functions", "brackets", "iterations"]
+    tables = ["classics", "newton", "near-root", "verdicts", "functions", "brackets", "iterations"]
     robustness.add_argument(
         "--only", nargs="+", choices=tables, default=tables, help="parts to run"
     )

@@ -7,7 +7,9 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
+import optimistix as optx
 import scipy.optimize
 from tqdm import tqdm
 
@@ -35,6 +37,7 @@ _VARIANTS: dict[str, dict[str, Any]] = {
         for name in ("broyden", "gay-schnabel", "multipoint-secant", "interpolation")
     },
     "TrustRegion": {"strategy": jaxqn.TrustRegion()},
+    "Newton": {"strategy": jaxqn.Newton()},
     "LiFukushima": {"strategy": jaxqn.LiFukushima()},
     "limited memory": {"limited_memory": True},
 }
@@ -128,9 +131,29 @@ def classics(seeds: int, methods: bool) -> None:
     )
 
 
+def newton_methods() -> None:
+    """Compare the damped Newton method with that of optimistix, which takes full steps."""
+
+    def by_optimistix(f: Callable[[Any], Any], x0: Any) -> Any:
+        return optx.root_find(lambda x, _: f(x), optx.Newton(1e-9, 1e-9), x0, throw=False).value
+
+    def by_jaxqn(f: Callable[[Any], Any], x0: Any) -> Any:
+        return jaxqn.solve(f, x0, strategy=jaxqn.Newton(), atol=_ATOL).x
+
+    rows = []
+    for name, solve in {"jaxqn Newton()": by_jaxqn, "optimistix Newton": by_optimistix}.items():
+        compiled = jax.jit(solve, static_argnums=0)
+        ends = (p.f(np.asarray(compiled(p.f, p.x0))) for p in problems.minpack55())
+        with np.errstate(all="ignore"):
+            rows.append([name, sum(np.linalg.norm(f) <= _ATOL for f in ends)])
+    show(f"MINPACK's 55 runs solved to |F| <= {_ATOL:g}, with autodiff", ["solver", "solved"], rows)
+
+
 def main(only: list[str], seeds: int, methods: bool, starts: int, solves: int) -> None:
     if "classics" in only:
         classics(seeds, methods)
+    if "newton" in only:
+        newton_methods()
     if "near-root" in only:
         near_root(starts)
     if "verdicts" in only:

@@ -22,11 +22,13 @@ _DOTTIE = np.longdouble("0.739085133215160641655312087673873")
 # An error of this many epsilons is rounding, so the root has been reached.
 _REACHED = 8
 _DTYPES = np.float64, np.float32
-# The options for each way to get Jacobians, and its solves as a share of the default's.
+# The options of each setting, and its solves as a share of the default's.
 _SETTINGS: dict[str, tuple[dict[str, Any], float]] = {
     "autodiff": ({}, 1),
     "differences": ({"jacobian": "finite-difference"}, 0.1),
     "limited memory": ({"limited_memory": True}, 0.02),
+    "Newton()": ({"strategy": jaxqn.Newton()}, 0.25),
+    "Newton(), differences": ({"strategy": jaxqn.Newton(), "jacobian": "finite-difference"}, 0.05),
 }
 
 
@@ -196,4 +198,4 @@ def verdicts(solves: int) -> None:
         ]
         totals = (f"{sum(count[key] for count in counts):,}" for key in counts[0])
         rows.append([name, setting, dtype.__name__, *totals])
-    show("Verdicts of the default test", ["systems", "Jacobians", "dtype", *counts[0]], rows)
+    show("Verdicts of the default test", ["systems", "setting", "dtype", *counts[0]], rows)

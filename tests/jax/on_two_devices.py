@@ -44,6 +44,7 @@ def by_optimistix(f, x0, a):
 
 FUNCTIONS = {
     "solve": lambda f, x0, a: jaxqn.solve(f, x0, a).x,
+    "newton": lambda f, x0, a: jaxqn.solve(f, x0, a, strategy=jaxqn.Newton()).x,
     "solve_scalar": lambda f, x0, a: jaxqn.solve_scalar(f, x0, a).x,
     "solve_batch": lambda f, x0, a: jaxqn.solve_batch(f, x0, a).x,
     "fixed_point": lambda f, x0, a: jaxqn.fixed_point(lambda x: x - f(x, a) / 2, x0).x,
