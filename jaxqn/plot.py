@@ -1,4 +1,4 @@
-"""Pictures of convergence and of solver comparisons. They need matplotlib."""
+"""Pictures of convergence, of solver comparisons and of a diagnosis. They need matplotlib."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,10 +15,12 @@ try:
 except ImportError as error:
     raise ImportError("jaxqn.plot needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["convergence", "performance_profile"]
+__all__ = ["convergence", "diagnosis", "performance_profile"]
 
 # Curves often coincide, and colour alone would hide all but the last.
 _LINE_STYLES = ("-", "--", "-.", ":")
+# An axis has room for this many names.
+_MOST_LABELS = 40
 
 
 def convergence(results: Any, *, ax: Axes | None = None) -> Axes:
@@ -82,3 +84,48 @@ def performance_profile(costs: Mapping[str, ArrayLike], *, ax: Axes | None = Non
     ax.grid(alpha=0.3)
     ax.legend(loc="lower right")
     return ax
+
+
+def diagnosis(result: jaxqn.Diagnosis, *, ax: Axes | None = None) -> Axes:
+    """Draw the pattern of the Jacobian, with the faulty equations and unknowns marked.
+
+    Args:
+        result: What `jaxqn.diagnose` has returned.
+        ax: The axes to draw on. By default a new figure is made.
+    """
+    if not isinstance(result, jaxqn.Diagnosis):
+        raise TypeError(
+            f"diagnosis needs the result of jaxqn.diagnose, got {type(result).__name__}."
+        )
+    ax = ax or plt.subplots(figsize=(7, 7), layout="constrained")[1]
+    (m, n), (rows, columns) = result.pattern.shape, result.pattern.nonzero()
+    side = np.clip(200 / max(m, n), 0.5, 12)
+    ax.plot(columns, rows, "s", color="0.25", markersize=side, markeredgewidth=0)
+    marks = (
+        ("not finite", result.nonfinite, result.equations, ax.hlines, n, "C3"),
+        ("dependent", result.dependent, result.equations, ax.hlines, n, "C1"),
+        ("undetermined", result.undetermined, result.unknowns, ax.vlines, m, "C0"),
+    )
+    for label, faulty, names, draw, length, colour in marks:
+        if faulty:
+            style: dict[str, Any] = {"colors": colour, "alpha": 0.35, "lw": max(1.4 * side, 2)}
+            draw(_places(faulty, names), -0.5, length - 0.5, label=label, **style)
+    ax.set_yticks(*_ticks(result.equations, result.nonfinite + result.dependent), fontsize="small")
+    ax.set_xticks(*_ticks(result.unknowns, result.undetermined), fontsize="small", rotation=90)
+    ax.set(xlim=(-0.5, n - 0.5), ylim=(m - 0.5, -0.5), xlabel="unknowns", ylabel="equations")
+    if ax.collections:
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    return ax
+
+
+def _places(chosen: Sequence[str], names: Sequence[str]) -> list[int]:
+    wanted = set(chosen)
+    return [i for i, name in enumerate(names) if name in wanted]
+
+
+def _ticks(names: Sequence[str], faulty: Sequence[str]) -> tuple[list[int], list[str]]:
+    """Return one place and name for each stretch of an axis: a faulty one, if there is any."""
+    stretch = -(-len(names) // _MOST_LABELS)
+    candidates = [*range(0, len(names), stretch), *reversed(_places(faulty, names))]
+    places = list({i // stretch: i for i in candidates}.values())
+    return places, [names[i] for i in places]

@@ -30,6 +30,7 @@ from jaxqn._solver.state.status import ConvergenceWarning
 from jaxqn._solver.strategies import Iteration
 
 T = TypeVar("T")
+_SEE_DIAGNOSE = "jaxqn.diagnose(f, x, args) looks for equations or unknowns that are at fault."
 
 
 def host_loop_for(call: Call) -> HostLoop | None:
@@ -136,5 +137,5 @@ def warn_of_failure(solution: Solution) -> Solution:
     status = solution.status
     known = not isinstance(status, jax.core.Tracer) and status.is_fully_addressable
     if known and np.any(np.asarray(status)):
-        warn(solution.message, ConvergenceWarning)
+        warn(f"{solution.message} {_SEE_DIAGNOSE}", ConvergenceWarning)
     return solution

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 
 from jaxqn._frontend.planning import DENSE_SIZE
+from jaxqn._jax.layout import Layout
+from jaxqn._jax.names import Names, shortened
 from jaxqn._jax.tracing.traced_function import is_traced
 from jaxqn._jax.user_trees import user_map
 from jaxqn._solver.state.status import Status
@@ -29,12 +31,24 @@ def _explained(result: Any, status: Status) -> str:
     """Return the message of `status`, with the remedies that apply to this result's dtype and
     size."""
     leaves = jax.tree.leaves(result.x)
+    if status == Status.NONFINITE_START and (names := _nonfinite_equations(result)):
+        return f"{status.message} NaN or infinite: {shortened(names)}."
     if status == Status.PRECISION_LIMIT and any(np.finfo(a.dtype).bits < 64 for a in leaves):
         return f"{status.message} Using float64 does that."
     unknowns = sum(np.size(leaf) for leaf in leaves) // np.size(result.status)
     if status in (Status.STALLED, Status.MAX_EVALS) and unknowns > DENSE_SIZE:
         return f"{status.message} {_LARGE}"
     return status.message
+
+
+def _nonfinite_equations(result: Any) -> tuple[str, ...]:
+    """Name the equations that are not finite in some system, unless each system has only one."""
+    failed = np.asarray(result.status) == Status.NONFINITE_START
+    flags = user_map(lambda a: ~np.isfinite(np.asarray(a)[failed]).all(axis=0), result.residual)
+    if isinstance(flags, np.generic):
+        return ()
+    flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(flags)])
+    return Names(Layout.of(flags)).of(np.flatnonzero(flat))
 
 
 def _tally(statuses: Any) -> list[tuple[Status, int]]:

@@ -54,6 +54,10 @@ class Blackbox(PickledByName):
     def __call__(self, x: Any, *args: Any, _like_x: bool = False) -> Any:
         x = as_arrays(x, "x")
         result = ResultFormat(Layout.of(x), self.aux, is_like_x=_like_x)
+        return self.call_in_format(result, x, *args)
+
+    def call_in_format(self, result: "ResultFormat", x: Any, *args: Any) -> Any:
+        """Return what the function does, as JAX arrays in the format `result`."""
         value = user_map(jnp.asarray, self.call_as(result, x, args))
         return value if self.has_aux else value[0]
 
@@ -75,6 +79,15 @@ class Blackbox(PickledByName):
 def on_host(args: Args) -> Args:
     """Return `args` with NumPy arrays in place of JAX's."""
     return user_map(lambda leaf: np.array(leaf) if _is_jax_numbers(leaf) else leaf, args)
+
+
+def with_stand_ins(tree: Any) -> Any:
+    """Do as `on_host`, with ones in place of the values that are traced."""
+
+    def known(leaf: Any) -> Any:
+        return np.ones(leaf.shape, leaf.dtype) if isinstance(leaf, jax.core.Tracer) else leaf
+
+    return on_host(user_map(known, tree))
 
 
 def _is_jax_numbers(leaf: Any) -> bool:
@@ -109,13 +122,21 @@ class ResultFormat:
     unknowns: Layout | None = None
     is_like_x: bool = False
 
-    def of(self, value: Any) -> tuple[Any, Any]:
+    @staticmethod
+    def like(returned: Any, aux: Layout, dtype: np.dtype) -> "ResultFormat":
+        """Return the format of a result that was `returned`, with no more precision than x has."""
+        value = as_arrays(_without_aux(returned, aux), "The blackbox's result")
+        if dtype == np.float32:
+            narrow = {"f": np.float32, "c": np.complex64}
+            value = user_map(lambda a: np.empty(a.shape, narrow[a.dtype.kind]), value)
+        if (layout := Layout.of(value)).size == 0:
+            raise ValueError("The blackbox returns no entries. A system needs an equation.")
+        return ResultFormat(layout, aux)
+
+    def of(self, returned: Any) -> tuple[Any, Any]:
         """Check what the blackbox has returned, and return its value and aux in this format."""
-        aux = None
-        if self.aux.structure != jax.tree.structure(None):
-            if not (isinstance(value, tuple | list) and len(value) == 2):
-                raise TypeError("A blackbox with aux must return a pair (residual, aux).")
-            value, aux = value[0], _distribute(value[1], self.aux, "aux")
+        value = _without_aux(returned, self.aux)
+        aux = None if value is returned else _distribute(returned[1], self.aux, "aux")
         if self.pattern and self.unknowns:
             value = values_at(self.pattern, value, self.unknowns)
         arranged = _distribute(densified(value), self.layout, self.name)
@@ -126,6 +147,14 @@ class ResultFormat:
                 as_arrays(value, "The blackbox's result"), arranged, "The blackbox's result"
             )
         return arranged, aux
+
+
+def _without_aux(returned: Any, aux: Layout) -> Any:
+    if aux.structure == jax.tree.structure(None):
+        return returned
+    if not (isinstance(returned, tuple | list) and len(returned) == 2):
+        raise TypeError("A blackbox with aux must return a pair (residual, aux).")
+    return returned[0]
 
 
 class _Call:

@@ -54,8 +54,10 @@ def jacobian_at(
     """
     unknowns, x = system.unknowns, system.unknowns.unflatten(x)
     if isinstance(function, Blackbox):
-        size, dtype = sum(unknowns.sizes), np.result_type(*unknowns.dtypes)
-        form = ((len(pattern),), unknowns.dtype) if pattern else ((size, size), dtype)
+        shape, dtypes = (sum(system.equations.sizes), sum(unknowns.sizes)), unknowns.dtypes
+        if not unknowns.is_complex:
+            shape = (system.equations.size, unknowns.size)
+        form = ((len(pattern),), unknowns.dtype) if pattern else (shape, np.result_type(*dtypes))
         layout = Layout.of(jax.ShapeDtypeStruct(*form))
         result = ResultFormat(layout, function.aux, "Jacobian", pattern, unknowns)
         matrix = function.call_as(result, x, args)[0]
@@ -70,8 +72,7 @@ def jacobian_at(
 
 
 def flat_matrix(given: Any, system: System) -> Array:
-    """Return a real n × n matrix, given a matrix, its rows, or the blocks from
-    `jax.jacobian(f)`."""
+    """Return a real matrix, given a matrix, its rows, or the blocks from `jax.jacobian(f)`."""
     columns, rows = system.unknowns, system.equations
     blocks = jax.tree.leaves(as_arrays(densified(given), "jacobian"))
     shapes, xp = [a + b for a in rows.shapes for b in columns.shapes], namespace(blocks)
@@ -80,15 +81,16 @@ def flat_matrix(given: Any, system: System) -> Array:
         blocks = [xp.block([[next(grid).reshape(m, n) for n in columns.sizes] for m in rows.sizes])]
     elif len(blocks) != 1 and len({block.shape for block in blocks}) == 1:
         blocks = [xp.stack(blocks).reshape(len(given), -1)]
-    n = columns.size
-    matrix = xp.atleast_2d(blocks[0])
-    if len(blocks) == 1 and n == 2 * sum(columns.sizes) and matrix.shape == (n // 2, n // 2):
-        matrix = xp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
-    if len(blocks) != 1 or matrix.shape != (n, n) or xp.iscomplexobj(matrix):
-        size = sum(columns.sizes)
+    matrix, (m, n) = xp.atleast_2d(blocks[0]), (rows.size, columns.size)
+    if len(blocks) == 1 and 2 * len(matrix) == m:
+        if n == 2 * sum(columns.sizes) == 2 * matrix.shape[1]:
+            matrix = xp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+        elif rows.is_complex and not columns.is_complex:
+            matrix = xp.concatenate([matrix.real, matrix.imag])
+    if len(blocks) != 1 or matrix.shape != (m, n) or xp.iscomplexobj(matrix):
         raise ValueError(
-            f"jacobian must be a matrix of shape ({size}, {size}), real unless x is complex, "
-            f"but has shape {', '.join(str(block.shape) for block in blocks)}."
+            f"jacobian must be a matrix of shape ({sum(rows.sizes)}, {sum(columns.sizes)}), real "
+            f"unless F is complex, but has shape {', '.join(str(block.shape) for block in blocks)}."
         )
     return matrix.astype(columns.dtype)
 

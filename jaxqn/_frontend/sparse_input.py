@@ -35,14 +35,14 @@ def densified(value: Any) -> Any:
     return value.todense() if _is_jax_sparse(value) else value
 
 
-def _require_shape(matrix: Any, name: str, size: int) -> None:
-    if tuple(matrix.shape) != (size, size):
-        raise ValueError(f"{name} must have shape ({size}, {size}), but has shape {matrix.shape}.")
+def _require_shape(matrix: Any, name: str, shape: tuple[int, int]) -> None:
+    if tuple(matrix.shape) != shape:
+        raise ValueError(f"{name} must have shape {shape}, but has shape {matrix.shape}.")
 
 
-def _coordinates(matrix: Any, name: str, size: int) -> tuple[Any, Any, Any]:
+def _coordinates(matrix: Any, name: str, shape: tuple[int, int]) -> tuple[Any, Any, Any]:
     """Return the stored values of a sparse matrix, their rows and their columns."""
-    _require_shape(matrix, name, size)
+    _require_shape(matrix, name, shape)
     if scipy.sparse.issparse(matrix):
         matrix = matrix.tocoo()
         return matrix.data, matrix.row, matrix.col
@@ -56,10 +56,10 @@ def _coordinates(matrix: Any, name: str, size: int) -> tuple[Any, Any, Any]:
 def triplets(matrix: Any, layout: Layout) -> Triplets:
     """Convert a sparse matrix that the user's `jacobian` returned, for an x with this `layout`."""
     size = sum(layout.sizes)
-    values, rows, columns = map(jnp.asarray, _coordinates(matrix, "jacobian", size))
+    values, rows, columns = map(jnp.asarray, _coordinates(matrix, "jacobian", (size, size)))
     if layout.is_complex:
         rows, columns = (jnp.where(a < size, a, 2 * size) for a in (rows, columns))
-        values, rows, columns = _real_form(jnp, values, rows, columns, size)
+        values, rows, columns = _real_form(jnp, values, rows, columns, (size, size))
     elif jnp.iscomplexobj(values):
         raise ValueError("jacobian must be real unless x is complex.")
     return Triplets(values.astype(layout.dtype), rows.astype(jnp.int32), columns.astype(jnp.int32))
@@ -67,57 +67,70 @@ def triplets(matrix: Any, layout: Layout) -> Triplets:
 
 def values_at(pattern: Pattern, matrix: Any, layout: Layout) -> np.ndarray:
     """Return the entries at `pattern` of a matrix on the host, whether sparse or not."""
-    size = sum(layout.sizes)
+    return host_matrix(matrix, layout, layout)[pattern.rows, pattern.columns]
+
+
+def host_matrix(matrix: Any, equations: Layout, unknowns: Layout) -> Any:
+    """Return a Jacobian, whether sparse or not, as a real SciPy matrix with all stored entries."""
+    m, n = sum(equations.sizes), sum(unknowns.sizes)
     matrix = matrix if is_sparse(matrix) else scipy.sparse.coo_array(np.atleast_2d(matrix))
-    values, rows, columns = map(np.asarray, _coordinates(matrix, "jacobian", size))
-    inside = (rows < size) & (columns < size)
+    values, rows, columns = map(np.asarray, _coordinates(matrix, "jacobian", (m, n)))
+    inside = (rows < m) & (columns < n)
     values, rows, columns = values[inside], rows[inside], columns[inside]
-    if layout.is_complex:
-        values, rows, columns = _real_form(np, values, rows, columns, size)
-    whole = scipy.sparse.csr_array((values, (rows, columns)), (pattern.n, pattern.n))
-    return whole[pattern.rows, pattern.columns]
+    if unknowns.is_complex:
+        values, rows, columns = _real_form(np, values, rows, columns, (m, n))
+    return scipy.sparse.csr_array((values, (rows, columns)), (equations.size, unknowns.size))
 
 
-def _real_form(xp: Any, values: Any, rows: Any, columns: Any, size: int) -> tuple[Any, Any, Any]:
-    """Return the entries of [Re A, −Im A; Im A, Re A], given those of a complex A of this
-    `size`."""
+def _real_form(
+    xp: Any, values: Any, rows: Any, columns: Any, shape: tuple[int, int]
+) -> tuple[Any, Any, Any]:
+    """Return the entries of [Re A, −Im A; Im A, Re A], given those of a complex A."""
+    m, n = shape
     return (
         xp.concatenate([values.real, -values.imag, values.imag, values.real]),
-        xp.concatenate([rows, rows, rows + size, rows + size]),
-        xp.concatenate([columns, columns + size, columns, columns + size]),
+        xp.concatenate([rows, rows, rows + m, rows + m]),
+        xp.concatenate([columns, columns + n, columns, columns + n]),
     )
 
 
-def given_pattern(given: Any, layout: Layout, name: str = "sparsity") -> Pattern:
-    """Return the pattern that the option `sparsity` describes, for an x with this `layout`.
+def given_pattern(
+    given: Any, unknowns: Layout, name: str = "sparsity", equations: Layout | None = None
+) -> Pattern:
+    """Return the pattern that the option `sparsity` describes.
 
     Every stored entry of a sparse matrix counts, even a zero. An empty pattern becomes the
-    diagonal.
+    diagonal. If there are more or fewer `equations` than `unknowns`, it is padded to a square.
     """
-    size = sum(layout.sizes)
+    equations = equations or unknowns
+    m, n = sum(equations.sizes), sum(unknowns.sizes)
     if is_traced(given.indices if _is_jax_sparse(given) else given):
         raise TypeError(f"{name} shapes the program, so it cannot be traced. Build it outside jit.")
     if isinstance(given, tuple) and len(given) == 2 and not any(map(np.ndim, given)):
-        rows, columns = _band(given, size)
+        rows, columns = _band(given, max(m, n))
     else:
         if not is_sparse(given):
             array = np.asarray(given)
             if array.dtype.kind not in "biuf" or not array.ndim:
                 raise TypeError(f"{_FORMS}, got {given!r}.")
-            _require_shape(array, name, size)
+            _require_shape(array, name, (m, n))
             given = scipy.sparse.coo_array(array != 0)
-        _, rows, columns = _coordinates(given, name, size)
-    inside = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) < size)
+        _, rows, columns = _coordinates(given, name, (m, n))
+    inside = (np.minimum(rows, columns) >= 0) & (rows < m) & (columns < n)
     rows, columns = np.asarray(rows)[inside], np.asarray(columns)[inside]
     if not len(rows):
-        rows = columns = np.arange(size)
-    if not layout.is_complex:
-        return Pattern(size, rows, columns)
-    # The imaginary parts follow all real parts, but only complex leaves have one.
-    kinds = np.repeat([dtype.kind == "c" for dtype in layout.dtypes], layout.sizes)
-    parts = np.arange(size), np.where(kinds, size + np.cumsum(kinds) - 1, np.arange(size))
-    pairs = [(a[rows], b[columns]) for a in parts for b in parts]
-    return Pattern(layout.size, *np.concatenate(pairs, axis=1))
+        rows = columns = np.arange(min(m, n))
+    if unknowns.is_complex or equations.is_complex:
+        pairs = [(a[rows], b[columns]) for a in _parts(equations) for b in _parts(unknowns)]
+        rows, columns = np.concatenate(pairs, axis=1)
+    return Pattern(max(equations.size, unknowns.size), rows, columns)
+
+
+def _parts(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """Return the flat places of each entry's real part, and of its imaginary part if it has one."""
+    is_complex = np.repeat([dtype.kind == "c" for dtype in layout.dtypes], layout.sizes)
+    real = np.arange(len(is_complex))
+    return real, np.where(is_complex, len(real) + np.cumsum(is_complex) - 1, real)
 
 
 def _band(widths: tuple[Any, Any], size: int) -> tuple[np.ndarray, np.ndarray]:

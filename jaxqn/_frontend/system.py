@@ -5,6 +5,7 @@ is a blackbox outside `jit`, or if the user is debugging with `jax.disable_jit`.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._frontend.arguments import Args, trace_with_args
-from jaxqn._frontend.blackbox import Blackbox, ResultFormat, on_host
+from jaxqn._frontend.blackbox import Blackbox, ResultFormat, on_host, with_stand_ins
 from jaxqn._frontend.matching import require_like_x
 from jaxqn._jax.chunks import has_symbolic_shape
 from jaxqn._jax.debug_modes import callers_debug_modes
@@ -95,12 +96,14 @@ class Residual:
         has_aux: Whether it returns a pair (value, aux).
         is_iteration: Whether it is the map g of a fixed-point iteration, so that F = x − g(x).
         is_flow: Whether it gives the rates dx/dt.
+        is_square: Whether it must return as many entries as x has.
     """
 
     f: Callable[..., Any]
     has_aux: bool
     is_iteration: bool = False
     is_flow: bool = False
+    is_square: bool = True
 
     def __post_init__(self) -> None:
         if not callable(self.f):
@@ -121,6 +124,8 @@ class Residual:
         Python may call f on values if all inputs are `known`, unless the solve `needs_trace` for
         autodiff.
         """
+        if isinstance(self.f, Blackbox) and not self.is_square:
+            return self._with_blackbox_of_any_size(self.f, bare, axes, known)
         if known and isinstance(self.f, Blackbox) and self.f.has_aux == self.has_aux:
             return self._with_blackbox(self.f, bare)
         debugged = (
@@ -151,6 +156,39 @@ class Residual:
 
         aux = box.aux.zeros()
         return dataclasses.replace(bare, evaluate=evaluate, aux=aux, aux_order=box.aux.order)
+
+    def _with_blackbox_of_any_size(
+        self, box: Blackbox, bare: System, axes: Axes, known: bool
+    ) -> System:
+        """Call the blackbox at x₀, to learn the layout of its result.
+
+        If all inputs are `known`, that call serves as the first evaluation. Otherwise ones stand in
+        for those that are traced, and the blackbox becomes a callback.
+        """
+        if box.has_aux != self.has_aux:
+            raise TypeError("has_aux=True goes with blackbox(f, aux=example), and only with that.")
+        x0, args = with_stand_ins((bare.x0, bare.args))
+        first = box.f(bare.unknowns.unflatten(x0.copy()), *args)
+        result = ResultFormat.like(first, box.aux, bare.unknowns.dtype)
+        if not known:
+            traced = dataclasses.replace(self, f=functools.partial(box.call_in_format, result))
+            return traced._with_traced_f(bare, axes)
+        unused = {x0.tobytes(): first}
+
+        def evaluate(x: np.ndarray) -> tuple[Any, Any]:
+            returned = unused.pop(x.tobytes(), None)
+            if returned is None:
+                returned = box.f(bare.unknowns.unflatten(x.copy()), *args)
+            value, aux = result.of(returned)
+            return result.layout.flatten(value, x.dtype), aux
+
+        return dataclasses.replace(
+            bare,
+            equations=result.layout,
+            evaluate=evaluate,
+            aux=box.aux.zeros(),
+            aux_order=box.aux.order,
+        )
 
     def _with_debugged_f(self, bare: System) -> System | None:
         """Let Python call f on values, with the user's debugging modes on.
@@ -217,7 +255,9 @@ class Residual:
             returned, aux = returned
         value = as_arrays(returned, f"The result of {name}")
         equations = Layout.of(value)
-        if equations.size != x.size:
+        if equations.size == 0 and not self.is_square:
+            raise ValueError(f"{name} returns no entries. A system needs at least one equation.")
+        if equations.size != x.size and self.is_square:
             raise ValueError(self._describe_size_mismatch(bare.unknowns, equations, returned))
         if self._is_like_x:
             require_like_x(value, tree, f"The result of {name}")
@@ -246,5 +286,6 @@ class Residual:
             hint = " A complex entry counts twice; complex equations need a complex x0."
         return (
             f"The system is not square: f returns {equations.size} equation(s) for "
-            f"{unknowns.size} unknown(s).{hint}"
+            f"{unknowns.size} unknown(s).{hint} jaxqn.diagnose(f, x0, args) names the equations "
+            "that depend on others, and the unknowns that are left free."
         )

@@ -18,6 +18,7 @@ LAYERS = [
     "_drivers",
     "_derivative",
     "_frontend",
+    "_diagnosis",
     "_api",
 ]
 MAY_IMPORT = {layer: set(LAYERS[:i]) for i, layer in enumerate(LAYERS)}

@@ -16,8 +16,9 @@ from jaxqn._jax.tracing.traced_function import TracedFunction
 
 
 def jacobian(function: TracedFunction, x: Array, mode: Mode) -> Array:
-    """Return the dense Jacobian of a square system at x, by forward or reverse `mode`."""
-    basis = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x)[None]  # Typed like x in shard_map.
+    """Return the dense Jacobian at x, by forward or reverse `mode`."""
+    size = x.size if mode == "forward" else function.program.jaxpr.outvars[0].aval.size
+    basis = jnp.eye(size, dtype=x.dtype) + jnp.zeros_like(x[:1])[None]  # Typed like x in shard_map.
     axis = int(mode == "forward")
     return jax.vmap(product_with_jacobian(function, x, mode == "reverse"), axis, axis)(basis)
 
