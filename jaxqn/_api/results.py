@@ -135,7 +135,7 @@ class Solution(_Result):
         residual: F(x).
         aux: The auxiliary output of f at x, or None.
         status: An integer array; see `Status`.
-        num_steps: The steps taken. `Auto` and `TrustRegion` count rejected ones too.
+        num_steps: The steps taken. `Auto`, `Newton` and `TrustRegion` count rejected ones too.
         num_evals: The calls of f, for any purpose. A Jacobian by autodiff is one call.
         num_jacobians: The full Jacobians computed.
         trace: A `Trace` if one was asked for, or None.

@@ -89,6 +89,8 @@ def examine(model: HostModel, has_stalled: bool) -> Facts:
     shares = np.where(np.isfinite(f) & (f != 0), np.abs(f) / terms, 0)
 
     is_bad = ~np.isfinite(jacobian.values) & np.isfinite(f)[rows]
+    # Beside an infinite derivative, a NaN is only 0 · ∞.
+    is_bad &= np.isinf(jacobian.values) | (model.row_sums(np.isinf(jacobian.values)) == 0)[rows]
     misses = checks.rows_outside_pattern(model, jacobian, units, noise)
     # Nothing is known of the derivatives of these equations, so the analysis leaves them out.
     is_unknown = ~np.isfinite(f) | (model.row_sums(is_bad) > 0) | misses

@@ -228,7 +228,7 @@ def _begin_first_stage(
     if problem.plan.first_model == "jacobian":
         is_first = it.at(Phase.FACTORISE) & ~it.approximation.initialised
         entries = cast(DenseMatrix, jacobian).entries
-        it = when(is_first, lambda it: start.set_first_matrix(it, entries), it)
+        it = when(is_first, lambda it: start.set_first_matrix(problem, it, entries), it)
 
     def begin(pair: tuple[Iterate, Search | None]) -> tuple[Iterate, Search | None]:
         it, search = pair

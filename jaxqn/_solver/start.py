@@ -1,7 +1,7 @@
 """The start of a solve: F(x₀), and then the first approximation B₀.
 
-B₀ is the identity, the user's matrix, the true Jacobian, the result of an earlier solve or, by
-default, αI. The slope α comes from one more evaluation, at x₀ + s for a short step s:
+B₀ is the identity, the user's matrix, the true Jacobian, the result of an earlier solve or, as a
+rule, αI. The slope α comes from one more evaluation, at x₀ + s for a short step s:
 
     α = sᵀy / sᵀs,   y = F(x₀ + s) − F(x₀).
 
@@ -17,7 +17,16 @@ from jax import Array
 from jaxqn._jax.loops import when
 from jaxqn._jax.pytree import select
 from jaxqn._linalg.inverse import invert
-from jaxqn._linalg.vectors import dot, norm, norms, one_if_zero, pseudo_random, reduce_axis
+from jaxqn._linalg.singularity import is_inverse
+from jaxqn._linalg.vectors import (
+    dot,
+    norm,
+    norms,
+    one_if_zero,
+    pseudo_random,
+    reduce_axis,
+    row_indices,
+)
 from jaxqn._quasi_newton.dense_inverse import DenseInverse
 from jaxqn._quasi_newton.limited_inverse import LimitedInverse
 from jaxqn._quasi_newton.update import secant_update
@@ -99,12 +108,19 @@ def set_start(problem: Problem, it: Iterate, start: Point) -> Iterate:
     return it.enter(Status.INVALID_BOUNDS, ~has_valid_bounds)
 
 
-def set_first_matrix(it: Iterate, matrix: Array) -> Iterate:
-    """Make `matrix` B₀."""
-    old = it.approximation
-    new = old.replace(
-        model=DenseInverse(invert(matrix)), initialised=jnp.ones_like(old.initialised)
-    )
+def set_first_matrix(problem: Problem, it: Iterate, matrix: Array) -> Iterate:
+    """Make `matrix` B₀.
+
+    A singular Jacobian would throw x along its null space. So unless the user or the paper asks for
+    it, it gives way to the nearest multiple of the identity, with α = trace(J) / n.
+    """
+    old, inverse = it.approximation, invert(matrix)
+    if problem.plan.jacobian == "auto" and problem.strategy._has_fallback:
+        is_diagonal = row_indices(matrix) == row_indices(matrix[0])[None]
+        slope = reduce_axis(jnp.add, reduce_axis(jnp.add, jnp.where(is_diagonal, matrix, 0)))
+        guess = jnp.where(is_diagonal, len(matrix) / one_if_zero(slope), 0)
+        inverse = jnp.where(is_inverse(inverse, matrix), inverse, guess)
+    new = old.replace(model=DenseInverse(inverse), initialised=jnp.ones_like(old.initialised))
     return it.replace(approximation=new).enter(Phase.FIRST_DIRECTION)
 
 
@@ -127,7 +143,9 @@ def _take_first_value(problem: Problem, it: Iterate, trial: Point) -> Iterate:
     if (factors := problem.reusable_factors) is not None:
         needs_model &= ~factors.valid
     if source == "matrix":
-        return when(needs_model, lambda it: set_first_matrix(it, cast(Array, problem.jacobian)), it)
+        return when(
+            needs_model, lambda it: set_first_matrix(problem, it, cast(Array, problem.jacobian)), it
+        )
     if source == "probe":
         return it.replace(query=_slope_probe(problem, it)).enter(Phase.SLOPE_PROBE, needs_model)
     return it.enter(Phase.JACOBIAN, needs_model) if source == "jacobian" else it
