@@ -6,6 +6,7 @@ from jaxqn._api.checkpoints.restore import restore
 from jaxqn._api.diagnose import Diagnosis, diagnose
 from jaxqn._api.find_roots import Roots, find_roots
 from jaxqn._api.init_step import init, step
+from jaxqn._api.least_squares import Fit, least_squares
 from jaxqn._api.results import Solution, State
 from jaxqn._api.solve import fixed_point, solve
 from jaxqn._api.solve_batch import solve_batch
@@ -29,6 +30,7 @@ __all__ = [
     "Broyden",
     "ConvergenceWarning",
     "Diagnosis",
+    "Fit",
     "GaySchnabel",
     "Interpolation",
     "Iteration",
@@ -48,6 +50,7 @@ __all__ = [
     "find_roots",
     "fixed_point",
     "init",
+    "least_squares",
     "restore",
     "solve",
     "solve_batch",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._api.results import Solution
+from jaxqn._api.results import Solution, _Result
 from jaxqn._derivative.implicit import Root, TangentRule, attach_derivative
 from jaxqn._derivative.linear_solve import LinearSolver
 from jaxqn._drivers import batch, loop
@@ -17,7 +17,7 @@ from jaxqn._drivers.task import Outcome, Task
 from jaxqn._frontend.call import Call, prepare, python_calls_jacobian
 from jaxqn._frontend.jacobians import jacobian_at
 from jaxqn._frontend.options import Options
-from jaxqn._frontend.system import Residual
+from jaxqn._frontend.system import Residual, System
 from jaxqn._jax.caches import bounded_jit
 from jaxqn._jax.checks import warn
 from jaxqn._jax.debug_modes import callers_debug_modes
@@ -30,6 +30,7 @@ from jaxqn._solver.state.status import ConvergenceWarning
 from jaxqn._solver.strategies import Iteration
 
 T = TypeVar("T")
+Result = TypeVar("Result", bound=_Result)
 _SEE_DIAGNOSE = "jaxqn.diagnose(f, x, args) looks for equations or unknowns that are at fault."
 
 
@@ -96,12 +97,19 @@ def solution_of(call: Call, outcome: Outcome, rule: TangentRule | None = None) -
     x, residual, aux = (_unflatten_root if has_rules else _compiled_unflatten_root)(
         (system.unknowns, system.equations), rule, root, outcome.f, function, preconditioner
     )
+    return Solution(**result_fields(system, outcome, x, residual, aux))
+
+
+def result_fields(
+    system: System, outcome: Outcome, x: Any, residual: Any, aux: Any
+) -> dict[str, Any]:
+    """Return the fields of a result, with the pytrees x, F and aux in the user's order of keys."""
     orders = system.unknowns.order, system.equations.order, system.aux_order
     x, residual, aux = map(in_key_order, (x, residual, aux), orders)
     x, trace = system.sharded_like_x0(x), outcome.trace
     if trace is not None and callers_debug_modes().nans:
         trace = jax.tree.map(lambda a: jnp.where(a != a, -1, a), trace)
-    return Solution._of(outcome.replace(trace=trace, aux=aux), x, residual, system.unknowns)
+    return vars(Solution._of(outcome.replace(trace=trace, aux=aux), x, residual, system.unknowns))
 
 
 def _solve_by_iteration(product: Callable[[Array], Array], b: Array) -> Array:
@@ -132,7 +140,7 @@ def _unflatten_root(
 _compiled_unflatten_root = bounded_jit(_unflatten_root, static=2)
 
 
-def warn_of_failure(solution: Solution) -> Solution:
+def warn_of_failure(solution: Result) -> Result:
     """Warn the caller of the public function, if the status is known to be a failure."""
     status = solution.status
     known = not isinstance(status, jax.core.Tracer) and status.is_fully_addressable

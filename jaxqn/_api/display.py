@@ -30,6 +30,8 @@ def message(result: Any) -> str:
 def _explained(result: Any, status: Status) -> str:
     """Return the message of `status`, with the remedies that apply to this result's dtype and
     size."""
+    if status in result._messages:
+        return result._messages[status]
     leaves = jax.tree.leaves(result.x)
     if status == Status.NONFINITE_START and (names := _nonfinite_equations(result)):
         return f"{status.message} NaN or infinite: {shortened(names)}."

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,10 @@ from jaxqn._solver.state.trace import Trace
 
 
 class _Result(Frozen):
-    """The fields and properties that a `Solution` and a `State` share."""
+    """The fields and properties that a `Solution`, a `State` and a `Fit` share."""
+
+    # The messages that take the place of those of `Status`.
+    _messages: ClassVar[dict[Status, str]] = {}
 
     x: Any
     residual: Any

@@ -53,20 +53,24 @@ def side_by_side(
 
     def together(task: Task, extras: Any) -> T:
         rows, assemble = take_leaves(task, mapped)
-        columns = jax.tree.map(_lanes_last, (rows, extras))
+        columns = jax.tree.map(lanes_last, (rows, extras))
         solver = jax.vmap(lambda row, extra: begun(assemble(row), extra), -1, -1)(*columns)
-        solver = drive(_with_lanes_last(task, mapped, lanes), solver)
+        solver = drive(with_lanes_last(task, mapped, lanes), solver)
         results = jax.vmap(lambda row, s: end(assemble(row), s), -1, -1)(columns[0], solver)
-        return jax.tree.map(lambda a: jnp.moveaxis(row_major(a), -1, 0), results)
+        return jax.tree.map(lanes_first, results)
 
     return one_kernel(together, task, extras)
 
 
-def _lanes_last(array: Array) -> Array:
+def lanes_last(array: Array) -> Array:
     return row_major(jnp.moveaxis(array, 0, -1))
 
 
-def _with_lanes_last(task: Task, mapped: tuple[bool, ...], lanes: int) -> Task:
+def lanes_first(array: Array) -> Array:
+    return jnp.moveaxis(row_major(array), -1, 0)
+
+
+def with_lanes_last(task: T, mapped: tuple[bool, ...], lanes: int) -> T:
     """Return the task with the systems on the last axis. Shared scalars need no such axis."""
     flags = iter(mapped)
 
@@ -75,10 +79,10 @@ def _with_lanes_last(task: Task, mapped: tuple[bool, ...], lanes: int) -> Task:
             leaves, structure = jax.tree.flatten(node)
             # A matrix that F reads stays contiguous for each system, as matrix products need it.
             axes = tuple((-1 if a.ndim <= 2 else 0) if next(flags) else None for a in leaves)
-            leaves = [_lanes_last(a) if i == -1 else a for a, i in zip(leaves, axes, strict=True)]
+            leaves = [lanes_last(a) if i == -1 else a for a, i in zip(leaves, axes, strict=True)]
             return jax.tree.unflatten(structure, leaves).replace(lane_axes=axes)
         if next(flags):
-            return _lanes_last(node)
+            return lanes_last(node)
         return jnp.broadcast_to(node[..., None], (*node.shape, lanes)) if node.ndim else node
 
     return jax.tree.map(convert, task, is_leaf=lambda node: isinstance(node, TracedFunction))

@@ -191,7 +191,7 @@ def trace_option_functions(
         functions["preconditioner"] = jacobians.trace_preconditioner(preconditioner, system)
     if (eta := getattr(options.strategy, "eta", None)) is not None:
         step = mark_varying(jnp.int32(0), varying_axes(x0))
-        functions["eta"] = trace_function(lambda k: _scalar(eta(k), x0.dtype), step)
+        functions["eta"] = trace_function(lambda k: scalar_setting(eta(k), x0.dtype), step)
     return functions
 
 
@@ -210,7 +210,7 @@ def _task(
     """
     dtype, n = system.x0.dtype, system.x0.size
     method, strategy = jax.tree.map(
-        lambda value: _scalar(value, dtype),
+        lambda value: scalar_setting(value, dtype),
         (method_for(options, plan), options.strategy._without_functions()),
     )
     max_steps, max_evals, reserved_evals = budgets(options, n)
@@ -218,15 +218,15 @@ def _task(
     each = is_tree or np.ndim(options.atol)
     problem = Problem(
         method=method,
-        atol=None if options.atol is None else _scalar(0 if each else options.atol, dtype),
+        atol=None if options.atol is None else scalar_setting(0 if each else options.atol, dtype),
         equation_atols=flat_tolerances(options.atol, system.equations).astype(dtype)
         if each
         else None,
         progress=bool(options.progress),
-        rtol=_scalar(options.rtol, dtype),
-        max_steps=_scalar(max_steps, np.int32),
-        max_evals=_scalar(max_evals, np.int32),
-        reserved_evals=None if reserved_evals is None else _scalar(reserved_evals, np.int32),
+        rtol=scalar_setting(options.rtol, dtype),
+        max_steps=scalar_setting(max_steps, np.int32),
+        max_evals=scalar_setting(max_evals, np.int32),
+        reserved_evals=None if reserved_evals is None else scalar_setting(reserved_evals, np.int32),
         strategy=strategy,
         plan=plan,
         **parts,
@@ -242,7 +242,7 @@ def _task(
     return Task(problem, system.function, system.x0, warm and warm.replace(factors=None))
 
 
-def _scalar(value: Any, dtype: Any) -> Array:
+def scalar_setting(value: Any, dtype: Any) -> Array:
     if np.ndim(value):
         raise ValueError(
             f"Settings must be scalars, got shape {np.shape(value)}. Use jax.vmap to vary one."

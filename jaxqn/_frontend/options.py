@@ -65,7 +65,7 @@ class Options:
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, Method):
-            _require_choice(
+            require_choice(
                 "method", self.method, tuple(METHODS), " or an instance such as Broyden()"
             )
         if not isinstance(self.strategy, Strategy):
@@ -74,13 +74,13 @@ class Options:
                 f"got {self.strategy!r}."
             )
         if isinstance(self.jacobian, str) or self.jacobian is None:
-            _require_choice("jacobian", self.jacobian, _JACOBIANS, ", a matrix or a function")
-        _require_choice("linear_solver", self.linear_solver, _LINEAR_SOLVERS)
+            require_choice("jacobian", self.jacobian, _JACOBIANS, ", a matrix or a function")
+        require_choice("linear_solver", self.linear_solver, _LINEAR_SOLVERS)
         self._check_number("rtol", lambda v: v >= 0, "zero or more")
         for tolerance in jax.tree.leaves(self.atol):
             require("atol", tolerance, lambda v: v >= 0, "zero or more")
         if isinstance(self.trace, str):
-            _require_choice("trace", self.trace, ("iterates",), ", True or False")
+            require_choice("trace", self.trace, ("iterates",), ", True or False")
         if self.max_steps is not None:
             self._check_number("max_steps", lambda v: (v >= 0) & _whole(v), "a whole number >= 0")
         if self.max_evals is not None:
@@ -98,7 +98,7 @@ class Options:
                 "limited_memory nor a preconditioner. Give sparsity, or use Auto()."
             )
         if isinstance(self.sparsity, str):
-            _require_choice("sparsity", self.sparsity, ("auto",), ", None or a pattern")
+            require_choice("sparsity", self.sparsity, ("auto",), ", None or a pattern")
         if self.has_pattern and (conflict := self.conflict_with_factors):
             raise ValueError(f"A sparsity pattern cannot be combined with {conflict}.")
 
@@ -152,7 +152,7 @@ def _whole(value: np.ndarray) -> Any:
     return value == np.floor(value)
 
 
-def _require_choice(name: str, value: Any, choices: tuple[str, ...], others: str = "") -> None:
+def require_choice(name: str, value: Any, choices: tuple[str, ...], others: str = "") -> None:
     if not (isinstance(value, str) and value in choices):
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"Unknown {name} {value!r}. Choose from {listed}{others}.")

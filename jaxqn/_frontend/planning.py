@@ -24,7 +24,7 @@ DENSE_SIZE = 1024
 # Without a pattern, the fallback is dense as long as its eight matrices fit into 1 GiB.
 _DENSE_BYTES = 2**30 // 8
 # Above this many unknowns, a float64 matrix passes 800 MB, and dense matrices are refused.
-_DENSE_LIMIT = 10_000
+DENSE_LIMIT = 10_000
 # Filling room for sparse factors of this size takes no time to speak of, even if it goes unused.
 _TRACED_BYTES = 2**23
 # The rank-one updates that a limited-memory B⁻¹ holds. Well-preconditioned systems need no more.
@@ -97,7 +97,7 @@ def make_plan(options: Options, context: CallContext) -> Plan:
         storage=storage,
         capacity=capacity,
         depth=depth,
-        trace_rows=_trace_rows(options, context),
+        trace_rows=trace_rows(options, n * context.itemsize),
         eps=context.eps,
         traces_x=options.trace == "iterates",
         iteration_memory=options.strategy._iteration_memory,
@@ -162,14 +162,14 @@ def method_for(options: Options, plan: Plan) -> Method:
     return _DEEP_METHOD if has_deep_memory else options.chosen_method
 
 
-def _trace_rows(options: Options, context: CallContext) -> int:
+def trace_rows(options: Options, vector_bytes: int) -> int:
     if not options.trace:
         return 0
     steps = _TRACE_STEPS
     if options.max_steps is not None and not isinstance(options.max_steps, jax.core.Tracer):
         steps = int(min(float(options.max_steps), _MOST_TRACE_STEPS))  # type: ignore[arg-type]
     if options.trace == "iterates":
-        steps = min(steps, KEPT_BYTES // (context.n * context.itemsize))
+        steps = min(steps, KEPT_BYTES // vector_bytes)
     return steps + 1
 
 
@@ -248,8 +248,8 @@ def _capped(count: ArrayLike | None) -> ArrayLike:
 
 
 def _require_dense_fits(n: int, remedy: str) -> None:
-    if n > _DENSE_LIMIT:
+    if n > DENSE_LIMIT:
         raise ValueError(
-            f"A dense {n} x {n} matrix is refused: the limit is {_DENSE_LIMIT} unknowns. "
+            f"A dense {n} x {n} matrix is refused: the limit is {DENSE_LIMIT} unknowns. "
             f"For limited memory, use {remedy}."
         )

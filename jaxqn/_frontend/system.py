@@ -272,11 +272,11 @@ class Residual:
             return (
                 f"{self._name} returns {equations.size} real entries for {unknowns.size} unknowns."
             )
-        hint = " Fix an unknown, or add an equation."
+        hint = " Fix an unknown, add an equation, or let jaxqn.least_squares find a root near x0."
         if equations.size > unknowns.size:
             hint = (
-                " Drop an equation that depends on the others, or use least squares, such as "
-                "optimistix.least_squares."
+                " Drop an equation that depends on the others, or use least squares: "
+                "jaxqn.least_squares."
             )
         # Only a pair whose first part would do as the residual looks like one with aux.
         pair = isinstance(value, tuple | list) and len(value) == 2 and not self.has_aux

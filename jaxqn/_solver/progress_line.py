@@ -5,6 +5,7 @@ import time
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import AWAITS_TEST_VALUE, DECIDING_TEST, Phase
@@ -34,8 +35,12 @@ def show_progress(it: Iterate, is_end_of_pass: bool = False) -> Iterate:
     In a batch, it shows the largest ‖F‖ and count of any lane. A status is printed only at the end
     of a pass through all stages, since a later stage may still take up a failed solve.
     """
-    jax.debug.callback(_print_line, it.phase, it.best.norm, it.num_evals, is_end_of_pass)
+    print_progress(it.phase, it.best.norm, it.num_evals, is_end_of_pass)
     return it
+
+
+def print_progress(phase: Array, norm: Array, num_evals: Array, is_end_of_pass: bool) -> None:
+    jax.debug.callback(_print_line, phase, norm, num_evals, is_end_of_pass)
 
 
 def _print_line(

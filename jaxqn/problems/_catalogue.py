@@ -14,7 +14,7 @@ class Problem:
     """One run: a system and a start.
 
     Attributes:
-        name: One of `NAMES`.
+        name: One of `NAMES`, or that of a least-squares problem.
         f: The residual. It returns a NumPy array for a NumPy array, and a JAX one otherwise.
         x0: The start, a float64 NumPy vector.
         start_factor: What the standard start was multiplied by.

@@ -69,11 +69,12 @@ def watson(x: Vector) -> Vector:
     return misfit @ (slopes - 2 * value[:, None] * powers) + xp.pad(head, (0, x.size - 2))
 
 
-def chebyquad(x: Vector) -> Vector:
+def chebyquad(x: Vector, m: int | None = None) -> Vector:
+    """With `m`, there are that many equations."""
     xp = x.__array_namespace__()
     shifted = 2 * x - 1
     previous, current, rows = xp.ones_like(x), shifted, []
-    for degree in range(1, x.size + 1):
+    for degree in range(1, (m or x.size) + 1):
         integral = 0.0 if degree % 2 else -1 / (degree**2 - 1)
         rows.append(current.mean() - integral)
         previous, current = current, 2 * shifted * current - previous

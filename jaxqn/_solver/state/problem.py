@@ -190,13 +190,17 @@ class Problem(Record):
         return jnp.where(inside == target, target, self.clip(x + _FRACTION_TO_BOUND * (inside - x)))
 
     def perturb(self, x: Array, step: Array) -> Array:
-        """Return a point for a finite difference: x + step, clipped to the bounds.
+        return perturb_within(x, step, self.bounds)
 
-        An entry that a bound blocks takes −step instead, if there is more room on that side.
-        """
-        step = jnp.where(jnp.isfinite(step), step, 0)
-        if self.bounds is None:
-            return x + step
-        ahead, behind = self.clip(x + step), self.clip(x - step)
-        is_blocked = (ahead != x + step) & (jnp.abs(behind - x) > jnp.abs(ahead - x))
-        return jnp.where(is_blocked, behind, ahead)
+
+def perturb_within(x: Array, step: Array, bounds: tuple[Array, Array] | None) -> Array:
+    """Return a point for a finite difference: x + step, clipped to the bounds.
+
+    An entry that a bound blocks takes −step instead, if there is more room on that side.
+    """
+    step = jnp.where(jnp.isfinite(step), step, 0)
+    if bounds is None:
+        return x + step
+    ahead, behind = jnp.clip(x + step, *bounds), jnp.clip(x - step, *bounds)
+    is_blocked = (ahead != x + step) & (jnp.abs(behind - x) > jnp.abs(ahead - x))
+    return jnp.where(is_blocked, behind, ahead)

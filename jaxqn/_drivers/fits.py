@@ -1,0 +1,189 @@
+"""The drivers of `least_squares`: a compiled loop, the same on chunks of a batch, and a Python loop."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._drivers.side_by_side import lanes_first, lanes_last, with_lanes_last
+from jaxqn._drivers.task import Outcome
+from jaxqn._jax import chunks
+from jaxqn._jax.caches import bounded_jit
+from jaxqn._jax.loops import when, while_any
+from jaxqn._jax.pytree import Record, take_leaves
+from jaxqn._jax.sharding import mark_varying, varying_axes
+from jaxqn._jax.tracing import autodiff
+from jaxqn._jax.tracing.traced_function import TracedFunction
+from jaxqn._linalg.vectors import max_norm, zero_nonfinite
+from jaxqn._solver.jacobian.differences import first_steps
+from jaxqn._solver.least_squares.covariance import Covariance
+from jaxqn._solver.least_squares.fit_problem import FitProblem
+from jaxqn._solver.least_squares.levenberg_marquardt import LevenbergMarquardt
+from jaxqn._solver.progress_line import print_progress
+from jaxqn._solver.state.phase import Phase
+
+# Up to this many unknowns, the fits of a batch run in lanes, this many at a time on a CPU.
+_FEW_UNKNOWNS, _LANES = 8, 56
+# A Jacobian and its factorisation take the memory of this many matrices.
+_MATRICES = 6
+
+
+class FitTask(Record):
+    """One fit on flat vectors. `function` is None if Python evaluates F."""
+
+    problem: FitProblem
+    function: TracedFunction | None
+    x0: Array
+
+
+FitOutcome = tuple[Outcome, Covariance]
+
+
+def _outcome(fit: LevenbergMarquardt) -> FitOutcome:
+    f, aux = fit.point.aux
+    counts = {name: getattr(fit, name) for name in ("num_steps", "num_evals", "num_jacobians")}
+    outcome = Outcome(fit.point.x, f, aux, fit.phase, trace=fit.trace, warm=None, **counts)
+    return outcome, Covariance.of(fit.model, fit.point)
+
+
+def _show(problem: FitProblem, fit: LevenbergMarquardt) -> LevenbergMarquardt:
+    if problem.progress:
+        print_progress(fit.phase, fit.point.norm, fit.num_evals, is_end_of_pass=True)
+    return fit
+
+
+def _begin(task: FitTask) -> LevenbergMarquardt:
+    x0 = task.problem.clip(task.x0)
+    fit = LevenbergMarquardt.new(task.problem, x0, *cast(TracedFunction, task.function)(x0))
+    return mark_varying(fit, varying_axes(x0))
+
+
+def _jacobian(function: TracedFunction, x: Array) -> Array:
+    """Return the Jacobian by forward mode, or by reverse mode if that takes far fewer products."""
+    modes, m = autodiff.supported_modes(function, x), function.program.jaxpr.outvars[0].aval.size
+    return autodiff.jacobian(function, x, modes[-1] if 4 * m < len(x) else modes[0])
+
+
+def _drive(task: FitTask, fit: LevenbergMarquardt) -> LevenbergMarquardt:
+    """Answer the solver's requests until it has ended."""
+    problem, function = task.problem, cast(TracedFunction, task.function)
+
+    def take_value(fit: LevenbergMarquardt) -> LevenbergMarquardt:
+        return fit.take_value(problem, *function(fit.query))
+
+    def take_jacobian(fit: LevenbergMarquardt) -> LevenbergMarquardt:
+        if problem.jacobian is not None:
+            jacobian, count = problem.jacobian(fit.point.x), fit.num_evals
+        else:
+            jacobian, count = function.apply(_jacobian, fit.point.x), fit.num_evals + 1
+        n = len(fit.query)
+        is_spoilt = ~jnp.isfinite(max_norm(max_norm(jacobian)))
+        jacobian, count = when(
+            is_spoilt,
+            lambda pair: (
+                _mended(task, fit, pair[0], pair[1]),
+                jnp.minimum(pair[1] + n, problem.max_evals),
+            ),
+            (jacobian, count),
+        )
+        return fit.replace(num_evals=count).take_jacobian(problem, jacobian)
+
+    def advance(fit: LevenbergMarquardt) -> LevenbergMarquardt:
+        fit = when(fit.wants_value, take_value, fit)
+        if not problem.uses_differences:
+            can_afford = fit.num_evals < problem.max_evals
+            fit = when(fit.at(Phase.JACOBIAN) & can_afford, take_jacobian, fit)
+        return _show(problem, fit.plan(problem))
+
+    # A scalar of each lane meets that lane's vectors by broadcasting.
+    with jax.numpy_rank_promotion("allow"):
+        return while_any(lambda fit: fit.running, advance, fit)
+
+
+def _mended(task: FitTask, fit: LevenbergMarquardt, jacobian: Array, count: Array) -> Array:
+    """Put differences in place of derivatives that are not finite, as that of √(a t) is at t = 0."""
+    x, function, problem = fit.point.x, cast(TracedFunction, task.function), task.problem
+    moved = problem.perturb(x, first_steps(x, fit.x0, 0 * x, problem.eps))
+
+    def differences(function: TracedFunction, x: Array, moved: Array) -> Array:
+        points = jnp.where(jnp.eye(len(x), dtype=bool), moved[None], x[None])
+        return jax.vmap(lambda x: function(x)[0], 0, 1)(points)
+
+    slopes = (function.apply(differences, x, moved) - fit.point.aux[0][:, None]) / (moved - x)[None]
+    return jnp.where(jnp.isfinite(jacobian), jacobian, zero_nonfinite(slopes))
+
+
+def _fit_one(task: FitTask) -> FitOutcome:
+    return _outcome(_drive(task, _begin(task)))
+
+
+def _fit_batch(task: FitTask, mapped: tuple[bool, ...]) -> FitOutcome:
+    """Fit a batch in chunks. The leaves that are `mapped` have the fits on their first axis."""
+    rows, assemble = take_leaves(task, mapped)
+    function, size, n = cast(TracedFunction, task.function), len(rows[0]), task.x0.shape[-1]
+    if chunks.must_stay_whole(task) or not size:
+        return chunks.plain_vmap(_fit_one)(task, mapped)
+    if any(f and f.program.callbacks for f in (function, task.problem.jacobian)):
+        # Callbacks run one by one anyway, and a fit that has ended must not call again.
+        return jax.lax.map(lambda row: _fit_one(assemble(row)), rows)
+    m = function.program.jaxpr.outvars[0].aval.size
+    most = chunks.lanes_that_fit(_MATRICES * m * n * task.x0.dtype.itemsize)
+    if n > _FEW_UNKNOWNS or task.problem.uses_differences or most < _FEW_UNKNOWNS:
+        whole = chunks.plain_vmap(_fit_one)
+        length = chunks.balanced_length(size, most)
+        return chunks.map_chunks(lambda part, _: whole(assemble(part), mapped), rows, length)
+
+    def in_lanes(part: list[Array], _: Array) -> FitOutcome:
+        fit = jax.vmap(lambda row: _begin(assemble(row)), -1, -1)(jax.tree.map(lanes_last, part))
+        fit = _drive(with_lanes_last(assemble(part), mapped, len(part[0])), fit)
+        return jax.tree.map(lanes_first, jax.vmap(_outcome, -1, -1)(fit))
+
+    return chunks.map_chunks(in_lanes, rows, min(size, most, _LANES if chunks.on_cpu() else most))
+
+
+@bounded_jit
+def fit(task: FitTask) -> FitOutcome:
+    """Solve a task that has no tangents. Under `vmap`, this becomes the driver for a batch."""
+    return chunks.with_batch_rule(_fit_one, _fit_batch)(task)
+
+
+def fit_on_host(
+    task: FitTask,
+    evaluate: Callable[[np.ndarray], Any],
+    jacobian: Callable[[np.ndarray], Any] | None,
+) -> FitOutcome:
+    """Fit with a loop in Python, which calls `evaluate` for F and aux, and `jacobian` if given."""
+    problem = task.problem
+    fit = _new(problem, task.x0, *evaluate(np.asarray(task.x0)))
+    while (phase := int(fit.phase)) < 0:
+        if phase == Phase.JACOBIAN and jacobian is not None:
+            fit = _tell_jacobian(problem, fit, jacobian(np.array(fit.point.x)))
+            continue
+        try:
+            value = evaluate(np.array(fit.query))
+        except (ValueError, ArithmeticError) as error:
+            # As in `solve`, a long step may overflow, and a probe may leave the domain of F.
+            is_probe = phase in (Phase.FIRST_PROBE, Phase.SECOND_PROBE)
+            if not (is_probe or isinstance(error, OverflowError)):
+                raise
+            value = np.nan * fit.point.aux[0], fit.point.aux[1]
+        fit = _tell(problem, fit, *value)
+    return _compiled_outcome(fit)
+
+
+_new, _compiled_outcome = jax.jit(LevenbergMarquardt.new), jax.jit(_outcome)
+
+
+@jax.jit
+def _tell(problem: FitProblem, fit: LevenbergMarquardt, f: Array, aux: Any) -> LevenbergMarquardt:
+    return _show(problem, fit.take_value(problem, f, aux).plan(problem))
+
+
+@jax.jit
+def _tell_jacobian(
+    problem: FitProblem, fit: LevenbergMarquardt, matrix: Array
+) -> LevenbergMarquardt:
+    return _show(problem, fit.take_jacobian(problem, zero_nonfinite(matrix)).plan(problem))

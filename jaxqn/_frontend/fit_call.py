@@ -1,0 +1,103 @@
+"""From the arguments of `least_squares` to a task for its drivers."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn._drivers.fits import FitTask
+from jaxqn._frontend import jacobians
+from jaxqn._frontend.arguments import as_tuple
+from jaxqn._frontend.bounds import flat_bounds
+from jaxqn._frontend.call import python_calls_jacobian, scalar_setting
+from jaxqn._frontend.options import Options, require_choice
+from jaxqn._frontend.planning import DENSE_LIMIT, budgets, trace_rows
+from jaxqn._frontend.system import Residual, System
+from jaxqn._jax.checks import require
+from jaxqn._jax.layout import namespace
+from jaxqn._jax.sharding import Axes, replicated, trace_with_all_axes
+from jaxqn._jax.tracing.autodiff import supported_modes
+from jaxqn._jax.tracing.traced_function import inside_jit, is_traced
+from jaxqn._jax.user_trees import user_leaves
+from jaxqn._solver.least_squares.fit_problem import LOSSES, FitProblem, Loss
+
+# A fit may take hundreds of steps along a curved valley, so its budget is larger than a root's.
+_BUDGET_FACTOR = 4
+
+
+def prepare_fit(
+    residual: Residual, x0: Any, args: Any, options: Options, loss: str, f_scale: Any
+) -> tuple[System, FitTask]:
+    """Check a call of `least_squares`, and return its system and its task."""
+    require_choice("loss", loss, LOSSES)
+    require("f_scale", f_scale, lambda v: (v > 0) & (v < np.inf), "positive and finite")
+    if options.jacobian_kind in ("identity", "matrix"):
+        raise ValueError("least_squares needs true Jacobians. Give a function for jacobian.")
+    if not jax.tree_util.treedef_is_leaf(jax.tree.structure(options.atol)) or np.ndim(options.atol):
+        raise ValueError("least_squares takes one atol, for the norm of F. Weight F in f itself.")
+    args = as_tuple(args)
+    given = x0, user_leaves(args), vars(options), f_scale
+    known = not (inside_jit() or is_traced(given))
+
+    def plan_for(axes: Axes) -> tuple[System, FitTask]:
+        bare = System.without_f(x0, axes, args)
+        _require_fits(1, bare.x0.size)
+        bounds = flat_bounds(replicated(options.bounds), bare.unknowns)
+        if bounds is not None and not is_traced(bounds):
+            bare = dataclasses.replace(bare, x0=namespace((bare.x0, bounds)).clip(bare.x0, *bounds))
+        system = residual.system(
+            bare, axes, known=known, needs_trace=options.jacobian_kind == "autodiff"
+        )
+        _require_fits(system.equations.size, system.x0.size)
+        problem = _problem(
+            system, options, bounds, Loss(scalar_setting(f_scale, bare.x0.dtype), loss)
+        )
+        return system, FitTask(problem, system.function, system.x0)
+
+    return trace_with_all_axes(plan_for, given, lambda pair: pair[1])
+
+
+def _require_fits(m: int, n: int) -> None:
+    if n > DENSE_LIMIT or m * n > DENSE_LIMIT**2:
+        size = f"{n:,} unknowns" if m == 1 else f"{m:,} residuals and {n:,} unknowns"
+        raise ValueError(
+            f"least_squares forms a dense Jacobian, of at most {DENSE_LIMIT:,} columns and "
+            f"{DENSE_LIMIT**2:,} entries, but this fit has {size}."
+        )
+
+
+def _problem(system: System, options: Options, bounds: Any, loss: Loss) -> FitProblem:
+    function, n, dtype = system.function, system.x0.size, system.x0.dtype
+    has_derivative = function is not None and bool(supported_modes(function, system.x0))
+    if options.jacobian_kind == "autodiff" and not has_derivative:
+        raise ValueError(
+            'jacobian="autodiff" needs an f that JAX can differentiate, and this one is not, as '
+            'with blackbox. Use jacobian="finite-difference" or "auto".'
+        )
+    is_given = callable(options.jacobian)
+    is_traced_jacobian = is_given and not python_calls_jacobian(system, options)
+    max_steps, max_evals, _ = budgets(options, n)
+    if options.max_steps is None and options.max_evals is None:
+        max_evals = _BUDGET_FACTOR * max_evals
+    lower, upper = bounds or (np.full(n, -np.inf, dtype), np.full(n, np.inf, dtype))
+    return FitProblem(
+        lower=lower,
+        upper=upper,
+        loss=loss,
+        atol=None if options.atol is None else scalar_setting(options.atol, dtype),
+        rtol=scalar_setting(options.rtol, dtype),
+        max_steps=scalar_setting(max_steps, jnp.int32),
+        max_evals=scalar_setting(max_evals, jnp.int32),
+        method=jax.tree.map(lambda value: scalar_setting(value, dtype), options.chosen_method),
+        jacobian=jacobians.trace_jacobian(options.jacobian, system, None)
+        if is_traced_jacobian
+        else None,
+        eps=max(system.unknowns.eps, system.equations.eps),
+        uses_differences=not is_given
+        and (options.jacobian_kind == "finite-difference" or not has_derivative),
+        trace_rows=trace_rows(options, n * dtype.itemsize),
+        traces_x=options.trace == "iterates",
+        progress=bool(options.progress),
+    )

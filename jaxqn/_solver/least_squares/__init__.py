@@ -1,0 +1,1 @@
+"""The Levenberg-Marquardt method of `least_squares`: a small solver beside the root finder."""

@@ -1,0 +1,193 @@
+"""The linear model r + J s of the residuals, and its steps within a trust region.
+
+Unknowns that the gradient presses against a bound are *held*, and their columns are left out. The
+others are scaled by D, which follows the largest norm that each column has had, as Moré proposes.
+With J D⁻¹ = U Σ Vᵀ and c = Uᵀr, the step that minimises ‖r + J s‖² + λ‖D s‖² is
+
+    s(λ) = −D⁻¹ V (Σ² + λ)⁻¹ Σ c.
+
+A singular value that the errors in J could account for counts as zero. The sums here are all taken
+for r / ‖r‖, so that no square underflows.
+
+References:
+    Moré, The Levenberg-Marquardt algorithm: implementation and theory, in Watson (ed.), Numerical
+        Analysis, Lecture Notes in Mathematics 630 (1978), 105-116.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._jax.loops import if_any, while_any
+from jaxqn._jax.pytree import Record
+from jaxqn._jax.xla.fusion import compute_once
+from jaxqn._linalg.rectangular import decompose, remainder_after, triangularise
+from jaxqn._linalg.vectors import dot, max_norm, norm, one_if_zero, reduce_axis, sums
+from jaxqn._solver.least_squares.fit_problem import FitProblem
+from jaxqn._solver.state.problem import Point
+from jaxqn._solver.state.thresholds import MARGIN
+
+# A damped step may be this many times as long as the radius.
+_SLACK = 1.1
+# Newton's method for λ converges from below, in two or three steps as a rule.
+_MOST_STEPS = 20
+
+
+class LinearModel(Record):
+    """The model at one point.
+
+    Attributes:
+        size: ‖r‖, or 1 if that is zero.
+        norms: The norms of the columns of J.
+        peaks: The largest that those have been.
+        scales: D.
+        is_held: Which unknowns are held.
+        gradient: Jᵀr / ‖r‖, with zeros for those.
+        values: The diagonal of Σ.
+        is_kept: Which of those do not count as zero.
+        right: V.
+        components: c / ‖r‖.
+    """
+
+    size: Array
+    norms: Array
+    peaks: Array
+    scales: Array
+    is_held: Array
+    gradient: Array
+    values: Array
+    is_kept: Array
+    right: Array
+    components: Array
+
+    @staticmethod
+    def placeholder(x: Array, m: int) -> "LinearModel":
+        zeros, values = jnp.zeros_like(x), jnp.zeros(min(m, len(x)), x.dtype)
+        return LinearModel(
+            size=jnp.ones((), x.dtype),
+            norms=zeros,
+            peaks=zeros,
+            scales=zeros + 1,
+            is_held=zeros != 0,
+            gradient=zeros,
+            values=values,
+            is_kept=values != 0,
+            right=jnp.zeros((len(x), len(values)), x.dtype),
+            components=values,
+        )
+
+    def renewed(
+        self, problem: FitProblem, point: Point, jacobian: Array, errors: Array | float
+    ) -> "LinearModel":
+        """Return the model for this Jacobian, whose columns have `errors` beyond rounding."""
+        size, largest = one_if_zero(point.norm), compute_once(max_norm(jacobian))
+        triangle, q = triangularise(jacobian * (1 / one_if_zero(largest))[None], point.f / size)
+        squares, slopes = sums(triangle * triangle, triangle * q[:, None])
+        # A column that is no larger than its error counts as zero.
+        largest = jnp.where(largest * jnp.sqrt(squares) > errors, largest, 0)
+        norms = largest * jnp.sqrt(squares)
+        peaks = jnp.maximum(self.peaks, norms)
+        # A scale that lagged further behind a fading column would make that look dependent.
+        scales = one_if_zero(
+            jnp.where(norms > 0, jnp.minimum(peaks, problem.eps**-0.25 * norms), peaks)
+        )
+        is_held = jnp.where(slopes > 0, point.x <= problem.lower, point.x >= problem.upper)
+        is_held = (is_held & (slopes != 0)) | (problem.lower == problem.upper)
+        factors = compute_once(jnp.where(is_held, 0, largest / scales))
+        values, right, components = decompose(triangle * factors[None], q)
+
+        right = jnp.where(is_held[:, None], 0, right)
+        errors = jnp.where(norms > 0, errors + MARGIN * problem.eps * norms, 0)
+        noise = right * (errors / scales)[:, None]
+        least = jnp.sqrt(dot(noise, noise)) + 2 * problem.eps * max_norm(values)
+        return LinearModel(
+            size=size,
+            norms=norms,
+            peaks=peaks,
+            scales=scales,
+            is_held=is_held,
+            gradient=jnp.where(is_held, 0, largest * slopes),
+            values=values,
+            is_kept=values > least,
+            right=right,
+            components=components,
+        )
+
+    @property
+    def rank(self) -> Array:
+        return reduce_axis(jnp.add, self.is_kept.astype(self.values.dtype))
+
+    @property
+    def gain(self) -> Array:
+        """The share of ‖r‖² that the Gauss-Newton step, s(0), promises to remove."""
+        return reduce_axis(jnp.add, jnp.where(self.is_kept, self.components**2, 0))
+
+    def promised(self, s: Array) -> Array:
+        """Return the share of ‖r‖² that a step s promises to remove."""
+        y = self._image(s)
+        return -dot(y, 2 * self.components + y)
+
+    def change(self, s: Array) -> Array:
+        """Return ‖J s‖ / ‖r‖."""
+        return norm(self._image(s))
+
+    def _image(self, s: Array) -> Array:
+        """Return UᵀJ s / ‖r‖."""
+        return self.values * dot(self.right, (self.scales * s / self.size)[:, None])
+
+    def _step_for(self, coefficients: Array) -> Array:
+        return -dot(self.right, coefficients[None], axis=1) / self.scales * self.size
+
+    def gauss_newton_step(self) -> Array:
+        """Return s(0), as the shortest of all equally good steps."""
+        coefficients = jnp.where(self.is_kept, self.components / one_if_zero(self.values), 0)
+        return compute_once(self._step_for(coefficients))
+
+    def telling_step(self) -> Array:
+        """Return some step that changes r: the sum of the right singular vectors that count."""
+        return self._step_for(self.is_kept.astype(self.values.dtype))
+
+    def weakest_step(self) -> Array:
+        """Return s(0) as if no singular value counted as zero. The least ones then dominate it."""
+        floor = jnp.finfo(self.values.dtype).eps
+        return self._step_for(self.components * self.values / (self.values + floor) ** 2)
+
+    def step_within(self, radius: Array) -> tuple[Array, Array]:
+        """Return s(λ) for the least λ with ‖D s‖ ≤ `radius`, and its share of the length of s(0).
+
+        λ comes from Newton's method for 1 / ‖D s(λ)‖, which is nearly linear.
+        """
+        squares, radius = jnp.where(self.is_kept, self.values**2, 1), radius / self.size
+        products = jnp.where(self.is_kept, self.values * self.components, 0)
+
+        def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            damping, length, count = carry
+            z = products / (squares + damping) / one_if_zero(length)
+            more = (length / radius - 1) / dot(z, z / (squares + damping))
+            damping = jnp.where(length > _SLACK * radius, damping + more, damping)
+            return damping, norm(products / (squares + damping)), count + 1
+
+        full = norm(products / squares)
+        damping, length, _ = while_any(
+            lambda carry: (carry[1] > _SLACK * radius) & (carry[2] < _MOST_STEPS),
+            refine,
+            (jnp.zeros_like(full), full, jnp.int32(0)),
+        )
+        step = compute_once(self._step_for(products / (squares + damping)))
+        return self._shortest_like(step), jnp.where(damping == 0, 1, length / one_if_zero(full))
+
+    def _shortest_like(self, s: Array) -> Array:
+        """Return s less its part in the null space of J, in the user's own Euclidean norm.
+
+        In extreme units that projection is inexact, and s is then kept.
+        """
+        is_free = ~self.is_held & (self.norms > 0)
+        has_null_space = self.rank < reduce_axis(jnp.add, is_free.astype(s.dtype))
+
+        def project(s: Array) -> Array:
+            rows = self.right * jnp.where(is_free, self.scales, 0)[:, None]
+            rows = jnp.where(self.is_kept[None], rows / one_if_zero(max_norm(rows))[None], 0)
+            idle = remainder_after(rows, s)
+            is_exact = MARGIN**2 * self.change(idle) <= self.change(s)
+            return jnp.where(has_null_space & is_exact, s - idle, s)
+
+        return if_any(has_null_space, project, s)

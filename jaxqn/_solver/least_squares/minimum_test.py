@@ -1,0 +1,123 @@
+"""The default stopping test of `least_squares`, one function for each inequality.
+
+Let p be the Gauss-Newton step from a true Jacobian, g the share of ‖r‖² that it promises to remove,
+and T = ‖|J||x|‖ the size of the terms of r. Rounding errors change ‖r‖² by about ε‖r‖(T + ‖r‖), so
+a smaller gain cannot be seen. A point is a minimum in three cases:
+
+- It is a root: each residual is mere rounding beside its own terms.
+- g is at that level, and p is negligible beside x.
+- The gradient is negligible, and two probes along p find the cost rising.
+
+The last case is a minimum at which J is singular, or at which some unknown is zero. On a plateau or
+an asymptote, p is not negligible either, and there the probes find no rise. No inequality depends on
+the units of x, or on a common unit of r. The constants are our choice.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._linalg.vectors import dot, max_norm, one_if_zero, reduce_axis
+from jaxqn._solver.least_squares.fit_problem import FitProblem
+from jaxqn._solver.least_squares.gauss_newton import LinearModel
+from jaxqn._solver.state.problem import Point
+from jaxqn._solver.state.thresholds import MARGIN, ROUNDINGS
+
+# The second probe is this many times as far from x as the first. On a parabola the cost has then
+# risen 16 times as much, on a slope 4 times, and at noise no more.
+PROBE_RATIO = 4
+
+
+def rounding_level(problem: FitProblem, model: LinearModel, terms: Array) -> Array:
+    """Return 4ε (1 + T / ‖r‖), the share of ‖r‖² that rounding may hide. `terms` is T."""
+    return 4 * problem.eps * (1 + terms / model.size)
+
+
+def resolution(problem: FitProblem, model: LinearModel, terms: Array) -> Array:
+    """Return the least gain worth a step. With differences, each further digit is dear."""
+    return rounding_level(problem, model, terms) + problem.uses_differences * min(
+        problem.eps**0.5, 1e-6
+    )
+
+
+def step_tolerance(problem: FitProblem) -> float:
+    """Return the relative step below which the steps end, once their gain cannot be seen."""
+    return max(problem.eps**0.25, 1e-3) if problem.uses_differences else problem.thresholds.jump
+
+
+def is_root(problem: FitProblem, point: Point, jacobian: Array, extent: Array) -> Array:
+    """Return whether |r| ≤ |J| (8ε|x| + ε^1.5 `extent`) in every entry, with τ for 8ε in differences.
+
+    The `extent` is the largest |x| so far. Without it, a root at zero would never be reached.
+    """
+    share = problem.thresholds.tolerance if problem.uses_differences else ROUNDINGS * problem.eps
+    change = share * jnp.abs(point.x) + problem.eps**1.5 * extent
+    allowed = dot(jnp.abs(jacobian), change[None], axis=1)
+    return reduce_axis(jnp.logical_and, jnp.abs(point.f) <= allowed)
+
+
+def is_singular_root(problem: FitProblem, norm: Array, first_norm: Array) -> Array:
+    """Return whether ‖r‖ ≤ δ^1.5 ‖r(x₀)‖ at the end of the steps, where δ is the precision of J.
+
+    At a double root, J loses its rank when r has fallen to δ². On an asymptote it does so at δ.
+    """
+    precision = problem.eps**0.5 if problem.uses_differences else problem.eps
+    return norm <= precision**1.5 * first_norm
+
+
+def is_stationary(problem: FitProblem, model: LinearModel, terms: Array) -> Array:
+    """Return whether g is no more than noise of √ε in r could hide, or of 10⁻⁴ in float32."""
+    return model.gain <= problem.thresholds.jump * (1 + terms / model.size)
+
+
+def has_small_gradient(problem: FitProblem, model: LinearModel, terms: Array) -> Array:
+    """Return whether r is all but orthogonal to each column of J, at the largest it has been."""
+    cosine = jnp.maximum(problem.eps**0.25, MARGIN * jnp.sqrt(resolution(problem, model, terms)))
+    return reduce_axis(jnp.logical_and, jnp.abs(model.gradient) <= cosine * model.peaks)
+
+
+def lost_columns(model: LinearModel) -> Array:
+    """Return the unknowns on which r has stopped depending, or all if it has never depended on any.
+
+    None counts as lost if a bound may be the cause, as an amplitude of zero is for its rate.
+    """
+    is_lost = (model.norms == 0) & ((model.peaks > 0) | (max_norm(model.peaks) == 0))
+    return is_lost & ~reduce_axis(jnp.logical_or, model.is_held)
+
+
+def unsettled_part(problem: FitProblem, step: Array, sizes: Array) -> Array:
+    """Return the entries of the `step` that are not negligible beside the `sizes` of x."""
+    share = max(problem.thresholds.noise, step_tolerance(problem))
+    return jnp.where(jnp.abs(step) <= share * sizes, 0, step)
+
+
+def regular_probe(problem: FitProblem, model: LinearModel, terms: Array, way: Array) -> Array:
+    """Return a step d along `way` with ‖J d‖ = ε^⅓ (T + ‖r‖), which goes well past p too."""
+    change = problem.eps ** (1 / 3) * (1 + terms / model.size)
+    return way * (
+        jnp.maximum(change, MARGIN * jnp.sqrt(model.gain)) / one_if_zero(model.change(way))
+    )
+
+
+def singular_probe(problem: FitProblem, model: LinearModel, terms: Array, sizes: Array) -> Array:
+    """Return a short step in the `lost_columns` or, with none, along the weakest direction of J.
+
+    Its length is relative to the `sizes` of x or, if that is more, to the change in an unknown that
+    once changed r by ‖r‖.
+    """
+    sizes = one_if_zero(jnp.maximum(sizes, jnp.where(model.peaks > 0, model.size / model.peaks, 0)))
+    way = jnp.where(lost_columns(model), sizes, 0)
+    way = jnp.where(max_norm(way) > 0, way, model.weakest_step())
+    length = jnp.maximum(
+        problem.eps ** (1 / 3), MARGIN * jnp.sqrt(resolution(problem, model, terms))
+    )
+    return way * (length / one_if_zero(max_norm(way / sizes)))
+
+
+def rises(near: Array, far: Array, noise: Array, is_regular: Array) -> Array:
+    """Return whether the cost has risen as it does beside a minimum, by these shares at the probes.
+
+    Unless J `is_regular`, it must not rise much faster than a parabola. It does so where a straight
+    probe leaves a curved valley, along which x may run to infinity.
+    """
+    is_steep = (far > MARGIN * noise) & (far > 2 * PROBE_RATIO * near) & (near > -noise)
+    return is_steep & (is_regular | (far < PROBE_RATIO**3 * near))
