@@ -66,6 +66,8 @@ class LinearisedFlow(NamedTuple):
         drift = _ROUNDINGS * eps * resolvent.propagate_errors(resolvent.terms(abs(x0 - x) + abs(x)))
         allowed = jnp.minimum(eps**0.5 * units + drift, _FAR * units)
         is_reliable &= jnp.all(abs(_follow(resolvent, x0 - x, 0.0)[1]) <= allowed)
+        # A step that is far too long may settle by luck, although its rounding swamps the totals.
+        is_reliable &= jnp.all(eps * resolvent.propagate_errors(resolvent.terms(x)) <= _FAR * units)
         # Rounding errors in F would make the totals drift for as long as the flow is followed.
         source = jnp.where(abs(f) <= _ROUNDINGS * eps * resolvent.terms(x), 0, f)
         moved = _follow(resolvent, jnp.zeros_like(x), source)[1]

@@ -49,12 +49,17 @@ def finish(f, state, options):
     return state
 
 
+def begin_from_a_slope(monkeypatch):
+    """Let even a small system begin with B₀ = αI, as the stored solves did."""
+    monkeypatch.setattr("jaxqn._frontend.call.CHEAP_JACOBIAN_SIZE", 0)
+
+
 def cases(names, *quick):
     return [name if name in quick else pytest.param(name, marks=slow) for name in names]
 
 
 @pytest.mark.parametrize("name", cases(STATES, "search", "fallback", "finished"))
-def test_a_state_of_version_1_opens_and_goes_on_to_its_root(name):
+def test_a_state_of_version_1_opens_and_goes_on_to_its_root(name, monkeypatch):
     (f, x0, _, options), stored = STATES[name], load(f"state_{name}")
     state = jaxqn.restore(jax.eval_shape(lambda: jaxqn.init(f, x0, **options)), stored)
     assert_leads(jax.tree.leaves([getattr(state, field) for field in PUBLIC]), stored)
@@ -65,6 +70,7 @@ def test_a_state_of_version_1_opens_and_goes_on_to_its_root(name):
     assert end.success and np.linalg.norm(np.hstack(jax.tree.leaves(end.residual))) < 1e-9
     if name in ("trace_and_bounds", "paper", "limited"):
         # A search goes on as it was, so it needs what an unbroken solve does.
+        begin_from_a_slope(monkeypatch)
         whole = finish(f, jaxqn.init(f, x0, **options), options)
         assert (end.num_evals, end.num_steps) == (whole.num_evals, whole.num_steps)
 
@@ -87,13 +93,14 @@ def test_a_batch_of_states():
 
 @slow
 @pytest.mark.parametrize("name", cases(SOLUTIONS, "dense"))
-def test_a_solution_of_version_1_as_leaves_and_pickled(name):
+def test_a_solution_of_version_1_as_leaves_and_pickled(name, monkeypatch):
     (f, x0, options), stored = SOLUTIONS[name], load(f"solution_{name}")
     like = jax.eval_shape(lambda: jaxqn.solve(f, x0, **options))
     pickled = pickle.loads((FOLDER / f"solution_{name}.pickle").read_bytes())
     for sol in (jaxqn.restore(like, stored), pickled, jaxqn.restore(like.state, stored)):
         assert "SUCCESS" in repr(sol)
         assert_leads(jax.tree.leaves(sol), stored)
+    begin_from_a_slope(monkeypatch)
     near = jax.tree.map(lambda a: 1.001 * a, pickled.x)
     warm, cold = (jaxqn.solve(f, near, warm_start=w, **options) for w in (pickled, None))
     assert warm.num_evals + warm.num_jacobians < cold.num_evals + cold.num_jacobians
