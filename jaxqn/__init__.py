@@ -3,6 +3,7 @@
 from jaxqn._api.ask_tell import ask, begin, tell
 from jaxqn._api.checkpoints.old_names import register_old_names as _register_old_names
 from jaxqn._api.checkpoints.restore import restore
+from jaxqn._api.complementarity import complementarity
 from jaxqn._api.diagnose import Diagnosis, diagnose
 from jaxqn._api.find_roots import Roots, find_roots
 from jaxqn._api.init_step import init, step
@@ -46,6 +47,7 @@ __all__ = [
     "ask",
     "begin",
     "blackbox",
+    "complementarity",
     "diagnose",
     "find_roots",
     "fixed_point",

@@ -62,12 +62,17 @@ def run_solve(
     traced_driver: Callable[[Task], Outcome] = batch.solve,
     rule: TangentRule | None = None,
 ) -> Solution:
-    """Run a whole solve: in Python for a black box, and otherwise compiled.
+    """Run a whole solve, as `run_driver` and `solution_of` describe."""
+    return solution_of(call, run_driver(call, traced_driver), rule)
 
-    `traced_driver` is used if any input is traced. `rule` is as for `solution_of`.
+
+def run_driver(call: Call, traced_driver: Callable[[Task], Outcome] = batch.solve) -> Outcome:
+    """Solve in Python for a black box, and otherwise compiled.
+
+    `traced_driver` is used if any input is traced.
     """
     if (host := host_loop_for(call)) is not None:
-        return solution_of(call, host.solve(call.task), rule)
+        return host.solve(call.task)
 
     def solve(task: Task) -> Outcome:
         # Under `grad` alone, the values are known once their tangents are gone.
@@ -76,7 +81,7 @@ def run_solve(
         with jax.core.eval_context():
             return loop.solve_lazily(task, call.plan_again, call.may_replan)
 
-    return solution_of(call, run_compiled(call, solve), rule)
+    return run_compiled(call, solve)
 
 
 def solution_of(call: Call, outcome: Outcome, rule: TangentRule | None = None) -> Solution:

@@ -54,7 +54,7 @@ def steady_state(
     )
     if checked.jacobian_kind in ("identity", "matrix"):
         raise ValueError("steady_state needs true Jacobians. Give a function for jacobian.")
-    call = prepare(Residual(f, checked.has_aux, is_flow=True), x0, args, checked)
+    call = prepare(Residual(f, checked.has_aux, belongs_to_x=True), x0, args, checked)
     task = call.task.replace(schedule=BatchSchedule(keep_models=False))
     rule = SteadyStateRule(task.problem.plan.sparsity)
     return warn_of_failure(run_solve(dataclasses.replace(call, task=task), rule=rule))

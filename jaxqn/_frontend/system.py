@@ -95,14 +95,14 @@ class Residual:
         f: The function f(x, *args).
         has_aux: Whether it returns a pair (value, aux).
         is_iteration: Whether it is the map g of a fixed-point iteration, so that F = x − g(x).
-        is_flow: Whether it gives the rates dx/dt.
+        belongs_to_x: Whether its result belongs to x entry by entry, as the rates dx/dt do.
         is_square: Whether it must return as many entries as x has.
     """
 
     f: Callable[..., Any]
     has_aux: bool
     is_iteration: bool = False
-    is_flow: bool = False
+    belongs_to_x: bool = False
     is_square: bool = True
 
     def __post_init__(self) -> None:
@@ -116,7 +116,7 @@ class Residual:
 
     @property
     def _is_like_x(self) -> bool:
-        return self.is_iteration or self.is_flow
+        return self.is_iteration or self.belongs_to_x
 
     def system(self, bare: System, axes: Axes, *, known: bool, needs_trace: bool) -> System:
         """Add F to a `bare` system, one from `System.without_f`.
@@ -200,7 +200,7 @@ class Residual:
 
         def call(x: np.ndarray) -> tuple[Any, Any, System]:
             with modes.activate():
-                return self._call_flat(bare, jnp.asarray(x), *bare.args)
+                return self.call_flat(bare, jnp.asarray(x), *bare.args)
 
         first = call(np.asarray(bare.x0))
         if is_traced(first[:2]):
@@ -217,7 +217,7 @@ class Residual:
         seen: list[System] = []
 
         def flat(x: Array, *args: Any) -> tuple[Array, Any]:
-            f, aux, system = self._call_flat(bare, x, *args)
+            f, aux, system = self.call_flat(bare, x, *args)
             seen.append(system)
             return mark_varying((f, aux), axes)
 
@@ -239,11 +239,11 @@ class Residual:
         # If f wraps a blackbox, a solve outside `jit` calls f itself, and so needs no callback.
         return dataclasses.replace(
             system,
-            evaluate=lambda x: self._call_flat(bare, jnp.asarray(x), *args)[:2],
+            evaluate=lambda x: self.call_flat(bare, jnp.asarray(x), *args)[:2],
             aux=jax.tree.map(np.zeros_like, jax.eval_shape(function.zero_output)[1]),
         )
 
-    def _call_flat(self, bare: System, x: Array, *args: Any) -> tuple[Array, Any, System]:
+    def call_flat(self, bare: System, x: Array, *args: Any) -> tuple[Array, Any, System]:
         """Call f at the flat point x. Return the flat F, aux, and the system with their layouts."""
         name = self._name
         tree = bare.sharded_like_x0(bare.unknowns.unflatten(x))

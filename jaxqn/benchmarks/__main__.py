@@ -19,13 +19,22 @@ def _parser() -> argparse.ArgumentParser:
     robustness.add_argument("--methods", action="store_true", help="add jaxqn's other settings")
     robustness.add_argument("--starts", type=int, default=1000, help="near roots, of each size")
     robustness.add_argument("--solves", type=int, default=10**6, help="verdicts to judge")
-    tables = ["classics", "newton", "near-root", "verdicts", "functions", "brackets", "iterations"]
+    tables = [
+        "classics",
+        "newton",
+        "near-root",
+        "verdicts",
+        "functions",
+        "brackets",
+        "iterations",
+        "fits",
+    ]
     robustness.add_argument(
         "--only", nargs="+", choices=tables, default=tables, help="parts to run"
     )
     speed = commands.add_parser("speed", help="time and memory, beside other solvers")
     parts = [*WORKLOADS, "scaling", "newton", "stepper", "sweep", "methods", "cores"]
-    parts += ["networks", "overheads"]
+    parts += ["fits", "growth", "networks", "overheads"]
     speed.add_argument("--only", nargs="+", choices=parts, help="parts to run")
     sparse = commands.add_parser("sparse", help="large sparse systems, beside Newton with SuperLU")
     sparse.add_argument("--only", nargs="+", choices=list(SYSTEMS), help="systems to run")

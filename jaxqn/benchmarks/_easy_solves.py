@@ -1,4 +1,4 @@
-"""Easy solves inside larger programs: speed and compile time, against Newton's method."""
+"""Easy solves inside larger programs: speed and compile time, against optimistix."""
 
 import functools
 from collections.abc import Callable
@@ -21,8 +21,9 @@ _HEADER = ["solver", "time", "speed", "compile", "against the peer", "solved"]
 
 
 def _rows(entries: dict[str, Entry]) -> list[list[str]]:
+    """Time the entries, and compare them with the first."""
     race(list(entries.values()))
-    peer = entries[_PEER]
+    peer = next(iter(entries.values()))
     return [
         [
             name,
@@ -78,9 +79,40 @@ def time_stepper() -> None:
     final = jax.jit(functools.partial(_yield_after_steps, by_optimistix))
     slope = (final(step + gap) - final(step - gap)) / (2 * gap)
     for name, solve in solvers.items():
-        gradient = jax.jit(jax.grad(functools.partial(_yield_after_steps, solve)))
-        program, compiling = timed(lambda gradient=gradient: gradient.lower(step).compile())  # type: ignore[misc]
-        call = functools.partial(program, step)
-        is_right = np.isclose(call(), slope, rtol=1e-6, atol=0)
-        entries[name] = Entry(call, "", compiling, float(is_right), 0, [timed(call)[1]])
+        gradient = jax.grad(functools.partial(_yield_after_steps, solve))
+        entries[name] = _entry(gradient, step, lambda g: np.isclose(g, slope, rtol=1e-6, atol=0))
     show("The gradient of 300 implicit steps", _HEADER, _rows(entries))
+
+
+def small_fits(size: int = 8192) -> None:
+    """Time fits of a peak to 50 points. One counts as solved if it fits as well as the truth."""
+    t, start, random = jnp.linspace(-5, 5, 50), jnp.array([1.0, 0, 1, 0]), np.random.default_rng(0)
+
+    def peak(x: Array, y: Any) -> Array:
+        return x[0] * jnp.exp(-0.5 * ((t - x[1]) / x[2]) ** 2) + x[3] - y
+
+    truth = random.uniform([0.8, -0.7, 0.7, -0.2], [2, 0.7, 1.4, 0.2], (size, 4))
+    data = jax.vmap(peak)(truth, 0.05 * random.normal(size=(size, t.size)))
+    cost, peer = (
+        jax.vmap(lambda x, y: jnp.sum(peak(x, y) ** 2)),
+        optx.LevenbergMarquardt(1e-8, 1e-8),
+    )
+    solvers = {
+        "optimistix LevenbergMarquardt": lambda y: (
+            optx.least_squares(peak, peer, start, y, throw=False).value
+        ),
+        "jaxqn least_squares": lambda y: jaxqn.least_squares(peak, start, y).x,
+    }
+    entries = {
+        name: _entry(jax.vmap(solver), data, lambda x: cost(x, data) <= cost(truth, data))
+        for name, solver in solvers.items()
+    }
+    show(f"{size} fits of 4 parameters", _HEADER, _rows(entries))
+
+
+def _entry(
+    function: Callable[[Array], Array], given: Array, is_right: Callable[[Array], Any]
+) -> Entry:
+    program, compiling = timed(lambda: jax.jit(function).lower(given).compile())
+    call = functools.partial(program, given)
+    return Entry(call, "", compiling, float(np.mean(is_right(call()))), 0, [timed(call)[1]])

@@ -17,6 +17,7 @@ import jaxqn
 from jaxqn import problems
 from jaxqn.benchmarks._brackets import brackets
 from jaxqn.benchmarks._families.table import verdicts_by_function
+from jaxqn.benchmarks._fitting import fitting
 from jaxqn.benchmarks._iterations import iterations
 from jaxqn.benchmarks._near_root import near_root
 from jaxqn.benchmarks._table import show
@@ -164,3 +165,5 @@ def main(only: list[str], seeds: int, methods: bool, starts: int, solves: int) -
         brackets()
     if "iterations" in only:
         iterations(seeds)
+    if "fits" in only:
+        fitting()

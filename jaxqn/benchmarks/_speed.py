@@ -7,7 +7,8 @@ from typing import Any
 import jaxqn
 from jaxqn.benchmarks import _contenders as contenders
 from jaxqn.benchmarks._contenders import Solver
-from jaxqn.benchmarks._easy_solves import easy_solves, time_stepper
+from jaxqn.benchmarks._easy_solves import easy_solves, small_fits, time_stepper
+from jaxqn.benchmarks._growth import growth
 from jaxqn.benchmarks._overheads import overheads
 from jaxqn.benchmarks._processes import in_new_process, machine, peak_memory
 from jaxqn.benchmarks._steady import networks
@@ -143,6 +144,8 @@ def main(only: list[str] | None) -> None:
     others = {
         "newton": easy_solves,
         "stepper": time_stepper,
+        "fits": small_fits,
+        "growth": growth,
         "sweep": sweep,
         "methods": methods,
         "cores": cores,
