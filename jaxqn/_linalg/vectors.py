@@ -22,7 +22,8 @@ _FEW_ENTRIES = 12
 # Up to this length, a sum is cheapest written out, with or without lanes.
 UNROLLED_SIZE = 3
 # XLA gives a large reduction to a library, which is very slow across lanes, but leaves a reduction
-# of two arrays alone. An axis of up to this length is therefore reduced in two halves.
+# of two arrays alone. An axis of up to this length is therefore reduced in two halves, and so is
+# any axis of a matrix with lanes.
 _HALVED = 32
 
 
@@ -50,7 +51,7 @@ def reduce_axis(operation: Any, v: Array, axis: int = 0) -> Array:
         # provided that its result is used.
         total, size = reduce_together(operation, [v, jnp.abs(v)])
         return jnp.where(size == 0, size, total)
-    if axis == v.ndim - 1 or not 0 < n <= _HALVED:
+    if axis == v.ndim - 1 or n == 0 or (n > _HALVED and v.ndim < 3):
         return operation.reduce(v, axis=axis)
     halves = [lax.slice_in_dim(v, i, i + n // 2, axis=axis) for i in (0, n // 2)]
     total = operation(*reduce_together(operation, halves, axis))

@@ -88,7 +88,7 @@ class LinearModel(Record):
         peaks = jnp.maximum(self.peaks, norms)
         # A scale that lagged further behind a fading column would make that look dependent.
         scales = one_if_zero(
-            jnp.where(norms > 0, jnp.minimum(peaks, problem.eps**-0.25 * norms), peaks)
+            jnp.where(norms > 0, jnp.minimum(peaks, problem.eps**-0.5 * norms), peaks)
         )
         is_held = jnp.where(slopes > 0, point.x <= problem.lower, point.x >= problem.upper)
         is_held = (is_held & (slopes != 0)) | (problem.lower == problem.upper)

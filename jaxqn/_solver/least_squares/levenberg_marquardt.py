@@ -65,7 +65,7 @@ class LevenbergMarquardt(Record):
         ratio: The ratio of the last trial.
         fall: The factor by which the last accepted step has changed ‖r‖.
         last_step: The relative length of the last Gauss-Newton step whose gain could not be seen.
-        first_rise: The share by which ‖r‖² has risen at the first probe.
+        first_change: The change in r at the first probe, divided by ‖r‖.
         is_regular: Whether the probes go along a direction in which J is regular.
     """
 
@@ -86,7 +86,7 @@ class LevenbergMarquardt(Record):
     ratio: Array
     fall: Array
     last_step: Array
-    first_rise: Array
+    first_change: Array
     is_regular: Array
     num_steps: Array
     num_evals: Array
@@ -122,7 +122,7 @@ class LevenbergMarquardt(Record):
             ratio=zero + 1,
             fall=zero + 1,
             last_step=zero + jnp.inf,
-            first_rise=zero,
+            first_change=jnp.zeros_like(f),
             is_regular=jnp.bool_(False),
             num_steps=jnp.int32(0),
             num_evals=jnp.int32(1),
@@ -249,7 +249,11 @@ class LevenbergMarquardt(Record):
         """Ask for the second probe, or give the verdict. A probe that lowers the cost is a step."""
         rise, x = -self._gain_at(trial), self.point.x
         noise = minimum_test.rounding_level(problem, self.model, self.terms)
-        has_risen = minimum_test.rises(self.first_rise, rise, noise, self.is_regular)
+        r, change = self.point.f / self.model.size, (trial.f - self.point.f) / self.model.size
+        # If the last trial lost far more than rounding explains, then F is that noisy.
+        noise *= jnp.where(self.is_regular, 1, jnp.maximum(-self.ratio, 1))
+        has_risen = minimum_test.rises(r, self.first_change, change, noise)
+        has_risen &= self.is_regular | minimum_test.curves_upwards(r, self.first_change, change)
         farther = problem.clip(x + minimum_test.PROBE_RATIO * (trial.x - x))
         fit = self._enter(Status.PLATEAU)._enter(_at_minimum(problem), has_risen)
         fit = fit._enter(Phase.SECOND_PROBE, self.at(Phase.FIRST_PROBE))
@@ -261,7 +265,7 @@ class LevenbergMarquardt(Record):
             last_step=jnp.full_like(rise, jnp.inf),
         )._enter(Phase.RENEW_JACOBIAN)
         is_lower = rise < -minimum_test.resolution(problem, self.model, self.terms)
-        return select(is_lower, moved, fit.replace(query=farther, first_rise=rise))
+        return select(is_lower, moved, fit.replace(query=farther, first_change=change))
 
     # Choosing the next request.
 
@@ -287,15 +291,15 @@ class LevenbergMarquardt(Record):
             model.gauss_newton_step() / jnp.maximum(jnp.abs(x), jnp.finfo(x.dtype).tiny)
         )
         has_converged = ~(length > minimum_test.step_tolerance(problem)) | (
-            2 * length > self.last_step
+            2 * length >= self.last_step
         )
-        has_collapsed = (share < 1) & ~(model.promised(step) > least) & (self.ratio < _GOOD)
+        has_collapsed = (share < 1) & ~(model.promised(step) > least / _POOR) & (self.ratio < _GOOD)
         ends = (is_flat & has_converged) | has_collapsed
         fit = self.replace(
             query=problem.clip(x + step),
             radius=radius,
             share=share,
-            last_step=jnp.where(is_flat & self.is_fresh, length, jnp.inf),
+            last_step=jnp.where(self.is_fresh, jnp.where(is_flat, length, jnp.inf), self.last_step),
         )
         fit = fit._enter(Phase.REGION_TRIAL)._enter(Phase.BEGIN_TEST, ends)
         return fit._enter(
@@ -307,8 +311,8 @@ class LevenbergMarquardt(Record):
         model, terms, x = self.model, self.terms, self.point.x
         sizes = jnp.maximum(jnp.abs(x), jnp.abs(self.x0))
         has_its_rank = (model.rank == self.most_rank) | reduce_axis(jnp.logical_or, model.is_held)
-        has_its_rank &= ~reduce_axis(jnp.logical_or, minimum_test.lost_columns(model))
-        is_regular = minimum_test.is_stationary(problem, model, terms) & has_its_rank
+        has_columns = ~reduce_axis(jnp.logical_or, minimum_test.lost_columns(model))
+        is_regular = minimum_test.is_stationary(problem, model, terms) & has_its_rank & has_columns
         way = minimum_test.unsettled_part(problem, model.gauss_newton_step(), sizes)
         # A start at which the gradient vanishes may as well be a maximum.
         way = jnp.where(self.point.norm < self.first_norm, way, model.telling_step())
@@ -322,7 +326,7 @@ class LevenbergMarquardt(Record):
         fit = fit._enter(Status.STALLED)._enter(Phase.FIRST_PROBE, may_be_minimum)
         fit = fit._enter(_at_minimum(problem), is_regular & (max_norm(way) == 0))
         is_root = minimum_test.is_singular_root(problem, self.point.norm, self.first_norm)
-        return fit._enter(_at_root(problem), is_root & ~has_its_rank)
+        return fit._enter(_at_root(problem), is_root & has_columns & ~has_its_rank)
 
     def _request_jacobian(self, problem: FitProblem) -> "LevenbergMarquardt":
         is_due = self.at(Phase.RENEW_JACOBIAN)

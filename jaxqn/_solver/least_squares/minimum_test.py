@@ -16,7 +16,7 @@ the units of x, or on a common unit of r. The constants are our choice.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._linalg.vectors import dot, max_norm, one_if_zero, reduce_axis
+from jaxqn._linalg.vectors import dot, max_norm, norm, one_if_zero, reduce_axis
 from jaxqn._solver.least_squares.fit_problem import FitProblem
 from jaxqn._solver.least_squares.gauss_newton import LinearModel
 from jaxqn._solver.state.problem import Point
@@ -25,6 +25,8 @@ from jaxqn._solver.state.thresholds import MARGIN, ROUNDINGS
 # The second probe is this many times as far from x as the first. On a parabola the cost has then
 # risen 16 times as much, on a slope 4 times, and at noise no more.
 PROBE_RATIO = 4
+# Two vectors with a smaller cosine count as orthogonal.
+_LEAST_COSINE = 0.02
 
 
 def rounding_level(problem: FitProblem, model: LinearModel, terms: Array) -> Array:
@@ -55,13 +57,13 @@ def is_root(problem: FitProblem, point: Point, jacobian: Array, extent: Array) -
     return reduce_axis(jnp.logical_and, jnp.abs(point.f) <= allowed)
 
 
-def is_singular_root(problem: FitProblem, norm: Array, first_norm: Array) -> Array:
+def is_singular_root(problem: FitProblem, size: Array, first_norm: Array) -> Array:
     """Return whether ‖r‖ ≤ δ^1.5 ‖r(x₀)‖ at the end of the steps, where δ is the precision of J.
 
     At a double root, J loses its rank when r has fallen to δ². On an asymptote it does so at δ.
     """
     precision = problem.eps**0.5 if problem.uses_differences else problem.eps
-    return norm <= precision**1.5 * first_norm
+    return size <= precision**1.5 * first_norm
 
 
 def is_stationary(problem: FitProblem, model: LinearModel, terms: Array) -> Array:
@@ -113,11 +115,24 @@ def singular_probe(problem: FitProblem, model: LinearModel, terms: Array, sizes:
     return way * (length / one_if_zero(max_norm(way / sizes)))
 
 
-def rises(near: Array, far: Array, noise: Array, is_regular: Array) -> Array:
-    """Return whether the cost has risen as it does beside a minimum, by these shares at the probes.
+def gain_of(r: Array, change: Array) -> Array:
+    """Return the share of ‖r‖² that a `change` in r removes. Both are divided by ‖r‖."""
+    return -dot(change, 2 * r + change)
 
-    Unless J `is_regular`, it must not rise much faster than a parabola. It does so where a straight
-    probe leaves a curved valley, along which x may run to infinity.
+
+def rises(r: Array, near: Array, far: Array, noise: Array) -> Array:
+    """Return whether these changes in r at the two probes raise the cost as beside a minimum."""
+    first, second = -gain_of(r, near), -gain_of(r, far)
+    return (second > MARGIN * noise) & (second > 2 * PROBE_RATIO * first)
+
+
+def curves_upwards(r: Array, near: Array, far: Array) -> Array:
+    """Return whether the cost is a parabola, because the second derivative of r is along r itself.
+
+    That is what makes a minimum where J is singular. The cost also rises where a straight probe
+    leaves a curved valley, along which x may run to infinity. But then the other unknowns could undo
+    the change in r, and so it is orthogonal to r.
     """
-    is_steep = (far > MARGIN * noise) & (far > 2 * PROBE_RATIO * near) & (near > -noise)
-    return is_steep & (is_regular | (far < PROBE_RATIO**3 * near))
+    curvature = far - PROBE_RATIO * near
+    is_parabola = gain_of(r, far) > 2 * PROBE_RATIO**2 * gain_of(r, near)
+    return is_parabola & (dot(r, curvature) > _LEAST_COSINE * norm(curvature))

@@ -34,6 +34,7 @@ class SecantJacobian(Record):
         matrix: B.
         history: What the method keeps of earlier steps.
         steps: hⱼ, for the columns that are done, and the first one to try for the others.
+        is_guessed: For each column, whether nothing is known of the scale of its step.
         column: The column that is being taken.
         failures: The steps that have failed for it.
     """
@@ -41,6 +42,7 @@ class SecantJacobian(Record):
     matrix: Array
     history: History
     steps: Array
+    is_guessed: Array
     column: Array
     failures: Array
 
@@ -48,7 +50,7 @@ class SecantJacobian(Record):
     def placeholder(problem: FitProblem, x: Array, m: int) -> "SecantJacobian":
         history = problem.method._init(x, min(len(x), problem.method._depth(_DEPTH)))
         zero = jnp.int32(0)
-        return SecantJacobian(jnp.zeros((m, len(x)), x.dtype), history, x, zero, zero)
+        return SecantJacobian(jnp.zeros((m, len(x)), x.dtype), history, x, x == x, zero, zero)
 
     @property
     def is_complete(self) -> Array:
@@ -70,6 +72,7 @@ class SecantJacobian(Record):
         return self.replace(
             history=history,
             steps=jnp.where(problem.lower == problem.upper, 0, steps),
+            is_guessed=~is_known,
             failures=jnp.zeros_like(self.failures),
         )._at_first_free(problem, 0)
 
@@ -91,7 +94,9 @@ class SecantJacobian(Record):
         j, change = self.column, trial.f - point.f
         step = trial.x[j] - point.x[j]
         is_seen = max_norm(differences.significant_change(change, point.f, problem.eps)) > 0
-        is_done = (is_seen & (trial.norm < jnp.inf)) | (self.failures == differences.TRIES - 1)
+        is_done = ((is_seen | ~self.is_guessed[j]) & (trial.norm < jnp.inf)) | (
+            self.failures == differences.TRIES - 1
+        )
         taken = self.replace(
             matrix=self.matrix.at[:, j].set(zero_nonfinite(change / step)),
             steps=self.steps.at[j].set(jnp.where(is_done, step, self.steps[j])),
