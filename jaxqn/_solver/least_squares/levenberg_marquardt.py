@@ -322,6 +322,7 @@ class LevenbergMarquardt(Record):
             minimum_test.singular_probe(problem, model, terms, sizes),
         )
         may_be_minimum = is_regular | minimum_test.has_small_gradient(problem, model, terms)
+        probe = minimum_test.kept_local(model, terms, probe, sizes)
         fit = self.replace(query=problem.perturb(x, probe), is_regular=is_regular)
         fit = fit._enter(Status.STALLED)._enter(Phase.FIRST_PROBE, may_be_minimum)
         fit = fit._enter(_at_minimum(problem), is_regular & (max_norm(way) == 0))

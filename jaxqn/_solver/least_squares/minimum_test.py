@@ -67,8 +67,8 @@ def is_singular_root(problem: FitProblem, size: Array, first_norm: Array) -> Arr
 
 
 def is_stationary(problem: FitProblem, model: LinearModel, terms: Array) -> Array:
-    """Return whether g is no more than noise of √ε in r could hide, or of 10⁻⁴ in float32."""
-    return model.gain <= problem.thresholds.jump * (1 + terms / model.size)
+    """Return whether g is no more than noise of √ε in r could hide, or of 4e-6 in float32."""
+    return model.gain <= min(problem.eps**0.5, 4e-6) * (1 + terms / model.size)
 
 
 def has_small_gradient(problem: FitProblem, model: LinearModel, terms: Array) -> Array:
@@ -113,6 +113,15 @@ def singular_probe(problem: FitProblem, model: LinearModel, terms: Array, sizes:
         problem.eps ** (1 / 3), MARGIN * jnp.sqrt(resolution(problem, model, terms))
     )
     return way * (length / one_if_zero(max_norm(way / sizes)))
+
+
+def kept_local(model: LinearModel, terms: Array, probe: Array, sizes: Array) -> Array:
+    """Shorten a `probe`, so that the second one stays within a quarter of the `sizes` of x.
+
+    For an unknown near zero, the size is the change in it that once changed r by T + ‖r‖.
+    """
+    reach = jnp.where(model.peaks > 0, (terms + model.size) / model.peaks, jnp.inf)
+    return probe / jnp.maximum(1, MARGIN * max_norm(probe / jnp.maximum(sizes, reach)))
 
 
 def gain_of(r: Array, change: Array) -> Array:

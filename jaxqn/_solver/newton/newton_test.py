@@ -112,9 +112,9 @@ def halves_backward_error(before: Array, after: Array, terms: Array) -> Array:
     return 2 * new < old
 
 
-def is_correction_noise(problem: Problem, it: Iterate, u: Array) -> Array:
-    """Return whether |p| ≤ ν + εu."""
-    return _all(jnp.abs(it.direction) <= _noise(problem, it) + problem.plan.eps * u)
+def is_correction_noise(problem: Problem, it: Iterate, u: Array, share: float = 1) -> Array:
+    """Return whether |p| ≤ `share` · ν + εu."""
+    return _all(jnp.abs(it.direction) <= share * _noise(problem, it) + problem.plan.eps * u)
 
 
 def check_step(problem: Problem, it: Iterate, u: Array) -> Array:

@@ -3,8 +3,8 @@
 `newton_test.py` has the inequalities. With each Jacobian, there are three outcomes:
 
 - The correction p is below the tolerance, and the last step has shown F to be linear: a root.
-- p is below the tolerance, but there was no such step, as when x₀ is the root already. The next
-  trial is then a *check*, a step long enough to show it.
+- p is below the tolerance, but there was no such step, as when x₀ is the root already, or J comes
+  from differences. The next trial is then a *check*, a step long enough to show it.
 - p is longer, and is tried. If it is rejected although it could be mere noise, a check follows too.
 """
 
@@ -29,7 +29,7 @@ from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import ROUNDINGS
+from jaxqn._solver.state.thresholds import MARGIN, ROUNDINGS
 
 # On an asymptote, such as that of e⁻ˣ, every step makes progress. This many Jacobians end that.
 _MOST_JACOBIANS = 100
@@ -100,16 +100,24 @@ class StandaloneNewton(DampedNewton):
             (jnp.full_like(self.check, _Check.NEVER), self.sensitivities),
         )
         it = _accept_root(it, check == int(_Check.NEEDLESS))
-        return it, stage.replace(check=check, sensitivities=sensitivities)
+        # Only a full step can show that p is noise.
+        length = jnp.where(check == int(_Check.AFTER_REJECTION), 1, stage.step_length)
+        return it, stage.replace(check=check, sensitivities=sensitivities, step_length=length)
 
     def _judge(self, problem: Problem, it: Iterate, jacobian: Jacobian) -> tuple[Array, Array]:
         """Return the `check` and the `sensitivities` for an iterate whose F may be mere noise."""
         sensitivities = newton_test.sensitivities(it, jacobian, self.terms)
         check = jnp.full_like(self.check, _Check.AFTER_REJECTION)
         if problem.atol is None:
+            if not problem.plan.has_exact_jacobian:
+                # Across a jump, a difference makes p about as long as its own step, which is ν.
+                is_far_shorter = newton_test.is_correction_noise(problem, it, sensitivities, MARGIN**-2)
+                check = jnp.where(is_far_shorter, check, int(_Check.NEVER))
             error = self.previous_f + jacobian.times(it.point.x - self.previous_x)
             is_root = newton_test.has_converged(problem, it, self.terms, self.previous_f, error)
             is_small = newton_test.is_within_tolerance(problem, it, self.terms, sensitivities)
+            # A difference may span a jump, or far more than the scale of its unknown.
+            is_root &= problem.plan.has_exact_jacobian
             if_small = jnp.where(is_root, int(_Check.NEEDLESS), int(_Check.NEXT))
             check = jnp.where(is_small, if_small, check)
         is_near = newton_test.is_correction_noise(problem, it, sensitivities)
