@@ -24,6 +24,8 @@ from jaxqn._solver.state.status import ConvergenceWarning, Status
 from jaxqn._solver.state.trace import Trace
 from jaxqn._solver.strategies import Auto, Iteration, Newton, TrustRegion
 
+__version__ = "0.4.0"
+
 _register_old_names()
 
 __all__ = [

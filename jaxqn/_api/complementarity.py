@@ -1,8 +1,8 @@
 """`complementarity`: a few solves of the equations in `_frontend/normal_map.py`.
 
 The first solve is of the normal map itself, and as a rule the only one. If it fails, the map is
-smoothed, and the smoothing is taken away again in steps. Under `jit` these solves are the passes of one
-loop, so the solver is compiled only once.
+smoothed, and the smoothing is taken away again in steps. Under `jit` these solves are the passes of
+one loop, so the solver is compiled only once.
 """
 
 import dataclasses
@@ -49,8 +49,8 @@ def complementarity(
 ) -> Solution:
     """Find an x within the bounds at which each Fᵢ is zero, or presses xᵢ against a bound.
 
-    That is, Fᵢ may be positive where xᵢ is at its lower bound, and negative where it is at its upper
-    one. `x`, `residual` and `aux` of the result can be differentiated, also by the bounds.
+    That is, Fᵢ may be positive where xᵢ is at its lower bound, and negative where it is at its
+    upper one. `x`, `residual` and `aux` of the result can be differentiated, also by the bounds.
 
     Args:
         f: The function f(x, *args), whose result has the structure of x. It is called only within
@@ -81,7 +81,7 @@ def complementarity(
 
 
 class _Progress(NamedTuple):
-    """The `number` of the next solve, its start `z`, and the best `outcome`, with the total counts."""
+    """The `number` of the next solve, its start `z`, and the best `outcome` with all counts."""
 
     number: Array
     z: Array
@@ -184,7 +184,7 @@ class _Solves:
         return _Progress(jnp.where(is_done, last + 1, following), z, best)
 
     def _is_spent(self, outcome: Outcome, wanted: int) -> Array:
-        """Return whether the user's budgets leave no step, or fewer than the `wanted` evaluations."""
+        """Return whether the user's budgets leave no step, or fewer than `wanted` evaluations."""
         problem, is_spent = self.plain.task.problem, jnp.bool_(False)
         if self._options.max_evals is not None:
             is_spent |= outcome.num_evals > problem.max_evals - wanted

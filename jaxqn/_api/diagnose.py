@@ -90,7 +90,7 @@ def diagnose(
         has_stalled, x = int(x.status) in (Status.STALLED, Status.NEWTON_STUCK), x.x
     bare = System.without_f(x, frozenset(), args)
     if (limits := flat_bounds(bounds, bare.unknowns)) is not None:
-        bare = dataclasses.replace(bare, x0=np.clip(bare.x0, *limits))
+        bare = bare.within(limits)
     residual = Residual(f, has_aux, is_square=False)
     system = residual.system(bare, frozenset(), known=True, needs_trace=True)
     if is_traced(system.function):

@@ -82,8 +82,8 @@ def least_squares(
 ) -> Fit:
     """Minimise ½‖f(x, *args)‖², for any numbers of residuals and unknowns.
 
-    It works under `jit`, `vmap` and `shard_map`. `x`, `residual`, `cost` and `aux` of the result can
-    be differentiated with respect to `args`, to values that f closes over, and to the bounds.
+    It works under `jit`, `vmap` and `shard_map`. `x`, `residual`, `cost` and `aux` of the result
+    can be differentiated with respect to `args`, to values that f closes over, and to the bounds.
 
     Args:
         f: The residuals, as any pytree, real or complex. It may be a `blackbox`.

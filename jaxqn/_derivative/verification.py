@@ -72,7 +72,7 @@ def solve_and_verify(
         residual = jnp.abs(product(z) - b)
         is_verified = jnp.all(residual <= eps**0.5 * jnp.abs(b))
 
-        def check_with_weights(_: tuple[Array, ...]) -> tuple[Array, ...]:
+        def check_with_weights(_: object) -> tuple[Array, Array, Array]:
             vectors = [
                 jnp.abs(z),
                 jnp.ones_like(z),

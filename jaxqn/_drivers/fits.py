@@ -1,4 +1,4 @@
-"""The drivers of `least_squares`: a compiled loop, the same on chunks of a batch, and a Python loop."""
+"""The drivers of `least_squares`: a compiled loop, alone or on chunks, and a loop in Python."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -84,7 +84,7 @@ def _drive(task: FitTask, fit: LevenbergMarquardt) -> LevenbergMarquardt:
         jacobian, count = when(
             is_spoilt,
             lambda pair: (
-                _mended(task, fit, pair[0], pair[1]),
+                _mended(task, fit, pair[0]),
                 jnp.minimum(pair[1] + n, problem.max_evals),
             ),
             (jacobian, count),
@@ -103,8 +103,8 @@ def _drive(task: FitTask, fit: LevenbergMarquardt) -> LevenbergMarquardt:
         return while_any(lambda fit: fit.running, advance, fit)
 
 
-def _mended(task: FitTask, fit: LevenbergMarquardt, jacobian: Array, count: Array) -> Array:
-    """Put differences in place of derivatives that are not finite, as that of √(a t) is at t = 0."""
+def _mended(task: FitTask, fit: LevenbergMarquardt, jacobian: Array) -> Array:
+    """Put differences in place of derivatives that are not finite, as for √(a t) at t = 0."""
     x, function, problem = fit.point.x, cast(TracedFunction, task.function), task.problem
     moved = problem.perturb(x, first_steps(x, fit.x0, 0 * x, problem.eps))
 

@@ -1,6 +1,5 @@
 """From the arguments of `least_squares` to a task for its drivers."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -16,7 +15,6 @@ from jaxqn._frontend.options import Options, require_choice
 from jaxqn._frontend.planning import DENSE_LIMIT, budgets, trace_rows
 from jaxqn._frontend.system import Residual, System
 from jaxqn._jax.checks import require
-from jaxqn._jax.layout import namespace
 from jaxqn._jax.sharding import Axes, replicated, trace_with_all_axes
 from jaxqn._jax.tracing.autodiff import supported_modes
 from jaxqn._jax.tracing.traced_function import inside_jit, is_traced
@@ -46,7 +44,7 @@ def prepare_fit(
         _require_fits(1, bare.x0.size)
         bounds = flat_bounds(replicated(options.bounds), bare.unknowns)
         if bounds is not None and not is_traced(bounds):
-            bare = dataclasses.replace(bare, x0=namespace((bare.x0, bounds)).clip(bare.x0, *bounds))
+            bare = bare.within(bounds)
         system = residual.system(
             bare, axes, known=known, needs_trace=options.jacobian_kind == "autodiff"
         )
@@ -81,10 +79,10 @@ def _problem(system: System, options: Options, bounds: Any, loss: Loss) -> FitPr
     max_steps, max_evals, _ = budgets(options, n)
     if options.max_steps is None and options.max_evals is None:
         max_evals = _BUDGET_FACTOR * max_evals
-    lower, upper = bounds or (np.full(n, -np.inf, dtype), np.full(n, np.inf, dtype))
+    bounds = bounds or (np.full(n, -np.inf, dtype), np.full(n, np.inf, dtype))
     return FitProblem(
-        lower=lower,
-        upper=upper,
+        lower=bounds[0],
+        upper=bounds[1],
         loss=loss,
         atol=None if options.atol is None else scalar_setting(options.atol, dtype),
         rtol=scalar_setting(options.rtol, dtype),

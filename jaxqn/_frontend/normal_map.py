@@ -4,9 +4,9 @@ Let Π project onto the bounds, and let S be a positive diagonal matrix. The equ
 
     G(z) = F(Π z) + S⁻¹(z − Π z) = 0.
 
-At a root, x = Π z solves the problem: Fᵢ is zero where zᵢ is within the bounds, and has the right sign
-where it is beyond one. F is called only within the bounds, and an entry at a bound equals it exactly.
-S makes the two terms alike in size, whatever the units.
+At a root, x = Π z solves the problem: Fᵢ is zero where zᵢ is within the bounds, and has the right
+sign where it is beyond one. F is called only within the bounds, and an entry at a bound equals it
+exactly. S makes the two terms alike in size, whatever the units.
 
 G has kinks, at which a descent can stall. With a width μ > 0, Π is smoothed by putting
 

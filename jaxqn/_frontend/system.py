@@ -19,7 +19,7 @@ from jaxqn._frontend.blackbox import Blackbox, ResultFormat, on_host, with_stand
 from jaxqn._frontend.matching import require_like_x
 from jaxqn._jax.chunks import has_symbolic_shape
 from jaxqn._jax.debug_modes import callers_debug_modes
-from jaxqn._jax.layout import Layout, as_arrays
+from jaxqn._jax.layout import Layout, as_arrays, namespace
 from jaxqn._jax.sharding import Axes, explicit_shardings, mark_varying, replicated, with_shardings
 from jaxqn._jax.tracing.callback import Callback
 from jaxqn._jax.tracing.program import warn_if_recompiling
@@ -74,6 +74,10 @@ class System:
         shardings = tuple(explicit_shardings(x0)) if gathers(layout.size) else None
         flat = layout.flatten(x0 if shardings is None else replicated(x0))
         return System(mark_varying(flat, axes), layout, layout, args, shardings=shardings)
+
+    def within(self, bounds: tuple[Array, Array]) -> "System":
+        """Return the system with its start moved within the `bounds`."""
+        return dataclasses.replace(self, x0=namespace((self.x0, bounds)).clip(self.x0, *bounds))
 
     def sharded_like_x0(self, x: Any) -> Any:
         return x if self.shardings is None else with_shardings(x, self.shardings)
@@ -240,7 +244,7 @@ class Residual:
         return dataclasses.replace(
             system,
             evaluate=lambda x: self.call_flat(bare, jnp.asarray(x), *args)[:2],
-            aux=jax.tree.map(np.zeros_like, jax.eval_shape(function.zero_output)[1]),
+            aux=Layout.of(jax.eval_shape(function.zero_output)[1]).zeros(),
         )
 
     def call_flat(self, bare: System, x: Array, *args: Any) -> tuple[Array, Any, System]:

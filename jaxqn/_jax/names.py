@@ -52,7 +52,7 @@ def _path_name(path: Sequence[Any]) -> str:
         if isinstance(key, GetAttrKey):
             return f".{key.name}"
         is_word = isinstance(key, DictKey) and isinstance(key.key, str)
-        return f".{key.key}" if is_word else f"[{jax.tree_util.keystr([key], simple=True)}]"
+        return f".{key.key}" if is_word else f"[{jax.tree_util.keystr((key,), simple=True)}]"
 
     return "".join(map(part, path)).removeprefix(".")
 

@@ -18,7 +18,6 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxqn._jax.loops import fori_loop
-from jaxqn._jax.pytree import select
 from jaxqn._jax.sharding import lapack_safe
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._linalg.vectors import one_if_zero, reduce_axis, row_indices
@@ -113,7 +112,8 @@ def _gauss_jordan(matrix: Array, usable_pivot: Callable[[Array], Array]) -> Arra
         largest, *sizes = jnp.split(jnp.where(pivot_rows < 0, jnp.abs(row), -1), n)
         j = jnp.zeros_like(largest)
         for i, size in enumerate(sizes, start=1):
-            largest, j = select(size > largest, (size, i), (largest, j))
+            is_larger = size > largest
+            largest, j = jnp.where(is_larger, size, largest), jnp.where(is_larger, i, j)
         is_pivot = index == compute_once(j)
         column = pick(is_pivot[None], table, axis=1)
         reciprocal = 1 / usable_pivot(at(column, k))

@@ -62,7 +62,8 @@ def _yield_after_steps(solve: Callable[[Array, Array], Array], step: Array) -> A
 
 def time_stepper() -> None:
     """Time the gradient of a `scan` of implicit steps. A difference quotient checks it."""
-    f, newton = workloads.robertson_step, optx.Newton(contenders.ATOL, contenders.ATOL)
+    f = workloads.robertson_step
+    newton: Any = optx.Newton(contenders.ATOL, contenders.ATOL)
 
     def by_optimistix(y: Array, step: Array) -> Array:
         return optx.root_find(lambda y, args: f(y, *args), newton, y, (y, step), throw=False).value
@@ -88,15 +89,13 @@ def small_fits(size: int = 8192) -> None:
     """Time fits of a peak to 50 points. One counts as solved if it fits as well as the truth."""
     t, start, random = jnp.linspace(-5, 5, 50), jnp.array([1.0, 0, 1, 0]), np.random.default_rng(0)
 
-    def peak(x: Array, y: Any) -> Array:
+    def peak(x: Any, y: Any) -> Array:
         return x[0] * jnp.exp(-0.5 * ((t - x[1]) / x[2]) ** 2) + x[3] - y
 
     truth = random.uniform([0.8, -0.7, 0.7, -0.2], [2, 0.7, 1.4, 0.2], (size, 4))
     data = jax.vmap(peak)(truth, 0.05 * random.normal(size=(size, t.size)))
-    cost, peer = (
-        jax.vmap(lambda x, y: jnp.sum(peak(x, y) ** 2)),
-        optx.LevenbergMarquardt(1e-8, 1e-8),
-    )
+    cost = jax.vmap(lambda x, y: jnp.sum(peak(x, y) ** 2))
+    peer: Any = optx.LevenbergMarquardt(1e-8, 1e-8)
     solvers = {
         "optimistix LevenbergMarquardt": lambda y: (
             optx.least_squares(peak, peer, start, y, throw=False).value

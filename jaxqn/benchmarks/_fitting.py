@@ -23,7 +23,7 @@ class Run(NamedTuple):
 
 def _counted(fit: Callable[..., Any], problem: problems.Problem) -> Run:
     """Run `fit(f, x0)`, and count its calls of f."""
-    calls = []
+    calls: list[None] = []
 
     def f(x: np.ndarray) -> np.ndarray:
         calls.append(None)

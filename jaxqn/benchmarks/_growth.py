@@ -1,4 +1,4 @@
-"""How the time and the memory of a fit, an obstacle problem and a diagnosis grow with their size."""
+"""How time and memory of a fit, an obstacle problem and a diagnosis grow with their size."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,6 +1,7 @@
 """The runs of MINPACK's test driver for least squares."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from jaxqn.problems._catalogue import Problem, get
 
 # For each problem: its function, m if that takes it, the start, and how many of the start factors
 # 1, 10 and 100 are run.
-_RUNS = (
+_RUNS: tuple[tuple[Any, int | None, Any, int], ...] = (
     *((_fits.linear_full_rank, m, np.ones(5), 1) for m in (10, 50)),
     *((_fits.linear_rank_one, m, np.ones(5), 1) for m in (10, 50)),
     *((_fits.linear_rank_one_with_zeros, m, np.ones(5), 1) for m in (10, 50)),

@@ -53,6 +53,8 @@ FUNCTIONS = {
     "find_roots": lambda f, x0, a: jaxqn.find_roots(
         f, (x0 - 5, x0 + 5), a, max_roots=1, starts=4
     ).x[0],
+    "least_squares": lambda f, x0, a: jaxqn.least_squares(f, x0, a).x,
+    "complementarity": lambda f, x0, a: jaxqn.complementarity(f, x0, a, strategy=jaxqn.Newton()).x,
     "step": lambda f, x0, a: until_done(lambda s: jaxqn.step(f, s, a), jaxqn.init(f, x0, a)),
     "tell": lambda f, x0, a: until_done(
         lambda s: jaxqn.tell(s, f(jaxqn.ask(s), a)), jaxqn.begin(x0)

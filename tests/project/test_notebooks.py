@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[2]
 # These two spend their time running, and not compiling.
 MARKS = dict.fromkeys(("3", "4"), pytest.mark.optimised)
 NOTEBOOKS = [
-    pytest.param(path, id=path.stem, marks=MARKS.get(path.stem[0], ()))
+    pytest.param(path, id=path.stem, marks=MARKS.get(path.stem.split("-")[0], ()))
     for path in sorted(ROOT.glob("notebooks/*.ipynb"))
 ]
 

@@ -12,11 +12,19 @@ ALL = {
     for group in FAMILIES.values()
     for family, share in group.items()
 }
+# Each takes long to compile, and they run the same code. The benchmark has them all.
+LEFT_OUT = "josephy", "cournot", "walras", "triangular", "kojima_shindo"
+# In float32, differences are too inexact to tell every slow asymptote from a minimum.
+CASES = [
+    (name, dtype)
+    for name in ALL
+    for dtype in DTYPES
+    if name not in LEFT_OUT and (name, dtype) != ("flat_costs_by_differences", np.float32)
+]
 
 
 @slow_except("fading-float32", "steep-float32")
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name, dtype", CASES)
 def test_answers_are_found_and_no_others_are_claimed(name, dtype):
     family, share = ALL[name]
     counts = quiet(family, np.random.default_rng(7), round(1e5 * share), dtype).counts()

@@ -1,7 +1,7 @@
 """The covariance of the fitted unknowns, s²(JᵀJ)⁻¹ with s² = ‖r‖² / (m − rank J).
 
-With J D⁻¹ = U Σ Vᵀ, that is W Wᵀ for W = s D⁻¹V Σ⁻¹. An unknown is determined if its unit vector lies
-in the row space of J, so that its row of V has the norm 1.
+With J D⁻¹ = U Σ Vᵀ, that is W Wᵀ for W = s D⁻¹V Σ⁻¹. An unknown is determined if its unit vector
+lies in the row space of J, so that its row of V has the norm 1.
 """
 
 import jax.numpy as jnp

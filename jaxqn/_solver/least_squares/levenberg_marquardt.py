@@ -1,15 +1,16 @@
 """The Levenberg-Marquardt method, in Moré's form with a trust region.
 
-Each trial is the step of `gauss_newton.py` within the radius, projected onto the bounds. The ratio of
-the gain that it delivers to the one that the model promised decides on it, and on the next radius.
+Each trial is the step of `gauss_newton.py` within the radius, projected onto the bounds. The ratio
+of the gain that it delivers to the one that the model promised decides on it, and on the next
+radius.
 
 Like the root finder, this solver never calls F. A driver answers the request in its `phase`:
 
     a value of F at the query:   fit.take_value(...).plan(...)
     the Jacobian at the iterate: fit.take_jacobian(...).plan(...)
 
-With differences it asks only for values. It then keeps the matrix of `secant_jacobian.py` for as long
-as that delivers, and takes a new one before it gives any verdict but that of a root.
+With differences it asks only for values. It then keeps the matrix of `secant_jacobian.py` for as
+long as that delivers, and takes a new one before it gives any verdict but that of a root.
 
 References:
     Moré, The Levenberg-Marquardt algorithm: implementation and theory, in Watson (ed.), Numerical
@@ -37,10 +38,11 @@ from jaxqn._solver.state.trace import Trace, empty_trace, with_row
 
 # A step is poor below the first of these ratios, and good above the second.
 _POOR, _GOOD = 0.25, 0.75
-# The first radius, as a multiple of ‖D x₀‖.
-_FIRST_RADIUS = 1.0
-# An updated B can show a root only after a step that has cut ‖r‖ to this share, as near one it does.
+# An updated B can show a root only after a step that has cut ‖r‖ to this share, as near one it
+# does.
 _FAST = 0.1
+# An updated B is renewed once it promises less than this share of ‖r‖². The rest of r is then
+# nearly orthogonal to J, and small errors in B would mislead.
 _STALE_GAIN = 0.01
 
 
@@ -279,7 +281,7 @@ class LevenbergMarquardt(Record):
         """Ask for a trial, unless the steps have converged or the radius has collapsed."""
         model, x = self.model, self.point.x
         least = minimum_test.resolution(problem, model, self.terms)
-        first = _FIRST_RADIUS * norm(model.scales * x)
+        first = norm(model.scales * x)
         # So near to the origin, the size of x says nothing about the scale of the problem.
         first = jnp.where(first > problem.eps**0.25 * model.size, first, model.size)
         radius = jnp.where(self.radius < jnp.inf, self.radius, first)

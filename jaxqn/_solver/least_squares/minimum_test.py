@@ -9,8 +9,8 @@ a smaller gain cannot be seen. A point is a minimum in three cases:
 - The gradient is negligible, and two probes along p find the cost rising.
 
 The last case is a minimum at which J is singular, or at which some unknown is zero. On a plateau or
-an asymptote, p is not negligible either, and there the probes find no rise. No inequality depends on
-the units of x, or on a common unit of r. The constants are our choice.
+an asymptote, p is not negligible either, and there the probes find no rise. No inequality depends
+on the units of x, or on a common unit of r. The constants are our choice.
 """
 
 import jax.numpy as jnp
@@ -47,9 +47,10 @@ def step_tolerance(problem: FitProblem) -> float:
 
 
 def is_root(problem: FitProblem, point: Point, jacobian: Array, extent: Array) -> Array:
-    """Return whether |r| ≤ |J| (8ε|x| + ε^1.5 `extent`) in every entry, with τ for 8ε in differences.
+    """Return whether |r| ≤ |J| (8ε|x| + ε^1.5 `extent`) in every entry.
 
-    The `extent` is the largest |x| so far. Without it, a root at zero would never be reached.
+    With differences, τ takes the place of 8ε. The `extent` is the largest |x| so far. Without it, a
+    root at zero would never be reached.
     """
     share = problem.thresholds.tolerance if problem.uses_differences else ROUNDINGS * problem.eps
     change = share * jnp.abs(point.x) + problem.eps**1.5 * extent
@@ -139,8 +140,8 @@ def curves_upwards(r: Array, near: Array, far: Array) -> Array:
     """Return whether the cost is a parabola, because the second derivative of r is along r itself.
 
     That is what makes a minimum where J is singular. The cost also rises where a straight probe
-    leaves a curved valley, along which x may run to infinity. But then the other unknowns could undo
-    the change in r, and so it is orthogonal to r.
+    leaves a curved valley, along which x may run to infinity. But then the other unknowns could
+    undo the change in r, and so it is orthogonal to r.
     """
     curvature = far - PROBE_RATIO * near
     is_parabola = gain_of(r, far) > 2 * PROBE_RATIO**2 * gain_of(r, near)

@@ -4,9 +4,9 @@ The paper's update applies to a rectangular B as it stands:
 
     B ← B + (y − B s) cᵀ / (cᵀs).
 
-The method chooses c from the scaled steps D s. The step of a difference is hⱼ = √(ε uⱼ wⱼ), where uⱼ
-is the size of xⱼ, and wⱼ the change in it that would change r by the size of its terms. That balances
-the error from curvature, hⱼ / uⱼ, against that from rounding, ε wⱼ / hⱼ.
+The method chooses c from the scaled steps D s. The step of a difference is hⱼ = √(ε uⱼ wⱼ), where
+uⱼ is the size of xⱼ, and wⱼ the change in it that would change r by the size of its terms. That
+balances the error from curvature, hⱼ / uⱼ, against that from rounding, ε wⱼ / hⱼ.
 
 References:
     Burdakov and Kamandi, equation (3).
@@ -107,7 +107,7 @@ class SecantJacobian(Record):
     def updated(
         self, problem: FitProblem, scales: Array, point: Point, trial: Point, accepted: Array
     ) -> "SecantJacobian":
-        """Return B after the step to `trial`. A step that is not `accepted` gets Broyden's update."""
+        """Return B after the step to `trial`. If not `accepted` it is Broyden's update."""
         s, history = trial.x - point.x, self.history
         length = one_if_zero(norm(scales * s))
         unit = scales * s / length

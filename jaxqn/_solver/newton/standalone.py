@@ -111,7 +111,9 @@ class StandaloneNewton(DampedNewton):
         if problem.atol is None:
             if not problem.plan.has_exact_jacobian:
                 # Across a jump, a difference makes p about as long as its own step, which is ν.
-                is_far_shorter = newton_test.is_correction_noise(problem, it, sensitivities, MARGIN**-2)
+                is_far_shorter = newton_test.is_correction_noise(
+                    problem, it, sensitivities, MARGIN**-2
+                )
                 check = jnp.where(is_far_shorter, check, int(_Check.NEVER))
             error = self.previous_f + jacobian.times(it.point.x - self.previous_x)
             is_root = newton_test.has_converged(problem, it, self.terms, self.previous_f, error)

@@ -10,8 +10,9 @@ edge of the flat stretch: by a sample one reach away or, failing that, by bisect
 change of sign turns up on the way, the usual search goes on with that. If not, there are two cases:
 
 - The zero was an end of the user's bracket. It is a root if F falls to the edge continuously, as
-  max(1 − x, 0) and cosh x − 1 do: |F| must triple over one more reach or, after bisection, over 16
-  tolerances.
+  max(1 − x, 0) and cosh x − 1 do: |F| must triple over one more reach or, after bisection, grow
+  12-fold over 256 tolerances. Rounding alone can triple a value that is only a few units above
+  zero.
 - The zero lay inside a true bracket, whose far end is kept as c. The other edge is then found in
   the same way. F has opposite signs at the two, and the result is the middle between them.
 
@@ -26,8 +27,8 @@ from jaxqn._solver.scalar.bracket_search import Bounds, BracketSearch, Sample, h
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.thresholds import MARGIN
 
-# A parabola grows fourfold over a second reach, and a square root over 16 times the distance.
-_GROWTH = 3
+# A parabola grows fourfold over a second reach, and a square root 16-fold over 256 tolerances.
+_GROWTH, _GROWTH_FROM_EDGE = 3, 12
 
 
 def begin(search: BracketSearch, zero: Sample, end: Sample, far_end: Sample) -> BracketSearch:
@@ -61,7 +62,9 @@ def _narrow(old: BracketSearch, new: Sample) -> BracketSearch:
     """Replace one end of the bracket. At the first of two edges, turn to the second."""
     a, b = old.a, old.b
     is_zero, crosses = new.f == 0, have_opposite_signs(new.f, a.f)
-    is_root = (old.count <= _has_far_end(old).astype(jnp.int32)) & ~_is_underflowing(new.f)
+    # At the origin, the size behind the reach is only a guess.
+    trusts_reach = _has_far_end(old) & (b.x != 0)
+    is_root = (old.count <= trusts_reach.astype(jnp.int32)) & ~_is_underflowing(new.f)
     search = old.replace(
         a=select(is_zero, a, new),
         b=select(is_zero & (old.count > 0), new, select(crosses, a, b)),
@@ -83,7 +86,8 @@ def _conclude(old: BracketSearch, new: Sample) -> BracketSearch:
     """
     # A tail that is about to underflow can be steep enough to triple too.
     is_near_underflow = _is_underflowing(old.thresholds.eps * MARGIN * old.a.f)
-    is_continuous = (jnp.abs(new.f) > _GROWTH * jnp.abs(old.a.f)) & ~is_near_underflow
+    growth = jnp.where(old.is_tiny, _GROWTH_FROM_EDGE, jnp.full_like(new.f, _GROWTH))
+    is_continuous = (jnp.abs(new.f) > growth * jnp.abs(old.a.f)) & ~is_near_underflow
     status = jnp.where(is_continuous, int(Status.SUCCESS), int(Status.PLATEAU))
     status = jnp.where(_has_far_end(old), int(Status.SUCCESS), status).astype(old.status.dtype)
     ended = old.replace(b=select(_has_far_end(old) & (new.f == 0), new, old.b), status=status)
@@ -97,8 +101,10 @@ def next_point(search: BracketSearch, middle: Array, bounds: Bounds) -> Array:
     a, b, c, limits = search.a, search.b, search.c, search.thresholds
     width, way = jnp.abs(a.x - b.x), jnp.sign(a.x - b.x)
     beside = jnp.where(search.count == 0, limits.tolerance / 2, 4 * limits.eps**0.5) * _size(b, a)
-    follows_reach = (search.count == 2) & (a.x == search.query)
-    further = jnp.where(follows_reach, width, MARGIN * limits.tolerance * jnp.abs(a.x))
+    # If bisection has only stumbled on a zero at the origin, its reach may span a whole tail.
+    has_reach = (b.x != 0) | (b.x == bounds[0]) | (b.x == bounds[1])
+    follows_reach = (search.count == 2) & (a.x == search.query) & has_reach
+    further = jnp.where(follows_reach, width, MARGIN**2 * limits.tolerance * jnp.abs(a.x))
     beyond = jnp.clip(a.x + way * further, *bounds)
     between = jnp.where(have_opposite_signs(a.x, c.x), 0, c.x + (b.x - c.x) / 2)
     last = jnp.where(_has_far_end(search), between, beyond)

@@ -28,14 +28,14 @@ MOST_EVALS = _STEPS + 2
 
 
 class _NewtonRun(NamedTuple):
-    """The iterate `x`, the `count` of its evaluations, and the bound on its next step.
+    """The iterate `x`, its number of `evals`, and the bound on its next step.
 
     That bound, `longest`, is zero in an entry that has stopped.
     """
 
     x: Array
     longest: Array
-    count: Array
+    evals: Array
 
 
 def first_pass(
@@ -51,12 +51,12 @@ def first_pass(
         step = -f / slope
         is_inside = (bounds[0] <= run.x + step) & (run.x + step <= bounds[1])
         step = compute_once(jnp.where(is_inside & (jnp.abs(step) < run.longest), step, 0))
-        x, count = run.x + step, jnp.where(run.longest > 0, run.count + 1, run.count)
+        x, count = run.x + step, jnp.where(run.longest > 0, run.evals + 1, run.evals)
         is_long = jnp.abs(step) > limits.tolerance**0.5 / MARGIN * jnp.abs(x)
         return _NewtonRun(x, jnp.where(is_long & (count < _STEPS), jnp.abs(step) / 2, 0), count)
 
     unbounded = jnp.where(wanted, jnp.full_like(x0, jnp.inf), 0)
-    start = _NewtonRun(x0, unbounded, count=jnp.zeros_like(x0, jnp.int32))
+    start = _NewtonRun(x0, unbounded, evals=jnp.zeros_like(x0, jnp.int32))
     x, _, count = while_loop(lambda run: lane_max(run.longest > 0), advance, start)
 
     f, slope = compute_once(value_and_slope(x))

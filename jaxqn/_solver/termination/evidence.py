@@ -221,13 +221,22 @@ def has_kink(f: Array, pair: ProbePair, limits: Thresholds) -> Array:
     return matters & has_opposite_signs & (bend > _BEND_PER_RESIDUAL * jnp.abs(f) + share * change)
 
 
+def is_too_quiet(f: Array, pair: ProbePair) -> Array:
+    """Return whether 0 < |F(x + d) − 2F(x) + F(x − d)| < |F(x)| / 1024, far too little for noise.
+
+    What passed for noise was then a kink further off. A zero says nothing, as rounding can give it.
+    """
+    bend = jnp.abs(pair.first - 2 * f + pair.second)
+    return (bend > 0) & (MARGIN * NOISE_FACTOR * bend < jnp.abs(f))
+
+
 def most_show_a_kink(f: Array, pair: ProbePair, voters: Array, limits: Thresholds) -> Array:
-    """Return whether at least half of the `voters`, the equations that plead noise, have a kink.
+    """Return whether at least half of the `voters`, the equations that plead noise, show a kink.
 
     One equation can mislead either way. It looks bent if its slopes along d happen to cancel, and
     straight if its two slopes happen to agree. So the equations are judged together.
     """
-    kinks = voters & has_kink(f, pair, limits)
+    kinks = voters & (has_kink(f, pair, limits) | is_too_quiet(f, pair))
     num_kinks, num_voters = sums(kinks.astype(f.dtype), voters.astype(f.dtype))
     return (num_kinks > 0) & (2 * num_kinks >= num_voters)
 

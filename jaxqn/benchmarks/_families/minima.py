@@ -1,4 +1,4 @@
-"""Families for `least_squares`, with three unknowns in random units, and residuals in any one unit."""
+"""Families for `least_squares`, with three unknowns. They and the residuals have random units."""
 
 import functools
 from collections.abc import Callable
@@ -81,7 +81,7 @@ def _linear(x: Array, matrix: Array, y: Array) -> Array:
 
 
 def active_bounds(random: np.random.Generator, count: int, dtype: Any) -> Verdicts:
-    """Linear fits with x ≥ 0, in which each unknown is free, held, or at zero without being held."""
+    """Linear fits with x ≥ 0, in which each unknown is free, held, or at zero but not held."""
     matrix, kinds = random.normal(size=(count, 12, 3)) + 1, random.integers(3, size=(count, 3))
     truth, gradient = random.uniform(0.1, 2, (2, count, 3)) * [kinds == 0, kinds == 1]
     inverse, noise = np.linalg.pinv(matrix), random.normal(size=(count, 12, 1))
@@ -129,3 +129,6 @@ def flat_costs(
 
 def flat_costs_by_differences(random: np.random.Generator, count: int, dtype: Any) -> Verdicts:
     return flat_costs(random, count, dtype, "finite-difference")
+
+
+FAMILIES = decays, decays_by_differences, active_bounds, flat_costs, flat_costs_by_differences

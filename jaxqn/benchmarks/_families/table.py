@@ -8,7 +8,14 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxqn
-from jaxqn.benchmarks._families import all_roots, fixed_points, scalar, steady_states
+from jaxqn.benchmarks._families import (
+    all_roots,
+    equilibria,
+    fixed_points,
+    minima,
+    scalar,
+    steady_states,
+)
 from jaxqn.benchmarks._families.common import Verdicts
 from jaxqn.benchmarks._table import show
 
@@ -25,6 +32,8 @@ FAMILIES: dict[str, dict[Family, float]] = {
         steady_states.repelling_states: 0.002,
     },
     "find_roots": {all_roots.products: 0.001},
+    "least_squares": dict.fromkeys(minima.FAMILIES, 0.002),
+    "complementarity": dict.fromkeys([*equilibria.CLASSICS, equilibria.degenerate], 0.0005),
 }
 # The fewest problems of a family, so that each of its kinds occurs.
 _FEWEST = 20
