@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqn._diagnosis import checks
+from jaxqn._diagnosis import cross_checks
 from jaxqn._diagnosis.dependence import Dependence, Uncertain, analyse_dependence
 from jaxqn._diagnosis.host_model import HostModel
 from jaxqn._diagnosis.linearisation import (
@@ -62,7 +62,7 @@ class Facts:
     nonfinite: np.ndarray
     nonfinite_derivatives: tuple[np.ndarray, np.ndarray]
     outside_pattern: np.ndarray
-    wrong_entries: checks.WrongEntries
+    wrong_entries: cross_checks.WrongEntries
     redundant: list[np.ndarray]
     conflicts: list[np.ndarray]
     free: list[np.ndarray]
@@ -91,7 +91,7 @@ def examine(model: HostModel, has_stalled: bool) -> Facts:
     is_bad = ~np.isfinite(jacobian.values) & np.isfinite(f)[rows]
     # Beside an infinite derivative, a NaN is only 0 · ∞.
     is_bad &= np.isinf(jacobian.values) | (model.row_sums(np.isinf(jacobian.values)) == 0)[rows]
-    misses = checks.rows_outside_pattern(model, jacobian, units, noise)
+    misses = cross_checks.rows_outside_pattern(model, jacobian, units, noise)
     # Nothing is known of the derivatives of these equations, so the analysis leaves them out.
     is_unknown = ~np.isfinite(f) | (model.row_sums(is_bad) > 0) | misses
     is_unknown |= rough.is_jump & (not model.modes)
@@ -114,7 +114,7 @@ def examine(model: HostModel, has_stalled: bool) -> Facts:
     is_met = _can_be_met(model, found, groups, is_unknown, terms, rough)
     is_present = ~(np.abs(jacobian.values) <= jacobian.errors)
     is_idle = np.bincount(columns[is_kept | (is_present & is_unknown[rows])], minlength=len(x)) == 0
-    unused = checks.unused_unknowns(model, np.flatnonzero(is_idle))
+    unused = cross_checks.unused_unknowns(model, np.flatnonzero(is_idle))
     flat = np.setdiff1d(np.flatnonzero(is_idle), unused)
     free = [group for group in found.unknowns if not is_idle[group[0]]]
     if is_unknown.any():
@@ -128,7 +128,7 @@ def examine(model: HostModel, has_stalled: bool) -> Facts:
         nonfinite=np.flatnonzero(~np.isfinite(f)),
         nonfinite_derivatives=(rows[is_bad], columns[is_bad]),
         outside_pattern=np.flatnonzero(misses),
-        wrong_entries=checks.wrong_entries(model, jacobian, found.scaling, is_unknown),
+        wrong_entries=cross_checks.wrong_entries(model, jacobian, found.scaling, is_unknown),
         redundant=[group for group, met in zip(groups, is_met, strict=True) if met],
         conflicts=[group for group, met in zip(groups, is_met, strict=True) if not met],
         free=free,
