@@ -86,6 +86,16 @@ class _Scaled:
     spectrum: Spectrum
     left: SingularVectors
     right: SingularVectors
+    level: float
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether A seems singular only because t, the `level`, is lost in our own rounding.
+
+        A poor scaling can do that. Above that floor, the test does not depend on the scaling.
+        """
+        is_singular = len(self.left.values) and len(self.right.values)
+        return bool(is_singular and self.level < 1.1 * _ARITHMETIC * len(self.right.values))
 
 
 def analyse_dependence(given: Uncertain, x: np.ndarray, f: np.ndarray) -> Dependence:
@@ -99,7 +109,7 @@ def analyse_dependence(given: Uncertain, x: np.ndarray, f: np.ndarray) -> Depend
         return Dependence(scaling, equations, unknowns, np.zeros((m, 0)), lambda _: 0 * x, 1, 1)
     given = given.map(lambda matrix: matrix[rows][:, columns])
     found = _null_spaces(given, least_squares_scaling(given.jacobian).columns, f[rows])
-    if len(found.left.values) and len(found.right.values) and given.floor == _ARITHMETIC:
+    if found.is_doubtful and given.floor == _ARITHMETIC:
         # A matrix that is regular in some units is regular. The sizes of x are a second guess.
         other = _null_spaces(given, np.log(np.where(x == 0, 1, np.abs(x)))[columns], f[rows])
         found = other if len(other.right.values) < len(found.right.values) else found
@@ -130,7 +140,7 @@ def _null_spaces(given: Uncertain, column_logs: np.ndarray, f: np.ndarray) -> _S
         level = np.sqrt(np.sum(w * w, axis=1) @ (errors.power(2) @ np.sum(v * v, axis=1)))
         level += np.linalg.norm(w.T @ (drift @ v)) + floor
         left, right = left.below(level), right.below(level)
-    return _Scaled(scaling, real_share * errors, spectrum, left, right)
+    return _Scaled(scaling, real_share * errors, spectrum, left, right, level)
 
 
 def _scaled_residual(f: np.ndarray, row_logs: np.ndarray) -> np.ndarray:

@@ -55,7 +55,10 @@ def least_squares_scaling(matrix: Any) -> Scaling:
     jacobi = scipy.sparse.diags_array(1 / diagonal)
     solution, has_failed = cg(normal, right, rtol=1e-12, maxiter=_FEW_STEPS, M=jacobi)
     if has_failed:
-        solution = splu(normal.tocsc(), diag_pivot_thresh=0).solve(right)
+        # Minimum degree gives far less fill on a mesh, but takes quadratic time with a dense row.
+        order = "MMD_AT_PLUS_A" if diagonal.max() ** 2 < m + n else "COLAMD"
+        options = {"SymmetricMode": True}
+        solution = splu(normal.tocsc(), order, diag_pivot_thresh=0, options=options).solve(right)
     return Scaling(solution[:m], solution[m:])
 
 
