@@ -123,9 +123,9 @@ def _fit_one(task: FitTask) -> FitOutcome:
 def _fit_batch(task: FitTask, mapped: tuple[bool, ...]) -> FitOutcome:
     """Fit a batch in chunks. The leaves that are `mapped` have the fits on their first axis."""
     rows, assemble = take_leaves(task, mapped)
-    function, size, n = cast(TracedFunction, task.function), len(rows[0]), task.x0.shape[-1]
-    if chunks.must_stay_whole(task) or not size:
+    if chunks.must_stay_whole(task) or not len(rows[0]):
         return chunks.plain_vmap(_fit_one)(task, mapped)
+    function, size, n = cast(TracedFunction, task.function), len(rows[0]), task.x0.shape[-1]
     if any(f and f.program.callbacks for f in (function, task.problem.jacobian)):
         # Callbacks run one by one anyway, and a fit that has ended must not call again.
         return jax.lax.map(lambda row: _fit_one(assemble(row)), rows)

@@ -52,7 +52,10 @@ def record_conditioning(
         # Finite differences lose half the digits, so a singular J looks only ill-conditioned.
         doubtful = eps ** (2 / 3)
         is_far_out = _has_grown_in_vain(it, it.point, grown, eps ** (1 / 3))
-    singular = ~(relative <= _SINGULAR) | (is_far_out & (relative > doubtful))
+    # If ‖F‖ has even risen far, an ill-conditioned J is not trusted at all.
+    has_risen = it.point.norm > RESIDUAL_REDUCTION * it.high_point.norm
+    is_doubtful = relative > jnp.where(has_risen, eps ** (2 / 3), doubtful)
+    singular = ~(relative <= _SINGULAR) | (is_far_out & is_doubtful)
     # Near overflow, the uncertainty itself cannot be computed.
     singular |= ~(max_norm(terms) < eps * jnp.finfo(terms.dtype).max)
 
