@@ -125,9 +125,7 @@ def least_squares(
 def _run(system: System, task: FitTask, options: Options) -> FitOutcome:
     """Run the fit: in Python for a black box outside `jit`, and otherwise compiled."""
     if system.evaluate is None or (task.function and (inside_jit() or is_traced(task))):
-        functions = task.function, task.problem.jacobian
-        callbacks = [c for f in functions if f is not None for c in f.program.callbacks]
-        return with_original_errors(callbacks, lambda: fits.fit(without_tangents(task)))
+        return with_original_errors(task.callbacks, lambda: fits.fit(without_tangents(task)))
 
     def jacobian(x: Any) -> Array:
         return jacobian_at(options.jacobian, system, None, x, *system.args)

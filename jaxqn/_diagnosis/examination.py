@@ -95,7 +95,7 @@ def examine(model: HostModel, has_stalled: bool) -> Facts:
     # Nothing is known of the derivatives of these equations, so the analysis leaves them out.
     is_unknown = ~np.isfinite(f) | (model.row_sums(is_bad) > 0) | misses
     is_unknown |= rough.is_jump & (not model.modes)
-    drift = _drift(model, jacobian, shares.max(), noise)
+    drift = _drift(model, jacobian, terms, shares.max(), noise)
     is_kept = ~is_unknown[rows] & (np.abs(jacobian.values) > jacobian.errors + np.abs(drift))
     matrices = (_sparse(model, values, is_kept) for values in (*jacobian, drift))
     given = Uncertain(*matrices, real_share=real_share_of_errors(model))  # type: ignore[misc]
@@ -156,7 +156,7 @@ def _units(model: HostModel, values: np.ndarray) -> np.ndarray:
 
 
 def _drift(
-    model: HostModel, jacobian: Linearisation, distance: float, noise: np.ndarray
+    model: HostModel, jacobian: Linearisation, terms: np.ndarray, distance: float, noise: np.ndarray
 ) -> np.ndarray:
     """Return a change in the Jacobian over 16 times this relative `distance` from a root.
 
@@ -166,7 +166,7 @@ def _drift(
     if distance > _NEAR:
         return np.zeros_like(jacobian.values)
     # The step raises the residuals, and has a random part in case they are zero.
-    relative = np.nan_to_num(model.f / _terms(model, jacobian.values) ** 2)
+    relative = np.nan_to_num(model.f / terms**2)
     uphill = np.sign(model.matrix(np.nan_to_num(jacobian.values)).T @ relative)
     way = uphill * np.abs(model.x) + np.random.default_rng(0).uniform(-1, 1, len(uphill)) * model.x
     step = MARGIN**2 * max(distance, model.eps) * way

@@ -16,7 +16,7 @@ from jaxqn._jax.loops import when, while_any
 from jaxqn._jax.pytree import Record, take_leaves
 from jaxqn._jax.sharding import mark_varying, varying_axes
 from jaxqn._jax.tracing import autodiff
-from jaxqn._jax.tracing.traced_function import TracedFunction
+from jaxqn._jax.tracing.traced_function import TracedFunction, callbacks_in
 from jaxqn._linalg.vectors import max_norm, zero_nonfinite
 from jaxqn._solver.jacobian.differences import first_steps
 from jaxqn._solver.least_squares.covariance import Covariance
@@ -37,6 +37,10 @@ class FitTask(Record):
     problem: FitProblem
     function: TracedFunction | None
     x0: Array
+
+    @property
+    def callbacks(self) -> list[Any]:
+        return callbacks_in(self.function, self.problem.jacobian)
 
 
 FitOutcome = tuple[Outcome, Covariance]
@@ -126,7 +130,7 @@ def _fit_batch(task: FitTask, mapped: tuple[bool, ...]) -> FitOutcome:
     if chunks.must_stay_whole(task) or not len(rows[0]):
         return chunks.plain_vmap(_fit_one)(task, mapped)
     function, size, n = cast(TracedFunction, task.function), len(rows[0]), task.x0.shape[-1]
-    if any(f and f.program.callbacks for f in (function, task.problem.jacobian)):
+    if task.callbacks:
         # Callbacks run one by one anyway, and a fit that has ended must not call again.
         return jax.lax.map(lambda row: _fit_one(assemble(row)), rows)
     m = function.program.jaxpr.outvars[0].aval.size

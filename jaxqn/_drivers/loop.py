@@ -68,10 +68,7 @@ def derivative_of(task: Task) -> Derivative | None:
         return None
     mode = next(iter(autodiff.supported_modes(function, task.x0) if function else ()), None)
     if mode is None and plan.jacobian == "autodiff":
-        raise ValueError(
-            'jacobian="autodiff" needs an f that JAX can differentiate, and this one is not, as '
-            'with blackbox. Use jacobian="finite-difference" or "auto".'
-        )
+        raise ValueError(autodiff.NOT_DIFFERENTIABLE)
     if function is None or mode is None or (plan.storage == "limited" and mode == "reverse"):
         return None
     if (sparsity := plan.sparsity) is not None:

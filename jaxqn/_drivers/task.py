@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqn._jax.pytree import Record, select, static
 from jaxqn._jax.sharding import mark_varying, varying_axes
-from jaxqn._jax.tracing.traced_function import TracedFunction
+from jaxqn._jax.tracing.traced_function import TracedFunction, callbacks_in
 from jaxqn._linalg.sparse.analysis import Sparsity
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._solver.solver import Solver
@@ -67,8 +67,7 @@ class Task(Record):
     @property
     def callbacks(self) -> list[Any]:
         """The Python callbacks in F, the user's Jacobian and the preconditioner."""
-        functions = self.function, self.problem.jacobian, self.problem.preconditioner
-        return [c for f in functions if isinstance(f, TracedFunction) for c in f.program.callbacks]
+        return callbacks_in(self.function, self.problem.jacobian, self.problem.preconditioner)
 
     def solver(self, aux: Any = None) -> Solver:
         """Return the solver before its first evaluation.

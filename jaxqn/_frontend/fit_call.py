@@ -16,7 +16,7 @@ from jaxqn._frontend.planning import DENSE_LIMIT, budgets, trace_rows
 from jaxqn._frontend.system import Residual, System
 from jaxqn._jax.checks import require
 from jaxqn._jax.sharding import Axes, replicated, trace_with_all_axes
-from jaxqn._jax.tracing.autodiff import supported_modes
+from jaxqn._jax.tracing.autodiff import NOT_DIFFERENTIABLE, supported_modes
 from jaxqn._jax.tracing.traced_function import inside_jit, is_traced
 from jaxqn._jax.user_trees import user_leaves
 from jaxqn._solver.least_squares.fit_problem import LOSSES, FitProblem, Loss
@@ -70,10 +70,7 @@ def _problem(system: System, options: Options, bounds: Any, loss: Loss) -> FitPr
     function, n, dtype = system.function, system.x0.size, system.x0.dtype
     has_derivative = function is not None and bool(supported_modes(function, system.x0))
     if options.jacobian_kind == "autodiff" and not has_derivative:
-        raise ValueError(
-            'jacobian="autodiff" needs an f that JAX can differentiate, and this one is not, as '
-            'with blackbox. Use jacobian="finite-difference" or "auto".'
-        )
+        raise ValueError(NOT_DIFFERENTIABLE)
     is_given = callable(options.jacobian)
     is_traced_jacobian = is_given and not python_calls_jacobian(system, options)
     max_steps, max_evals, _ = budgets(options, n)

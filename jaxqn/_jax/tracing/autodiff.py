@@ -14,6 +14,11 @@ from jax import Array
 from jaxqn._jax.tracing.program import MODES, Mode, derivative_if_allowed
 from jaxqn._jax.tracing.traced_function import TracedFunction
 
+NOT_DIFFERENTIABLE = (
+    'jacobian="autodiff" needs an f that JAX can differentiate, and this one is not, as with '
+    'blackbox. Use jacobian="finite-difference" or "auto".'
+)
+
 
 def jacobian(function: TracedFunction, x: Array, mode: Mode) -> Array:
     """Return the dense Jacobian at x, by forward or reverse `mode`."""

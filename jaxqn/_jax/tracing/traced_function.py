@@ -82,6 +82,11 @@ class TracedFunction(Record):
         return jax.tree.unflatten(self.out_tree, outputs)
 
 
+def callbacks_in(*functions: Any) -> list[Any]:
+    """Return the Python callbacks in those of the `functions` that are traced."""
+    return [c for f in functions if isinstance(f, TracedFunction) for c in f.program.callbacks]
+
+
 def trace_function(
     function: Callable[..., Any], x: Any, *arguments: Any, lifted: str = "fc"
 ) -> TracedFunction:

@@ -240,7 +240,7 @@ class LevenbergMarquardt(Record):
         if self.secant is None:
             fit = fit._enter(Phase.RENEW_JACOBIAN, accepted)
         else:
-            secant = self.secant.updated(problem, model.scales, self.point, trial, accepted)
+            secant = self.secant.updated(problem, model.scales, self.point, trial)
             fit = fit.replace(secant=select(accepted, secant, self.secant))
             fit = fit._enter(Phase.FACTORISE, accepted)
             fit = fit._enter(Phase.RENEW_JACOBIAN, (ratio < _POOR) & ~self.is_fresh)

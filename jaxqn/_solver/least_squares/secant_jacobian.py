@@ -105,18 +105,17 @@ class SecantJacobian(Record):
         return taken._at_first_free(problem, jnp.where(is_done, j + 1, j))
 
     def updated(
-        self, problem: FitProblem, scales: Array, point: Point, trial: Point, accepted: Array
+        self, problem: FitProblem, scales: Array, point: Point, trial: Point
     ) -> "SecantJacobian":
-        """Return B after the step to `trial`. If not `accepted` it is Broyden's update."""
+        """Return B after an accepted step to `trial`."""
         s, history = trial.x - point.x, self.history
         length = one_if_zero(norm(scales * s))
         unit = scales * s / length
-        history = history.replace(count=jnp.where(accepted, history.count, 0))
         c, history = problem.method._select_in_lanes(history, unit, jnp.ones_like(length))
         miss = (trial.f - point.f - matvec(self.matrix, s)) / length
         change = miss[:, None] * (scales * c / one_if_zero(dot(c, unit)))[None]
         is_informative = trial.norm < BLOW_UP * point.norm
         return self.replace(
             matrix=jnp.where(is_informative, self.matrix + zero_nonfinite(change), self.matrix),
-            history=history.replace(count=jnp.where(accepted, history.count, 0)),
+            history=history,
         )
