@@ -241,6 +241,15 @@ def most_show_a_kink(f: Array, pair: ProbePair, voters: Array, limits: Threshold
     return (num_kinks > 0) & (2 * num_kinks >= num_voters)
 
 
+def is_beyond_jump_probe(x: Array, offset: Array, limits: Thresholds) -> Array:
+    """Return whether |d| > 8√ε|x| in some entry, which is a quarter of the probe for a jump.
+
+    That probe tells a jump from a kink only if it is the longer one by far. So if F bends over such
+    a d = `offset`, and never goes up and down, the cause may be a kink, and it excuses nothing.
+    """
+    return reduce_axis(jnp.logical_or, jnp.abs(offset) > MARGIN / 2 * limits.jump * jnp.abs(x))
+
+
 def is_at_edge(problem: Problem, it: Iterate, x: Array, pair: ProbePair) -> Array:
     """Return whether a two-sided pair has only one usable side, which then has to do.
 

@@ -26,7 +26,7 @@ from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.termination.divergence import may_have_run_along_null_space
-from jaxqn._solver.termination.evidence import Evidence, ProbeKind, ProbePair, is_towards_start
+from jaxqn._solver.termination.evidence import Evidence, ProbeKind, ProbePair, is_beyond_jump_probe, is_towards_start
 from jaxqn._solver.termination.probes import first_probe, second_probe
 from jaxqn._solver.termination.stopping import move_last_test_to_best
 
@@ -135,8 +135,10 @@ class RootTest(Record):
         evidence = compute_once(self.evidence.add_pair(problem, it, self.candidate, pair))
         counts = _OpenEquations.of(self.candidate.f, self.evidence, evidence)
         repeats = _is_worth_repeating(self.kind, self.repeats, counts, evidence.oscillates)
+        may_be_kink = pair.is_kind(ProbeKind.STEP_NOISE) & ~(repeats | evidence.oscillates)
+        may_be_kink &= is_beyond_jump_probe(self.candidate.x, self.offset, problem.thresholds)
         return it.enter(Phase.DECIDE_TEST), self.replace(
-            evidence=evidence,
+            evidence=evidence.replace(noisy=evidence.noisy & ~may_be_kink),
             kind=jnp.where(repeats, self.kind, _next_kind(it, self.kind, counts, evidence)),
             repeats=jnp.where(repeats, self.repeats + 1, 0),
         )

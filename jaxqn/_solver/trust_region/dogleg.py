@@ -23,7 +23,7 @@ from jax import Array
 from jaxqn._jax.pytree import Record, select
 from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.matrices import DenseMatrix, Matrix
-from jaxqn._linalg.vectors import matvec, norm, norms, one_if_zero, pseudo_random, sums
+from jaxqn._linalg.vectors import matvec, max_norm, norm, norms, one_if_zero, pseudo_random, reduce_axis, row_indices, sums
 from jaxqn._quasi_newton.dense_inverse import DenseInverse
 from jaxqn._quasi_newton.limited_inverse import LimitedInverse
 from jaxqn._quasi_newton.update import RankOneUpdate
@@ -197,12 +197,29 @@ class DenseDogleg(DoglegModel[DenseMatrix, DenseInverse]):
     ) -> tuple[Self, Array, Array]:
         matrix, metric = jacobian.entries, self.scales.metric
         # `invert` scales the rows first, which would lose all but a huge column to rounding.
-        model = DenseInverse(invert(matrix / metric[None]) / metric[:, None])
-        local = self.replace(model=model, matrix=matrix)
-        return local, -model.apply(it.point.f), matvec(jnp.abs(model.inverse), errors)
+        inverse, is_held = _invert_holding_unused(matrix / metric[None], it.point.x)
+        model = DenseInverse(inverse / metric[:, None])
+        uncertainty = jnp.where(is_held, jnp.inf, matvec(jnp.abs(model.inverse), errors))
+        return self.replace(model=model, matrix=matrix), -model.apply(it.point.f), uncertainty
 
     def _add_update(
         self, model: DenseInverse, update: RankOneUpdate, column: Array
     ) -> tuple[Self, Array]:
         matrix = self.matrix + column[:, None] * update.c[None]
         return self.replace(model=model, matrix=matrix), jnp.zeros_like(update.valid)
+
+
+def _invert_holding_unused(matrix: Array, x: Array) -> tuple[Array, Array]:
+    """Return an inverse of J whose steps leave unused unknowns where they are, and those unknowns.
+
+    An unknown that appears in no equation has a column of zeros. Its pivot would take an equation
+    from the others, and the step would throw it far out. So the column is replaced by an arbitrary
+    one, which takes up whatever part of F the others cannot reach, and its row of J⁻¹ is dropped.
+    An unknown at zero is not held, since it may be at a stationary point, as of x² − 1.
+    """
+    sizes = jnp.abs(matrix)
+    is_held = (max_norm(sizes) == 0) & (x != 0)
+    rows = one_if_zero(reduce_axis(jnp.maximum, sizes, axis=1))
+    arbitrary = rows[:, None] * pseudo_random(matrix, len(x) * row_indices(x)[None])
+    inverse = invert(jnp.where(is_held[None], arbitrary, matrix))
+    return jnp.where(is_held[:, None], 0, inverse), is_held
