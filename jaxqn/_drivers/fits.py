@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn._drivers.host import counts_as_nan
 from jaxqn._drivers.side_by_side import lanes_first, lanes_last, with_lanes_last
 from jaxqn._drivers.task import Outcome
 from jaxqn._jax import chunks
 from jaxqn._jax.caches import bounded_jit
 from jaxqn._jax.loops import when, while_any
-from jaxqn._jax.pytree import Record, take_leaves
+from jaxqn._jax.pytree import Record, select, take_leaves
 from jaxqn._jax.sharding import mark_varying, varying_axes
 from jaxqn._jax.tracing import autodiff
 from jaxqn._jax.tracing.traced_function import TracedFunction, callbacks_in
@@ -83,17 +84,16 @@ def _drive(task: FitTask, fit: LevenbergMarquardt) -> LevenbergMarquardt:
             jacobian, count = problem.jacobian(fit.point.x), fit.num_evals
         else:
             jacobian, count = function.apply(_jacobian, fit.point.x), fit.num_evals + 1
-        n = len(fit.query)
-        is_spoilt = ~jnp.isfinite(max_norm(max_norm(jacobian)))
+        n, is_spoilt = len(fit.query), ~jnp.isfinite(max_norm(max_norm(jacobian)))
+        can_mend = count <= problem.max_evals - n
         jacobian, count = when(
-            is_spoilt,
-            lambda pair: (
-                _mended(task, fit, pair[0]),
-                jnp.minimum(pair[1] + n, problem.max_evals),
-            ),
+            is_spoilt & can_mend,
+            lambda pair: (_mended(task, fit, pair[0]), pair[1] + n),
             (jacobian, count),
         )
-        return fit.replace(num_evals=count).take_jacobian(problem, jacobian)
+        fit = fit.replace(num_evals=count)
+        spent = fit.out_of_evals()
+        return select(is_spoilt & ~can_mend, spent, fit.take_jacobian(problem, jacobian))
 
     def advance(fit: LevenbergMarquardt) -> LevenbergMarquardt:
         fit = when(fit.wants_value, take_value, fit)
@@ -169,9 +169,7 @@ def fit_on_host(
         try:
             value = evaluate(np.array(fit.query))
         except (ValueError, ArithmeticError) as error:
-            # As in `solve`, a long step may overflow, and a probe may leave the domain of F.
-            is_probe = phase in (Phase.FIRST_PROBE, Phase.SECOND_PROBE)
-            if not (is_probe or isinstance(error, OverflowError)):
+            if not counts_as_nan(error, phase):
                 raise
             value = np.nan * fit.point.aux[0], fit.point.aux[1]
         fit = _tell(problem, fit, *value)

@@ -139,18 +139,23 @@ class HostLoop:
             arrays, request = _exchange(packing, arrays, *value)
 
     def _evaluate_at(self, x: np.ndarray, phase: int) -> Any:
-        """Return F and aux at x. Two kinds of exception count as NaN, and all others are passed on.
-
-        One is an overflow anywhere but at x₀, after a long step. The other is an arithmetic error
-        or `ValueError` at a point of the root test, which may lie beyond the edge of the domain.
-        """
+        """Return F and aux at x."""
         try:
             return self._evaluate(x)
         except (ValueError, ArithmeticError) as error:
-            overflows = isinstance(error, OverflowError) and phase != Phase.START
-            if not (overflows or AWAITS_TEST_VALUE.contains(phase)):
+            if not counts_as_nan(error, phase):
                 raise
             return np.full_like(x, np.nan), self._aux
+
+
+def counts_as_nan(error: ValueError | ArithmeticError, phase: int) -> bool:
+    """Return whether an exception from F stands for NaN, and so is not passed on.
+
+    An overflow does anywhere but at x₀, since it follows a long step. Any of these errors does at a
+    point of the stopping test, which may lie beyond the edge of the domain.
+    """
+    overflows = isinstance(error, OverflowError) and phase != Phase.START
+    return bool(overflows or AWAITS_TEST_VALUE.contains(phase))
 
 
 class _HostState(Record):

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxqn._frontend.options import Options
 from jaxqn._linalg.sparse.analysis import Sparsity
 from jaxqn._quasi_newton.gay_schnabel import GaySchnabel
-from jaxqn._quasi_newton.method import Method
+from jaxqn._quasi_newton.method import DEFAULT_DEPTH, Method
 from jaxqn._solver.state.problem import KEPT_BYTES, FirstModel, Plan, Storage
 from jaxqn._solver.strategies import Auto
 
@@ -29,8 +29,6 @@ DENSE_LIMIT = 10_000
 _TRACED_BYTES = 2**23
 # The rank-one updates that a limited-memory B⁻¹ holds. Well-preconditioned systems need no more.
 _CAPACITY = 16
-# The steps that a method keeps by default. Older ones are seldom independent enough to stay.
-_DEPTH = 3
 # A large black box keeps this many steps instead, if they are independent at all. Its Jacobian
 # costs n evaluations, so dearer steps are worth it even in a search of hundreds. That holds only in
 # float64: in float32, such steps would teach B mostly rounding errors.
@@ -143,7 +141,7 @@ def may_stay_sharded(options: Options, n: int) -> bool:
 
 def _depth_and_capacity(options: Options, n: int, storage: Storage) -> tuple[int, int]:
     """Return `Plan.depth` and `Plan.capacity`. In the paper, the depth is n."""
-    default = n if options.is_paper and storage == "dense" else _DEPTH
+    default = n if options.is_paper and storage == "dense" else DEFAULT_DEPTH
     depth, given = min(n, options.chosen_method._depth(default)), options.limited_memory
     capacity = max(_CAPACITY, depth) if isinstance(given, bool | None) else int(given)
     return depth if storage == "dense" else min(depth, capacity), capacity

@@ -24,6 +24,9 @@ from jaxqn._jax.lanes import per_lane
 from jaxqn._jax.pytree import Frozen, Record, static
 from jaxqn._linalg.vectors import reduce_axis
 
+# The steps that a method keeps by default. Older ones are seldom independent enough to stay.
+DEFAULT_DEPTH = 3
+
 
 class History(Record):
     """What a method remembers of earlier steps.

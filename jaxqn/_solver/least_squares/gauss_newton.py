@@ -32,6 +32,11 @@ _SLACK = 1.1
 _MOST_STEPS = 20
 
 
+def gain_of(r: Array, change: Array) -> Array:
+    """Return the share of ‖r‖² that a `change` in r removes. Both are divided by ‖r‖."""
+    return -dot(change, 2 * r + change)
+
+
 class LinearModel(Record):
     """The model at one point.
 
@@ -123,8 +128,7 @@ class LinearModel(Record):
 
     def promised(self, s: Array) -> Array:
         """Return the share of ‖r‖² that a step s promises to remove."""
-        y = self._image(s)
-        return -dot(y, 2 * self.components + y)
+        return gain_of(self.components, self._image(s))
 
     def change(self, s: Array) -> Array:
         """Return ‖J s‖ / ‖r‖."""

@@ -347,8 +347,11 @@ class LevenbergMarquardt(Record):
     def _apply_budgets(self, problem: FitProblem) -> "LevenbergMarquardt":
         has_no_steps = self.at(Phase.REGION_TRIAL) & (self.num_steps >= problem.max_steps)
         is_spent = self.running & (self.num_evals >= problem.max_evals)
-        fit = self._enter(Status.MAX_STEPS, has_no_steps)._enter(Status.MAX_EVALS, is_spent)
-        return fit._enter(Status.SUCCESS, is_spent & self._meets_target)
+        return select(is_spent, self.out_of_evals(), self._enter(Status.MAX_STEPS, has_no_steps))
+
+    def out_of_evals(self) -> "LevenbergMarquardt":
+        """End the fit, since the budget cannot pay for its request."""
+        return self._enter(Status.MAX_EVALS)._enter(Status.SUCCESS, self._meets_target)
 
     def _write_trace_row(self, step_length: Array) -> "LevenbergMarquardt":
         if self.trace is None:

@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxqn._linalg.vectors import dot, max_norm, norm, one_if_zero, reduce_axis
 from jaxqn._solver.least_squares.fit_problem import FitProblem
-from jaxqn._solver.least_squares.gauss_newton import LinearModel
+from jaxqn._solver.least_squares.gauss_newton import LinearModel, gain_of
 from jaxqn._solver.state.problem import Point
 from jaxqn._solver.state.thresholds import MARGIN, ROUNDINGS
 
@@ -123,11 +123,6 @@ def kept_local(model: LinearModel, terms: Array, probe: Array, sizes: Array) -> 
     """
     reach = jnp.where(model.peaks > 0, (terms + model.size) / model.peaks, jnp.inf)
     return probe / jnp.maximum(1, MARGIN * max_norm(probe / jnp.maximum(sizes, reach)))
-
-
-def gain_of(r: Array, change: Array) -> Array:
-    """Return the share of ‖r‖² that a `change` in r removes. Both are divided by ‖r‖."""
-    return -dot(change, 2 * r + change)
 
 
 def rises(r: Array, near: Array, far: Array, noise: Array) -> Array:

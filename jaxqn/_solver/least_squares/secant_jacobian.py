@@ -17,14 +17,10 @@ from jax import Array
 
 from jaxqn._jax.pytree import Record
 from jaxqn._linalg.vectors import dot, matvec, max_norm, norm, one_if_zero, zero_nonfinite
-from jaxqn._quasi_newton.method import History
+from jaxqn._quasi_newton.method import DEFAULT_DEPTH, History
 from jaxqn._solver.jacobian import differences
 from jaxqn._solver.least_squares.fit_problem import FitProblem
-from jaxqn._solver.state.approximation import BLOW_UP
 from jaxqn._solver.state.problem import Point
-
-# The steps that a method keeps by default, as in `solve`.
-_DEPTH = 3
 
 
 class SecantJacobian(Record):
@@ -48,7 +44,7 @@ class SecantJacobian(Record):
 
     @staticmethod
     def placeholder(problem: FitProblem, x: Array, m: int) -> "SecantJacobian":
-        history = problem.method._init(x, min(len(x), problem.method._depth(_DEPTH)))
+        history = problem.method._init(x, min(len(x), problem.method._depth(DEFAULT_DEPTH)))
         zero = jnp.int32(0)
         return SecantJacobian(jnp.zeros((m, len(x)), x.dtype), history, x, x == x, zero, zero)
 
@@ -114,8 +110,4 @@ class SecantJacobian(Record):
         c, history = problem.method._select_in_lanes(history, unit, jnp.ones_like(length))
         miss = (trial.f - point.f - matvec(self.matrix, s)) / length
         change = miss[:, None] * (scales * c / one_if_zero(dot(c, unit)))[None]
-        is_informative = trial.norm < BLOW_UP * point.norm
-        return self.replace(
-            matrix=jnp.where(is_informative, self.matrix + zero_nonfinite(change), self.matrix),
-            history=history,
-        )
+        return self.replace(matrix=self.matrix + zero_nonfinite(change), history=history)

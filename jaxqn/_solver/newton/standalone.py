@@ -109,18 +109,20 @@ class StandaloneNewton(DampedNewton):
         sensitivities = newton_test.sensitivities(it, jacobian, self.terms)
         check = jnp.full_like(self.check, _Check.AFTER_REJECTION)
         if problem.atol is None:
-            if not problem.plan.has_exact_jacobian:
-                # Across a jump, a difference makes p about as long as its own step, which is ν.
+            if_small = jnp.full_like(self.check, _Check.NEXT)
+            if problem.plan.has_exact_jacobian:
+                before = self.previous_f
+                error = before + jacobian.times(it.point.x - self.previous_x)
+                is_root = newton_test.has_converged(problem, it, self.terms, before, error)
+                if_small = jnp.where(is_root, int(_Check.NEEDLESS), if_small)
+            else:
+                # A difference may span a jump, so it always needs a check. It then makes p about as
+                # long as its own step, which is ν.
                 is_far_shorter = newton_test.is_correction_noise(
                     problem, it, sensitivities, MARGIN**-2
                 )
                 check = jnp.where(is_far_shorter, check, int(_Check.NEVER))
-            error = self.previous_f + jacobian.times(it.point.x - self.previous_x)
-            is_root = newton_test.has_converged(problem, it, self.terms, self.previous_f, error)
             is_small = newton_test.is_within_tolerance(problem, it, self.terms, sensitivities)
-            # A difference may span a jump, or far more than the scale of its unknown.
-            is_root &= problem.plan.has_exact_jacobian
-            if_small = jnp.where(is_root, int(_Check.NEEDLESS), int(_Check.NEXT))
             check = jnp.where(is_small, if_small, check)
         is_near = newton_test.is_correction_noise(problem, it, sensitivities)
         is_near &= newton_test.is_regular(it, jacobian)

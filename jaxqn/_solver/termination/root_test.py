@@ -26,7 +26,13 @@ from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.termination.divergence import may_have_run_along_null_space
-from jaxqn._solver.termination.evidence import Evidence, ProbeKind, ProbePair, is_beyond_jump_probe, is_towards_start
+from jaxqn._solver.termination.evidence import (
+    Evidence,
+    ProbeKind,
+    ProbePair,
+    is_beyond_jump_probe,
+    is_towards_start,
+)
 from jaxqn._solver.termination.probes import first_probe, second_probe
 from jaxqn._solver.termination.stopping import move_last_test_to_best
 

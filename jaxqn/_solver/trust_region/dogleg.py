@@ -23,7 +23,17 @@ from jax import Array
 from jaxqn._jax.pytree import Record, select
 from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.matrices import DenseMatrix, Matrix
-from jaxqn._linalg.vectors import matvec, max_norm, norm, norms, one_if_zero, pseudo_random, reduce_axis, row_indices, sums
+from jaxqn._linalg.vectors import (
+    matvec,
+    max_norm,
+    norm,
+    norms,
+    one_if_zero,
+    pseudo_random,
+    reduce_axis,
+    row_indices,
+    sums,
+)
 from jaxqn._quasi_newton.dense_inverse import DenseInverse
 from jaxqn._quasi_newton.limited_inverse import LimitedInverse
 from jaxqn._quasi_newton.update import RankOneUpdate

@@ -34,7 +34,7 @@ def kinks(random: np.random.Generator, count: int, dtype: Any) -> Verdicts:
     x = np.asarray(sol.x, np.longdouble)
     residual = np.abs(x - _kinked(x, *typed(args, np.longdouble))).max(axis=1)
     # The default tolerance is 2ε^¾ of the terms, which are a few times the largest entry.
-    is_right = residual <= 32 * eps(dtype) ** 0.75 * np.abs(x).max(axis=1)
+    is_right = residual <= 16 * eps(dtype) ** 0.75 * np.abs(x).max(axis=1)
     return Verdicts(np.ones(count, bool), sol.success, is_right)
 
 

@@ -134,6 +134,18 @@ def test_a_start_at_a_maximum_and_a_derivative_that_is_nan():
     assert fit.success and fit.x == pytest.approx(4)
 
 
+@slow
+def test_differences_that_replace_derivatives_keep_to_the_budget():
+    def fit(evals):
+        return least_squares(
+            lambda x: jnp.sqrt(x @ x * T) - np.sqrt(T), np.zeros(5), max_evals=evals
+        )
+
+    fits = jax.vmap(fit)(np.array([4, 6, 7, 9999]))
+    assert fits.num_evals[:3].tolist() == [2, 2, 7]
+    assert fits.status.tolist() == [Status.MAX_EVALS] * 3 + [Status.SUCCESS]
+
+
 @slow_except("auto")
 @pytest.mark.parametrize("method", ["auto", *METHODS[::3]])
 def test_a_black_box_is_counted_and_stays_within_its_bounds(method):

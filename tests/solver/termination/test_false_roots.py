@@ -20,6 +20,32 @@ def test_a_kink_at_the_fixed_point_is_not_taken_for_noise():
         assert np.linalg.norm(sol.residual) < 3e-11 * np.linalg.norm(sol.x)
 
 
+def test_a_bend_that_only_a_long_probe_meets_is_not_taken_for_a_jump():
+    """The start is 10⁻⁶ from a kink, and ‖F‖ is least there: B is a thousand times too small."""
+    root = np.array([1.0, 2.0])
+    f = RECORDER.use(lambda x: np.minimum(x - root, 0) + 1e-3 * (x - root))
+    for seed in range(20):
+        x0 = root + np.random.default_rng(seed).uniform(1e-7, 2e-6, 2)
+        sol = quiet(jaxqn.solve, f, x0, max_evals=60)
+        assert not sol.success or np.abs(sol.x - root).max() < 1e-9
+
+
+@slow_except("float64")
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_an_unknown_that_appears_nowhere_is_not_thrown_out(dtype):
+    """The last equation is absent, a sum of two others, or implied by them as in Walras' law."""
+
+    def f(x, matrix, root, kind):
+        d = (x - root).at[2].set(0)
+        v = matrix @ d + 0.2 * jnp.roll(d, 1) ** 3
+        return v.at[-1].set(jnp.array([0, v[0] + 2 * v[1], jnp.exp(0.3 * d[:-1]) @ v[:-1]])[kind])
+
+    random = np.random.default_rng(1)
+    data = (random.normal(size=shape).astype(dtype) for shape in [(56, 6, 6), (56, 6)])
+    sol = jax.vmap(lambda *a: jaxqn.solve(f, np.ones(6, dtype), a))(*data, np.arange(56) % 3)
+    assert sol.success.mean() > 0.95 and np.abs(sol.x[sol.success]).max() < 100
+
+
 @pytest.mark.parametrize("size", [1, 6])
 def test_a_step_that_rounds_away_is_no_fixed_point(size):
     g = RECORDER.use(lambda x, pace: x + pace * (np.float32(1.1) + np.sin(x)))
