@@ -259,7 +259,8 @@ class PowellHybrid(Record, Generic[J]):
         is_exact = self.region.has_true_jacobian | (prediction.pair is None)
         is_above_rounding = length > problem.plan.eps * one_if_zero(size)
         overshot = ~(accepted | update.changed) & is_exact & is_above_rounding
-        region = self.region.update(length, ratio, stage.merit, accepted, overshot, size)
+        rise = merit / self.merit
+        region = self.region.update(length, ratio, rise, stage.merit, accepted, overshot, size)
         undamped = self.restarts.is_undamped
         renews = update.exhausted | (accepted & undamped)
         renews |= region.needs_jacobian(problem.plan.jacobian_cost(len(x)))

@@ -1,25 +1,30 @@
 """The radius Δ of the trust region, and when its model needs a new Jacobian.
 
-Let ρ be the actual reduction of the squared merit over the predicted one, after a step s. Then
+Let ρ be the actual reduction of the squared merit over the predicted one, after a step s that has
+multiplied the merit by r. Then
 
-    Δ ← Δ / 2          if ρ < 0.1 (a poor step),
-    Δ ← 2‖s‖           if |ρ − 1| < 0.1,
-    Δ ← max(Δ, 2‖s‖)   if otherwise ρ ≥ 0.5.
+    Δ ← min(Δ / 2, ‖s‖ max(1 / √r, 0.1))   if ρ < 0.1 (a poor step),
+    Δ ← 2‖s‖                               if |ρ − 1| < 0.1,
+    Δ ← max(Δ, 2‖s‖)                       if otherwise ρ ≥ 0.5.
 
-Two poor steps in a row call for a new Jacobian. These thresholds are those of MINPACK's `hybrd`.
-The cut after an overshoot, and the limit on steps without progress, are our heuristics.
+Two poor steps in a row call for a new Jacobian. These thresholds are those of MINPACK's `hybrd`,
+which only halves Δ. But the error of the model grows as ‖s‖², so it takes a step √r times shorter
+to undo the rise. On a stiff reaction, halving alone would use up an attempt before x has moved.
+The cut after an overshoot, and the limit on steps without progress, are our heuristics too.
 
 References:
     Moré, Garbow and Hillstrom, User Guide for MINPACK-1 (1980).
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._jax.pytree import Record, select
 from jaxqn._solver.state.progress import ProgressCounter
 
 _POOR_RATIO, GOOD_RATIO, _POOR_STEPS = 0.1, 0.5, 2
+# After a poor step, the radius is no less than this share of its length.
+_LEAST_SHARE = 0.1
 # Steps that are predicted well but gain little, as along a curved valley, call for a new Jacobian
 # too: after this many, plus half the cost of a Jacobian.
 _IDLE_STEPS = 5
@@ -66,12 +71,13 @@ class TrustRadius(Record):
         self,
         length: Array,
         ratio: Array,
+        rise: Array,
         merit: Array,
         accepted: Array,
         overshot: Array,
         size: Array,
     ) -> "TrustRadius":
-        """Apply the module's rules after a step of this `length`, with ρ = `ratio`.
+        """Apply the module's rules after a step of this `length`, with ρ = `ratio`, r = `rise`.
 
         A step that `overshot`, as far up an exponential, is not counted as poor. Halving it could
         take dozens of trials, so Δ becomes the geometric mean of its length and ‖x‖ = `size`.
@@ -79,8 +85,9 @@ class TrustRadius(Record):
         radius, is_poor = jnp.where(self.radius < jnp.inf, self.radius, length), ratio < _POOR_RATIO
         grown = jnp.where(ratio >= GOOD_RATIO, jnp.maximum(radius, 2 * length), radius)
         grown = jnp.where(jnp.abs(ratio - 1) < _POOR_RATIO, 2 * length, grown)
+        shrunk = jnp.fmin(radius / 2, length * jnp.maximum(lax.rsqrt(rise), _LEAST_SHARE))
         usual = TrustRadius(
-            radius=jnp.where(is_poor, 0.5 * radius, grown),
+            radius=jnp.where(is_poor, shrunk, grown),
             poor_steps=jnp.where(is_poor, self.poor_steps + 1, 0),
             progress=self.progress.update(merit),
             has_moved=self.has_moved | accepted,

@@ -132,3 +132,15 @@ def test_each_attempt_of_the_fallback_solves_systems_that_the_earlier_ones_do_no
     matrix, waves = random.normal(size=(2, 2000, 3, 3))
     counts = np.bincount(jax.jit(jax.vmap(attempt))(3 * x0, matrix, waves, 3**orders) + 1)
     assert len(counts) == 10 and counts.min() >= 10
+
+
+def test_a_step_that_overshoots_a_trace_species_shrinks_the_region_at_once():
+    """Backward Euler steps for Robertson's reactions, whose first Newton step raises ‖F‖ 50-fold."""
+
+    def f(y, old):
+        slow, fast = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+        return y - old - np.array([-slow, slow - fast, fast])
+
+    for old in np.random.default_rng(0).uniform([0.93, 1e-6, 0.04], [1, 2e-6, 0.06], (20, 3)):
+        sol = jaxqn.solve(RECORDER.use(f), old, old, strategy=jaxqn.TrustRegion())
+        assert sol.success and sol.x.min() > 0
