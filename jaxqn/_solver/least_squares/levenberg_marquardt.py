@@ -292,9 +292,8 @@ class LevenbergMarquardt(Record):
         length = max_norm(
             model.gauss_newton_step() / jnp.maximum(jnp.abs(x), jnp.finfo(x.dtype).tiny)
         )
-        has_converged = ~(length > minimum_test.step_tolerance(problem)) | (
-            2 * length >= self.last_step
-        )
+        has_converged = ~(length > minimum_test.step_tolerance(problem))
+        has_converged |= length >= minimum_test.slowest_rate(problem) * self.last_step
         has_collapsed = (share < 1) & ~(model.promised(step) > least / _POOR) & (self.ratio < _GOOD)
         ends = (is_flat & has_converged) | has_collapsed
         fit = self.replace(

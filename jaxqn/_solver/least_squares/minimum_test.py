@@ -46,6 +46,15 @@ def step_tolerance(problem: FitProblem) -> float:
     return max(problem.eps**0.25, 1e-3) if problem.uses_differences else problem.thresholds.jump
 
 
+def slowest_rate(problem: FitProblem) -> float:
+    """Return the factor by which such steps must shrink, if they are to go on.
+
+    With large residuals or a loss, Gauss-Newton steps converge only linearly. They still gain
+    digits in x long after the cost has stopped showing it. With differences, those are too dear.
+    """
+    return 0.5 if problem.uses_differences else 0.95
+
+
 def is_root(problem: FitProblem, point: Point, jacobian: Array, extent: Array) -> Array:
     """Return whether |r| ≤ |J| (8ε|x| + ε^1.5 `extent`) in every entry.
 

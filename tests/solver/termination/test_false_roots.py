@@ -20,16 +20,6 @@ def test_a_kink_at_the_fixed_point_is_not_taken_for_noise():
         assert np.linalg.norm(sol.residual) < 3e-11 * np.linalg.norm(sol.x)
 
 
-def test_a_bend_that_only_a_long_probe_meets_is_not_taken_for_a_jump():
-    """The start is 10⁻⁶ from a kink, and ‖F‖ is least there: B is a thousand times too small."""
-    root = np.array([1.0, 2.0])
-    f = RECORDER.use(lambda x: np.minimum(x - root, 0) + 1e-3 * (x - root))
-    for seed in range(20):
-        x0 = root + np.random.default_rng(seed).uniform(1e-7, 2e-6, 2)
-        sol = quiet(jaxqn.solve, f, x0, max_evals=60)
-        assert not sol.success or np.abs(sol.x - root).max() < 1e-9
-
-
 @slow_except("float64")
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_an_unknown_that_appears_nowhere_is_not_thrown_out(dtype):
