@@ -126,6 +126,10 @@ class LinearModel(Record):
         """The share of ‖r‖² that the Gauss-Newton step, s(0), promises to remove."""
         return reduce_axis(jnp.add, jnp.where(self.is_kept, self.components**2, 0))
 
+    def is_resolved_by(self, error: Array) -> Array:
+        """Return whether each singular value that counts is far above this relative error in J."""
+        return reduce_axis(jnp.logical_and, ~self.is_kept | (self.values > MARGIN * error))
+
     def promised(self, s: Array) -> Array:
         """Return the share of ‖r‖² that a step s promises to remove."""
         return gain_of(self.components, self._image(s))

@@ -213,6 +213,16 @@ class LevenbergMarquardt(Record):
     def _meets_target(self) -> Array:
         return safe_norm(self.point.aux[0]) <= self.target
 
+    @property
+    def _sizes(self) -> Array:
+        return jnp.maximum(jnp.abs(self.point.x), jnp.abs(self.x0))
+
+    @property
+    def _has_its_rank(self) -> Array:
+        """Whether J has the highest rank that it has had, or a bound may be the reason if not."""
+        is_held = reduce_axis(jnp.logical_or, self.model.is_held)
+        return (self.model.rank == self.most_rank) | is_held
+
     def _gain_at(self, trial: Point) -> Array:
         """Return the share of ‖r‖² that `trial` has removed."""
         fall = trial.norm / self.model.size
@@ -255,7 +265,9 @@ class LevenbergMarquardt(Record):
         # If the last trial lost far more than rounding explains, then F is that noisy.
         noise *= jnp.where(self.is_regular, 1, jnp.maximum(-self.ratio, 1))
         has_risen = minimum_test.rises(r, self.first_change, change, noise)
-        has_risen &= self.is_regular | minimum_test.curves_upwards(r, self.first_change, change)
+        is_modelled = minimum_test.is_modelled(self.model, self._sizes, trial.x - x, change)
+        curves_upwards = minimum_test.curves_upwards(r, self.first_change, change)
+        has_risen &= (self.is_regular & is_modelled) | curves_upwards
         farther = problem.clip(x + minimum_test.PROBE_RATIO * (trial.x - x))
         fit = self._enter(Status.PLATEAU)._enter(_at_minimum(problem), has_risen)
         fit = fit._enter(Phase.SECOND_PROBE, self.at(Phase.FIRST_PROBE))
@@ -275,7 +287,21 @@ class LevenbergMarquardt(Record):
         """Choose the next request, in the lanes that have none."""
         fit = when(self.at(Phase.FALLBACK_STEP), lambda fit: fit._plan_step(problem), self)
         fit = when(fit.at(Phase.BEGIN_TEST), lambda fit: fit._judge(problem), fit)
-        return fit._request_jacobian(problem)._apply_budgets(problem)
+        return fit._allow_for_noise(problem)._request_jacobian(problem)._apply_budgets(problem)
+
+    def _allow_for_noise(self, problem: FitProblem) -> "LevenbergMarquardt":
+        """Before a fit by differences fails, go on with longer ones, in case F is noisy.
+
+        They must still resolve J. Otherwise their errors could make a valley look like a minimum.
+        """
+        if self.secant is None:
+            return self
+        has_failed = (self.phase == int(Status.STALLED)) | (self.phase == int(Status.PLATEAU))
+        secant, is_possible = self.secant.for_more_noise(problem)
+        is_possible &= self._has_its_rank & self.model.is_resolved_by(jnp.sqrt(secant.noise))
+        unknown = jnp.full_like(self.radius, jnp.inf)
+        again = self.replace(secant=secant, radius=unknown, last_step=unknown)
+        return select(has_failed & is_possible, again._enter(Phase.RENEW_JACOBIAN), self)
 
     def _plan_step(self, problem: FitProblem) -> "LevenbergMarquardt":
         """Ask for a trial, unless the steps have converged or the radius has collapsed."""
@@ -309,12 +335,12 @@ class LevenbergMarquardt(Record):
 
     def _judge(self, problem: FitProblem) -> "LevenbergMarquardt":
         """Apply `minimum_test.py` at the end of the steps, and ask for a probe if it needs one."""
-        model, terms, x = self.model, self.terms, self.point.x
-        sizes = jnp.maximum(jnp.abs(x), jnp.abs(self.x0))
-        has_its_rank = (model.rank == self.most_rank) | reduce_axis(jnp.logical_or, model.is_held)
+        model, terms, x, sizes = self.model, self.terms, self.point.x, self._sizes
         has_columns = ~reduce_axis(jnp.logical_or, minimum_test.lost_columns(model))
-        is_regular = minimum_test.is_stationary(problem, model, terms) & has_its_rank & has_columns
-        way = minimum_test.unsettled_part(problem, model.gauss_newton_step(), sizes)
+        is_stationary = model.gain <= minimum_test.noise_level(problem, model, terms)
+        is_regular = is_stationary & self._has_its_rank & has_columns
+        step = model.gauss_newton_step()
+        way = jnp.where(minimum_test.is_negligible(problem, step, sizes), 0, step)
         # A start at which the gradient vanishes may as well be a maximum.
         way = jnp.where(self.point.norm < self.first_norm, way, model.telling_step())
         probe = jnp.where(
@@ -328,7 +354,7 @@ class LevenbergMarquardt(Record):
         fit = fit._enter(Status.STALLED)._enter(Phase.FIRST_PROBE, may_be_minimum)
         fit = fit._enter(_at_minimum(problem), is_regular & (max_norm(way) == 0))
         is_root = minimum_test.is_singular_root(problem, self.point.norm, self.first_norm)
-        return fit._enter(_at_root(problem), is_root & has_columns & ~has_its_rank)
+        return fit._enter(_at_root(problem), is_root & has_columns & ~self._has_its_rank)
 
     def _request_jacobian(self, problem: FitProblem) -> "LevenbergMarquardt":
         is_due = self.at(Phase.RENEW_JACOBIAN)

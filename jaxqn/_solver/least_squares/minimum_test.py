@@ -76,9 +76,9 @@ def is_singular_root(problem: FitProblem, size: Array, first_norm: Array) -> Arr
     return size <= precision**1.5 * first_norm
 
 
-def is_stationary(problem: FitProblem, model: LinearModel, terms: Array) -> Array:
-    """Return whether g is no more than noise of √ε in r could hide, or of 4e-6 in float32."""
-    return model.gain <= min(problem.eps**0.5, 4e-6) * (1 + terms / model.size)
+def noise_level(problem: FitProblem, model: LinearModel, terms: Array) -> Array:
+    """Return the share of ‖r‖² that noise of √ε in r could hide, or of 4e-6 in float32."""
+    return min(problem.eps**0.5, 4e-6) * (1 + terms / model.size)
 
 
 def has_small_gradient(problem: FitProblem, model: LinearModel, terms: Array) -> Array:
@@ -96,18 +96,16 @@ def lost_columns(model: LinearModel) -> Array:
     return is_lost & ~reduce_axis(jnp.logical_or, model.is_held)
 
 
-def unsettled_part(problem: FitProblem, step: Array, sizes: Array) -> Array:
-    """Return the entries of the `step` that are not negligible beside the `sizes` of x."""
+def is_negligible(problem: FitProblem, step: Array, sizes: Array) -> Array:
+    """Return whether each entry of the `step` is negligible beside the `sizes` of x."""
     share = max(problem.thresholds.noise, step_tolerance(problem))
-    return jnp.where(jnp.abs(step) <= share * sizes, 0, step)
+    return reduce_axis(jnp.logical_and, jnp.abs(step) <= share * sizes)
 
 
 def regular_probe(problem: FitProblem, model: LinearModel, terms: Array, way: Array) -> Array:
-    """Return a step d along `way` with ‖J d‖ = ε^⅓ (T + ‖r‖), which goes well past p too."""
-    change = problem.eps ** (1 / 3) * (1 + terms / model.size)
-    return way * (
-        jnp.maximum(change, MARGIN * jnp.sqrt(model.gain)) / one_if_zero(model.change(way))
-    )
+    """Return a step d along `way` with ‖J d‖² = 16 `noise_level` ‖r‖², which goes well past p."""
+    change = jnp.sqrt(MARGIN * noise_level(problem, model, terms))
+    return way * (change / one_if_zero(model.change(way)))
 
 
 def singular_probe(problem: FitProblem, model: LinearModel, terms: Array, sizes: Array) -> Array:
@@ -138,6 +136,18 @@ def rises(r: Array, near: Array, far: Array, noise: Array) -> Array:
     """Return whether these changes in r at the two probes raise the cost as beside a minimum."""
     first, second = -gain_of(r, near), -gain_of(r, far)
     return (second > MARGIN * noise) & (second > 2 * PROBE_RATIO * first)
+
+
+def is_modelled(model: LinearModel, sizes: Array, probe: Array, change: Array) -> Array:
+    """Return whether p is short beside the `sizes` of x, or J explains the `change` at a `probe` d:
+
+        16 |p| ≤ sizes   or   ‖r(x + d) − r(x)‖ ≤ 2 ‖J d‖.
+
+    Neither holds in a valley that leads to infinity. Cancellation there makes T grow until any gain
+    looks like noise, and the cost rises at the probes only because they leave the valley.
+    """
+    is_short = reduce_axis(jnp.logical_and, MARGIN * jnp.abs(model.gauss_newton_step()) <= sizes)
+    return is_short | (norm(change) <= 2 * model.change(probe))
 
 
 def curves_upwards(r: Array, near: Array, far: Array) -> Array:

@@ -4,9 +4,10 @@ The paper's update applies to a rectangular B as it stands:
 
     B ← B + (y − B s) cᵀ / (cᵀs).
 
-The method chooses c from the scaled steps D s. The step of a difference is hⱼ = √(ε uⱼ wⱼ), where
+The method chooses c from the scaled steps D s. The step of a difference is hⱼ = √(δ uⱼ wⱼ), where
 uⱼ is the size of xⱼ, and wⱼ the change in it that would change r by the size of its terms. That
-balances the error from curvature, hⱼ / uⱼ, against that from rounding, ε wⱼ / hⱼ.
+balances the error from curvature, hⱼ / uⱼ, against that from noise, δ wⱼ / hⱼ. The relative noise δ
+in F is taken to be the machine epsilon ε at first. If the fit then fails, ε^¾ and √ε are tried.
 
 References:
     Burdakov and Kamandi, equation (3).
@@ -33,6 +34,7 @@ class SecantJacobian(Record):
         is_guessed: For each column, whether nothing is known of the scale of its step.
         column: The column that is being taken.
         failures: The steps that have failed for it.
+        noise: δ.
     """
 
     matrix: Array
@@ -41,12 +43,25 @@ class SecantJacobian(Record):
     is_guessed: Array
     column: Array
     failures: Array
+    noise: Array
 
     @staticmethod
     def placeholder(problem: FitProblem, x: Array, m: int) -> "SecantJacobian":
         history = problem.method._init(x, min(len(x), problem.method._depth(DEFAULT_DEPTH)))
-        zero = jnp.int32(0)
-        return SecantJacobian(jnp.zeros((m, len(x)), x.dtype), history, x, x == x, zero, zero)
+        return SecantJacobian(
+            matrix=jnp.zeros((m, len(x)), x.dtype),
+            history=history,
+            steps=x,
+            is_guessed=x == x,
+            column=jnp.int32(0),
+            failures=jnp.int32(0),
+            noise=jnp.full((), problem.eps, x.dtype),
+        )
+
+    def for_more_noise(self, problem: FitProblem) -> tuple["SecantJacobian", Array]:
+        """Return the state with the next larger δ, and whether there is one."""
+        noise = self.noise * problem.eps**-0.25
+        return self.replace(noise=noise), noise < 2 * problem.eps**0.5
 
     @property
     def is_complete(self) -> Array:
@@ -55,13 +70,13 @@ class SecantJacobian(Record):
     def errors(self, problem: FitProblem, terms: Array) -> Array:
         """Return the norm of the error in each column, given that of the `terms` of r."""
         is_taken = self.steps != 0
-        rounding = jnp.where(is_taken, problem.eps * terms / jnp.abs(self.steps), 0)
-        return rounding + problem.eps**0.5 * norm(self.matrix)
+        rounding = jnp.where(is_taken, self.noise * terms / jnp.abs(self.steps), 0)
+        return rounding + jnp.sqrt(self.noise) * norm(self.matrix)
 
     def begin(self, problem: FitProblem, x: Array, x0: Array, reach: Array) -> "SecantJacobian":
         """Begin a new Jacobian. `reach` is w, or infinite if that is not yet known."""
         eps, size = problem.eps, jnp.maximum(jnp.abs(x), problem.eps**0.5 * reach)
-        steps = (eps * size) ** 0.5 * jnp.maximum(size, reach) ** 0.5
+        steps = (self.noise * size) ** 0.5 * jnp.maximum(size, reach) ** 0.5
         is_known = (steps > 0) & (steps < jnp.inf)
         steps = jnp.where(is_known, steps, differences.first_steps(x, x0, 0 * x, eps))
         history = self.history.replace(count=jnp.zeros_like(self.history.count))

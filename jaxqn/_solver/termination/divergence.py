@@ -36,12 +36,14 @@ def record_conditioning(
     terms: Array,
     uncertainty: Array,
     metric: Array,
+    is_inverted: Array,
 ) -> Iterate:
     """Note in the monitor whether a new true Jacobian is singular, and x has run off along it.
 
     `magnitudes` is |J|. `uncertainty` is ε |J⁻¹| `terms`, the change in x that rounding errors in F
     can cause. Times the equilibrating `metric` it is a relative change, of about ε times the
-    condition number.
+    condition number. That holds only if J `is_inverted`. Where elimination has replaced a zero
+    pivot, the inverse is that of another matrix, which in the units of x may be far from singular.
     """
     eps, grown = problem.plan.eps, grown_entries(it, it.point, jnp.bool_(True))
     relative = max_norm(metric * uncertainty)
@@ -52,10 +54,7 @@ def record_conditioning(
         # Finite differences lose half the digits, so a singular J looks only ill-conditioned.
         doubtful = eps ** (2 / 3)
         is_far_out = _has_grown_in_vain(it, it.point, grown, eps ** (1 / 3))
-    # If ‖F‖ has even risen far, an ill-conditioned J is not trusted at all.
-    has_risen = it.point.norm > RESIDUAL_REDUCTION * it.high_point.norm
-    is_doubtful = relative > jnp.where(has_risen, eps ** (2 / 3), doubtful)
-    singular = ~(relative <= _SINGULAR) | (is_far_out & is_doubtful)
+    singular = ~(is_inverted & (relative <= _SINGULAR)) | (is_far_out & (relative > doubtful))
     # Near overflow, the uncertainty itself cannot be computed.
     singular |= ~(max_norm(terms) < eps * jnp.finfo(terms.dtype).max)
 

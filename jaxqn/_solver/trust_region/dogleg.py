@@ -23,6 +23,7 @@ from jax import Array
 from jaxqn._jax.pytree import Record, select
 from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.matrices import DenseMatrix, Matrix
+from jaxqn._linalg.singularity import is_inverse
 from jaxqn._linalg.vectors import (
     matvec,
     max_norm,
@@ -82,7 +83,14 @@ class DoglegModel(Record, Generic[M, H]):
         if it.monitor is not None:
             matrix = local._matrix(jacobian)
             it = record_conditioning(
-                problem, it, matrix, magnitudes, terms, uncertainty, even.metric
+                problem,
+                it,
+                matrix,
+                magnitudes,
+                terms,
+                uncertainty,
+                even.metric,
+                local._is_inverted(),
             )
         # If no Jacobian has been taken yet, this matrix is B₀ or comes from a warm start.
         return it, local, it.num_jacobians > 0
@@ -168,6 +176,10 @@ class DoglegModel(Record, Generic[M, H]):
         """Return the function that `model` must be composed with to give B⁻¹, if there is one."""
         return None
 
+    def _is_inverted(self) -> Array:
+        """Return False if `model` is known to be no inverse of B, because that is singular."""
+        return jnp.bool_(True)
+
     def _matrix(self, jacobian: M) -> Matrix:
         """Return B."""
         raise NotImplementedError
@@ -199,6 +211,9 @@ class DenseDogleg(DoglegModel[DenseMatrix, DenseInverse]):
             return warm  # The next search has limited memory, and cannot use a matrix.
         return select(has_stepped, WarmStart(model=self.model, usable=has_stepped), warm)
 
+    def _is_inverted(self) -> Array:
+        return is_inverse(self.model.inverse, self.matrix)
+
     def _matrix(self, jacobian: DenseMatrix) -> Matrix:
         return DenseMatrix(self.matrix)
 
@@ -207,10 +222,9 @@ class DenseDogleg(DoglegModel[DenseMatrix, DenseInverse]):
     ) -> tuple[Self, Array, Array]:
         matrix, metric = jacobian.entries, self.scales.metric
         # `invert` scales the rows first, which would lose all but a huge column to rounding.
-        inverse, is_held = _invert_holding_unused(matrix / metric[None], it.point.x)
-        model = DenseInverse(inverse / metric[:, None])
-        uncertainty = jnp.where(is_held, jnp.inf, matvec(jnp.abs(model.inverse), errors))
-        return self.replace(model=model, matrix=matrix), -model.apply(it.point.f), uncertainty
+        inverse = _invert_holding_unused(matrix / metric[None], it.point.x) / metric[:, None]
+        local = self.replace(model=DenseInverse(inverse), matrix=matrix)
+        return local, -local.model.apply(it.point.f), matvec(jnp.abs(inverse), errors)
 
     def _add_update(
         self, model: DenseInverse, update: RankOneUpdate, column: Array
@@ -219,8 +233,8 @@ class DenseDogleg(DoglegModel[DenseMatrix, DenseInverse]):
         return self.replace(model=model, matrix=matrix), jnp.zeros_like(update.valid)
 
 
-def _invert_holding_unused(matrix: Array, x: Array) -> tuple[Array, Array]:
-    """Return an inverse of J whose steps leave unused unknowns where they are, and those unknowns.
+def _invert_holding_unused(matrix: Array, x: Array) -> Array:
+    """Return an inverse of J whose steps leave unused unknowns where they are.
 
     An unknown that appears in no equation has a column of zeros. Its pivot would take an equation
     from the others, and the step would throw it far out. So the column is replaced by an arbitrary
@@ -232,4 +246,4 @@ def _invert_holding_unused(matrix: Array, x: Array) -> tuple[Array, Array]:
     rows = one_if_zero(reduce_axis(jnp.maximum, sizes, axis=1))
     arbitrary = rows[:, None] * pseudo_random(matrix, len(x) * row_indices(x)[None])
     inverse = invert(jnp.where(is_held[None], arbitrary, matrix))
-    return jnp.where(is_held[:, None], 0, inverse), is_held
+    return jnp.where(is_held[:, None], 0, inverse)

@@ -127,6 +127,43 @@ def test_atol_budgets_and_a_start_that_is_not_finite():
 
 
 @slow
+def test_a_decay_that_tends_to_a_straight_line_is_no_minimum():
+    """Fitted to mere noise, a exp(−b t) + c often does best as b → 0, with a and c unbounded."""
+    noise = 1 + 0.01 * np.random.default_rng(0).normal(size=(224, 20))
+    fits = jax.vmap(lambda y: least_squares(decay, np.ones(3), y))(noise)
+    is_straight = np.abs(fits.x[:, 1]) < 1e-4
+    assert is_straight.sum() > 20 and not fits.success[is_straight].any()
+    assert fits.success.sum() > 50
+
+
+def test_a_noisy_black_box_gets_longer_differences():
+    exact, random = least_squares(decay, START, Y).x, np.random.default_rng(0)
+    for _ in range(5):
+        noisy = RECORDER.use(lambda x: decay(x, Y) + 3e-10 * random.normal(size=20))
+        fit = least_squares(noisy, START)
+        assert fit.success and fit.num_evals == len(RECORDER.points)
+        np.testing.assert_allclose(fit.x, exact, rtol=1e-3)
+
+
+@slow
+def test_steps_that_converge_slowly_go_on_in_float32():
+    """With this loss the cost stops showing a gain long before x has its digits."""
+    data = Y + 0.2 * np.random.default_rng(1).normal(size=(56, 20))
+
+    def fit(dtype):
+        def f(x, y):
+            return x[0] + x[1] * T.astype(dtype) - y
+
+        options = {"loss": "cauchy", "f_scale": 0.1}
+        return jax.vmap(lambda y: least_squares(f, np.ones(2, dtype), y, **options))(
+            data.astype(dtype)
+        )
+
+    single, double = fit(np.float32), fit(np.float64)
+    assert single.success.all() and np.percentile(np.abs(single.x - double.x), 90) < 1e-3
+
+
+@slow
 def test_a_start_at_a_maximum_and_a_derivative_that_is_nan():
     fit = quiet(least_squares, lambda x: jnp.stack([x**2 - 4, x]), 0.0)
     assert fit.success and abs(fit.x) == pytest.approx(3.5**0.5)

@@ -29,6 +29,12 @@ def pair(first, second, d=1e-6):
     return ProbePair(ProbeKind.SIGN_CHANGE, *(jnp.array([v], float) for v in (d, first, second)))
 
 
+def test_a_probe_can_be_too_long_for_the_next_to_tell_a_jump_from_a_kink():
+    x = jnp.array([1.0, 1e-3])
+    assert not evidence.is_beyond_jump_probe(x, 1e-7 * x, LIMITS)
+    assert evidence.is_beyond_jump_probe(x, jnp.array([1e-7, 1e-9]), LIMITS)
+
+
 def test_a_line_is_linear_and_a_parabola_at_its_vertex_is_not():
     assert evidence.is_linear(along(lambda x: 3 * x - 3, 1.0), EPS)
     assert not evidence.is_linear(along(lambda x: (x - 1) ** 2, 1.0), EPS)

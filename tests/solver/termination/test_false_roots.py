@@ -20,6 +20,15 @@ def test_a_kink_at_the_fixed_point_is_not_taken_for_noise():
         assert np.linalg.norm(sol.residual) < 3e-11 * np.linalg.norm(sol.x)
 
 
+def test_a_replaced_pivot_does_not_make_a_contradiction_look_regular():
+    """The first equation and the last differ by a constant, far out and in uneven units."""
+    matrix = np.array([[1, 0, 1e-5], [0, 1, 1], [1, 0, 1e-5]], np.float32)
+    x0 = np.array([1, 1e5, 1e5], np.float32)
+    options = {"strategy": jaxqn.TrustRegion(), "jacobian": lambda x: jnp.asarray(matrix)}
+    state = jaxqn.tell(jaxqn.begin(x0, **options), np.float32([1, 1, 2]))
+    assert state._solver.iterate.monitor.singular
+
+
 @slow_except("float64")
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_an_unknown_that_appears_nowhere_is_not_thrown_out(dtype):

@@ -135,7 +135,7 @@ def test_each_attempt_of_the_fallback_solves_systems_that_the_earlier_ones_do_no
 
 
 def test_a_step_that_overshoots_a_trace_species_shrinks_the_region_at_once():
-    """Backward Euler steps for Robertson's reactions, whose first Newton step raises ‖F‖ 50-fold."""
+    """Backward Euler steps for Robertson's reactions. Newton's first step raises ‖F‖ 50-fold."""
 
     def f(y, old):
         slow, fast = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
