@@ -87,6 +87,17 @@ def has_converged(
     return _all((jnp.abs(it.point.f) <= bound) & (jnp.abs(tangent_error) <= 4 * bound))
 
 
+def may_have_cancelled(problem: Problem, it: Iterate, s: Array) -> Array:
+    """Return whether some equation is exactly zero, after a step with |s| > ε^⅓ |x| in some entry.
+
+    So long a step ends at a root only if F is linear. Far out on √(x² + 1) − x, rounding makes F
+    and J just look so, since it leaves each of them a single digit. An entry that has become zero
+    is measured by its start.
+    """
+    is_long = jnp.abs(s) > problem.plan.eps ** (1 / 3) * it.typical_sizes
+    return ~_all(it.point.f != 0) & ~_all(~is_long)
+
+
 def _noise(problem: Problem, it: Iterate) -> Array:
     """Return ν = √ε|x| + 32ε min(|x₀|, 1), the backward error that noise in F may cause.
 
@@ -118,9 +129,13 @@ def is_correction_noise(problem: Problem, it: Iterate, u: Array, share: float = 
 
 
 def check_step(problem: Problem, it: Iterate, u: Array) -> Array:
-    """Return d = 16 (ν + εu) sign(p), which goes well past any root that p points to."""
+    """Return d = 16 (ν + εu) sign(p), which goes well past any root that p points to.
+
+    Where p is zero, d leads on from x₀, as an asymptote would.
+    """
     length = MARGIN * (_noise(problem, it) + problem.plan.eps * u)
-    return jnp.where(it.direction < 0, -length, length)
+    way = jnp.where(it.direction == 0, it.point.x - it.start.x, it.direction)
+    return jnp.where(way < 0, -length, length)
 
 
 def is_linear(problem: Problem, step: Array, recovered: Array, u: Array) -> Array:

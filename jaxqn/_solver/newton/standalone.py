@@ -111,9 +111,10 @@ class StandaloneNewton(DampedNewton):
         if problem.atol is None:
             if_small = jnp.full_like(self.check, _Check.NEXT)
             if problem.plan.has_exact_jacobian:
-                before = self.previous_f
-                error = before + jacobian.times(it.point.x - self.previous_x)
+                before, s = self.previous_f, it.point.x - self.previous_x
+                error = before + jacobian.times(s)
                 is_root = newton_test.has_converged(problem, it, self.terms, before, error)
+                is_root &= ~newton_test.may_have_cancelled(problem, it, s)
                 if_small = jnp.where(is_root, int(_Check.NEEDLESS), if_small)
             else:
                 # A difference may span a jump, so it always needs a check. It then makes p about as

@@ -53,6 +53,20 @@ def test_it_finds_a_simple_root_and_claims_no_other(name):
         assert sol.success and sol.x == pytest.approx(root, rel=1e-11, abs=1e-15 * (root == 0))
 
 
+@slow_except("1-float32")
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [1, 3])
+def test_an_asymptote_that_cancels_to_zero_is_no_root(n, dtype):
+    def f(x, matrix):
+        v = matrix @ (x - 2)
+        return v.at[-1].set(jnp.sqrt(1 + v[-1] ** 2) - v[-1])
+
+    random = np.random.default_rng(0)
+    data = random.uniform(1, 3, (560, n)), random.normal(size=(560, n, n)) + 2 * np.eye(n)
+    sol = jax.vmap(functools.partial(newton, f))(*(array.astype(dtype) for array in data))
+    assert not sol.success.any()
+
+
 @slow_except("mostly rootless-float32")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", FAMILIES)
