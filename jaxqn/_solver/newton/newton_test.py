@@ -87,15 +87,13 @@ def has_converged(
     return _all((jnp.abs(it.point.f) <= bound) & (jnp.abs(tangent_error) <= 4 * bound))
 
 
-def may_have_cancelled(problem: Problem, it: Iterate, s: Array) -> Array:
-    """Return whether some equation is exactly zero, after a step with |s| > ε^⅓ |x| in some entry.
+def has_faded_zero(it: Iterate, terms: Array, f: Array) -> Array:
+    """Return whether some equation with |J||x| < |F₀| / 4 is exactly zero, at x and in `f`.
 
-    So long a step ends at a root only if F is linear. Far out on √(x² + 1) − x, rounding makes F
-    and J just look so, since it leaves each of them a single digit. An entry that has become zero
-    is measured by its start.
+    Far out on an asymptote, as of √(x² + 1) − x, rounding leaves F and J a single digit each. A step
+    to F = 0 can then look linear. So such a zero needs a check step, and F must not be zero there.
     """
-    is_long = jnp.abs(s) > problem.plan.eps ** (1 / 3) * it.typical_sizes
-    return ~_all(it.point.f != 0) & ~_all(~is_long)
+    return ~_all((it.point.f != 0) | (f != 0) | (4 * terms >= jnp.abs(it.start.f)))
 
 
 def _noise(problem: Problem, it: Iterate) -> Array:
@@ -129,13 +127,13 @@ def is_correction_noise(problem: Problem, it: Iterate, u: Array, share: float = 
 
 
 def check_step(problem: Problem, it: Iterate, u: Array) -> Array:
-    """Return d = 16 (ν + εu) sign(p), which goes well past any root that p points to.
+    """Return d ≈ 16 (ν + εu) sign(p), which goes well past any root that p points to.
 
-    Where p is zero, d leads on from x₀, as an asymptote would.
+    Its entries are a little uneven, so that no symmetry makes them cancel in an equation.
     """
-    length = MARGIN * (_noise(problem, it) + problem.plan.eps * u)
-    way = jnp.where(it.direction == 0, it.point.x - it.start.x, it.direction)
-    return jnp.where(way < 0, -length, length)
+    uneven = (3 + jnp.abs(pseudo_random(u, jnp.int32(0)))) / 4
+    length = MARGIN * uneven * (_noise(problem, it) + problem.plan.eps * u)
+    return jnp.where(it.direction < 0, -length, length)
 
 
 def is_linear(problem: Problem, step: Array, recovered: Array, u: Array) -> Array:

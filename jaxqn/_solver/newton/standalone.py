@@ -111,10 +111,12 @@ class StandaloneNewton(DampedNewton):
         if problem.atol is None:
             if_small = jnp.full_like(self.check, _Check.NEXT)
             if problem.plan.has_exact_jacobian:
-                before, s = self.previous_f, it.point.x - self.previous_x
-                error = before + jacobian.times(s)
+                before = self.previous_f
+                error = before + jacobian.times(it.point.x - self.previous_x)
                 is_root = newton_test.has_converged(problem, it, self.terms, before, error)
-                is_root &= ~newton_test.may_have_cancelled(problem, it, s)
+                # The sizes at the start count too, since it is J that must have faded, and not x.
+                terms = jacobian.magnitudes().times(it.typical_sizes)
+                is_root &= ~newton_test.has_faded_zero(it, terms, it.point.f)
                 if_small = jnp.where(is_root, int(_Check.NEEDLESS), if_small)
             else:
                 # A difference may span a jump, so it always needs a check. It then makes p about as
@@ -147,6 +149,7 @@ class StandaloneNewton(DampedNewton):
         pair, before = self._compare(problem, it, trial, factors), it.point
         is_check, recovered = self.check == int(_Check.NEXT), pair.correction + it.direction
         is_linear = newton_test.is_linear(problem, pair.s, recovered, self.sensitivities)
+        is_linear &= ~newton_test.has_faded_zero(it, self.terms, trial.f)
         has_passed = compute_once(is_check & is_linear)
         may_be_noise, ratio = self.check == int(_Check.AFTER_REJECTION), trial.norm / before.norm
         accepted = may_be_noise & newton_test.halves_backward_error(before.f, trial.f, self.terms)
