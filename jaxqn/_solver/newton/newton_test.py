@@ -90,8 +90,8 @@ def has_converged(
 def has_faded_zero(it: Iterate, terms: Array, f: Array) -> Array:
     """Return whether some equation with |J||x| < |F₀| / 4 is exactly zero, at x and in `f`.
 
-    Far out on an asymptote, as of √(x² + 1) − x, rounding leaves F and J a single digit each. A step
-    to F = 0 can then look linear. So such a zero needs a check step, and F must not be zero there.
+    Far out on an asymptote, as of √(x² + 1) − x, rounding leaves F and J one digit each. A step to
+    F = 0 can then look linear. So such a zero needs a check step, and F must not be zero there.
     """
     return ~_all((it.point.f != 0) | (f != 0) | (4 * terms >= jnp.abs(it.start.f)))
 
