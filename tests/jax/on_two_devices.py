@@ -66,6 +66,11 @@ FUNCTIONS = {
 # derivative to optimistix.
 WITHOUT_GRADIENT = "step", "tell", "optax", "optimistix"
 each_function = pytest.mark.parametrize("name", FUNCTIONS)
+# These run the loop of `solve`, or have tests of their own for `shard_map` and for accelerators.
+_TESTED_APART = "solve", "solve_scalar", "solve_batch", "fixed_point", "steady_state", "find_roots"
+each_other_function = pytest.mark.parametrize(
+    "name", [name for name in FUNCTIONS if name not in (*_TESTED_APART, *WITHOUT_GRADIENT)]
+)
 
 
 def inputs(size=4):
@@ -116,6 +121,25 @@ def test_export_with_a_symbolic_batch_size(name):
     batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 4"), float)
     exported = jax.export.export(jax.jit(jax.vmap(value_and_slopes(name))))(batch, batch)
     check_both(*exported.call(*(jnp.tile(array, (3, 1)) for array in inputs())))
+
+
+@slow_except("newton")
+@each_other_function
+def test_lowering_for_accelerators(name):
+    exported = jax.export.export(
+        jax.jit(jax.vmap(value_and_slopes(name))), platforms=["cuda", "tpu"]
+    )
+    assert "callback" not in exported(*(jnp.tile(a, (3, 1)) for a in inputs())).mlir_module()
+
+
+@slow_except("least_squares")
+@each_other_function
+def test_shard_map(name):
+    mesh = jax.make_mesh((2,), ("i",), (jax.sharding.AxisType.Auto,))
+    split = jax.shard_map(
+        value_and_slopes(name), mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i")
+    )
+    check_both(*jax.jit(split)(*inputs()))
 
 
 @slow_except("solve", "solve_scalar")
