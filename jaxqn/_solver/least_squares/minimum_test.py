@@ -96,10 +96,13 @@ def lost_columns(model: LinearModel) -> Array:
     return is_lost & ~reduce_axis(jnp.logical_or, model.is_held)
 
 
-def is_negligible(problem: FitProblem, step: Array, sizes: Array) -> Array:
-    """Return whether each entry of the `step` is negligible beside the `sizes` of x."""
+def unsettled_part(problem: FitProblem, step: Array, sizes: Array) -> Array:
+    """Return the entries of the `step` that are not negligible beside the `sizes` of x.
+
+    A probe must leave the others alone. Their rise would hide the fall of an entry on an asymptote.
+    """
     share = max(problem.thresholds.noise, step_tolerance(problem))
-    return reduce_axis(jnp.logical_and, jnp.abs(step) <= share * sizes)
+    return jnp.where(jnp.abs(step) <= share * sizes, 0, step)
 
 
 def regular_probe(problem: FitProblem, model: LinearModel, terms: Array, way: Array) -> Array:
