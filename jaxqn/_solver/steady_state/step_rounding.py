@@ -13,12 +13,13 @@ from jaxqn._linalg.vectors import max_norm
 from jaxqn._solver.state.problem import Point
 from jaxqn._solver.state.thresholds import ROUNDINGS
 
-# The errors of many steps add up, so those in F and in the factors count this many times.
-_WEIGHT = 8
+# The errors of many steps add up. So one that is measured counts 8 times, and the estimate for F,
+# which is pessimistic, twice.
+_MEASURED_WEIGHT, _ESTIMATE_WEIGHT = 8, 2
 # In a step that is long enough to show it, rounding moves a conserved total by this share.
 _VISIBLE = 1 / 4
-# A step's true drift is about this share of its weighted estimate at most.
-_TRUE_SHARE = 0.07
+# A step's true drift is about this share of its estimate at most, as most rounding errors cancel.
+_TRUE_SHARE = 1 / 8
 
 
 def rounding_of_step(resolvent: Resolvent, point: Point, eps: float) -> Array:
@@ -41,7 +42,7 @@ def drift_ratio(
     totals = jnp.maximum(scales, resolvent.shift * resolvent.propagate_errors(scales))
 
     def estimate(resolvent: Resolvent) -> Array:
-        terms = resolvent.terms(_WEIGHT * jnp.abs(x) + jnp.abs(s))
+        terms = resolvent.terms(_ESTIMATE_WEIGHT * jnp.abs(x) + jnp.abs(s))
         return max_norm(eps * resolvent.propagate_errors(terms) / totals)
 
     def if_any_total(drift: Array) -> Array:
@@ -52,14 +53,14 @@ def drift_ratio(
 
     drift = estimate(resolvent)
     drift = when(4 * drift > accuracy, if_any_total, drift)
-    measured = _WEIGHT * max_norm(resolvent.error_of_solve(s) / totals)
+    measured = _MEASURED_WEIGHT * max_norm(resolvent.error_of_solve(s) / totals)
     return jnp.maximum(drift, measured) / accuracy
 
 
 def may_have_lost_totals(squared_drift: Array) -> Array:
     """Return whether the drift of all steps together may exceed the `accuracy`.
 
-    The errors of the steps add as in a random walk, so the test is 0.07 √(Σ rₖ²) > 1, where rₖ is
-    the `drift_ratio` of step k.
+    The errors of the steps add as in a random walk, so the test is √(Σ rₖ²) > 8, where rₖ is the
+    `drift_ratio` of step k. Shorter steps would not help, since more of them are then needed.
     """
     return _TRUE_SHARE**2 * squared_drift > 1

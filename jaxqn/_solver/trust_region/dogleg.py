@@ -239,11 +239,12 @@ def _invert_holding_unused(matrix: Array, x: Array) -> Array:
     An unknown that appears in no equation has a column of zeros. Its pivot would take an equation
     from the others, and the step would throw it far out. So the column is replaced by an arbitrary
     one, which takes up whatever part of F the others cannot reach, and its row of J⁻¹ is dropped.
-    An unknown at zero is not held, since it may be at a stationary point, as of x² − 1.
+    An unknown at zero is not held, since it may be at a stationary point, as of x² − 1. Nor is any
+    held if J = 0, since a step of zero would be taken for convergence.
     """
     sizes = jnp.abs(matrix)
-    is_held = (max_norm(sizes) == 0) & (x != 0)
-    rows = one_if_zero(reduce_axis(jnp.maximum, sizes, axis=1))
-    arbitrary = rows[:, None] * pseudo_random(matrix, len(x) * row_indices(x)[None])
+    rows = reduce_axis(jnp.maximum, sizes, axis=1)
+    is_held = (max_norm(sizes) == 0) & (x != 0) & (max_norm(rows) > 0)
+    arbitrary = one_if_zero(rows)[:, None] * pseudo_random(matrix, len(x) * row_indices(x)[None])
     inverse = invert(jnp.where(is_held[None], arbitrary, matrix))
     return jnp.where(is_held[:, None], 0, inverse)
