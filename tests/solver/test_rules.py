@@ -100,20 +100,23 @@ def test_a_step_that_overshoots_far_is_cut_halfway_to_x_in_logarithms(value):
     assert jaxqn.ask(state)[0] == pytest.approx(1 - 100)
 
 
-@pytest.mark.parametrize("quality, radius", [(0.05, 5), (0.7, 10), (1, 2)])
-def test_the_radius_follows_a_step_that_was_predicted_well(quality, radius):
+@pytest.mark.parametrize(
+    "length, quality, rise, radius",
+    [(10, 0.05, 1, 5), (1, -1, 1, 1), (10, -1, 25, 2), (10, -1, 900, 1), (10, -1, np.nan, 5)]
+    + [(1, 0.7, 0.5, 10), (1, 1, 0.5, 2)],
+)
+def test_the_radius_follows_how_well_a_step_was_predicted(length, quality, rise, radius):
     one, yes = jnp.ones(()), jnp.bool_(True)
-    assert (
-        TrustRadius.new(10 * one, one).update(one, quality * one, one, yes, ~yes, one).radius
-        == radius
-    )
+    step = length * one, quality * one, rise * one
+    region = TrustRadius.new(10 * one, one).update(*step, one, yes, ~yes, one)
+    assert region.radius == pytest.approx(radius)
 
 
 def test_good_steps_without_progress_call_for_a_new_jacobian():
     one, yes = jnp.ones(()), jnp.bool_(True)
     region, stale = TrustRadius.new(one, one), []
     for _ in range(6):
-        region = region.update(one, one, 0.99 * one, yes, ~yes, one)
+        region = region.update(one, one, 0.99 * one, 0.99 * one, yes, ~yes, one)
         stale.append(bool(region.needs_jacobian(2)))
     assert stale == [False] * 5 + [True]
 

@@ -18,8 +18,6 @@ from jaxqn._solver.state.thresholds import ROUNDINGS
 _MEASURED_WEIGHT, _ESTIMATE_WEIGHT = 8, 2
 # In a step that is long enough to show it, rounding moves a conserved total by this share.
 _VISIBLE = 1 / 4
-# A step's true drift is about this share of its estimate at most, as most rounding errors cancel.
-_TRUE_SHARE = 1 / 8
 
 
 def rounding_of_step(resolvent: Resolvent, point: Point, eps: float) -> Array:
@@ -55,12 +53,3 @@ def drift_ratio(
     drift = when(4 * drift > accuracy, if_any_total, drift)
     measured = _MEASURED_WEIGHT * max_norm(resolvent.error_of_solve(s) / totals)
     return jnp.maximum(drift, measured) / accuracy
-
-
-def may_have_lost_totals(squared_drift: Array) -> Array:
-    """Return whether the drift of all steps together may exceed the `accuracy`.
-
-    The errors of the steps add as in a random walk, so the test is √(Σ rₖ²) > 8, where rₖ is the
-    `drift_ratio` of step k. Shorter steps would not help, since more of them are then needed.
-    """
-    return _TRUE_SHARE**2 * squared_drift > 1

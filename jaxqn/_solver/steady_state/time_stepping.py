@@ -33,11 +33,7 @@ from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.thresholds import ROUNDINGS
 from jaxqn._solver.steady_state import arrival, rosenbrock
 from jaxqn._solver.steady_state.error_control import ErrorEstimate, TimeStep, TrajectoryHistory
-from jaxqn._solver.steady_state.step_rounding import (
-    drift_ratio,
-    may_have_lost_totals,
-    rounding_of_step,
-)
+from jaxqn._solver.steady_state.step_rounding import drift_ratio, rounding_of_step
 
 if TYPE_CHECKING:
     from jaxqn._solver.steady_state.flow import Flow
@@ -65,7 +61,6 @@ class TimeStepper(Record):
         stages: Their vectors uᵢ.
         rounding: How far rounding errors in F move each entry in this step.
         scales: The scales of the entries in this step's error test.
-        squared_drift: The sum of the squared `drift_ratio`s of the steps that have passed it.
         age: The steps since the last true Jacobian, or −1 while a new one is awaited.
         was_rejected: Whether the last step was rejected.
     """
@@ -79,7 +74,6 @@ class TimeStepper(Record):
     stages: rosenbrock.Stages
     rounding: Array
     scales: Array
-    squared_drift: Array
     age: Array
     was_rejected: Array
 
@@ -97,7 +91,6 @@ class TimeStepper(Record):
             stages=(zeros,) * rosenbrock.STAGES,
             rounding=zeros,
             scales=zeros,
-            squared_drift=zero,
             age=none - 1,
             was_rejected=zero != 0,
         )
@@ -219,12 +212,9 @@ class TimeStepper(Record):
             growth=self._next_growth(problem.plan, it, estimate, passes),
             next_history=estimate.history,
             scales=estimate.scales,
-            squared_drift=self.squared_drift + jnp.where(passes, drift**2, 0),
         )
         end = jnp.where(self.history.first_to_change_sign(estimate.history), 0, step.x)
-        moved = it.request(Phase.TIME_STEP_END, end)
-        moved = moved.enter(Status.PRECISION_LIMIT, may_have_lost_totals(stepper.squared_drift))
-        return select(passes, (moved, stepper), stepper._reject(it))
+        return select(passes, (it.request(Phase.TIME_STEP_END, end), stepper), stepper._reject(it))
 
     def _next_growth(
         self, plan: Plan, it: Iterate, estimate: ErrorEstimate, passes: Array

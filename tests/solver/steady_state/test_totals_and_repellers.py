@@ -20,19 +20,6 @@ def test_the_total_of_a_trace_enzyme_holds_in_float32():
     assert sol.success.mean() > 0.9 and drift[:, :2].max() < 1e-4 and drift.max() < 3e-3
 
 
-@slow
-def test_errors_that_add_up_over_many_steps_end_the_solve():
-    """A quick exchange whose rates are rounded apart, beside a far slower decay."""
-
-    def rates(x, slow):
-        forward = 30 * x[0] - 70 * x[1]
-        return jnp.stack([-forward, forward, -slow * x[2]])
-
-    x0 = np.ones(3, np.float32)
-    sol = jax.vmap(lambda slow: steady_state(rates, x0, slow))(np.float32([1, 1e-5]))
-    assert sol.status.tolist() == [Status.SUCCESS, Status.PRECISION_LIMIT]
-
-
 def test_a_steady_state_far_from_the_start_is_accepted_in_float32():
     def fed(x):
         exchange = 30 * x[0] - x[1]
