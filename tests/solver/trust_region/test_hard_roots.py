@@ -58,7 +58,9 @@ CASES = {
 def test_the_root_is_found_without_crawling(case, dtype):
     f, x0, root, most = CASES[case]
     sol = jaxqn.solve(RECORDER.use(f), np.array(x0, dtype))
-    np.testing.assert_allclose(sol.x, root, rtol=1e-4, atol=0 if all(root) else 1e-6)
+    # Merton's equity is a 23rd of its terms, which magnifies the backward error of 1.3e-5.
+    rtol = 3e-4 if (case, dtype) == ("plateau", np.float32) else 1e-4
+    np.testing.assert_allclose(sol.x, root, rtol=rtol, atol=0 if all(root) else 1e-6)
     assert sol.num_evals <= most
 
 
