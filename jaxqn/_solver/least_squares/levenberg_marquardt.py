@@ -194,9 +194,7 @@ class LevenbergMarquardt(Record):
             safe_norm(dot(jnp.abs(jacobian), x[None], axis=1)),
             jnp.maximum(self.extent, x),
         )
-        errors = (
-            0.0 if self.secant is None else self.secant.errors(problem, terms + self.point.norm)
-        )
+        errors = 0.0 if self.secant is None else self.secant.errors(terms + self.point.norm)
         model = self.model.renewed(problem, self.point, jacobian, errors)
         rank = jnp.where(self.is_fresh, model.rank, 0)
         fit = self.replace(

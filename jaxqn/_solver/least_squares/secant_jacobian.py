@@ -67,7 +67,7 @@ class SecantJacobian(Record):
     def is_complete(self) -> Array:
         return self.column == len(self.steps)
 
-    def errors(self, problem: FitProblem, terms: Array) -> Array:
+    def errors(self, terms: Array) -> Array:
         """Return the norm of the error in each column, given that of the `terms` of r."""
         is_taken = self.steps != 0
         rounding = jnp.where(is_taken, self.noise * terms / jnp.abs(self.steps), 0)

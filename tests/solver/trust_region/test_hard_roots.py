@@ -9,6 +9,7 @@ from support import DTYPES, RECORDER, quiet, slow
 
 import jaxqn
 from jaxqn.benchmarks import _near_root
+from jaxqn.benchmarks._workloads import robertson_step
 
 
 def merton(v):
@@ -138,11 +139,8 @@ def test_each_attempt_of_the_fallback_solves_systems_that_the_earlier_ones_do_no
 
 def test_a_step_that_overshoots_a_trace_species_shrinks_the_region_at_once():
     """Backward Euler steps for Robertson's reactions. Newton's first step raises ‖F‖ 50-fold."""
-
-    def f(y, old):
-        slow, fast = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
-        return y - old - np.array([-slow, slow - fast, fast])
-
     for old in np.random.default_rng(0).uniform([0.93, 1e-6, 0.04], [1, 2e-6, 0.06], (20, 3)):
-        sol = jaxqn.solve(RECORDER.use(f), old, old, strategy=jaxqn.TrustRegion())
+        sol = jaxqn.solve(
+            RECORDER.use(robertson_step), old, (old, 1.0), strategy=jaxqn.TrustRegion()
+        )
         assert sol.success and sol.x.min() > 0
