@@ -112,6 +112,12 @@ def test_the_radius_follows_how_well_a_step_was_predicted(length, quality, rise,
     assert region.radius == pytest.approx(radius)
 
 
+def test_a_poor_step_only_halves_the_radius_once_x_has_left_the_jacobian():
+    one, yes = jnp.ones(()), jnp.bool_(True)
+    region = TrustRadius.new(10 * one, one).replace(has_moved=yes)
+    assert region.update(10 * one, -one, 900 * one, one, ~yes, ~yes, one).radius == 5
+
+
 def test_good_steps_without_progress_call_for_a_new_jacobian():
     one, yes = jnp.ones(()), jnp.bool_(True)
     region, stale = TrustRadius.new(one, one), []

@@ -3,14 +3,18 @@
 Let ρ be the actual reduction of the squared merit over the predicted one, after a step s that has
 multiplied the merit by r. Then
 
-    Δ ← min(Δ / 2, ‖s‖ max(1 / √r, 0.1))   if ρ < 0.1 (a poor step),
-    Δ ← 2‖s‖                               if |ρ − 1| < 0.1,
-    Δ ← max(Δ, 2‖s‖)                       if otherwise ρ ≥ 0.5.
+    Δ ← Δ / 2          if ρ < 0.1 (a poor step),
+    Δ ← 2‖s‖           if |ρ − 1| < 0.1,
+    Δ ← max(Δ, 2‖s‖)   if otherwise ρ ≥ 0.5.
 
-Two poor steps in a row call for a new Jacobian. These thresholds are those of MINPACK's `hybrd`,
-which only halves Δ. But the error of the model grows as ‖s‖², so it takes a step √r times shorter
-to undo the rise. On a stiff reaction, halving alone would use up an attempt before x has moved.
-The cut after an overshoot, and the limit on steps without progress, are our heuristics too.
+Two poor steps in a row call for a new Jacobian. These rules are those of MINPACK's `hybrd`. Ours
+are the cut after an overshoot, the limit on steps without progress, and
+
+    Δ ← min(Δ / 2, ‖s‖ max(1 / √r, 0.1))   after a poor step from where the Jacobian was taken.
+
+There the error of the model grows as ‖s‖², so it takes a step √r times shorter to undo the rise. On
+a stiff reaction, halving alone would use up an attempt before x has moved. Elsewhere the fault is
+more often in B than in the length of the step.
 
 References:
     Moré, Garbow and Hillstrom, User Guide for MINPACK-1 (1980).
@@ -85,7 +89,8 @@ class TrustRadius(Record):
         radius, is_poor = jnp.where(self.radius < jnp.inf, self.radius, length), ratio < _POOR_RATIO
         grown = jnp.where(ratio >= GOOD_RATIO, jnp.maximum(radius, 2 * length), radius)
         grown = jnp.where(jnp.abs(ratio - 1) < _POOR_RATIO, 2 * length, grown)
-        shrunk = jnp.fmin(radius / 2, length * jnp.maximum(lax.rsqrt(rise), _LEAST_SHARE))
+        undoing = length * jnp.maximum(lax.rsqrt(rise), _LEAST_SHARE)
+        shrunk = jnp.where(self.has_moved, radius / 2, jnp.fmin(radius / 2, undoing))
         usual = TrustRadius(
             radius=jnp.where(is_poor, shrunk, grown),
             poor_steps=jnp.where(is_poor, self.poor_steps + 1, 0),
