@@ -20,7 +20,7 @@ from jaxqn._api.results import Solution
 from jaxqn._drivers import batch
 from jaxqn._drivers.task import Outcome
 from jaxqn._frontend.call import Call, prepare
-from jaxqn._frontend.normal_map import SETUP_EVALS, NormalMap
+from jaxqn._frontend.normal_map import NormalMap, scaling_directions
 from jaxqn._frontend.options import Options
 from jaxqn._frontend.system import Residual
 from jaxqn._jax.checks import require, require_pair
@@ -67,8 +67,6 @@ def complementarity(
     """
     require_pair("bounds", bounds)
     checked = dataclasses.replace(Options.of(options), bounds=bounds)
-    if checked.max_evals is not None:
-        require("max_evals", checked.max_evals, lambda v: v > SETUP_EVALS, f"above {SETUP_EVALS}")
     residual = Residual(f, checked.has_aux, belongs_to_x=True)
     original = prepare(residual, x0, args, checked)
     solves, system = _Solves(original, residual), original.system
@@ -107,7 +105,13 @@ class _Solves:
         sparsity = task.problem.plan.sparsity
         self._pattern = sparsity.pattern if sparsity else None
         bounds = cast(tuple[Array, Array], task.problem.bounds)
-        self.normal_map, z0, self._sizes = NormalMap.at_start(original.system, residual, bounds)
+        directions = scaling_directions(without_tangents(task.x0), sparsity)
+        self._setup_evals = setup = 1 + len(directions)
+        if self._options.max_evals is not None:
+            require("max_evals", self._options.max_evals, lambda v: v > setup, f"above {setup}")
+        self.normal_map, z0, self._sizes = NormalMap.at_start(
+            original.system, residual, bounds, directions
+        )
         self.plain = self._call(z0, jnp.zeros((), z0.dtype))
 
     def _call(self, z: Array, width: Array) -> Call:
@@ -144,7 +148,9 @@ class _Solves:
         outcome = while_any(
             is_open,
             lambda progress: select(is_open(progress), self._advance(progress), progress),
-            _Progress(first, without_tangents(z0), nothing.replace(num_evals=first + SETUP_EVALS)),
+            _Progress(
+                first, without_tangents(z0), nothing.replace(num_evals=first + self._setup_evals)
+            ),
         ).outcome
         return when(self._may_settle(outcome), self._settled, outcome)
 
@@ -158,7 +164,7 @@ class _Solves:
         problem = call.task.problem
         evals, steps = problem.max_evals, problem.max_steps
         if self._options.max_evals is not None:
-            evals = evals - (SETUP_EVALS if progress is None else progress.outcome.num_evals)
+            evals = evals - (self._setup_evals if progress is None else progress.outcome.num_evals)
         if progress is not None:
             if self._options.max_steps is not None:
                 steps = steps - progress.outcome.num_steps
@@ -171,7 +177,7 @@ class _Solves:
         """Add the outcome of the solve with this `number`, and choose the next."""
         last, success = len(_WIDTHS) - 1, new.status == int(Status.SUCCESS)
         if old is None:
-            best = new.replace(num_evals=new.num_evals + SETUP_EVALS)
+            best = new.replace(num_evals=new.num_evals + self._setup_evals)
         else:
             is_better = (number == 0) | ((number == last) & (success | (norm(new.f) < norm(old.f))))
             counts = {name: getattr(old, name) + getattr(new, name) for name in _COUNTS}

@@ -34,14 +34,15 @@ from jaxqn._frontend.jacobians import jacobian_at
 from jaxqn._frontend.system import Residual, System
 from jaxqn._jax.tracing.autodiff import supported_modes
 from jaxqn._jax.tracing.traced_function import without_tangents
-from jaxqn._linalg.sparse.pattern import Pattern, take
+from jaxqn._linalg.sparse.analysis import Sparsity
+from jaxqn._linalg.sparse.pattern import Pattern, constant, take
 from jaxqn._linalg.sparse.triplets import Triplets
 from jaxqn._linalg.vectors import fill_unknown_sizes, pseudo_random, zero_nonfinite
 from jaxqn._solver.state.problem import perturb_within
 
 Function = Callable[[Array], tuple[Array, Any]]
-# F at the start, and two products with its Jacobian.
-SETUP_EVALS = 3
+# S is measured by one product with J for each colour, up to this many, or else by random ones.
+_MOST_COLOURS, _RANDOM_PRODUCTS = 32, 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,11 +65,12 @@ class NormalMap:
 
     @staticmethod
     def at_start(
-        system: System, residual: Residual, bounds: tuple[Array, Array]
+        system: System, residual: Residual, bounds: tuple[Array, Array], directions: Array
     ) -> tuple["NormalMap", Array, Array]:
         """Return G, the z for the start at which it is least, and typical sizes of z.
 
-        With sizes u of the unknowns, Sᵢ is uᵢ / (|J| u)ᵢ. This takes `SETUP_EVALS` evaluations.
+        With sizes u of the unknowns, Sᵢ is uᵢ / maxⱼ |Jᵢⱼ| uⱼ. This takes one evaluation at the
+        start, and one for each of the `scaling_directions`.
         """
 
         def call_f(x: Array) -> tuple[Array, Any]:
@@ -78,7 +80,7 @@ class NormalMap:
         fixed, x, (lower, upper) = without_tangents((f, system.x0, bounds))
         x = jnp.clip(x, lower, upper)
         value, units = fixed(x)[0], fill_unknown_sizes(jnp.abs(x))
-        rows = _row_sizes(system, fixed, x, value, units, (lower, upper))
+        rows = _largest_slopes(system, fixed, x, value, units[None] * directions, (lower, upper))
         value = zero_nonfinite(without_tangents(value))
         scales = without_tangents(
             units / fill_unknown_sizes(jnp.where(rows > 0, rows, jnp.abs(value)))
@@ -132,21 +134,32 @@ class NormalMap:
         return BCOO((values, places), shape=(len(z), len(z)))
 
 
-def _row_sizes(
-    system: System, f: Function, x: Array, value: Array, units: Array, bounds: Any
+def scaling_directions(x: Array, sparsity: Sparsity | None) -> Array:
+    """Return vectors v, as rows, for which max |J v| shows the largest entry in each row of J.
+
+    The colours of a sparse J show it exactly. That matters on a mesh: where Sᵢ is 1 / Jᵢᵢ, the
+    diagonal of the Jacobian of G does not jump at a kink, and its factors serve for more steps.
+    """
+    if sparsity is not None:
+        colours = sparsity.colouring.columns
+        if 0 < (count := int(colours.max()) + 1) <= _MOST_COLOURS:
+            return (constant(colours)[None] == np.arange(count, dtype=np.int32)[:, None]).astype(
+                x.dtype
+            )
+    return jnp.stack([pseudo_random(x, jnp.int32(seed)) for seed in range(_RANDOM_PRODUCTS)])
+
+
+def _largest_slopes(
+    system: System, f: Function, x: Array, value: Array, directions: Array, bounds: Any
 ) -> Array:
-    """Estimate |J| `units` from products with random vectors, given the `value` of F at x.
+    """Return max |J v| over the `directions` v, given the `value` of F at x.
 
     Differences serve where autodiff does not.
     """
-    function, sizes = system.function, jnp.zeros_like(x)
-    is_exact = function is not None and "forward" in supported_modes(function, x)
-    length = jnp.finfo(x.dtype).eps ** (1 / 3)
-    for seed in range(SETUP_EVALS - 1):
-        direction = units * pseudo_random(x, jnp.int32(seed))
-        if is_exact:
-            change = jax.jvp(lambda x: f(x)[0], (x,), (direction,))[1]
-        else:
-            change = (f(perturb_within(x, length * direction, bounds))[0] - value) / length
-        sizes = jnp.maximum(sizes, zero_nonfinite(jnp.abs(change)))
-    return sizes
+    if system.function is not None and "forward" in supported_modes(system.function, x):
+        slopes = jax.vmap(lambda v: jax.jvp(lambda x: f(x)[0], (x,), (v,))[1])(directions)
+    else:
+        length = jnp.finfo(x.dtype).eps ** (1 / 3)
+        points = (perturb_within(x, length * v, bounds) for v in directions)
+        slopes = jnp.stack([(f(point)[0] - value) / length for point in points])
+    return zero_nonfinite(jnp.abs(slopes)).max(axis=0)

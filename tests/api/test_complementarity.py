@@ -80,9 +80,20 @@ def test_a_given_jacobian_dense_or_sparse(n):
 
 @slow
 def test_an_obstacle_problem_gets_sparse_factors():
-    sol = obstacle(40)[0]()
-    assert sol.success and sol.num_jacobians <= 20 and sol._warm.factors is not None
+    sol = obstacle(64)[0]()
+    assert sol.success and sol.num_jacobians <= 8 and sol._warm.factors is not None
     assert 0.02 < np.mean(sol.residual > 1e-6) < 0.5 and sol.residual.min() > -1e-8
+
+
+@slow
+def test_a_sparse_black_box_is_scaled_by_its_colours_within_the_budget():
+    matrix = scipy.sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(30, 30)).tocsr()
+    box = RECORDER.use(lambda x: matrix @ x - np.sin(np.arange(30)))
+    sol = complementarity(box, np.zeros(30), sparsity=matrix, strategy=NEWTON)
+    assert sol.success and sol.num_evals == len(RECORDER.points) and np.min(RECORDER.points) >= 0
+    assert [np.count_nonzero(x) for x in RECORDER.points[:4]] == [0, 10, 10, 10]
+    with pytest.raises(ValueError, match="max_evals must be above 4"):
+        complementarity(box, np.zeros(30), sparsity=matrix, max_evals=4)
 
 
 def test_bad_input_names_its_cause():
