@@ -13,12 +13,12 @@ from jaxqn._drivers.side_by_side import lanes_first, lanes_last, with_lanes_last
 from jaxqn._drivers.task import Outcome
 from jaxqn._jax import chunks
 from jaxqn._jax.caches import bounded_jit
-from jaxqn._jax.loops import when, while_any
+from jaxqn._jax.loops import if_any, when, while_any
 from jaxqn._jax.pytree import Record, select, take_leaves
 from jaxqn._jax.sharding import mark_varying, varying_axes
 from jaxqn._jax.tracing import autodiff
 from jaxqn._jax.tracing.traced_function import TracedFunction, callbacks_in
-from jaxqn._linalg.vectors import max_norm, zero_nonfinite
+from jaxqn._linalg.vectors import reduce_axis, zero_nonfinite
 from jaxqn._solver.jacobian.differences import first_steps
 from jaxqn._solver.least_squares.covariance import Covariance
 from jaxqn._solver.least_squares.fit_problem import FitProblem
@@ -79,27 +79,27 @@ def _drive(task: FitTask, fit: LevenbergMarquardt) -> LevenbergMarquardt:
     def take_value(fit: LevenbergMarquardt) -> LevenbergMarquardt:
         return fit.take_value(problem, *function(fit.query))
 
-    def take_jacobian(fit: LevenbergMarquardt) -> LevenbergMarquardt:
+    def take_jacobian(is_due: Array, fit: LevenbergMarquardt) -> LevenbergMarquardt:
         if problem.jacobian is not None:
             jacobian, count = problem.jacobian(fit.point.x), fit.num_evals
         else:
             jacobian, count = function.apply(_jacobian, fit.point.x), fit.num_evals + 1
-        n, is_spoilt = len(fit.query), ~jnp.isfinite(max_norm(max_norm(jacobian)))
-        can_mend = count <= problem.max_evals - n
+        is_spoilt = is_due & ~jnp.isfinite(reduce_axis(jnp.add, reduce_axis(jnp.add, jacobian)))
+        can_mend = count <= problem.max_evals - len(fit.query)
         jacobian, count = when(
             is_spoilt & can_mend,
-            lambda pair: (_mended(task, fit, pair[0]), pair[1] + n),
+            lambda pair: (_mended(task, fit, pair[0]), pair[1] + len(fit.query)),
             (jacobian, count),
         )
-        fit = fit.replace(num_evals=count)
-        spent = fit.out_of_evals()
-        return select(is_spoilt & ~can_mend, spent, fit.take_jacobian(problem, jacobian))
+        fit = fit.replace(num_evals=jnp.where(is_due, count, fit.num_evals))
+        fit = select(is_spoilt & ~can_mend, fit.out_of_evals(), fit)
+        return select(is_due & fit.running, fit.take_jacobian(problem, jacobian), fit)
 
     def advance(fit: LevenbergMarquardt) -> LevenbergMarquardt:
         fit = when(fit.wants_value, take_value, fit)
         if not problem.uses_differences:
-            can_afford = fit.num_evals < problem.max_evals
-            fit = when(fit.at(Phase.JACOBIAN) & can_afford, take_jacobian, fit)
+            is_due = fit.at(Phase.JACOBIAN) & (fit.num_evals < problem.max_evals)
+            fit = if_any(is_due, lambda fit: take_jacobian(is_due, fit), fit)
         return _show(problem, fit.plan(problem))
 
     # A scalar of each lane meets that lane's vectors by broadcasting.
