@@ -43,6 +43,7 @@ SCALAR_ROOTS = [
 ]
 
 
+@slow
 @pytest.mark.parametrize("kind", range(len(SCALAR_ROOTS)))
 def test_close_roots_are_told_apart_and_a_multiple_one_counts_once(kind):
     roots = find_roots(scalar, (-2.5, 2.5), jnp.int32(kind))
@@ -63,6 +64,7 @@ def flattened(x, kind, a):
     return jnp.stack(cases)[kind]
 
 
+@slow
 def test_cancellation_neither_hides_a_multiple_root_nor_repeats_it():
     def search(kind, a):
         return find_roots(flattened, (-a, a + 0.3), (kind, a), max_roots=4)
@@ -93,16 +95,19 @@ def test_roots_are_told_apart_in_a_box_far_from_the_origin():
     np.testing.assert_allclose(found(roots) - 1e7, np.arange(8) + 0.3, atol=1e-4)
 
 
+@slow
 def test_close_roots_far_from_the_origin_are_told_apart_in_float32():
     planted = np.float32([999.0616, 999.2244, 999.3742, 999.9632])
     roots = find_roots(lambda x: jnp.prod(x - planted), tuple(np.float32([999, 1001])))
     np.testing.assert_allclose(found(roots), planted, rtol=1e-6)
 
 
+@slow
 def test_a_double_root_on_the_edge_of_the_box_is_found():
     np.testing.assert_allclose(found(find_roots(lambda x: jnp.cosh(x) - 1, (0, 1))), [0], atol=1e-7)
 
 
+@slow
 def test_a_box_far_larger_than_the_domain_gives_the_root_or_a_warning():
     def search(centre):
         return found(find_roots(lambda x: jnp.arcsin(x - centre) - 0.5, (-1e12, 1e12)))
@@ -116,7 +121,8 @@ def himmelblau(v, a):
     return jax.grad(lambda v: (v[0] ** 2 + v[1] - a) ** 2 + (v[0] + v[1] ** 2 - 7) ** 2)(v)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=slow)])
+@slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_all_nine_in_order_under_jit_and_vmap_with_derivatives(dtype):
     def search(a):
         roots = find_roots(himmelblau, (dtype(-5), np.full(2, 5, dtype)), a, max_roots=12)

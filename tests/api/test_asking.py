@@ -131,6 +131,7 @@ def test_mistakes_are_named_and_leave_the_state_usable():
     np.testing.assert_allclose(run(state, freudenstein)[0].x, [5, 4])
 
 
+@slow
 def test_a_first_aux_that_is_an_integer_does_not_truncate_the_others():
     state = begin(0.0, atol=1e-9)
     while not state.done:

@@ -13,7 +13,6 @@ from support import (
     freudenstein,
     quiet,
     slow,
-    slow_except,
     tridiagonal,
 )
 
@@ -65,7 +64,7 @@ def test_step_notices_other_options():
         jaxqn.step(freudenstein, state)
 
 
-@slow_except("Auto")
+@slow
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_a_warm_start_as_a_scan_carry_needs_no_new_jacobian(strategy):
     options = {"strategy": strategy, "atol": 1e-10}
@@ -80,7 +79,7 @@ def test_a_warm_start_as_a_scan_carry_needs_no_new_jacobian(strategy):
     assert path.num_jacobians.sum() == 0 and path.num_evals.max() <= 7
 
 
-@slow_except("False")
+@slow
 @pytest.mark.parametrize("limited_memory", [False, True])
 def test_a_stale_or_failed_warm_start_does_no_harm(limited_memory):
     def solve(scale, **options):

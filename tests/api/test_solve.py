@@ -166,7 +166,7 @@ def test_budgets_hold_and_the_best_point_comes_back(strategy, limited_memory):
         assert (sol.status, sol.num_steps) == (Status.MAX_STEPS, steps)
 
 
-@slow_except("LiFukushima")
+@slow
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_f_is_never_evaluated_outside_the_bounds(strategy):
     random, solved = np.random.default_rng(0), 0
@@ -202,6 +202,7 @@ def test_a_root_on_a_bound_and_a_root_just_beyond():
     assert not solve(1e-9).success
 
 
+@slow
 def test_traced_bounds_that_cross_give_a_status():
     lowers = jnp.array([0.0, 5.0])
     sol = jax.vmap(lambda a: jaxqn.solve(lambda x: x - 3, 1.0, bounds=(a, 3), atol=0.1))(lowers)

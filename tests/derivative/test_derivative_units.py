@@ -58,6 +58,7 @@ def test_single_equations_and_unknowns_in_any_unit(path, dtype):
         np.testing.assert_allclose(found, exact, atol=4 * eps**0.5)
 
 
+@slow
 def test_half_of_the_equations_in_another_unit():
     w = np.repeat(np.float32([1, 1e-6]), 100)
 

@@ -99,7 +99,7 @@ def test_one_lane_fails():
     np.testing.assert_allclose(jax.jacrev(lambda a: roots(a).x)(a), np.diag([1 / 4, 0, 1 / 6]))
 
 
-@slow_except("dense")
+@slow
 @pytest.mark.parametrize("linear_solver", ["dense", "matrix-free"])
 def test_a_masked_loss_has_a_finite_gradient(linear_solver):
     def loss(w, a):
@@ -136,6 +136,7 @@ def test_an_unconverged_inner_solve_gives_nan_or_falls_back():
     np.testing.assert_array_equal(jax.grad(first)(jnp.zeros(200), "auto"), np.eye(200)[1])
 
 
+@slow
 def test_the_preconditioner_serves_the_gradient():
     def peak(load):
         return jaxqn.solve(bratu, jnp.zeros(5000), load, preconditioner=poisson).x.max()
@@ -154,6 +155,7 @@ def test_the_backward_pass_stores_nothing_per_step():
     assert stored(50) == stored(5000) < 100
 
 
+@slow
 def test_a_root_on_a_bound_has_the_unconstrained_derivative():
     gradient = jax.grad(lambda a: jaxqn.solve(lambda x: 2 * x - a, 3.0, bounds=(1, 5)).x)(2.0)
     assert gradient == pytest.approx(0.5)
@@ -164,9 +166,8 @@ def test_a_blackbox_cannot_be_differentiated():
         jax.grad(lambda a: solve(jaxqn.blackbox(np.subtract), 1.0, a).x)(2.0)
 
 
-@pytest.mark.parametrize(
-    "linear_solver", ["dense", pytest.param("matrix-free", marks=pytest.mark.slow)]
-)
+@slow
+@pytest.mark.parametrize("linear_solver", ["dense", "matrix-free"])
 def test_prices_that_walras_law_leaves_free_have_no_derivative(linear_solver):
     random = np.random.default_rng(0)
     shares, goods = random.dirichlet(np.ones(30), 5), random.uniform(0.5, 2, (5, 30))

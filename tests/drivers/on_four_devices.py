@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from support import METHODS, QUICK, STRATEGIES, bratu, cube, doubled_thrice, slow, slow_except
+from support import METHODS, QUICK, STRATEGIES, bratu, cube, doubled_thrice
 
 import jaxqn
 
@@ -17,7 +17,6 @@ def make_mesh(kind, shape=(4,)):
     return jax.make_mesh(shape, ("a", "b")[: len(shape)], axis_types=(kind,) * len(shape))
 
 
-@slow_except("*-8-1")
 @pytest.mark.parametrize(
     "kind, shape, size, n",
     [(AxisType.Auto, (4,), 8, 1), (AxisType.Explicit, (2, 2), 35, 40), (AxisType.Auto, (4,), 3, 1)],
@@ -36,7 +35,6 @@ def test_a_batch_of_any_size_is_split(kind, shape, size, n):
     assert slope == pytest.approx(total / 2)
 
 
-@slow
 @pytest.mark.parametrize("size", [8, 5])
 def test_a_batch_under_an_explicit_mesh(size):
     mesh, a = make_mesh(AxisType.Explicit), np.arange(1.0, size + 1)
@@ -47,7 +45,6 @@ def test_a_batch_under_an_explicit_mesh(size):
     np.testing.assert_allclose(sol.x, 2 * a)
 
 
-@slow
 @pytest.mark.parametrize("limited_memory", [False, True])
 @pytest.mark.parametrize("method, strategy", list(zip(METHODS[1:], STRATEGIES, strict=True)))
 def test_solve_under_shard_map(method, strategy, limited_memory):
@@ -61,7 +58,6 @@ def test_solve_under_shard_map(method, strategy, limited_memory):
     assert jax.jit(jax.value_and_grad(lambda w: roots(a, w).sum()))(1.0) == pytest.approx((36, 18))
 
 
-@slow
 @pytest.mark.parametrize("g, slope", [(cube, 3), (doubled_thrice, 8)], ids=["vjp", "loop"])
 def test_an_f_with_one_mode_has_both_on_a_mesh(g, slope):
     def total(w):
@@ -72,7 +68,6 @@ def test_an_f_with_one_mode_has_both_on_a_mesh(g, slope):
     assert both(1.0) == pytest.approx((4 * slope, 4 * slope))
 
 
-@slow
 def test_a_pattern_is_detected_under_shard_map():
     def solve(loads):
         options = {"mesh": make_mesh(AxisType.Auto), "strategy": STRATEGIES[1], "atol": 1e-12}
@@ -82,7 +77,6 @@ def test_a_pattern_is_detected_under_shard_map():
     assert factors.values.shape == (4, 3 * 1100 - 2)
 
 
-@slow
 @pytest.mark.parametrize("method", ["auto", "multipoint-secant", "interpolation"])
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_a_sharded_x_stays_sharded(kind, method):
@@ -110,7 +104,6 @@ FRONTS = {
 }
 
 
-@slow_except("solve_scalar")
 @pytest.mark.parametrize("name", FRONTS)
 def test_other_functions_under_shard_map(name):
     @jax.shard_map(mesh=make_mesh(AxisType.Auto), in_specs=(P("a"), P()), out_specs=P("a"))
@@ -121,7 +114,6 @@ def test_other_functions_under_shard_map(name):
     assert jax.jit(jax.value_and_grad(lambda w: roots(a, w).sum()))(1.0) == pytest.approx((36, 18))
 
 
-@slow
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_a_sharded_iteration_stays_sharded(kind):
     mesh = make_mesh(kind)

@@ -31,6 +31,7 @@ def test_the_answers_are_those_of_vmap(n, options):
     np.testing.assert_allclose(batch.x[mapped.success], mapped.x[mapped.success], rtol=1e-9)
 
 
+@slow
 def test_axes_pytrees_aux_and_warm_starts():
     def f(x, own, shared, name):
         return {name: x["u"] ** 2 - own["a"] * shared}, x["u"].sum()

@@ -9,12 +9,12 @@ import pytest
 from support import slow
 
 
-@pytest.mark.parametrize("marks", ["not slow", pytest.param("slow", marks=slow)])
+@slow
 @pytest.mark.parametrize(
     "file, devices", [("drivers/on_four_devices.py", 4), ("jax/on_two_devices.py", 2)]
 )
-def test_on_several_cpu_devices(file, devices, marks):
-    options = ["-q", "-n", "0", "-p", "no:cacheprovider", "-m", marks]
+def test_on_several_cpu_devices(file, devices):
+    options = ["-q", "-n", "0", "-p", "no:cacheprovider"]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
     command = [sys.executable, "-m", "pytest", *options, str(Path(__file__).parents[1] / file)]
     result = subprocess.run(command, env=environment, capture_output=True, text=True)

@@ -6,7 +6,7 @@ import time
 import jax
 import numpy as np
 import pytest
-from support import QUICK, compilations, quiet, shifted_tridiagonal, slow_except
+from support import QUICK, compilations, quiet, shifted_tridiagonal, slow, slow_except
 
 import jaxqn
 from jaxqn._drivers import threads
@@ -25,6 +25,7 @@ def workers(monkeypatch):
     return seen
 
 
+@slow
 def test_any_number_of_threads_gives_the_same_results(workers, capsys):
     offsets = np.where(np.arange(1003) % 97 == 0, -10, np.linspace(-0.3, 0.3, 1003))
 

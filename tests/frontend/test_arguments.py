@@ -38,6 +38,7 @@ def line(x, p):
     return slope * x - offset
 
 
+@slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jaxqn.blackbox], ids=["traced", "blackbox"])
 def test_keys_in_args_keep_their_order(wrap):
     f = wrap(line)
@@ -58,6 +59,7 @@ def assert_in_order(x):
     np.testing.assert_allclose(np.ravel(list(x["gas"].values())), [300, 2])
 
 
+@slow
 def test_keys_in_x_keep_their_order_in_f_and_in_every_result():
     x0, options = {"gas": {"T": 250.0, "P": 1.0}}, QUICK | {"has_aux": True}
     sol = jaxqn.solve(gas, x0, **options)

@@ -82,6 +82,7 @@ def test_errors_pass_through():
         root(f, [2, 0.3], method="guess")
 
 
+@slow
 def test_tolerances_mean_what_they_do_in_scipy():
     with pytest.warns(scipy.optimize.OptimizeWarning, match="ftol"):
         far = root(

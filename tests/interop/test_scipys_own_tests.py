@@ -8,7 +8,7 @@ from scipy.optimize.tests import test__root, test_minpack
 
 from jaxqn.interop.scipy import fsolve, root
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.slow]
 
 
 @pytest.fixture(autouse=True)

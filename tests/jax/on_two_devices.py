@@ -9,7 +9,6 @@ import numpy as np
 import optax
 import optimistix as optx
 import pytest
-from support import slow_except
 
 import jaxqn
 import jaxqn.interop.optax
@@ -99,14 +98,12 @@ def check_both(x, slopes):
         np.testing.assert_allclose(slopes, 1 / (1 + 0.3 * np.asarray(x) ** 2), rtol=1e-6)
 
 
-@slow_except("solve_scalar")
 @each_function
 def test_an_explicit_mesh(name):
     with jax.set_mesh(jax.make_mesh((2,), ("i",))):
         check_both(*value_and_slopes(name)(*jax.device_put(inputs(), jax.P("i"))))
 
 
-@slow_except("solve_scalar")
 @each_function
 def test_a_second_device(name):
     for device in jax.devices():
@@ -115,7 +112,6 @@ def test_a_second_device(name):
         check(x)
 
 
-@slow_except("solve_scalar")
 @each_function
 def test_export_with_a_symbolic_batch_size(name):
     batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 4"), float)
@@ -123,7 +119,6 @@ def test_export_with_a_symbolic_batch_size(name):
     check_both(*exported.call(*(jnp.tile(array, (3, 1)) for array in inputs())))
 
 
-@slow_except("newton")
 @each_other_function
 def test_lowering_for_accelerators(name):
     exported = jax.export.export(
@@ -132,7 +127,6 @@ def test_lowering_for_accelerators(name):
     assert "callback" not in exported(*(jnp.tile(a, (3, 1)) for a in inputs())).mlir_module()
 
 
-@slow_except("least_squares")
 @each_other_function
 def test_shard_map(name):
     mesh = jax.make_mesh((2,), ("i",), (jax.sharding.AxisType.Auto,))
@@ -142,7 +136,6 @@ def test_shard_map(name):
     check_both(*jax.jit(split)(*inputs()))
 
 
-@slow_except("solve", "solve_scalar")
 @each_function
 def test_an_f_that_reads_a_ref_works_or_says_what_to_do(name):
     ref = jax.new_ref(jnp.asarray(1.0))
@@ -157,7 +150,6 @@ def test_an_f_that_reads_a_ref_works_or_says_what_to_do(name):
             FUNCTIONS[name](f, *inputs())
 
 
-@slow_except("solve-1", "find_roots-1")
 @pytest.mark.parametrize("size", [1, 4])
 @each_function
 def test_strict_promotion(name, size):
@@ -168,7 +160,6 @@ def test_strict_promotion(name, size):
         assert value_and_slopes(name).eval_shape(*narrow)[0].dtype == np.float32
 
 
-@slow_except("optimistix-1")
 @pytest.mark.parametrize("size", [1, 4])
 @each_function
 def test_debug_nans(name, size):
@@ -176,7 +167,6 @@ def test_debug_nans(name, size):
         check(FUNCTIONS[name](cubic, *inputs(size)))
 
 
-@pytest.mark.slow
 def test_the_scipy_adapter_ignores_these_features():
     a = cubic(ROOT, 0)
     with jax.set_mesh(jax.make_mesh((2,), ("i",))), jax.numpy_dtype_promotion("strict"):
@@ -185,7 +175,6 @@ def test_the_scipy_adapter_ignores_these_features():
         check(jaxqn.interop.scipy.root(cubic, np.zeros(4), (a,)).x)
 
 
-@pytest.mark.slow
 def test_threads_follow_the_device_and_the_settings_of_their_caller():
     options = {"trace": True, "max_steps": 20, "atol": 1e-9, "threads": 2}
     for device in jax.devices():

@@ -98,6 +98,7 @@ def test_methods_that_share_a_name_or_a_wrapper_are_not_confused():
         assert [solve(jaxqn.blackbox(method)) for method in methods] == pytest.approx([2, 3, 4, 5])
 
 
+@slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_numbers_in_args_keep_their_meaning(x64):
     def in_loop(x, a):

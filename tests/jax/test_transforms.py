@@ -77,7 +77,7 @@ def test_nested_vmap_inside_scan_and_cond():
     np.testing.assert_allclose(total, [[5, -5], [10, -10]])
 
 
-@slow_except("reduce", "scatter")
+@slow
 @pytest.mark.parametrize(
     "inner",
     [

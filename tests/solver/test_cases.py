@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DTYPES, RECORDER, freudenstein, quiet, slow, slow_except
+from support import DTYPES, RECORDER, freudenstein, quiet, slow
 
 import jaxqn
 from jaxqn import Status
@@ -38,6 +38,7 @@ def in_units(x, f_unit, x_unit, number):
     return f_unit * jax.lax.switch(number, cases, x / x_unit)
 
 
+@slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("case", ROOTS)
 def test_root_is_found_in_any_units(case, dtype):
@@ -59,6 +60,7 @@ def test_zero_derivative_at_the_start():
         assert min(abs(x), abs(x - 2)) < 1e-11
 
 
+@slow
 @pytest.mark.parametrize(
     "f, x0",
     [
@@ -75,7 +77,7 @@ def test_no_root(f, x0):
     assert np.linalg.norm(f(np.asarray(sol.x))) == pytest.approx(norms.min(), rel=1e-14)
 
 
-@slow_except("float32")
+@slow
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_no_success_far_out_where_f_decays(dtype):
     for x0 in ([10, 0.2], [30, 0.1], [60, 0.5]):
@@ -137,6 +139,7 @@ def test_not_square():
         jaxqn.solve(lambda x: x[0] + x[1], jnp.ones(2))
 
 
+@slow
 def test_coupled_leaves_take_the_same_path_as_one_array():
     def f(x):
         return 2 * x[0] + x[1] - 1, -x[0] + 3 * x[1] - 2

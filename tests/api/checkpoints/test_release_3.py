@@ -10,7 +10,7 @@ import optax
 import pytest
 from format1_cases import BATCH_STARTS, freudenstein, quasi_newton
 from format2_cases import begun, told
-from support import quiet, slow_except
+from support import quiet, slow, slow_except
 
 import jaxqn
 
@@ -33,7 +33,7 @@ def assert_is_root(state):
     assert state.success and np.linalg.norm(np.hstack(jax.tree.leaves(state.residual))) < 1e-9
 
 
-@slow_except("search", "fallback", "before_the_test")
+@slow
 @pytest.mark.parametrize("name", cases.STEPPED)
 def test_a_state_from_init_goes_on_to_its_root(name):
     f, x0, _, options = cases.STEPPED[name]

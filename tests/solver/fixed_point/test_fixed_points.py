@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DTYPES, RECORDER, quiet, slow, slow_except
+from support import DTYPES, RECORDER, quiet, slow
 
 import jaxqn
 from jaxqn import Iteration, Status, fixed_point
@@ -32,7 +32,7 @@ def small_lasso(dtype=np.float64):
     return g
 
 
-@slow_except("float64")
+@slow
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_map_with_kinks_ends_at_the_limit_of_plain_iteration(dtype):
     g, x0 = small_lasso(dtype), np.zeros(24, dtype)
@@ -80,6 +80,7 @@ def test_where_no_fixed_point_attracts_one_is_still_found(g, x0, root):
     assert sol.num_evals < 200
 
 
+@slow
 def test_plain_steps_from_the_start_are_the_last_resort():
     orbit = np.cumsum(np.random.default_rng(0).integers(1000, 2000, 5000)).tolist()
 
@@ -104,11 +105,12 @@ def test_an_iteration_that_hardly_moves_gets_sparse_factors():
     assert sol.num_jacobians > 0 and sol.num_evals < 600
 
 
+@slow
 @pytest.mark.parametrize(
     "names, seeds, most",
     [
         (["lasso", "h equation", "mean field", "tomography"], [7], 1.1),
-        pytest.param(list(MAPS), [10, 11], 0.85, marks=slow),
+        (list(MAPS), [10, 11], 0.85),
     ],
     ids=["some", "all"],
 )
@@ -141,6 +143,7 @@ def test_with_no_memory_the_steps_are_plain():
     assert sol.x == pytest.approx(0.7390851332151607, rel=1e-11)
 
 
+@slow
 def test_ask_and_tell_visit_the_same_points():
     g = small_lasso()
     sol = fixed_point(RECORDER.use(g), np.zeros(24))
@@ -152,7 +155,7 @@ def test_ask_and_tell_visit_the_same_points():
     np.testing.assert_array_equal(state.x, sol.x)
 
 
-@slow_except("150")
+@slow
 @pytest.mark.parametrize("n", [5, 150])
 def test_lanes_pytrees_bounds_aux_warm_starts_and_gradients(n):
     weights = np.random.default_rng(0).normal(0, 0.9 / n**0.5, (n, n))

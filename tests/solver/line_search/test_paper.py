@@ -42,6 +42,7 @@ def test_iterates_match_plain_numpy(method):
         np.testing.assert_array_equal(run(x0).num_evals, counts)
 
 
+@slow
 @pytest.mark.parametrize("limited_memory", [False, 12])
 def test_sigma_memory_and_a_schedule_reach_the_algorithm(limited_memory):
     eta = optax.exponential_decay(2.0, transition_steps=1, decay_rate=0.5)

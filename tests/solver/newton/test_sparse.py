@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from jax.experimental import sparse
-from support import METHODS, RECORDER, bratu, compilations, quiet, slow, slow_except, tridiagonal
+from support import METHODS, RECORDER, bratu, compilations, quiet, slow, tridiagonal
 
 import jaxqn
 from jaxqn import Status
@@ -32,7 +32,7 @@ def exact_slope(load):
     return -np.linalg.solve(*jax.jacfwd(bratu, (0, 1))(x, load))[N // 2]
 
 
-@slow_except("bus-engines")
+@slow
 @pytest.mark.parametrize("name", ["cavity", "bus-engines", "radial-network"])
 def test_hard_systems_take_fewer_factorisations_than_newton(name):
     system = SYSTEMS[name][0](2000)

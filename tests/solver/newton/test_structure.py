@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from support import DTYPES, RECORDER, slow, slow_except
+from support import DTYPES, RECORDER, slow
 
 import jaxqn
 
@@ -36,7 +36,7 @@ def option(n):
     return weight * np.array([-spread, 2 * spread + 1.05, -spread]), weight * source, payoff
 
 
-@slow_except("obstacle-100-float64")
+@slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("n", [100, 500, 2000])
 @pytest.mark.parametrize("build", [obstacle, option])
@@ -77,6 +77,7 @@ def test_a_small_system_that_is_stuck_solves_independent_equations_each_by_itsel
     assert sol.x[0] == pytest.approx(665, rel=1e-3) and np.abs(f(sol.x)).max() < 1e-4
 
 
+@slow
 def test_an_unknown_that_must_fall_by_six_orders():
     a, b, c = 382.7586206896552, 1967, 2.8831543334540384
 

@@ -43,6 +43,7 @@ def shaped(x, kind, root, width, unit, gap):
     return unit * jnp.select([kind == k for k in range(10)], kinds)
 
 
+@slow
 @pytest.mark.parametrize("dtype, orders", [(np.float64, 100), (np.float32, 12)])
 def test_verdicts_on_random_brackets(dtype, orders):
     random, size = np.random.default_rng(0), 20_000
@@ -170,6 +171,7 @@ def test_without_a_change_of_sign_there_is_no_success(dtype):
     assert solved(np.log, dtype, -1).status == Status.NONFINITE_START
 
 
+@slow
 @pytest.mark.parametrize("function", [solve_scalar, jaxqn.solve])
 def test_a_zero_that_flickers_far_out_on_an_asymptote_is_no_root(function):
     f = RECORDER.use(lambda x: np.sqrt(x**2 + 1) - x)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import DTYPES, RECORDER, quiet, slow, slow_except
+from support import DTYPES, RECORDER, quiet, slow
 
 import jaxqn
 from jaxqn import Status, steady_state
@@ -27,7 +27,7 @@ def toggle(x, speed):
     return xp.stack([4 / (1 + x[1] ** 2) - x[0], speed * (3.6 / (1 + x[0] ** 2) - x[1])])
 
 
-@slow_except("float64")
+@slow
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_switch_ends_where_a_tight_integration_does_in_any_units(dtype):
     random, size = np.random.default_rng(0), 600
@@ -50,6 +50,7 @@ def test_a_switch_ends_where_a_tight_integration_does_in_any_units(dtype):
     assert success.all() and right.mean() >= 0.99 and 0.2 < np.mean(x[:, 0] > 1.5) < 0.8
 
 
+@slow
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_state_that_repels_is_left_unless_the_start_is_on_it(dtype):
     def rest(f, x0):
@@ -86,6 +87,7 @@ def binding(x, k, share=1.0):
     return {"a": -rate, "b": -rate, "c": share * rate}
 
 
+@slow
 def test_derivatives_follow_the_totals_in_both_modes_and_to_second_order():
     def bound(k, a0, share):
         return steady_state(binding, {"a": a0, "b": 2.0, "c": 0.0}, (k, share)).x["c"]
@@ -151,7 +153,7 @@ RESTS = {
 }
 
 
-@slow_except("Robertson", "chain")
+@slow
 @pytest.mark.parametrize("case", RESTS)
 def test_awkward_ways_to_rest(case):
     f, x0, rest = RESTS[case]
@@ -165,7 +167,7 @@ def test_what_rises_and_then_drains_away_ends_at_zero_promptly():
     assert sol.num_steps < 300 and not sol.x.any()
 
 
-@slow_except("wrap")
+@slow
 @pytest.mark.parametrize("ends", ["wrap", "constant"])
 def test_diffusion_comes_to_rest_at_zero_from_starts_of_both_signs(ends):
     angles, noise = np.arange(1, 42) * 2 * np.pi / 42, np.random.default_rng(0).normal(size=41)
@@ -284,6 +286,7 @@ def test_bad_options(options, message):
         quiet(steady_state, jnp.negative, 1.0, **options)
 
 
+@slow
 def test_totals_hold_in_float32_when_the_rates_span_its_precision():
     def enzyme(v):
         binds, turns = 1e6 * v[0] * v[1] - 1e2 * v[2], 0.1 * v[2]

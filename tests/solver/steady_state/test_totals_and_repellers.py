@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from kinetics import cascade, oscillator
-from support import DTYPES, RECORDER, quiet, slow, slow_except
+from support import DTYPES, RECORDER, quiet, slow
 
 from jaxqn import Status, steady_state
 
@@ -29,7 +29,7 @@ def test_a_steady_state_far_from_the_start_is_accepted_in_float32():
     np.testing.assert_allclose(sol.x, [100, 3000], rtol=1e-3)
 
 
-@slow_except("float64")
+@slow
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_state_that_repels_has_the_totals_of_the_start_and_derivatives(dtype):
     def rest(x0):
@@ -59,6 +59,7 @@ REPELLERS = {
 }
 
 
+@slow
 @pytest.mark.parametrize("case", REPELLERS)
 def test_any_steady_state_will_do_if_it_need_not_be_stable(case):
     f, x0, rest = REPELLERS[case]
@@ -67,6 +68,7 @@ def test_any_steady_state_will_do_if_it_need_not_be_stable(case):
     assert "stable=False" in sol.message if rest is None else np.allclose(sol.x, rest, atol=1e-9)
 
 
+@slow
 def test_a_rate_of_zero_that_would_break_a_law_has_no_derivative_and_the_others_have():
     def end(k):
         def rates(x):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from kinetics import oscillator
-from support import DTYPES, RECORDER, quiet, slow, slow_except
+from support import DTYPES, RECORDER, quiet, slow
 
 import jaxqn
 
@@ -29,7 +29,7 @@ def test_a_replaced_pivot_does_not_make_a_contradiction_look_regular():
     assert state._solver.iterate.monitor.singular
 
 
-@slow_except("float64")
+@slow
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_an_unknown_that_appears_nowhere_is_not_thrown_out(dtype):
     """The last equation is absent, a sum of two others, or implied by them as in Walras' law."""
@@ -45,6 +45,7 @@ def test_an_unknown_that_appears_nowhere_is_not_thrown_out(dtype):
     assert sol.success.mean() > 0.95 and np.abs(sol.x[sol.success]).max() < 100
 
 
+@slow
 @pytest.mark.parametrize("size", [1, 6])
 def test_a_step_that_rounds_away_is_no_fixed_point(size):
     g = RECORDER.use(lambda x, pace: x + pace * (np.float32(1.1) + np.sin(x)))
@@ -53,7 +54,7 @@ def test_a_step_that_rounds_away_is_no_fixed_point(size):
         assert not quiet(jaxqn.fixed_point, g, x0, pace, max_evals=300).success
 
 
-@slow_except("float64-autodiff")
+@slow
 @pytest.mark.parametrize("jacobian", ["autodiff", "finite-difference"])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_run_along_the_null_space_is_no_success(dtype, jacobian):
@@ -64,6 +65,7 @@ def test_a_run_along_the_null_space_is_no_success(dtype, jacobian):
     assert sol.success.mean() > 0.1 and np.abs(sol.x[sol.success]).max() < 3e4
 
 
+@slow
 def test_a_root_that_is_not_isolated_may_be_as_far_as_the_equations_ask():
     f = RECORDER.use(lambda v: np.array([1, 3.3]) * (v @ v - 1e8))
     assert np.linalg.norm(
@@ -71,6 +73,7 @@ def test_a_root_that_is_not_isolated_may_be_as_far_as_the_equations_ask():
     ) == pytest.approx(1e4)
 
 
+@slow
 @pytest.mark.parametrize("function", ["solve", "fixed_point"])
 def test_equations_that_hold_by_symmetry_do_not_block_a_root_with_an_entry_that_has_grown(function):
     """The odd half of x holds only the noise of two rotations, at the start as at the root."""
@@ -90,6 +93,7 @@ def test_equations_that_hold_by_symmetry_do_not_block_a_root_with_an_entry_that_
     assert sol.num_evals <= np.argmax(np.linalg.norm(residuals, axis=1) < 1e-13) + 11
 
 
+@slow
 def test_a_warm_start_that_has_learned_little_stays_on_its_branch():
     def reactor(v, rate):
         reaction = rate * (1 - v[0]) * jnp.exp(v[1])

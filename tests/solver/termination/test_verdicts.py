@@ -47,6 +47,7 @@ def test_a_run_towards_an_asymptote_ends_early_and_says_so(case, dtype):
     assert sol.num_evals < 200
 
 
+@slow
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_an_inconsistent_system_is_no_root_however_far_out(dtype):
     f = RECORDER.use(lambda v: v.sum() - np.array([1, 2], dtype))
@@ -61,7 +62,7 @@ def tied(v, kind, weight, far, unit):
     return jnp.stack([g - 1, weight * jnp.where(far == 0, g - 2, x / far - 1), z / unit - 1])
 
 
-@slow_except("float32-options0*")
+@slow
 @pytest.mark.parametrize(
     "dtype, options, least_solved",
     [
@@ -161,6 +162,7 @@ def test_noise_that_looks_settled_by_chance_does_not_delay_the_verdict():
     assert np.mean([jaxqn.solve(RECORDER.use(f), np.zeros(64)).num_evals for f in systems]) < 18.5
 
 
+@slow
 def test_noise_elsewhere_does_not_excuse_a_tiny_unknown():
     noisy = symmetric_zeros(63, np.float64)
     for last, solvable in [(lambda y: y * y - 4e-52, True), (lambda y: y * y + 1e-52, False)]:
@@ -182,6 +184,7 @@ def test_float32_arithmetic_inside_a_float64_function():
 TABLE = interp1d([0, 1, 2, 3, 4], [0, 1, 4, 9, 16])
 
 
+@slow
 @pytest.mark.parametrize("x0, root", [(3.5, 4), (0.5, 0)])
 def test_a_root_at_the_end_of_the_domain_is_probed_from_inside(x0, root):
     state = jaxqn.begin([x0])
@@ -240,6 +243,7 @@ def test_awkward_roots(case, dtype):
     np.testing.assert_allclose(x, root, rtol=tolerance, atol=0 if root else tolerance)
 
 
+@slow
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_start_very_near_the_root_is_cheap(dtype):
     root = jaxqn.solve(tridiagonal, -np.ones(10, dtype)).x

@@ -21,6 +21,7 @@ def test_every_method_solves_a_large_system_through_restarts(method):
     assert 5 < sol.num_steps < sol.num_evals < 60
 
 
+@slow
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_a_preconditioner_makes_the_work_independent_of_size(strategy):
     options = {"strategy": strategy, "preconditioner": lambda v: poisson(v) / 1e8, "atol": 1e-4}
@@ -35,7 +36,7 @@ def test_a_preconditioner_of_the_wrong_sign_is_survived():
     assert sol.x.max() == pytest.approx(0.6401, rel=1e-3)
 
 
-@slow_except("False")
+@slow
 @pytest.mark.parametrize("opaque", [False, True])
 def test_the_matrix_free_fallback(opaque):
     def rosenbrock(x):
