@@ -337,6 +337,8 @@ class LevenbergMarquardt(Record):
         has_columns = ~reduce_axis(jnp.logical_or, minimum_test.lost_columns(model))
         is_stationary = model.gain <= minimum_test.noise_level(problem, model, terms)
         is_regular = is_stationary & self._has_its_rank & has_columns
+        if self.secant is not None:
+            is_regular &= minimum_test.is_located(model, sizes, jnp.sqrt(self.secant.noise))
         way = minimum_test.unsettled_part(problem, model.gauss_newton_step(), sizes)
         # A start at which the gradient vanishes may as well be a maximum.
         way = jnp.where(self.point.norm < self.first_norm, way, model.telling_step())

@@ -96,6 +96,17 @@ def lost_columns(model: LinearModel) -> Array:
     return is_lost & ~reduce_axis(jnp.logical_or, model.is_held)
 
 
+def is_located(model: LinearModel, sizes: Array, error: Array) -> Array:
+    """Return whether a relative `error` δ in J moves the minimum by less than the `sizes` of x:
+
+        δ ‖r‖ / σ² ≤ ‖D sizes‖   for each singular value σ that counts.
+
+    Otherwise p is mostly that error, and may be short by chance in a valley that leads to infinity.
+    """
+    room = model.values**2 * (norm(model.scales * sizes) / model.size)
+    return reduce_axis(jnp.logical_and, ~model.is_kept | (error <= room))
+
+
 def unsettled_part(problem: FitProblem, step: Array, sizes: Array) -> Array:
     """Return the entries of the `step` that are not negligible beside the `sizes` of x.
 

@@ -136,6 +136,24 @@ def test_a_decay_that_tends_to_a_straight_line_is_no_minimum():
     assert fits.success.sum() > 50
 
 
+@slow
+def test_differences_seldom_take_a_valley_that_they_cannot_resolve_for_a_minimum():
+    """A saturating curve fits convex data best as it tends to a straight line.
+
+    Here 1 − exp(−b t) also cancels, so the differences are worse than the solver assumes.
+    """
+    t, random = np.linspace(0.3, 1.1, 4, dtype=np.float32), np.random.default_rng(0)
+
+    def fit(x0, slope):
+        def f(x):
+            return x[0] ** 2 * (1 - jnp.exp(-(x[1] ** 2) * t)) - slope * t - t**2
+
+        return least_squares(f, x0, jacobian="finite-difference").success
+
+    starts = random.uniform(0.3, 3, (1000, 3)).astype(np.float32)
+    assert jax.vmap(fit)(starts[:, :2], starts[:, 2]).sum() <= 3
+
+
 def test_a_noisy_black_box_gets_longer_differences():
     exact, random = least_squares(decay, START, Y).x, np.random.default_rng(0)
     for _ in range(5):
