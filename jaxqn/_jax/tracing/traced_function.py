@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxqn._jax.pytree import Record, static
 from jaxqn._jax.tracing.program import Program
-from jaxqn._jax.xla.fusion import row_major
+from jaxqn._jax.xla.fusion import compute_once, row_major
 
 
 def is_traced(tree: Any) -> bool:
@@ -68,7 +68,12 @@ class TracedFunction(Record):
             return operation(self, *arrays)
         single = self.replace(lane_axes=None)
         axes = jax.tree.unflatten(jax.tree.structure(single), self.lane_axes)
-        results = jax.vmap(operation, (axes, *[-1] * len(arrays)), -1)(single, *arrays)
+
+        def in_one_lane(*inputs: Any) -> Any:
+            # Fused with the transposition that puts the lanes last, F would not be vectorised.
+            return jax.tree.map(compute_once, operation(*inputs))
+
+        results = jax.vmap(in_one_lane, (axes, *[-1] * len(arrays)), -1)(single, *arrays)
         return jax.tree.map(row_major, results)
 
     def zero_output(self) -> Any:
