@@ -84,7 +84,8 @@ def _drive(task: FitTask, fit: LevenbergMarquardt) -> LevenbergMarquardt:
             jacobian, count = problem.jacobian(fit.point.x), fit.num_evals
         else:
             jacobian, count = function.apply(_jacobian, fit.point.x), fit.num_evals + 1
-        is_spoilt = is_due & ~jnp.isfinite(reduce_axis(jnp.add, reduce_axis(jnp.add, jacobian)))
+        is_finite = reduce_axis(jnp.logical_and, jnp.isfinite(jacobian))
+        is_spoilt = is_due & ~reduce_axis(jnp.logical_and, is_finite)
         can_mend = count <= problem.max_evals - len(fit.query)
         jacobian, count = when(
             is_spoilt & can_mend,

@@ -190,6 +190,15 @@ def test_a_start_at_a_maximum_and_a_derivative_that_is_nan():
 
 
 @slow
+def test_finite_derivatives_whose_sum_overflows_are_not_replaced():
+    def fit(slope):
+        return least_squares(lambda x: slope * (x - 1e-3) * jnp.ones(400, x.dtype), np.float32(0))
+
+    plain, steep = fit(np.float32(1)), fit(np.float32(2.0**120))
+    assert steep.success and (steep.x, steep.num_evals) == (plain.x, plain.num_evals)
+
+
+@slow
 def test_differences_that_replace_derivatives_keep_to_the_budget():
     def fit(evals):
         return least_squares(
