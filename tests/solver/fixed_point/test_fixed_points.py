@@ -105,12 +105,11 @@ def test_an_iteration_that_hardly_moves_gets_sparse_factors():
     assert sol.num_jacobians > 0 and sol.num_evals < 600
 
 
-@slow
 @pytest.mark.parametrize(
     "names, seeds, most",
     [
         (["lasso", "h equation", "mean field", "tomography"], [7], 1.1),
-        (list(MAPS), [10, 11], 0.85),
+        pytest.param(list(MAPS), [10, 11], 0.85, marks=slow),
     ],
     ids=["some", "all"],
 )
