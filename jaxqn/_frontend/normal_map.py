@@ -33,9 +33,10 @@ from jax import Array
 from jaxqn._frontend.jacobians import jacobian_at
 from jaxqn._frontend.system import Residual, System
 from jaxqn._jax.tracing.autodiff import supported_modes
-from jaxqn._jax.tracing.traced_function import without_tangents
+from jaxqn._jax.tracing.traced_function import is_traced, without_tangents
 from jaxqn._linalg.sparse.analysis import Sparsity
-from jaxqn._linalg.sparse.pattern import Pattern, constant, take
+from jaxqn._linalg.sparse.colouring import colour_vectors
+from jaxqn._linalg.sparse.pattern import Pattern, take
 from jaxqn._linalg.sparse.triplets import Triplets
 from jaxqn._linalg.vectors import fill_unknown_sizes, pseudo_random, zero_nonfinite
 from jaxqn._solver.state.problem import perturb_within
@@ -137,15 +138,15 @@ class NormalMap:
 def scaling_directions(x: Array, sparsity: Sparsity | None) -> Array:
     """Return vectors v, as rows, for which max |J v| shows the largest entry in each row of J.
 
-    The colours of a sparse J show it exactly. That matters on a mesh: where Sᵢ is 1 / Jᵢᵢ, the
-    diagonal of the Jacobian of G does not jump at a kink, and its factors serve for more steps.
+    Random vectors show its order of magnitude. The colours of a sparse J show the entry itself,
+    except in the long rows that are read by reverse mode. That matters on a mesh: where Sᵢ is
+    1 / Jᵢᵢ, the diagonal of the Jacobian of G does not jump at a kink, and its factors serve for
+    more steps.
     """
     if sparsity is not None:
         colours = sparsity.colouring.columns
         if 0 < (count := int(colours.max()) + 1) <= _MOST_COLOURS:
-            return (constant(colours)[None] == np.arange(count, dtype=np.int32)[:, None]).astype(
-                x.dtype
-            )
+            return colour_vectors(colours, jnp.arange(count, dtype=jnp.int32), x)
     return jnp.stack([pseudo_random(x, jnp.int32(seed)) for seed in range(_RANDOM_PRODUCTS)])
 
 
@@ -160,6 +161,12 @@ def _largest_slopes(
         slopes = jax.vmap(lambda v: jax.jvp(lambda x: f(x)[0], (x,), (v,))[1])(directions)
     else:
         length = jnp.finfo(x.dtype).eps ** (1 / 3)
-        points = (perturb_within(x, length * v, bounds) for v in directions)
-        slopes = jnp.stack([(f(point)[0] - value) / length for point in points])
+
+        def difference(v: Array) -> Array:
+            return (f(perturb_within(x, length * v, bounds))[0] - value) / length
+
+        if is_traced(value):
+            slopes = jax.lax.map(difference, directions)
+        else:
+            slopes = jnp.stack([difference(v) for v in directions])
     return zero_nonfinite(jnp.abs(slopes)).max(axis=0)

@@ -96,6 +96,21 @@ def test_a_sparse_black_box_is_scaled_by_its_colours_within_the_budget():
         complementarity(box, np.zeros(30), sparsity=matrix, max_evals=4)
 
 
+@slow
+def test_a_jitted_black_box_is_traced_no_more_often_for_more_colours():
+    def callbacks(width):
+        offsets = np.arange(-width, width + 1)
+        band = np.where(offsets == 0, 3.0 * width, -1)
+        matrix = scipy.sparse.diags_array(band, offsets=offsets, shape=(30, 30)).tocsr()
+        box = jaxqn.blackbox(lambda x: matrix @ x - np.sin(np.arange(30)))
+        solve = jax.jit(lambda x0: complementarity(box, x0, sparsity=matrix, strategy=NEWTON))
+        sol = solve(np.zeros(30))
+        assert sol.success and np.abs(np.minimum(sol.x, sol.residual)).max() < 1e-10
+        return solve.lower(np.zeros(30)).as_text().count("python_cpu_callback")
+
+    assert 0 < callbacks(1) == callbacks(3)
+
+
 def test_bad_input_names_its_cause():
     with pytest.raises(TypeError, match="pair"):
         complementarity(jnp.sin, 1.0, bounds=None)

@@ -94,6 +94,11 @@ class Colouring:
         return _read(values, x, transposed_times, self.rows, colours, pattern.columns)
 
 
+def colour_vectors(colours: np.ndarray, wanted: Array, x: Array) -> Array:
+    """Return a row like x for each `wanted` colour: the sum of the unit vectors of that colour."""
+    return (constant(colours)[None] == wanted[:, None]).astype(x.dtype) + jnp.zeros_like(x)[None]
+
+
 def _read(
     values: Array,
     x: Array,
@@ -116,8 +121,7 @@ def _read(
 
     def read(batch: Array, values: Array) -> Array:
         wanted = batch * size + jnp.arange(size, dtype=jnp.int32)
-        vectors = (constant(seeds)[None] == wanted[:, None]).astype(x.dtype)
-        found = take(jax.vmap(product)(vectors + jnp.zeros_like(x)[None]).reshape(-1), index)
+        found = take(jax.vmap(product)(colour_vectors(seeds, wanted, x)).reshape(-1), index)
         return jnp.where(constant(batch_of) == batch, found, values)
 
     if batches == 1:
