@@ -13,6 +13,7 @@ import numpy as np
 from jaxqn._api.ask_tell import state_of
 from jaxqn._api.checkpoints import migration, old_formats
 from jaxqn._api.checkpoints.leaves import fill_template, find_mismatch
+from jaxqn._api.checkpoints.literals import with_literals_of
 from jaxqn._api.checkpoints.migration import FORMAT, for_each_system
 from jaxqn._api.results import Solution, State
 from jaxqn._jax.debug_modes import without_debug_modes
@@ -28,7 +29,8 @@ def restore(like: T, leaves: Iterable[Any] | Mapping[str, Any]) -> T:
     Args:
         like: A `State`, a `Solution` or an optax state made with the options of the saved one, or
             any pytree that holds such. For a `State` or `Solution` only shapes and dtypes matter,
-            so the result of `jax.eval_shape` will do, and nothing is evaluated.
+            so the result of `jax.eval_shape` will do, and nothing is evaluated. Functions among the
+            options of `begin` are those of `like`, with their scalar constants.
         leaves: What `jax.tree.leaves` returned for the saved one, in that order. A mapping, such
             as the result of `np.load`, stands for its values: in the order of their numbers, if
             its keys are numbered.
@@ -41,7 +43,7 @@ def restore(like: T, leaves: Iterable[Any] | Mapping[str, Any]) -> T:
     for version in (FORMAT, 2, 1):
         old = jax.tree.map(functools.partial(_template, version), like, is_leaf=_is_result)
         for template in (old, jax.tree.map(_without_factors, old, is_leaf=_is_result)):
-            kept = _without_spare_factors(template, leaves)
+            kept = with_literals_of(template, _without_spare_factors(template, leaves))
             if not (reason := find_mismatch(template, kept)):
                 upgrade = functools.partial(_upgrade, version)
                 return jax.tree.map(
@@ -95,6 +97,8 @@ def _template(version: int, node: Any) -> Any:
     read = old_formats.optax_version_1 if _is_optax(node) else old_formats.version_1
     read, plan = old_formats.version_2 if version == 2 else read, state._plan
     old = jax.eval_shape(for_each_system(lambda state: read(state, plan), state.status), state)
+    if version == 2:
+        old._settings = state._settings  # With values, for the sake of its functions' literals.
     return node._replace(state=old) if _is_optax(node) else old
 
 

@@ -20,12 +20,16 @@ def unpickled(name):
 
 
 def opened(name, like):
-    """Return what the leaves and the pickle open as. Both must hold every stored value."""
+    """Return what the leaves and the pickle open as. Both must hold every stored value.
+
+    Only the constants in the trace of a function may differ, as they do between releases of JAX.
+    """
     stored = list(np.load(cases.FOLDER / f"{name}.npz").values())
     trees = jaxqn.restore(like, stored), unpickled(name)
     for tree in trees:
-        for leaf, expected in zip(jax.tree.leaves(tree), stored, strict=True):
-            np.testing.assert_array_equal(leaf, expected, strict=True)
+        for (path, leaf), expected in zip(jax.tree.leaves_with_path(tree), stored, strict=True):
+            if ".jacobian.literals" not in jax.tree_util.keystr(path):
+                np.testing.assert_array_equal(leaf, expected, strict=True)
     return trees
 
 
