@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxqn
+from jaxqn._api.checkpoints.old_formats import version_2
 
 START, WEIGHTS = np.array([1.0, 2.0]), np.array([3.0, 5.0])
 # One function each, in the forms that different releases of JAX might give to its trace.
@@ -54,6 +55,13 @@ def test_a_batch_of_states():
 
     states = jaxqn.restore(batch("two"), saved(batch("no constant")))
     assert_functions_are_right(jax.tree.map(lambda a: a[1], states))
+
+
+def test_a_state_of_version_2():
+    state = begun("two")
+    old = version_2(state, state._plan)
+    old._format = np.int32(2)
+    assert_functions_are_right(jaxqn.restore(begun("two others"), saved(old)))
 
 
 def test_like_may_be_traced_or_hold_only_shapes():
