@@ -66,7 +66,8 @@ def performance_profile(costs: Mapping[str, ArrayLike], *, ax: Axes | None = Non
     rows = [np.asarray(row, float) for row in costs.values()]
     if len({row.shape for row in rows}) != 1 or rows[0].ndim != 1 or not rows[0].size:
         raise ValueError("Every solver needs one cost for each of the same problems.")
-    table = np.where(np.isnan(rows), np.inf, rows)
+    table = np.stack(rows)
+    table[np.isnan(table)] = np.inf
     if np.any(table <= 0):
         raise ValueError("Costs must be positive. Mark a failure with infinity or NaN.")
     solved = np.isfinite(table)

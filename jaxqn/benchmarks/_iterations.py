@@ -102,7 +102,7 @@ def iterations(seeds: int) -> None:
         ],
     )
     for column, name in enumerate(("plain iteration", "Anderson", "SQUAREM")):
-        ratios = table[..., 3] / table[..., column]
-        ratios = ratios[(ratios > 0) & (ratios < np.inf) & (table[..., 3] > 0)]
+        every = table[..., 3] / table[..., column]
+        ratios = every[(every > 0) & (every < np.inf) & (table[..., 3] > 0)]
         mean = np.exp(np.log(ratios).mean())
         print(f"Against {name}: {mean:.2f} in the geometric mean, and {ratios.max():.2f} at worst")

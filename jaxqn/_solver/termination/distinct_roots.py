@@ -55,7 +55,8 @@ def rounding_level(function: Function, problem: Problem, x: Array, width: Array)
         middle = problem.clip(problem.clip(x + half) - 2 * half) + half
         points = middle[None] + _NODES.astype(x.dtype)[:, None] * half[None]
         values = jax.vmap(lambda x: function(problem.clip(x)))(points)
-        deviations = dot(_DEVIATION_FROM_CUBIC.astype(x.dtype)[..., None], values[None], axis=1)
+        weights = jnp.asarray(_DEVIATION_FROM_CUBIC, x.dtype)
+        deviations = dot(weights[..., None], values[None], axis=1)
         terms = jnp.abs(values[-1] - values[0]) / (2 * length)
         return RISE * max_norm(deviations) + RISE * problem.plan.eps * terms
 
