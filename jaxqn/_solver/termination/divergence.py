@@ -54,6 +54,8 @@ def record_conditioning(
         # Finite differences lose half the digits, so a singular J looks only ill-conditioned.
         doubtful = eps ** (2 / 3)
         is_far_out = _has_grown_in_vain(it, it.point, grown, eps ** (1 / 3))
+    is_drowned = reduce_axis(jnp.logical_or, _drowned_equations(problem, it, it.point, terms))
+    is_far_out |= is_drowned & reduce_axis(jnp.logical_or, grown)
     singular = ~(is_inverted & (relative <= _SINGULAR)) | (is_far_out & (relative > doubtful))
     # Near overflow, the uncertainty itself cannot be computed.
     singular |= ~(max_norm(terms) < eps * jnp.finfo(terms.dtype).max)
@@ -122,20 +124,23 @@ def is_too_far_from_start(
 
     - ‖F‖ has not fallen 100-fold, or J is singular and some equation has not all but vanished;
     - some equation `has_real_residual`;
-    - the `terms_dwarf_start`.
+    - the `terms_dwarf_start`, or the `_drowned_terms_dwarf_others`.
 
     A regular Jacobian at this very step overrides them, since it shows that the equations determine
     x. `change` is the change in F along a probe, which estimates the terms, and `noise` its second
     difference. `linear` marks the equations that were straight along it.
     """
     monitor, limits = it.test_monitor, problem.thresholds
+    it = _without_minute_peak(it, jnp.where(grown, candidate.x, 0), limits.eps)
     first, terms = jnp.abs(it.high_point.f), change / limits.probe_length
 
     # An equation that is not straight has shown its noise, and not its terms.
     is_unsolved = linear & has_real_residual(jnp.abs(candidate.f), first, terms, noise, limits.eps)
     # An entry that has grown from zero may hold nothing but noise, and is excused from that rule.
     hides_residual = reduce_axis(jnp.logical_or, is_unsolved) & (it.baseline.x != 0)
-    is_suspect = grown & (hides_residual | terms_dwarf_start(first, terms, limits.eps))
+    has_huge_terms = terms_dwarf_start(first, terms, limits.eps)
+    has_huge_terms |= _drowned_terms_dwarf_others(problem, it, candidate, terms)
+    is_suspect = grown & (hides_residual | has_huge_terms)
     share = jnp.where(monitor.singular, limits.jump, jnp.inf).astype(change.dtype)
     is_far = reduce_axis(jnp.logical_or, is_suspect) | _has_grown_in_vain(
         it, candidate, grown, share
@@ -146,6 +151,16 @@ def is_too_far_from_start(
 def has_grown(it: Iterate, grown: Array) -> Array:
     """Return whether any of the `grown` entries did not start at zero."""
     return reduce_axis(jnp.logical_or, grown & (it.baseline.x != 0))
+
+
+def may_be_constant_by_singularity(it: Iterate, candidate: Point, eps: float) -> Array:
+    """Return the equations in which a constant value along the step is no proof of rounding.
+
+    F is also constant along the null space of J, and that is where a step points after x has run
+    off. So once any entry has grown, these are the equations that have not fallen.
+    """
+    is_out = reduce_axis(jnp.logical_or, grown_entries(it, candidate, jnp.bool_(True)))
+    return is_out & _has_not_fallen(jnp.abs(candidate.f), jnp.abs(it.high_point.f), eps)
 
 
 def has_real_residual(
@@ -160,7 +175,7 @@ def has_real_residual(
     than its own terms. Hence σ, the largest measured `noise` among the equations that have not
     fallen. They share it, since one measurement can be small by chance.
     """
-    has_not_fallen = (residual > eps ** (1 / 3) * first) & (first > 0)
+    has_not_fallen = _has_not_fallen(residual, first, eps)
     shared_noise = max_norm(jnp.where(has_not_fallen & (noise < jnp.inf), noise, 0))
     is_only_noise = jnp.maximum(residual, first / MARGIN) <= _NOISE_FACTOR * shared_noise
     return has_not_fallen & (residual > ROUNDINGS * eps * terms) & ~is_only_noise
@@ -194,3 +209,48 @@ def _has_grown_in_vain(it: Iterate, point: Point, grown: Array, share: Array | f
     some_equation_stays = ~it.has_fallen_to(share) & (it.baseline.x != 0)
     norm_stays = RESIDUAL_REDUCTION * point.norm > it.high_point.norm
     return reduce_axis(jnp.logical_or, grown & (some_equation_stays | norm_stays))
+
+
+def _has_not_fallen(residual: Array, first: Array, eps: float) -> Array:
+    """Return the equations with |F| > ε^⅓ |F₀| > 0, where |F| = `residual` and |F₀| = `first`."""
+    return (residual > eps ** (1 / 3) * first) & (first > 0)
+
+
+def _drowned_equations(problem: Problem, it: Iterate, point: Point, terms: Array) -> Array:
+    """Return the equations whose terms are so large that they would pass without having fallen:
+
+        |F| > ε^⅓ |F₀| > 0   and   |F₀| ≤ τ · terms,
+
+    where τ is the tolerance of the root test. A fall of ‖F‖ does not rule that out, since one sound
+    equation with a large F₀ can account for all of it.
+    """
+    first, limits = jnp.abs(it.high_point.f), problem.thresholds
+    stays = _has_not_fallen(jnp.abs(point.f), first, limits.eps)
+    return stays & (first <= limits.tolerance * terms)
+
+
+def _drowned_terms_dwarf_others(problem: Problem, it: Iterate, point: Point, terms: Array) -> Array:
+    """Return whether a drowned equation has terms of over ε^(−⅓) times those of all sound ones.
+
+    An equation that holds by symmetry is drowned too, since its F₀ is only noise. But its terms are
+    like those of the others. A sound equation has |F₀| > τ · terms, and counts with at least |F₀|.
+    """
+    first, limits = jnp.abs(it.high_point.f), problem.thresholds
+    drowned, sound = maxima(
+        jnp.where(_drowned_equations(problem, it, point, terms), terms, 0),
+        jnp.where(first > limits.tolerance * terms, jnp.maximum(first, terms), 0),
+    )
+    return limits.eps ** (1 / 3) * drowned > sound
+
+
+def _without_minute_peak(it: Iterate, far: Array, eps: float) -> Iterate:
+    """Forget an iteration's peak of ‖F‖ if that is below √ε times the entries that are `far` out.
+
+    The peak stands in for F₀ because an orbit that leaves a repelling point takes plain steps in
+    proportion to how far it goes. If they were all minute, only extrapolation has brought x there,
+    and the peak may be no more than the rounding error of F.
+    """
+    if it.peak_norm is None:
+        return it
+    is_minute = it.peak_norm < eps**0.5 * max_norm(far)
+    return it.replace(peak_norm=jnp.where(is_minute, it.baseline.norm, it.peak_norm))

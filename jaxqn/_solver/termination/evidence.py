@@ -25,7 +25,12 @@ from jaxqn._linalg.vectors import max_norm, reduce_axis, sums
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.thresholds import MARGIN, RESIDUAL_REDUCTION, Thresholds
-from jaxqn._solver.termination.divergence import grown_entries, has_grown, is_too_far_from_start
+from jaxqn._solver.termination.divergence import (
+    grown_entries,
+    has_grown,
+    is_too_far_from_start,
+    may_be_constant_by_singularity,
+)
 
 # Noise of a measured size accounts for a residual of up to this many times that size. A solver that
 # sees only ‖F‖ gets no nearer than that in the worst of many equations.
@@ -352,7 +357,8 @@ class Evidence(Record):
         may_flicker = has_grown(it, grown) & (candidate.f == 0)
         evidence = self._add_towards_start(problem, it, candidate, pair, grown, may_flicker)
         evidence = evidence._add_two_sided(problem, it, candidate, pair, may_flicker)
-        return evidence._add_staircase(candidate.f, pair, self.unexplained(candidate.f))
+        barred = may_be_constant_by_singularity(it, candidate, problem.plan.eps)
+        return evidence._add_staircase(candidate.f, pair, self.unexplained(candidate.f), barred)
 
     def _add_towards_start(
         self,
@@ -386,10 +392,14 @@ class Evidence(Record):
             too_far_from_start=self.too_far_from_start | is_far,
         )
 
-    def _add_staircase(self, f: Array, pair: ProbePair, unexplained: Array) -> "Evidence":
-        """Apply the rule of the kind `STAIRCASE`."""
+    def _add_staircase(
+        self, f: Array, pair: ProbePair, unexplained: Array, barred: Array
+    ) -> "Evidence":
+        """Apply the rule of the kind `STAIRCASE`, to the equations that are not `barred`."""
         applies = pair.is_kind(ProbeKind.STAIRCASE)
-        is_constant = applies & is_on_staircase(OneSidedValues.of(f, pair.first, pair.second))
+        is_constant = (
+            applies & ~barred & is_on_staircase(OneSidedValues.of(f, pair.first, pair.second))
+        )
         all_constant = applies & reduce_axis(jnp.logical_and, is_constant | ~unexplained)
         return self.replace(
             noisy=self.noisy | is_constant, on_staircase=self.on_staircase | all_constant

@@ -142,10 +142,18 @@ class PowellHybrid(Record, Generic[J]):
         )
 
     def _restart(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
-        """Begin the next attempt, which may be the first."""
+        """Begin the next attempt, which may be the first.
+
+        Newton's method stalls where J is singular. So after a stall the root test assumes that it
+        is, until a Jacobian shows otherwise. The Newton-Krylov model never has one.
+        """
+        monitor = it.monitor
         it, restarts = self.restarts.begin_next(
             problem, it, self.has_tiny_step & ~self.at_first_step
         )
+        if monitor is not None:
+            singular = monitor.singular | (restarts.number > 0)
+            it = it.replace(monitor=it.test_monitor.replace(singular=singular))
         return it, self.replace(
             restarts=restarts,
             extrapolation=self.extrapolation.discard_window(),

@@ -89,6 +89,47 @@ def test_a_sound_equation_does_not_excuse_a_runaway(dtype, options, least_solved
 
 
 @slow
+@pytest.mark.parametrize(
+    "dtype, options, size, orders",
+    [
+        (np.float64, {"limited_memory": True}, 600, 8),
+        (np.float32, {"limited_memory": True}, 600, 2),
+        (np.float64, {"jacobian": "finite-difference"}, 600, 8),
+        (np.float64, {"sparsity": (1, 1)}, 90, 8),
+        (np.float32, {"sparsity": (1, 1)}, 90, 4),
+    ],
+)
+def test_the_fall_of_one_large_residual_does_not_excuse_a_runaway(dtype, options, size, orders):
+    def f(v, kind, weight, unit, scale):
+        return tied(v, kind, weight, 0, unit).at[2].multiply(scale)
+
+    random = np.random.default_rng(1)
+    weight, unit = random.choice([1, 0.37, 3.1], size), 10.0 ** random.choice([0, 4, 8, 12], size)
+    x0 = np.column_stack([2 * random.normal(size=(size, 2)), 1.5 * unit])
+    x0[::2, :2] = 0
+    scale = 10 ** random.uniform(0, orders, size)
+    numbers = [a.astype(dtype) for a in (x0, np.arange(size) % 3, weight, unit, scale)]
+    sol = jax.vmap(lambda x, *args: jaxqn.solve(f, x, args, max_evals=800, **options))(*numbers)
+    assert not sol.success.any()
+
+
+@slow
+def test_the_rounding_errors_of_a_drifting_iteration_do_not_pass_for_its_peak():
+    def solve(x0, weight, far, rate):
+        def f(v):
+            return tied(v, 0, weight, far, 1).at[2].multiply(rate)
+
+        return jaxqn.solve(f, x0, strategy=jaxqn.Iteration(), max_evals=800)
+
+    random, size = np.random.default_rng(0), 2000
+    x0 = np.column_stack([2 * random.normal(size=(size, 2)), np.full(size, 1.5)])
+    far = np.where(np.arange(size) % 4, 0, 10 ** random.uniform(0, 6, size))
+    sol = jax.vmap(solve)(x0, random.choice([1, 0.37], size), far, random.uniform(0.1, 1.9, size))
+    assert not sol.success[far == 0].any()
+    assert sol.success[far > 0].mean() > 0.99
+
+
+@slow
 def test_a_zero_that_flickers_at_the_edge_of_underflow_is_no_root():
     def f(x):
         # Beyond 2 it has faded to the least numbers, and is flushed to zero in some places.
