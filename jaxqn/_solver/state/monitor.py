@@ -24,8 +24,8 @@ class ConvergenceMonitor(Record):
         resume_phase: The `Phase` in which to go on if the test fails. For the last test before a
             failure, it is the `Status` of that failure.
         trigger: A `Trigger`.
-        singular: Whether the last true Jacobian was singular to working precision. After a stall,
-            it is assumed to be until there is a new one.
+        singular: Whether the last true Jacobian was singular to working precision. Newton-Krylov
+            steps have none, and go by `assume_conditioning`.
         last_trusted_step: The number of the step at which the last true Jacobian was taken, or −1
             if that showed x to have run along its null space.
         failures: The number of tests that have failed.

@@ -68,6 +68,17 @@ def record_conditioning(
     return it.replace(monitor=monitor)
 
 
+def assume_conditioning(it: Iterate, follows_stall: Array) -> Iterate:
+    """Note in the monitor whether to treat J as singular, for a solver that never forms it.
+
+    Newton's method stalls where J is singular, but also in the noise around a root. Only the first
+    carries x far away. So J counts as singular in an attempt that `follows_stall`, if some entry
+    that is not mere noise has grown tenfold.
+    """
+    is_out = reduce_axis(jnp.logical_or, grown_entries(it, it.point, jnp.bool_(False)))
+    return it.replace(monitor=it.test_monitor.replace(singular=follows_stall & is_out))
+
+
 def has_run_along_null_space(
     x: Array, x0: Array, jacobian: Matrix, magnitudes: Matrix, is_free: Array
 ) -> Array:

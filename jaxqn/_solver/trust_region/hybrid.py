@@ -33,6 +33,7 @@ from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.progress import ARMIJO, ProgressCounter
 from jaxqn._solver.termination import stopping
+from jaxqn._solver.termination.divergence import assume_conditioning
 from jaxqn._solver.trust_region.extrapolation import Extrapolation
 from jaxqn._solver.trust_region.local_model import LocalModel, Prediction
 from jaxqn._solver.trust_region.newton_krylov import NewtonKrylov
@@ -142,18 +143,10 @@ class PowellHybrid(Record, Generic[J]):
         )
 
     def _restart(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
-        """Begin the next attempt, which may be the first.
-
-        Newton's method stalls where J is singular. So after a stall the root test assumes that it
-        is, until a Jacobian shows otherwise. The Newton-Krylov model never has one.
-        """
-        monitor = it.monitor
+        """Begin the next attempt, which may be the first."""
         it, restarts = self.restarts.begin_next(
             problem, it, self.has_tiny_step & ~self.at_first_step
         )
-        if monitor is not None:
-            singular = monitor.singular | (restarts.number > 0)
-            it = it.replace(monitor=it.test_monitor.replace(singular=singular))
         return it, self.replace(
             restarts=restarts,
             extrapolation=self.extrapolation.discard_window(),
@@ -163,6 +156,9 @@ class PowellHybrid(Record, Generic[J]):
     def _adopt_jacobian(self, problem: Problem, it: Iterate, jacobian: J) -> tuple[Iterate, Self]:
         """Reset the model to a new Jacobian, and run the root test if its step calls for that."""
         it, local, is_newton = self.local.finish_renewal(problem, it, jacobian, self._policy)
+        if isinstance(local, NewtonKrylov) and it.monitor is not None:
+            # If there have been Jacobians, then the stages that took them have stalled.
+            it = assume_conditioning(it, (self.restarts.number > 0) | (it.num_jacobians > 0))
         x, scales = it.point.x, local.scales
         merit, size, full, scaled_size = norms(
             scales.weights * it.point.f, x, it.direction, scales.metric * x

@@ -42,6 +42,15 @@ def test_planted_roots_are_found_and_recognised_in_any_units(family, dtype):
 
 
 @slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("dtype, least_solved", [(np.float32, 0.89), (np.float64, 0.8)])
+def test_with_limited_memory_a_stall_in_noise_is_not_taken_for_a_runaway(dtype, least_solved):
+    counts = tally(FAMILIES["zeros with noise"], dtype, 1, 1000, limited_memory=True)
+    assert counts["false successes"] == 0
+    assert counts["successes"] > least_solved * 1000
+
+
+@slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(
     "options",
