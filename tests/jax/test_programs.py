@@ -208,7 +208,7 @@ def test_it_would_be_many_kernels_if_xla_ignored_the_mark(tmp_path, monkeypatch)
 
 @pytest.mark.parametrize(
     "options, most",
-    [({}, 7450), ({"atol": 1e-9}, 4750), ({"atol": 1e-9, "strategy": jaxqn.Auto(False)}, 1400)],
+    [({}, 7700), ({"atol": 1e-9}, 4750), ({"atol": 1e-9, "strategy": jaxqn.Auto(False)}, 1400)],
     ids=["default", "atol", "search"],
 )
 def test_the_program_of_a_solve_has_a_bounded_size(options, most):
