@@ -38,8 +38,6 @@ _FRACTION_TO_ZERO = 0.9
 _STEPS_PER_DIGIT = 150
 # After a return to x₀, the steps are plain until their count is this many times what it was.
 _CAUTION = 3
-# While steps away from a repelling point raise the peak of ‖F‖, one in this many is plain.
-_STEPS_PER_CHECK = 8
 
 
 class AcceleratedIteration(Record):
@@ -106,10 +104,6 @@ class AcceleratedIteration(Record):
         If p points against the plain step, it heads for a fixed point that repels, as 0 does for
         x + x(1 − x)/2. If det B < 0 says so too, −p leads away from that, and is used instead. If
         only one of the two says so, the step is plain.
-
-        Steps along −p double F, and stay on one line, so they can never show that B is wrong. Where
-        J is singular, the sign of det B is chance, and they would climb to a peak that the plain
-        iteration does not have. So a plain step now and then puts B to the test.
         """
         plain, f, p = problem.clip(it.point.x - it.point.f), it.point.f, it.direction
         if self.window is None:
@@ -117,8 +111,6 @@ class AcceleratedIteration(Record):
         to_p, to_minus_p = norms(f + p, f - p)
         is_against, full = to_p > to_minus_p, jnp.minimum(to_p, to_minus_p)
         is_trusted = (is_against == self.window.repels) & (it.num_steps >= self.plain_until)
-        raises_peak = is_against & (it.point.norm >= it.high_point.norm)
-        is_trusted &= ~(raises_peak & ((it.num_steps + 1) % _STEPS_PER_CHECK == 0))
         length = jnp.where(is_trusted & (full < jnp.inf), jnp.minimum(full, self.radius), 0)
         correction = length / one_if_zero(full) * jnp.where(is_against, f - p, f + p)
         # A map that multiplies positive entries, as EM and Sinkhorn's do, has other fixed points at

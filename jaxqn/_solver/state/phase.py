@@ -34,6 +34,7 @@ class Phase(enum.IntEnum):
     SEARCH_TRIAL = -14  # the end of a step of the search
     ROSENBROCK_STAGE = -31  # an inner point of a step in time
     TIME_STEP_END = -32  # the end of a step in time
+    MIDPOINT = -34  # the point halfway back to x₀, before the root test of an iteration
 
     # The solver stands between two steps, and will next:
     SEARCH_STEP = -15  # take a step of the search
@@ -75,7 +76,7 @@ class PhaseSet:
         return functools.reduce(operator.or_, in_runs)
 
 
-AWAITS_TEST_VALUE = PhaseSet(Phase.CANDIDATE, Phase.FIRST_PROBE, Phase.SECOND_PROBE)
+AWAITS_TEST_VALUE = PhaseSet(Phase.MIDPOINT, Phase.CANDIDATE, Phase.FIRST_PROBE, Phase.SECOND_PROBE)
 AWAITS_VALUE_OUTSIDE_SEARCH = PhaseSet(
     Phase.START,
     Phase.RESUMED_QUERY,

@@ -75,7 +75,7 @@ def assume_conditioning(it: Iterate, follows_stall: Array) -> Iterate:
     carries x far away. So J counts as singular in an attempt that `follows_stall`, if some entry
     that is not mere noise has grown tenfold.
     """
-    is_out = reduce_axis(jnp.logical_or, grown_entries(it, it.point, jnp.bool_(False)))
+    is_out = _is_out(it, it.point, jnp.bool_(False))
     return it.replace(monitor=it.test_monitor.replace(singular=follows_stall & is_out))
 
 
@@ -142,7 +142,6 @@ def is_too_far_from_start(
     difference. `linear` marks the equations that were straight along it.
     """
     monitor, limits = it.test_monitor, problem.thresholds
-    it = _without_minute_peak(it, jnp.where(grown, candidate.x, 0), limits.eps)
     first, terms = jnp.abs(it.high_point.f), change / limits.probe_length
 
     # An equation that is not straight has shown its noise, and not its terms.
@@ -159,6 +158,25 @@ def is_too_far_from_start(
     return is_far & (monitor.singular | (monitor.last_trusted_step != it.num_steps))
 
 
+def may_rely_on_peak(it: Iterate) -> Array:
+    """Return whether an iteration has raised ‖F‖ above ‖F₀‖, and some entry has grown."""
+    return (it.high_point.norm > it.baseline.norm) & _is_out(it, it.point, jnp.bool_(True))
+
+
+def without_false_peak(it: Iterate, halfway: Array, eps: float) -> Iterate:
+    """Forget an iteration's peak of ‖F‖, unless it lay on the way from x₀ to x.
+
+    The peak stands in for F₀ because an orbit that leaves a repelling point takes plain steps in
+    proportion to how far it goes. So both the peak and ‖F‖ `halfway` between x₀ and x must be over
+    √ε times the entries that have grown. After a drift along the null space of J, F is the same
+    halfway as at the ends, and the peak came from rounding or from a detour.
+    """
+    far = max_norm(jnp.where(grown_entries(it, it.point, jnp.bool_(True)), it.point.x, 0))
+    peak, least = it.high_point.norm, eps**0.5 * far
+    is_false = (peak < least) | (halfway < least)
+    return it.replace(peak_norm=jnp.where(is_false, it.baseline.norm, peak))
+
+
 def has_grown(it: Iterate, grown: Array) -> Array:
     """Return whether any of the `grown` entries did not start at zero."""
     return reduce_axis(jnp.logical_or, grown & (it.baseline.x != 0))
@@ -170,7 +188,7 @@ def may_be_constant_by_singularity(it: Iterate, candidate: Point, eps: float) ->
     F is also constant along the null space of J, and that is where a step points after x has run
     off. So once any entry has grown, these are the equations that have not fallen.
     """
-    is_out = reduce_axis(jnp.logical_or, grown_entries(it, candidate, jnp.bool_(True)))
+    is_out = _is_out(it, candidate, jnp.bool_(True))
     return is_out & _has_not_fallen(jnp.abs(candidate.f), jnp.abs(it.high_point.f), eps)
 
 
@@ -209,6 +227,11 @@ def grown_entries(it: Iterate, point: Point, singular: Array) -> Array:
     size = jnp.abs(point.x)
     is_real = singular | (MARGIN * jnp.abs(it.direction) < size)
     return is_real & (size > RUNAWAY_GROWTH * jnp.abs(it.baseline.x))
+
+
+def _is_out(it: Iterate, point: Point, singular: Array) -> Array:
+    """Return whether there are any `grown_entries`."""
+    return reduce_axis(jnp.logical_or, grown_entries(it, point, singular))
 
 
 def _has_grown_in_vain(it: Iterate, point: Point, grown: Array, share: Array | float) -> Array:
@@ -252,16 +275,3 @@ def _drowned_terms_dwarf_others(problem: Problem, it: Iterate, point: Point, ter
         jnp.where(first > limits.tolerance * terms, jnp.maximum(first, terms), 0),
     )
     return limits.eps ** (1 / 3) * drowned > sound
-
-
-def _without_minute_peak(it: Iterate, far: Array, eps: float) -> Iterate:
-    """Forget an iteration's peak of ‖F‖ if that is below √ε times the entries that are `far` out.
-
-    The peak stands in for F₀ because an orbit that leaves a repelling point takes plain steps in
-    proportion to how far it goes. If they were all minute, only extrapolation has brought x there,
-    and the peak may be no more than the rounding error of F.
-    """
-    if it.peak_norm is None:
-        return it
-    is_minute = it.peak_norm < eps**0.5 * max_norm(far)
-    return it.replace(peak_norm=jnp.where(is_minute, it.baseline.norm, it.peak_norm))

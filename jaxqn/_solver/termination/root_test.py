@@ -17,7 +17,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._jax.pytree import Record
+from jaxqn._jax.loops import when
+from jaxqn._jax.pytree import Record, select
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._linalg.vectors import max_norm, sums
 from jaxqn._solver.state.iterate import Iterate, transition
@@ -25,7 +26,11 @@ from jaxqn._solver.state.monitor import Trigger
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.termination.divergence import may_have_run_along_null_space
+from jaxqn._solver.termination.divergence import (
+    may_have_run_along_null_space,
+    may_rely_on_peak,
+    without_false_peak,
+)
 from jaxqn._solver.termination.evidence import (
     Evidence,
     ProbeKind,
@@ -83,6 +88,8 @@ class RootTest(Record):
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
         """Take in F at `trial` if the test asked for it, and go on to a request or a verdict."""
+        if it.peak_norm is not None:
+            it = _check_peak(problem, it, trial)
         cls, pair, has_candidate = RootTest, (it, self), it.at(Phase.CANDIDATE)
         pair = transition(it.at(Phase.SECOND_PROBE), cls._assess_pair, problem, pair, trial)
         is_finite = trial.norm < jnp.inf
@@ -181,6 +188,25 @@ class RootTest(Record):
             earliest_step=it.num_steps + wait,
         )
         return it.replace(phase=monitor.resume_phase, monitor=monitor), self
+
+
+def _check_peak(problem: Problem, it: Iterate, trial: Point) -> Iterate:
+    """Before the test of an iteration, take F halfway back to x₀ if its peak may matter.
+
+    If the budget cannot pay for that as well as a pair of probes, the peak does not count.
+    """
+
+    def request(it: Iterate) -> Iterate:
+        it = move_last_test_to_best(it)
+        asking = it.request(Phase.MIDPOINT, (it.baseline.x + it.point.x) / 2)
+        return select(it.can_afford(problem, 3), asking, it.replace(peak_norm=it.baseline.norm))
+
+    def assess(it: Iterate) -> Iterate:
+        return without_false_peak(it, trial.norm, problem.plan.eps).enter(Phase.BEGIN_TEST)
+
+    has_midpoint = it.at(Phase.MIDPOINT)
+    it = when(it.at(Phase.BEGIN_TEST) & may_rely_on_peak(it), request, it)
+    return when(has_midpoint, assess, it)
 
 
 def _improved_point(problem: Problem, it: Iterate) -> tuple[Array, Array]:

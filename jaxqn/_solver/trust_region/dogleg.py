@@ -72,7 +72,7 @@ class DoglegModel(Record, Generic[M, H]):
         return it, self
 
     def finish_renewal(
-        self, problem: Problem, it: Iterate, jacobian: M, policy: ScalingPolicy
+        self, problem: Problem, it: Iterate, jacobian: M, policy: ScalingPolicy, attempt: Array
     ) -> tuple[Iterate, Self, Array]:
         point, eps, magnitudes = it.point, problem.plan.eps, jacobian.magnitudes()
         terms = magnitudes.times(jnp.abs(point.x)) + jnp.abs(point.f)

@@ -33,7 +33,6 @@ from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.progress import ARMIJO, ProgressCounter
 from jaxqn._solver.termination import stopping
-from jaxqn._solver.termination.divergence import assume_conditioning
 from jaxqn._solver.trust_region.extrapolation import Extrapolation
 from jaxqn._solver.trust_region.local_model import LocalModel, Prediction
 from jaxqn._solver.trust_region.newton_krylov import NewtonKrylov
@@ -155,10 +154,9 @@ class PowellHybrid(Record, Generic[J]):
 
     def _adopt_jacobian(self, problem: Problem, it: Iterate, jacobian: J) -> tuple[Iterate, Self]:
         """Reset the model to a new Jacobian, and run the root test if its step calls for that."""
-        it, local, is_newton = self.local.finish_renewal(problem, it, jacobian, self._policy)
-        if isinstance(local, NewtonKrylov) and it.monitor is not None:
-            # If there have been Jacobians, then the stages that took them have stalled.
-            it = assume_conditioning(it, (self.restarts.number > 0) | (it.num_jacobians > 0))
+        it, local, is_newton = self.local.finish_renewal(
+            problem, it, jacobian, self._policy, self.restarts.number
+        )
         x, scales = it.point.x, local.scales
         merit, size, full, scaled_size = norms(
             scales.weights * it.point.f, x, it.direction, scales.metric * x

@@ -73,9 +73,17 @@ class LocalModel(Protocol[J_contra]):
         """Go on with a renewal, until it reaches `Phase.FACTORISE`."""
 
     def finish_renewal(
-        self, problem: Problem, it: Iterate, jacobian: J_contra, policy: ScalingPolicy
+        self,
+        problem: Problem,
+        it: Iterate,
+        jacobian: J_contra,
+        policy: ScalingPolicy,
+        attempt: Array,
     ) -> tuple[Iterate, Self, Array]:
-        """Set the direction. The last result says whether that is a true Newton step."""
+        """Set the direction, and note in the monitor whether J counts as singular.
+
+        Attempts are numbered from 0. The last result says whether the step is a true Newton step.
+        """
 
     def step(
         self, problem: Problem, it: Iterate, jacobian: J_contra, radius: Array, merit: Array

@@ -28,6 +28,7 @@ from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.progress import first_radius
+from jaxqn._solver.termination.divergence import assume_conditioning
 from jaxqn._solver.trust_region.local_model import ModelUpdate, Prediction, RegionStep
 from jaxqn._solver.trust_region.scaling import Scales, ScalingPolicy
 
@@ -119,10 +120,14 @@ class NewtonKrylov(Record):
         return it, self.replace(spacing=h)
 
     def finish_renewal(
-        self, problem: Problem, it: Iterate, jacobian: object, policy: ScalingPolicy
+        self, problem: Problem, it: Iterate, jacobian: object, policy: ScalingPolicy, attempt: Array
     ) -> tuple[Iterate, Self, Array]:
         is_accurate = self.gmres.residual_norm <= _ACCURATE * norm(self.scales.weights * it.point.f)
-        return it.with_direction(it.query), self, is_accurate
+        it = it.with_direction(it.query)
+        if it.monitor is not None:
+            # If there have been Jacobians, then the stages that took them have stalled.
+            it = assume_conditioning(it, (attempt > 0) | (it.num_jacobians > 0))
+        return it, self, is_accurate
 
     def step(
         self, problem: Problem, it: Iterate, jacobian: object, radius: Array, merit: Array
