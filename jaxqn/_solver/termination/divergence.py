@@ -168,12 +168,13 @@ def without_false_peak(it: Iterate, halfway: Array, eps: float) -> Iterate:
 
     The peak stands in for F₀ because an orbit that leaves a repelling point takes plain steps in
     proportion to how far it goes. So both the peak and ‖F‖ `halfway` between x₀ and x must be over
-    √ε times the entries that have grown. After a drift along the null space of J, F is the same
-    halfway as at the ends, and the peak came from rounding or from a detour.
+    √ε times the entries that have grown, and the latter over ‖F(x)‖ too. After a drift along the
+    null space of J, F is no larger halfway than at the ends, and the peak came from rounding or
+    from a detour.
     """
     far = max_norm(jnp.where(grown_entries(it, it.point, jnp.bool_(True)), it.point.x, 0))
     peak, least = it.high_point.norm, eps**0.5 * far
-    is_false = (peak < least) | (halfway < least)
+    is_false = (peak < least) | (halfway < jnp.maximum(least, it.point.norm))
     return it.replace(peak_norm=jnp.where(is_false, it.baseline.norm, peak))
 
 
