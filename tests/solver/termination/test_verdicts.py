@@ -114,9 +114,7 @@ def test_the_fall_of_one_large_residual_does_not_excuse_a_runaway(dtype, options
 
 
 @slow
-def test_the_rounding_errors_of_a_drifting_iteration_seldom_pass_for_its_peak():
-    """Up to 5 of the 1500 contradictions pass, as rounding decides. If every peak counts, 15 do."""
-
+def test_the_rounding_errors_of_a_drifting_iteration_do_not_pass_for_its_peak():
     def solve(x0, weight, far, rate):
         def f(v):
             return tied(v, 0, weight, far, 1).at[2].multiply(rate)
@@ -127,7 +125,7 @@ def test_the_rounding_errors_of_a_drifting_iteration_seldom_pass_for_its_peak():
     x0 = np.column_stack([2 * random.normal(size=(size, 2)), np.full(size, 1.5)])
     far = np.where(np.arange(size) % 4, 0, 10 ** random.uniform(0, 6, size))
     sol = jax.vmap(solve)(x0, random.choice([1, 0.37], size), far, random.uniform(0.1, 1.9, size))
-    assert sol.success[far == 0].sum() <= 5
+    assert not sol.success[far == 0].any()
     assert sol.success[far > 0].mean() > 0.99
 
 
