@@ -1,13 +1,14 @@
 """Quasi-Newton root finding for JAX, with as few evaluations of F as possible."""
 
 from jaxqn._api.ask_tell import ask, begin, tell
-from jaxqn._api.checkpoints.old_names import register_old_names as _register_old_names
+from jaxqn._api.checkpoints.former_modules import serve_former_modules as _serve_former_modules
 from jaxqn._api.checkpoints.restore import restore
 from jaxqn._api.complementarity import complementarity
 from jaxqn._api.diagnose import Diagnosis, diagnose
 from jaxqn._api.find_roots import Roots, find_roots
 from jaxqn._api.init_step import init, step
 from jaxqn._api.least_squares import Fit, least_squares
+from jaxqn._api.release import __version__ as __version__
 from jaxqn._api.results import Solution, State
 from jaxqn._api.solve import fixed_point, solve
 from jaxqn._api.solve_batch import solve_batch
@@ -24,9 +25,7 @@ from jaxqn._solver.state.status import ConvergenceWarning, Status
 from jaxqn._solver.state.trace import Trace
 from jaxqn._solver.strategies import Auto, Iteration, Newton, TrustRegion
 
-__version__ = "0.4.0"
-
-_register_old_names()
+_serve_former_modules()
 
 __all__ = [
     "Auto",

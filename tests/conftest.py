@@ -36,7 +36,7 @@ _LONGEST = (
     "batch",
     "cases",
     "stored",
-    "release_3",
+    "format_3",
 )
 
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqn._api.checkpoints.record import split
 from jaxqn._api.hidden_nans import hide_nans, reveal_nans
-from jaxqn._api.results import Solution, State
+from jaxqn._api.results import Solution, State, stored_fields
 from jaxqn._drivers import host
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._frontend.call import prepare
@@ -116,7 +117,7 @@ def with_tolerances(state: State, atol: Array, rtol: Array) -> tuple[State, Arra
 
 def _settings_and_solver(name: str, state: Any) -> tuple[Settings, Solver]:
     """Return those parts of a state from `begin`. For any other, the function `name` raises."""
-    if not isinstance(state, State) or state._settings is None or state._solver is None:
+    if not isinstance(state, State) or state._settings is None:
         raise TypeError(f"{name} needs the State that begin or tell returns.")
     return state._settings, state._solver
 
@@ -181,4 +182,5 @@ def state_of(settings: Settings, solver: Solver) -> State:
     """Return the `State` that holds this solver, with its public fields filled in."""
     outcome, unflatten = Outcome.of(solver.iterate), settings.layout.unflatten
     solution = Solution._of(outcome, unflatten(outcome.x), unflatten(outcome.f), settings.layout)
-    return solution._with_solver(hide_nans(solver), _settings=settings)
+    stored = stored_fields(*split(hide_nans(solver), None, settings.plan))
+    return State(**vars(solution), **stored, _settings=settings)

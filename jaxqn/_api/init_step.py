@@ -7,10 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxqn._api.checkpoints.record import Checkpoint, Private, joined, split
 from jaxqn._api.dispatch import host_loop_for, run_compiled, solution_of
 from jaxqn._api.hidden_nans import hide_nans, reveal_nans
-from jaxqn._api.results import State
-from jaxqn._drivers import loop
+from jaxqn._api.results import State, stored_fields
+from jaxqn._drivers import loop, quick
+from jaxqn._drivers.host import HostLoop
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._frontend.call import Call, prepare
 from jaxqn._frontend.options import Options
@@ -19,7 +21,12 @@ from jaxqn._frontend.system import Residual
 from jaxqn._jax.caches import bounded_jit
 from jaxqn._jax.debug_modes import without_debug_modes
 from jaxqn._jax.user_trees import in_key_order
+from jaxqn._solver.quick.newton import QuickNewton
 from jaxqn._solver.solver import Solver
+from jaxqn._solver.state.problem import Plan
+
+# The public and the stored fields of a `State`.
+_Result = tuple[Outcome, dict[str, Any]]
 
 
 @without_debug_modes
@@ -27,9 +34,10 @@ def init(f: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Stat
     """Evaluate f at x0 and build the first Jacobian approximation. See `solve` for arguments."""
     checked = Options.of(options)
     call = prepare(Residual(f, checked.has_aux), x0, args, checked, stepwise=True)
-    if host_loop_for(call) is None:
-        return _take_steps(call, run_compiled(call, _new, None), 0)
-    return _take_steps(call, _new(call.task.replace(function=None), call.system.aux), 0)
+    if (host := host_loop_for(call)) is None:
+        return _state(call, *run_compiled(call, _begin))
+    solver = _new_solver(call.task.replace(function=None), call.system.aux)
+    return _step_on_host(call, host, solver, 0)
 
 
 @without_debug_modes
@@ -46,38 +54,60 @@ def step(f: Callable[..., Any], state: State, args: Any = (), **options: Any) ->
         raise TypeError(f"step needs the State that init returns, got {type(state).__name__}.")
     if state._settings is not None:
         raise TypeError("step needs the State that init returns. One from begin goes to tell.")
-    if state._solver is None or state._signature is None:
+    if state._signature is None:
         return state
     checked, x = Options.of(options), in_key_order(state.x, state._order)
     residual, plan = Residual(f, checked.has_aux), state._signature.plan
     call = prepare(residual, x, args, checked, stepwise=True, earlier_plan=plan)
     if name := state._signature.difference(Signature.of(call.task.problem)):
         raise ValueError(f"step needs the same options as init, but they differ in {name}.")
-    return _take_steps(call, state._solver, 1)
+    if (host := host_loop_for(call)) is not None:
+        return _step_on_host(call, host, reveal_nans(state._solver), 1)
+    return _state(call, *run_compiled(call, _step, state._record, state._private))
 
 
-def _take_steps(call: Call, solver: Solver, steps: int) -> State:
-    """Let the solver take this many `steps`, and return its state. With 0, it gets as far as B₀."""
-    task, solver = call.task, reveal_nans(solver)
-    if (host := host_loop_for(call)) is None:
-        solver = run_compiled(call, _drive, solver, np.int32(steps))
-    else:
-        solver = host.drive(task, solver, solver.iterate.num_steps + steps)
-    return solution_of(call, _current_outcome(solver.iterate))._with_solver(
-        hide_nans(solver),
-        _signature=Signature.of(task.problem),
-        _order=call.system.unknowns.order,
-    )
+def _step_on_host(call: Call, host: HostLoop, solver: Solver, steps: int) -> State:
+    solver = host.drive(call.task, solver, solver.iterate.num_steps + steps)
+    return _state(call, *_compiled_result(call.task.problem.plan, solver, None))
 
 
-_current_outcome = jax.jit(Outcome.of)
+def _state(call: Call, outcome: Outcome, stored: dict[str, Any]) -> State:
+    signature, order = Signature.of(call.task.problem), call.system.unknowns.order
+    return State(**vars(solution_of(call, outcome)), **stored, _signature=signature, _order=order)
+
+
+def _result(plan: Plan, solver: Solver, stage: QuickNewton | None) -> _Result:
+    return Outcome.of(solver.iterate), stored_fields(*split(hide_nans(solver), stage, plan))
+
+
+_compiled_result = jax.jit(_result, static_argnums=0)
 
 
 @bounded_jit
-def _new(task: Task, aux: Any) -> Solver:
+def _new_solver(task: Task, aux: Any) -> Solver:
     return task.solver(aux).with_all_stages(task.problem)
 
 
+def _begin(task: Task) -> _Result:
+    return _take_steps(task, *_new_stages(task), np.int32(0))
+
+
+def _step(task: Task, record: Checkpoint, private: Private) -> _Result:
+    return _take_steps(task, reveal_nans(joined(record, private)), private.quick, np.int32(1))
+
+
 @bounded_jit
-def _drive(task: Task, solver: Solver, steps: Array) -> Solver:
-    return loop.drive(task, solver, solver.iterate.num_steps + steps)
+def _new_stages(task: Task) -> tuple[Solver, QuickNewton | None]:
+    return _new_solver(task, None), quick.begin(task).stage if task.problem.plan.quick else None
+
+
+@bounded_jit
+def _take_steps(task: Task, solver: Solver, stage: QuickNewton | None, steps: Array) -> _Result:
+    """Take one step or, if `steps` is 0, get as far as B₀. `init` and `step` share this program."""
+    pause = solver.iterate.num_steps + steps
+    if stage is not None:
+        stage, it = quick.take_step(task, stage, solver.iterate)
+        solver = solver.replace(iterate=it)
+    if stage is None or task.problem.strategy._hands_over:
+        solver = loop.drive(task, solver, pause)
+    return _result(task.problem.plan, solver, stage)

@@ -6,10 +6,12 @@ from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqn._api import display
-from jaxqn._api.checkpoints.migration import FORMAT, for_each_system, from_pickle
+from jaxqn._api.checkpoints.record import FORMAT, Checkpoint, Private, joined, present_writer
+from jaxqn._api.checkpoints.resume import for_each_system, resume
 from jaxqn._drivers.task import Outcome
 from jaxqn._frontend.settings import OptionFunctions, Settings, Signature
 from jaxqn._jax.debug_modes import without_debug_modes
@@ -18,7 +20,6 @@ from jaxqn._jax.pytree import Frozen, static
 from jaxqn._jax.user_trees import KeyOrder
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.state.approximation import WarmStart
-from jaxqn._solver.state.problem import Plan
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.trace import Trace
 
@@ -87,11 +88,12 @@ class State(_Result):
     """
 
     # A state from `init` has a `_signature` and the `_order` of the keys of x. One from `begin` has
-    # `_settings` and `_option_functions`. Both have a `_solver`, and the version number of the
-    # stored `_format`. `Solution.state` has none of these.
+    # `_settings` and `_option_functions`. Both have the number of the stored `_format`, and its two
+    # parts. `Solution.state` has none of these.
     _format: Array | None = None
-    _solver: Solver | None = None
     _settings: Settings | None = None
+    _record: Checkpoint | None = None
+    _private: Private | None = None
     _signature: Signature | None = static(default=None)
     _order: KeyOrder = static(default=())
     _option_functions: OptionFunctions | None = static(default=None)
@@ -103,17 +105,24 @@ class State(_Result):
         return self.status != int(Status.RUNNING)
 
     def _warm_start(self) -> WarmStart | None:
-        if self._solver is None:
+        if self._record is None:
             return self._warm
-        plan = self._plan
+        plan = self._options.plan
         of_solver = functools.partial(Solver.warm_start, plan=plan, began_warm=plan.warm_started)
         return for_each_system(of_solver, self.status)(self._solver)
 
     @property
-    def _plan(self) -> Plan:
-        if self._settings is not None:
-            return self._settings.problem.plan
-        return cast(Signature, self._signature).plan
+    def _solver(self) -> Solver:
+        return joined(cast(Checkpoint, self._record), cast(Private, self._private))
+
+    @property
+    def _options(self) -> Settings | Signature:
+        return self._settings or cast(Signature, self._signature)
+
+    def _resumed(self) -> "State":
+        """Return this state with new stages, which go on from its record."""
+        record, private = resume(cast(Checkpoint, self._record), self._options)
+        return dataclasses.replace(self, **stored_fields(record, private))
 
     def __getstate__(self) -> dict[str, Any]:
         fields = {**vars(self), "version": FORMAT}
@@ -123,11 +132,22 @@ class State(_Result):
 
     @without_debug_modes
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        super().__setstate__(from_pickle(fields))
+        if (version := fields.pop("version", 2)) > FORMAT:
+            raise ValueError(
+                f"This State has version {version} of the stored format. Upgrade jaxqn."
+            )
+        if version < FORMAT:
+            from jaxqn._api.checkpoints import migration
+
+            fields = migration.from_pickle(version, fields)
+        super().__setstate__(fields)
         if self._settings and self._option_functions:
             vars(self)["_settings"] = self._option_functions.trace_into(
                 self._settings, self.status.shape
             )
+        is_own = self._private and np.all(self._private.writer == present_writer())
+        if self._record and not is_own:
+            vars(self).update(vars(self._resumed()))
 
 
 class Solution(_Result):
@@ -149,8 +169,7 @@ class Solution(_Result):
         """The same result as a finished `State`."""
         return State(**vars(self))
 
-    def _with_solver(self, solver: Solver, **private: Any) -> State:
-        """Return a `State` with these public fields, this `solver`, and further `private`
-        fields."""
-        version = jnp.full_like(self.status, FORMAT)
-        return State(**vars(self), _format=version, _solver=solver, **private)
+
+def stored_fields(record: Checkpoint, private: Private) -> dict[str, Any]:
+    """Return the fields of a `State` with these two parts."""
+    return {"_format": jnp.full_like(record.status, FORMAT), "_record": record, "_private": private}

@@ -4,8 +4,9 @@ A plain `vmap` would hold the matrices of all systems at once, and make every sy
 hardest. Instead, the batch is worked through in three units of bounded size:
 
 - A *block* is the part of the batch whose results are held in the cache together.
-- A *chunk* is the part of a block whose systems run their searches side by side.
-- A *group* is the part of a block's stuck systems that run the fallback side by side.
+- A *chunk* is the part of a block whose systems run the first stage side by side.
+- A *group* is the part of a block's remaining systems that go through the careful solver together.
+  On a CPU that is a single system.
 """
 
 import functools
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._drivers import batch_progress, loop
+from jaxqn._drivers import batch_progress, loop, quick
 from jaxqn._drivers.batch_sizes import sizes_for
 from jaxqn._drivers.handover import Handover
 from jaxqn._drivers.side_by_side import side_by_side
@@ -24,6 +25,9 @@ from jaxqn._jax.caches import bounded_jit
 from jaxqn._jax.pytree import take_leaves
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.state.status import Status
+
+# The result of a first stage. A search passes on a `Handover` too.
+_Stop = tuple[Outcome, Handover | None]
 
 
 @bounded_jit
@@ -55,20 +59,15 @@ def _solve_in_blocks(task: Task, mapped: tuple[bool, ...]) -> Outcome:
     size, total = len(rows[0]), task.schedule.progress
     sizes = sizes_for(task, size)
 
-    def begin(task: Task, index: Array) -> Solver:
-        return _finish_padding(index >= size, task.solver())
-
-    def end(task: Task, solver: Solver) -> tuple[Outcome, Handover]:
-        return task.outcome(solver), Handover.of(solver)
-
-    def search(chunk: tuple[list[Array], Array], _: Array) -> tuple[Outcome, Handover]:
+    def solve_chunk(chunk: tuple[list[Array], Array], _: Array) -> _Stop:
         rows, indices = chunk
-        return side_by_side(assemble(rows), mapped, indices, begin, end)
+        return _first_stage(assemble(rows), mapped, is_padding=indices >= size)
 
     def solve_block(rows: list[Array], indices: Array) -> Outcome:
-        outcome, handover = chunks.map_chunks(search, (rows, indices), sizes.chunk)
+        outcome, handover = chunks.map_chunks(solve_chunk, (rows, indices), sizes.chunk)
         if task.problem.strategy._hands_over:
-            outcome = _fall_back(assemble(rows), mapped, outcome, handover, sizes.group)
+            is_left = outcome.running & (indices < size)
+            outcome = _finish(assemble(rows), mapped, (outcome, handover), is_left, sizes.group)
         if total is not None:
             batch_progress.report(jnp.minimum(indices[-1] + 1, size), size, total, outcome.status)
         return outcome
@@ -76,23 +75,41 @@ def _solve_in_blocks(task: Task, mapped: tuple[bool, ...]) -> Outcome:
     return chunks.map_chunks(solve_block, rows, sizes.block, sizes.apart)
 
 
-def _fall_back(
-    task: Task, mapped: tuple[bool, ...], outcome: Outcome, handover: Handover, group: int
+def _first_stage(task: Task, mapped: tuple[bool, ...], is_padding: Array) -> _Stop:
+    """Run the first stage on a chunk. Some of its lanes may only fill it up."""
+    if task.problem.plan.quick:
+        return side_by_side(
+            task,
+            mapped,
+            None,
+            lambda task, _: quick.begin(task),
+            quick.drive,
+            lambda _, o: (o, None),
+        )
+
+    def begin(task: Task, is_padding: Array) -> Solver:
+        solver = task.solver()
+        return solver.replace(iterate=solver.iterate.enter(Status.SUCCESS, is_padding))
+
+    def end(task: Task, solver: Solver) -> _Stop:
+        return task.outcome(solver), Handover.of(solver)
+
+    return side_by_side(task, mapped, is_padding, begin, loop.drive, end)
+
+
+def _finish(
+    task: Task, mapped: tuple[bool, ...], stop: _Stop, is_left: Array, group: int
 ) -> Outcome:
-    """Finish those systems of a block that are stuck, a `group` of them at a time."""
+    """Give the systems of a block that are left to the careful solver, a `group` at a time."""
     rows, assemble = take_leaves(task, mapped)
 
-    def begin(task: Task, inputs: tuple[Outcome, Handover, Array]) -> Solver:
-        outcome, handover, index = inputs
-        return _finish_padding(index >= len(rows[0]), handover.resume(task, outcome))
+    def finish_one(row: list[Array], outcome: Outcome, handover: Handover | None) -> Outcome:
+        return loop.finish(assemble(row), outcome, handover, vmapped=group > 1)
 
-    def solve_group(old: Outcome, part: tuple[list[Array], Handover], indices: Array) -> Outcome:
-        rows, handover = part
-        return side_by_side(assemble(rows), mapped, (old, handover, indices), begin, Task.outcome)
+    def finish_group(old: Outcome, part: tuple[list[Array], Handover | None], _: Array) -> Outcome:
+        inputs = part[0], old, part[1]
+        if group > 1:
+            return jax.vmap(finish_one)(*inputs)
+        return jax.tree.map(lambda a: a[None], finish_one(*jax.tree.map(lambda a: a[0], inputs)))
 
-    return chunks.update_in_chunks(solve_group, outcome, (rows, handover), outcome.running, group)
-
-
-def _finish_padding(is_padding: Array, solver: Solver) -> Solver:
-    """End the solve at once in a lane that only fills up a chunk or a group."""
-    return solver.replace(iterate=solver.iterate.enter(Status.SUCCESS, is_padding))
+    return chunks.update_in_chunks(finish_group, stop[0], (rows, stop[1]), is_left, group)

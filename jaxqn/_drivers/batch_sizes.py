@@ -24,6 +24,10 @@ _CACHED_BYTES = 2**19
 _CPU_BLOCK = 16_384
 # About how many vectors a search holds, and how many matrices a fallback with its working copies.
 _VECTORS, _MATRICES = 16, 8
+# The lanes of the quick stage on a CPU. Its state is much smaller than a search's.
+_QUICK_LANES = 128
+# On an accelerator, a group holds at most this many systems, since each waits for the hardest.
+_GROUP = 64
 # A progress bar moves at least this many times, once after each block.
 _REPORTS = 50
 
@@ -56,6 +60,8 @@ def sizes_for(task: Task, size: int) -> BatchSizes:
         chunk = 1  # Callbacks run one by one anyway, and a finished lane must not call again.
     elif schedule.chunk is not None:
         chunk = schedule.chunk
+    elif plan.quick and on_cpu():
+        chunk = _QUICK_LANES
     elif task.is_small and on_cpu():
         chunk = _LANES * max(4 // n, 1) if n <= _FEW_UNKNOWNS else _LANE_BYTES // itemsize
     elif plan.storage == "dense" and on_cpu():
@@ -73,6 +79,6 @@ def sizes_for(task: Task, size: int) -> BatchSizes:
     if not task.problem.strategy._hands_over and schedule.progress is None:
         block = size  # There are no groups to fill, so the loop over blocks is left out.
     # Systems that took turns with SuperLU would push each other's factors out of its cache.
-    alone = sparsity is not None and sparsity.superlu == "always"
-    group = 1 if alone else min(chunk, lanes_that_fit(falling_back))
+    alone = on_cpu() or (sparsity is not None and sparsity.superlu == "always")
+    group = 1 if alone else min(chunk, _GROUP, lanes_that_fit(falling_back))
     return BatchSizes(block, chunk, group, apart=n > UNROLLED_SIZE)

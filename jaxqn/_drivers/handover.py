@@ -64,5 +64,6 @@ class Handover(Record):
             monitor=self.monitor,
             peak_norm=self.peak_norm,
         )
-        it = it.with_direction(self.direction).enter(Phase.STUCK)
-        return solver.replace(iterate=it, search=None).with_all_stages(task.problem)
+        it = it.with_direction(self.direction).replace(phase=outcome.phase(Phase.STUCK))
+        solver = solver.replace(iterate=it, search=None, has_start=False)
+        return solver.with_all_stages(task.problem)

@@ -18,9 +18,10 @@ from jaxqn._drivers.loop import Derivative
 from jaxqn._drivers.packing import Packing, pack
 from jaxqn._drivers.task import Outcome, Task, is_small
 from jaxqn._jax.chunks import plain_vmap, with_batch_rule
-from jaxqn._jax.loops import while_loop
+from jaxqn._jax.loops import when, while_loop
 from jaxqn._jax.pytree import Record, static
 from jaxqn._jax.xla.one_kernel import one_kernel
+from jaxqn._solver import start
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.state.phase import (
     AWAITS_DERIVATIVE,
@@ -28,7 +29,7 @@ from jaxqn._solver.state.phase import (
     AWAITS_VALUE,
     Phase,
 )
-from jaxqn._solver.state.problem import Problem
+from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
 
 # A packed `_HostState`, and the solver's request.
@@ -42,9 +43,12 @@ def tell(problem: Problem, solver: Solver, f: Array, aux: Any) -> Solver:
     """
 
     def plain(inputs: Any) -> Solver:
-        return _tell(*inputs)
+        problem, solver, f, aux = inputs
+        it, trial = solver.iterate, Point.at(solver.iterate.query, f, aux)
+        it = when(it.at(Phase.RESUMED_QUERY), lambda it: start.resume(problem, it, trial), it)
+        return _tell(problem, solver.replace(iterate=it), f, aux, None)
 
-    inputs = problem, solver, f, aux, None
+    inputs = problem, solver, f, aux
     if not is_small(problem, f):
         return plain(inputs)
     return with_batch_rule(functools.partial(one_kernel, plain), plain_vmap(plain))(inputs)

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._drivers import newton_loop
+from jaxqn._drivers import quick
 from jaxqn._drivers.handover import Handover
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._jax.caches import bounded_jit
@@ -89,8 +89,6 @@ def drive(
     derivative = derivative_of(task) if solver.jacobian or solver.fallback else None
     problem = task.problem.with_plan(driver_differentiates=derivative is not None)
     function = cast(TracedFunction, task.function)
-    if newton_loop.can_drive(problem, solver):
-        return newton_loop.drive(problem, function, derivative, solver, pause)
 
     def evaluate(carry: _InnerCarry) -> _InnerCarry:
         solver, it = carry.solver, carry.solver.iterate
@@ -148,25 +146,38 @@ class _Stop(NamedTuple):
 
 def solve(task: Task, *, vmapped: bool = False) -> Outcome:
     """Solve one system inside a traced program. `vmapped` says that the call is under `vmap`."""
-    if task.problem.plan.storage == "dense":
+    plan, handover = task.problem.plan, None
+    if plan.quick:
+        outcome = quick.solve(task) if vmapped else one_kernel(quick.solve, task)
+    elif plan.storage == "dense":
         return _run(_all_stages, vmapped, task, None).outcome
-    # The fallback's storage is far larger than the search's, so it is filled only if it is needed.
-    stop = _run(_first_stage, vmapped, task, None)
-    if stop.handover is None:
-        return stop.outcome
-    return when(
-        stop.outcome.running, lambda _: _run(_fallback, vmapped, task, stop).outcome, stop.outcome
-    )
+    else:
+        # The fallback's storage is far larger than the search's, so it is filled only if needed.
+        outcome, handover, _ = _run(_first_stage, vmapped, task, None)
+    if not task.problem.strategy._hands_over:
+        return outcome
+    return when(outcome.running, lambda old: finish(task, old, handover, vmapped), outcome)
+
+
+def finish(task: Task, outcome: Outcome, handover: Handover | None, vmapped: bool) -> Outcome:
+    """Solve a system that the quick stage has left or, with a `handover`, that a search has."""
+    if handover is None:
+        return _run(_all_stages, vmapped, task.after(outcome), None).outcome
+    return _run(_fallback, vmapped, task, _Stop(outcome, handover, None)).outcome
 
 
 def solve_lazily(task: Task, plan_again: Callable[[Task], Task], may_replan: bool) -> Outcome:
-    """Solve one system outside `jit`, and compile the fallback only if it is reached.
+    """Solve one system outside `jit`, and compile each stage only if it is reached.
 
     The detection of a sparsity pattern, which `plan_again` does, is put off in the same way. A
     large system gets it once its search is slow or stuck. A smaller one gets it, if it
     `may_replan`, once its first attempt with dense matrices has stalled.
     """
-    stop = _run_compiled(_first_stage, False, task, None)
+    if task.problem.plan.quick:
+        if int((outcome := _quick_compiled(task)).status) >= 0:
+            return outcome
+        task = task.after(outcome)
+    stop, task = _run_compiled(_first_stage, False, task, None), task.replace(earlier=None)
     if stop.paused is not None and _is_running(stop):
         task = plan_again(task)
         is_merely_slow = int(stop.paused.iterate.phase) == Phase.AWAIT_PATTERN
@@ -246,4 +257,5 @@ def _run(begin: Callable[[Task, Any], Solver], vmapped: bool, task: Task, earlie
 
 
 _run_compiled = bounded_jit(_run, static=2)
+_quick_compiled = bounded_jit(functools.partial(one_kernel, quick.solve))
 _compiled_fallback = bounded_jit(_fallback)

@@ -1,9 +1,8 @@
-"""The drivers of `solve_scalar`: a `BracketSearch` for each entry of an array, and no other stage.
+"""The drivers of `solve_scalar`: the quick stage, and a `BracketSearch` for each entry it leaves.
 
 One evaluation of F gives every entry its next value, and the loop runs until the slowest has ended.
 So on a CPU, a large array is cut into chunks that each have a loop of their own. That needs an F
-that can be evaluated on part of the array, which `as_scalar_function` provides. From a
-start, the whole array first gets the cheap steps of `first_pass.py`, and only the rest is searched.
+that can be evaluated on part of the array, which `as_scalar_function` provides.
 """
 
 from collections.abc import Callable
@@ -16,7 +15,7 @@ from jax import Array
 
 from jaxqn._jax import chunks
 from jaxqn._jax.caches import bounded_jit
-from jaxqn._jax.loops import compute_if_needed, while_any
+from jaxqn._jax.loops import compute_if_needed, if_any, while_any
 from jaxqn._jax.pytree import Record, select, static, take_leaves
 from jaxqn._jax.sharding import varying_axes
 from jaxqn._jax.tracing.elementwise import as_scalar_function
@@ -25,18 +24,21 @@ from jaxqn._jax.tracing.traced_function import TracedFunction, trace_function
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._jax.xla.one_kernel import one_kernel
 from jaxqn._linalg.vectors import one_if_zero
+from jaxqn._solver.quick.conclusion import conclude
+from jaxqn._solver.quick.newton import QuickNewton, QuickSettings
 from jaxqn._solver.scalar import exact_zero
 from jaxqn._solver.scalar.bracket_search import BracketSearch, Sample
 from jaxqn._solver.scalar.dekker import secant_step
-from jaxqn._solver.scalar.first_pass import MOST_EVALS, first_pass
 from jaxqn._solver.scalar.safeguarded_step import add_sample, choose_next
+from jaxqn._solver.state.problem import Point
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import Thresholds
 
 # On a CPU, this many entries search together. More would wait longer for the slowest.
 _CHUNK = 128
-# The first pass may be in vain, so an entry takes it only with a budget this many times as large.
-_SPARE_BUDGET = 10
+# The quick stage may be in vain, so it gets this share of an entry's budget, if that is this many.
+_QUICK_SHARE, _LEAST_QUICK_EVALS = 10, 10
+# The quick stage has far less state, so this many of the search's chunks fit into the cache.
+_QUICK_CHUNKS = 4
 Function = Callable[[Array], Array]
 
 
@@ -189,61 +191,87 @@ def _search(function: Function, problems: ScalarProblems) -> ScalarResults:
     return while_any(lambda run: run.search.status < 0, step, first).result
 
 
+def _quick_stage(function: Function, problems: ScalarProblems) -> ScalarResults:
+    """Take each entry as a system of one unknown. Those without a proven root are still running."""
+    budget, x0 = problems.max_evals // _QUICK_SHARE, problems.first[None]
+    settings = QuickSettings(
+        bounds=(problems.lower[None], problems.upper[None]),
+        atol=problems.atol,
+        rtol=problems.rtol,
+        equation_atols=None,
+        max_steps=budget,
+        max_evals=budget,
+        eps=problems.eps,
+        is_last_resort=False,
+    )
+
+    def make_pass(carry: tuple[QuickNewton, Array]) -> tuple[QuickNewton, Array]:
+        x = carry[0].query
+        f, slope = compute_once(jax.jvp(function, (x[0],), (jnp.ones_like(x[0]),)))
+        jacobian = slope[None, None]
+        return carry[0].advance(settings, Point.at(x, f[None], None), jacobian)[0], jacobian
+
+    first = QuickNewton.new(x0, None).replace(is_running=budget >= _LEAST_QUICK_EVALS)
+    with jax.numpy_rank_promotion("allow"):
+        last = while_any(lambda carry: carry[0].is_running, make_pass, (first, 0 * x0[None]))
+        end = conclude(settings, lambda x: function(x[0])[None], x0, *last)
+    status = jnp.where(end.status == int(Status.SUCCESS), end.status, int(Status.RUNNING))
+    return ScalarResults(Sample(end.point.x[0], end.point.f[0]), status, end.num_evals)
+
+
+def _search_rest(function: Function, problems: ScalarProblems, old: ScalarResults) -> ScalarResults:
+    """Search from x₀ in the entries that the quick stage has left running."""
+    new = _search(function, problems.replace(max_evals=problems.max_evals - old.count))
+    return select(old.status < 0, new.replace(count=old.count + new.count), old)
+
+
+def _has_quick_stage(program: Program, function: Function, problems: ScalarProblems) -> bool:
+    """Return whether there is no bracket, and F has a derivative and calls no Python."""
+    if problems.is_bracket or program.callbacks:
+        return False
+    slope = derivative_if_allowed(lambda x: [function(x)], problems.lower, (True,), "forward")
+    return slope is not None
+
+
+def _solve_together(
+    program: Program, function: Function, problems: ScalarProblems
+) -> ScalarResults:
+    if not _has_quick_stage(program, function, problems):
+        return _search(function, problems)
+    results = _quick_stage(function, problems)
+    return if_any(results.status < 0, lambda old: _search_rest(function, problems, old), results)
+
+
 def _solve_one(pair: tuple[TracedFunction, ScalarProblems]) -> ScalarResults:
-    return _search(lambda x: pair[0](x)[0], pair[1])
+    return _solve_together(pair[0].program, lambda x: pair[0](x)[0], pair[1])
 
 
 def _solve_batch(
     pair: tuple[TracedFunction, ScalarProblems], mapped: tuple[bool, ...]
 ) -> ScalarResults:
     """Solve a batch, on a CPU in chunks that stay in its cache."""
-    rows, assemble = take_leaves(pair, mapped)
+    (rows, assemble), program = take_leaves(pair, mapped), pair[0].program
 
     def batch_of(rows: list[Array]) -> tuple[Function, ScalarProblems]:
         problems = jax.vmap(lambda row: assemble(row)[1])(rows)
         return lambda x: jax.vmap(lambda row, x: assemble(row)[0](x)[0])(rows, x), problems
 
-    def chunk(rows: list[Array]) -> ScalarResults:
-        return _search(*batch_of(rows))
+    def as_kernel(stage: Callable[..., ScalarResults], rows: list[Array], *more: Any) -> Any:
+        return one_kernel(lambda rows, *more: stage(*batch_of(rows), *more), rows, *more)
 
     if not chunks.on_cpu() or chunks.must_stay_whole(pair):
-        return chunk(rows)
-    length = max(_CHUNK // max(pair[0].program.jaxpr.outvars[0].aval.size, 1), 1)
-    if len(rows[0]) <= length:
-        return chunk(rows)
-    function, problems = batch_of(rows)
-    if not _suits_first_pass(pair[0].program, function, problems):
-        return chunks.map_chunks(lambda rows, _: one_kernel(chunk, rows), rows, length)
-
-    def search_rest(old: ScalarResults, rows: list[Array]) -> ScalarResults:
-        function, problems = batch_of(rows)
-        new = _search(function, problems.replace(max_evals=problems.max_evals - old.count))
-        return select(old.status < 0, new.replace(count=old.count + new.count), old)
-
-    results = _first_pass(function, problems)
-    is_open = jnp.any(results.status.reshape(len(rows[0]), -1) < 0, axis=1)
+        return _solve_together(program, *batch_of(rows))
+    size, length = len(rows[0]), max(_CHUNK // max(program.jaxpr.outvars[0].aval.size, 1), 1)
+    if size <= length:
+        return _solve_together(program, *batch_of(rows))
+    if not _has_quick_stage(program, *batch_of(rows)):
+        return chunks.map_chunks(lambda rows, _: as_kernel(_search, rows), rows, length)
+    longer = min(_QUICK_CHUNKS * length, size)
+    results = chunks.map_chunks(lambda rows, _: as_kernel(_quick_stage, rows), rows, longer)
+    is_open = jnp.any(results.status.reshape(size, -1) < 0, axis=1)
     return chunks.update_in_chunks(
-        lambda old, rows, _: one_kernel(search_rest, old, rows), results, rows, is_open, length
+        lambda old, rows, _: as_kernel(_search_rest, rows, old), results, rows, is_open, length
     )
-
-
-def _suits_first_pass(program: Program, function: Function, problems: ScalarProblems) -> bool:
-    """Return whether only a start is given, and F has a derivative and no effect when called."""
-    if problems.is_bracket or problems.atol is not None:
-        return False
-    if program.callbacks or program.jaxpr.effects:
-        return False
-    slope = derivative_if_allowed(lambda x: [function(x)], problems.lower, (True,), "forward")
-    return slope is not None
-
-
-def _first_pass(function: Function, problems: ScalarProblems) -> ScalarResults:
-    """Return the proven roots. The other entries are still running, with their counts so far."""
-    has_budget = problems.max_evals >= _SPARE_BUDGET * MOST_EVALS
-    bounds, limits = (problems.lower, problems.upper), Thresholds(problems.eps)
-    best, is_proven, count = first_pass(function, problems.first, bounds, has_budget, limits)
-    status = jnp.where(is_proven, jnp.int32(Status.SUCCESS), jnp.int32(Status.RUNNING))
-    return ScalarResults(best, status, count)
 
 
 _solve = chunks.with_batch_rule(_solve_one, _solve_batch)

@@ -1,4 +1,4 @@
-"""The compiled loop on a chunk of systems, in the layout that suits their size.
+"""A compiled loop on a chunk of systems, in the layout that suits their size.
 
 Small systems are put on the last axis of every array, so that the vector units work across them
 (see `_jax/lanes.py`). Larger ones have vectors that are long enough for that, and go through
@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._drivers.loop import drive
 from jaxqn._drivers.task import Task
 from jaxqn._jax.pytree import take_leaves
 from jaxqn._jax.sharding import mark_varying, varying_axes
 from jaxqn._jax.tracing.traced_function import TracedFunction
 from jaxqn._jax.xla.fusion import row_major
 from jaxqn._jax.xla.one_kernel import one_kernel
-from jaxqn._solver.solver import Solver
 
+S = TypeVar("S")
+E = TypeVar("E")
 T = TypeVar("T")
 
 
@@ -28,18 +28,19 @@ def side_by_side(
     task: Task,
     mapped: tuple[bool, ...],
     extras: Any,
-    begin: Callable[[Task, Any], Solver],
-    end: Callable[[Task, Solver], T],
+    begin: Callable[[Task, Any], S],
+    drive: Callable[[Task, S], E],
+    end: Callable[[Task, E], T],
 ) -> T:
-    """Drive the solver `begin(task, extra)` of each system, and return each `end(task, solver)`.
+    """Return `end(task, drive(task, begin(task, extra)))` for each system.
 
     The systems are on the first axis of the `mapped` leaves of `task`, of `extras`, and of the
-    result. `begin` and `end` are written for one system.
+    result. `begin` and `end` are written for one system, and `drive` for lanes.
     """
     rows, assemble = take_leaves(task, mapped)
     lanes = len(rows[0])
 
-    def begun(task: Task, extra: Any) -> Solver:
+    def begun(task: Task, extra: Any) -> S:
         return mark_varying(begin(task, extra), varying_axes(rows))
 
     def alone(row: list[Array], extra: Any) -> T:
@@ -54,9 +55,9 @@ def side_by_side(
     def together(task: Task, extras: Any) -> T:
         rows, assemble = take_leaves(task, mapped)
         columns = jax.tree.map(lanes_last, (rows, extras))
-        solver = jax.vmap(lambda row, extra: begun(assemble(row), extra), -1, -1)(*columns)
-        solver = drive(with_lanes_last(task, mapped, lanes), solver)
-        results = jax.vmap(lambda row, s: end(assemble(row), s), -1, -1)(columns[0], solver)
+        states = jax.vmap(lambda row, extra: begun(assemble(row), extra), -1, -1)(*columns)
+        ended = drive(with_lanes_last(task, mapped, lanes), states)
+        results = jax.vmap(lambda row, s: end(assemble(row), s), -1, -1)(columns[0], ended)
         return jax.tree.map(lanes_first, results)
 
     return one_kernel(together, task, extras)

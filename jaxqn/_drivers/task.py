@@ -14,7 +14,8 @@ from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate
-from jaxqn._solver.state.problem import Problem
+from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.trace import Trace
 
@@ -52,6 +53,7 @@ class Task(Record):
         x0: The start.
         warm: What an earlier solve has passed on, if anything.
         schedule: How to run a batch of such tasks.
+        earlier: The result of the quick stage, once that has run.
     """
 
     problem: Problem
@@ -59,6 +61,7 @@ class Task(Record):
     x0: Array
     warm: WarmStart | None
     schedule: BatchSchedule = static(default=BatchSchedule())
+    earlier: "Outcome | None" = None
 
     @property
     def is_small(self) -> bool:
@@ -69,6 +72,10 @@ class Task(Record):
         """The Python callbacks in F, the user's Jacobian and the preconditioner."""
         return callbacks_in(self.function, self.problem.jacobian, self.problem.preconditioner)
 
+    def after(self, outcome: "Outcome") -> "Task":
+        """Return the task of going on from the quick stage's `outcome`."""
+        return self.replace(earlier=outcome.replace(warm=None))
+
     def solver(self, aux: Any = None) -> Solver:
         """Return the solver before its first evaluation.
 
@@ -76,6 +83,8 @@ class Task(Record):
         """
         aux = aux if self.function is None else self.function.zero_output()[1]
         solver = Solver.new(self.problem, self.x0, aux, self.warm)
+        if self.earlier is not None:
+            solver = solver.replace(iterate=self.earlier.carried_into(solver.iterate))
         return mark_varying(solver, varying_axes(self.x0))
 
     def outcome(self, solver: Solver) -> "Outcome":
@@ -111,6 +120,26 @@ class Outcome(Record):
     @property
     def running(self) -> Array:
         return self.status == int(Status.RUNNING)
+
+    def phase(self, if_running: Phase) -> Array:
+        """Return the phase in which a later stage begins. A solve that has ended stays so."""
+        return jnp.where(self.running, int(if_running), self.status)
+
+    def carried_into(self, it: Iterate) -> Iterate:
+        """Return a new iterate, which asks for F(x₀), with the best point and the counts of this.
+
+        An F = 0 that was not accepted as a root is left behind. The trust region would take it for
+        a plateau, although it may be a multiple root.
+        """
+        best = Point.at(self.x, self.f, self.aux)
+        return it.replace(
+            phase=self.phase(Phase.START),
+            best=select(self.running & (best.norm == 0), it.best, best),
+            num_steps=self.num_steps,
+            num_evals=self.num_evals,
+            num_jacobians=self.num_jacobians,
+            trace=self.trace,
+        )
 
     @staticmethod
     def of(it: Iterate, warm: WarmStart | None = None) -> "Outcome":

@@ -20,6 +20,7 @@ from jaxqn._frontend.blackbox import Blackbox
 from jaxqn._frontend.bounds import flat_bounds, flat_tolerances
 from jaxqn._frontend.options import Options
 from jaxqn._frontend.planning import (
+    QUICK_SIZE,
     CallContext,
     beats_dense,
     budgets,
@@ -33,10 +34,10 @@ from jaxqn._jax.chunks import is_sharded
 from jaxqn._jax.layout import as_array, namespace
 from jaxqn._jax.sharding import Axes, mark_varying, replicated, trace_with_all_axes, varying_axes
 from jaxqn._jax.tracing.autodiff import supported_modes
+from jaxqn._jax.tracing.program import Mode
 from jaxqn._jax.tracing.traced_function import TracedFunction, inside_jit, is_traced, trace_function
 from jaxqn._jax.user_trees import user_leaves
 from jaxqn._linalg.sparse.pattern import Pattern
-from jaxqn._solver.newton.damped_newton import CHEAP_JACOBIAN_SIZE
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.problem import Plan, Problem
 
@@ -144,14 +145,12 @@ def _plan_task(
     if detects and not defers:
         pattern = patterns.detect_in_f(function, x0, bounds)
         sparsity = patterns.sparsity_for(pattern, system, options, may_call_host=may_call_host)
-    # A state goes on with the first model that it began with, also if it is from an older release.
-    began_with_probe = earlier_plan is not None and earlier_plan.first_model == "probe"
     context = CallContext(
         n=x0.size,
         itemsize=x0.dtype.itemsize,
         eps=max(system.unknowns.eps, system.equations.eps),
         calls_python=function is None or bool(function.program.callbacks),
-        has_cheap_jacobian=not began_with_probe and _has_cheap_jacobian(function, x0),
+        mode=_mode_if_small(function, x0),
         sharded=is_sharded(x0),
         eager=eager,
         stepwise=stepwise,
@@ -160,6 +159,11 @@ def _plan_task(
         warm_has_factors=None if warm_start is None else factors is not None,
     )
     plan = make_plan(options, context)
+    if earlier_plan is not None:
+        # A state goes on with the stages that it began with.
+        plan = dataclasses.replace(
+            plan, first_model=earlier_plan.first_model, quick=earlier_plan.quick
+        )
     if factors is not None and factors.sparsity != sparsity:
         # Factors for another pattern are useless. A traced result keeps them, marked as not valid,
         # so that it has the same structure as the warm start.
@@ -169,11 +173,11 @@ def _plan_task(
     )
 
 
-def _has_cheap_jacobian(function: TracedFunction | None, x0: Array) -> bool:
-    """See `CallContext`. One unknown is left out, since its first secant is as good as a slope."""
-    if function is None or function.program.callbacks or not 1 < x0.size <= CHEAP_JACOBIAN_SIZE:
-        return False
-    return bool(supported_modes(function, x0))
+def _mode_if_small(function: TracedFunction | None, x0: Array) -> Mode | None:
+    """Return `CallContext.mode`."""
+    if function is None or function.program.callbacks or x0.size > QUICK_SIZE:
+        return None
+    return next(iter(supported_modes(function, x0)), None)
 
 
 def trace_option_functions(

@@ -10,13 +10,18 @@ from typing import NamedTuple
 import jax
 from jax.typing import ArrayLike
 
+from jaxqn._frontend.blackbox import Blackbox
 from jaxqn._frontend.options import Options
+from jaxqn._jax.tracing.program import Mode
 from jaxqn._linalg.sparse.analysis import Sparsity
 from jaxqn._quasi_newton.gay_schnabel import GaySchnabel
 from jaxqn._quasi_newton.method import DEFAULT_DEPTH, Method
-from jaxqn._solver.state.problem import KEPT_BYTES, FirstModel, Plan, Storage
+from jaxqn._solver.newton.damped_newton import CHEAP_JACOBIAN_SIZE
+from jaxqn._solver.state.problem import KEPT_BYTES, FirstModel, Plan, QuickJacobian, Storage
 from jaxqn._solver.strategies import Auto
 
+# Up to this many unknowns, Newton's method in the quick stage is faster than the search.
+QUICK_SIZE = 8
 # Above this many unknowns, a step with a dense B costs more than most evaluations of F.
 _DENSE_SEARCH_SIZE = 128
 # Above this many, a dense factorisation is dear, and a sparsity pattern is looked for.
@@ -51,8 +56,8 @@ class CallContext:
         itemsize: The bytes of each.
         eps: The largest machine epsilon among the dtypes of x and F.
         calls_python: Whether F is a black box, or has a callback.
-        has_cheap_jacobian: Whether JAX can differentiate F, and there are so few unknowns that a
-            Jacobian costs about as much as a value.
+        mode: How JAX can differentiate F, if it can, calls no Python, and has at most `QUICK_SIZE`
+            unknowns. Otherwise None.
         sharded: Whether x may be split between devices.
         eager: Whether all values are known, so that Python can look at intermediate results.
         stepwise: Whether the result is a `State`. Each step copies that, so it should hold no large
@@ -67,7 +72,7 @@ class CallContext:
     itemsize: int
     eps: float
     calls_python: bool
-    has_cheap_jacobian: bool
+    mode: Mode | None
     sharded: bool
     eager: bool
     stepwise: bool
@@ -89,9 +94,11 @@ def make_plan(options: Options, context: CallContext) -> Plan:
     if unstructured and _deserves_deep_memory(options, context):
         depth = _DEEP
     is_given = options.has_pattern or callable(options.jacobian)
+    quick = _quick_jacobian(options, context) if storage == "dense" else None
     plan = Plan(
         jacobian=options.jacobian_kind,
-        first_model=_first_model(options, context, storage),
+        first_model="none" if quick and n > 1 else _first_model(options, context, storage),
+        quick=quick,
         storage=storage,
         capacity=capacity,
         depth=depth,
@@ -185,6 +192,18 @@ def _keeps_factors(plan: Plan, context: CallContext) -> bool:
     return not context.stepwise and 0 < size <= (KEPT_BYTES if context.eager else most_if_traced)
 
 
+def _quick_jacobian(options: Options, context: CallContext) -> QuickJacobian | None:
+    """Return `Plan.quick`. Options that ask for secant updates of some B₀ rule the stage out."""
+    strategy, kind = options.strategy, options.jacobian_kind
+    if not strategy._has_quick_stage or options.method != "auto" or context.mode is None:
+        return None
+    if not strategy._has_search:
+        if kind == "function":
+            return None if isinstance(options.jacobian, Blackbox) else "function"
+        return context.mode if kind in ("auto", "autodiff") else None
+    return context.mode if kind == "auto" and options.warm_start is None else None
+
+
 def _first_model(options: Options, context: CallContext, storage: Storage) -> FirstModel:
     kind = options.jacobian_kind
     if kind == "matrix":
@@ -196,7 +215,9 @@ def _first_model(options: Options, context: CallContext, storage: Storage) -> Fi
     if kind != "auto" or (options.is_paper and storage == "dense"):
         return "jacobian"
     # A multiple of the identity is a poor guess for a stiff system, and its probe costs as much.
-    if context.has_cheap_jacobian and storage == "dense" and options.strategy._has_fallback:
+    # For one unknown, the first secant is as good as a slope.
+    has_cheap_jacobian = context.mode is not None and 1 < context.n <= CHEAP_JACOBIAN_SIZE
+    if has_cheap_jacobian and storage == "dense" and options.strategy._has_fallback:
         return "jacobian"
     return "identity" if options.is_paper or options.preconditioner is not None else "probe"
 

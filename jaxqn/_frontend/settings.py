@@ -1,7 +1,7 @@
 """What a `State` holds of the options that it was made with."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxqn._frontend.call import trace_option_functions
 from jaxqn._frontend.options import Options
 from jaxqn._frontend.system import System
 from jaxqn._jax.layout import Layout
-from jaxqn._jax.pickling import PickledByName
+from jaxqn._jax.pickling import CLASSES, PickledByName
 from jaxqn._jax.pytree import Record, static
 from jaxqn._solver.state.problem import Plan, Problem
 from jaxqn._solver.strategies import LiFukushima, Strategy
@@ -21,6 +21,13 @@ class Settings(Record):
 
     problem: Problem
     layout: Layout = static()
+
+    @property
+    def plan(self) -> Plan:
+        return self.problem.plan
+
+    def outline(self) -> Problem:
+        return Signature.of(self.problem).outline()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +58,20 @@ class Signature(PickledByName):
             warm_start=problem.plan.warm_started,
             jacobian=problem.plan.jacobian,
             plan=problem.plan,
+        )
+
+    def outline(self) -> Problem:
+        """Return a problem that gives the stages their shapes. Its numbers mean nothing."""
+        name, _, without_fallback = self.strategy.partition(" ")
+        some: Any = 0
+        return Problem(
+            method=CLASSES[self.method](),
+            strategy=CLASSES[name](**{"fallback": False} if without_fallback else {}),
+            atol=None if self.atol else some,
+            preconditioner=None if self.preconditioner else some,
+            plan=self.plan,
+            **dict.fromkeys(("rtol", "max_steps", "max_evals"), some),
+            **dict.fromkeys(("jacobian", "eta", "bounds", "warm_factors"), cast(Any, None)),
         )
 
     def difference(self, other: "Signature") -> str | None:

@@ -4,13 +4,16 @@ A pickle holds a call of `jaxqn._unpickle` with the name of the class, and then 
 Names that earlier releases used are listed in `_api/checkpoints/old_names.py`.
 """
 
-import types
+import importlib
 from typing import Any
 
-# The class for each name that a pickle may hold, present or former.
+# The class for each present name.
 CLASSES: dict[str, type] = {}
-# For a class, the present name of each field that was once called otherwise, or None if it is gone.
-RENAMED_FIELDS: dict[type, dict[str, str | None]] = {}
+
+
+def old_names() -> Any:
+    """Return the module of former names. It is loaded only once an old pickle needs it."""
+    return importlib.import_module("jaxqn._api.checkpoints.old_names")
 
 
 class PickledByName:
@@ -30,15 +33,17 @@ class PickledByName:
         return _unpickle, (name,), self.__getstate__()
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        renamed = {k: v for cls in type(self).mro() for k, v in RENAMED_FIELDS.get(cls, {}).items()}
+        is_present = fields.keys() <= {*dir(self), *getattr(self, "__dataclass_fields__", ())}
+        renamed = {} if is_present else old_names().RENAMED_FIELDS.get(type(self).__name__, {})
         for stored_name, value in fields.items():
             if (name := renamed.get(stored_name, stored_name)) is not None:
                 vars(self)[name] = value
 
 
 def _unpickle(name: str) -> Any:
-    """Return an instance for `pickle` to fill. A class that is gone becomes a plain namespace."""
-    return object.__new__(CLASSES[name]) if name in CLASSES else types.SimpleNamespace()
+    """Return an instance for `pickle` to fill."""
+    cls: Any = CLASSES.get(name) or old_names().find_class(name)
+    return cls.__new__(cls)
 
 
 _unpickle.__module__ = "jaxqn"

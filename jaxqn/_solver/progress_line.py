@@ -19,7 +19,7 @@ _PHASES_OF_LABEL = {
     "Jacobian": {Phase.JACOBIAN, Phase.COLUMN_DIFFERENCE},
     "GMRES": {Phase.PRODUCT, Phase.DIRECTIONAL_DIFFERENCE},
     "trust region": {Phase.REGION_TRIAL, Phase.EXTRAPOLATION_TRIAL, Phase.RESTART_POINT},
-    "Newton steps": {Phase.NEWTON_TRIAL},
+    "Newton steps": {Phase.NEWTON_TRIAL, Phase.QUICK_STEP},
     "plain steps": {Phase.PLAIN_TRIAL, Phase.PLAIN_STEP},
     "steps in time": {Phase.TIME_STEP, Phase.ROSENBROCK_STAGE, Phase.TIME_STEP_END},
     "root test": {*AWAITS_TEST_VALUE.phases, *DECIDING_TEST.phases},

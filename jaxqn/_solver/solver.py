@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxqn._jax.lanes import select_given_any
 from jaxqn._jax.loops import if_any, when
-from jaxqn._jax.pytree import Record, select
+from jaxqn._jax.pytree import Record, select, static
 from jaxqn._jax.xla.platforms import by_platform
 from jaxqn._linalg.matrices import DenseMatrix
 from jaxqn._linalg.sparse.factors import Factors
@@ -51,6 +51,7 @@ class Solver(Record):
         fallback: The stage that uses them.
         test: The root test.
         plain_iteration: The last stage of the strategy `Iteration`.
+        has_start: False once it has taken over from a search, and so needs no code for x₀ and B₀.
     """
 
     iterate: Iterate
@@ -59,6 +60,7 @@ class Solver(Record):
     fallback: Fallback[Any] | None
     test: RootTest | None
     plain_iteration: PlainIteration | None
+    has_start: bool = static(default=True)
 
     @staticmethod
     def new(problem: Problem, x0: Array, aux: Any, warm: WarmStart | None) -> "Solver":
@@ -68,7 +70,7 @@ class Solver(Record):
         """
         it = start.new_iterate(problem, x0, aux, warm)
         solver = Solver.without_fallback(it, problem.plan, problem.strategy)
-        return solver if solver.search else solver.with_all_stages(problem)
+        return solver if problem.strategy._has_search else solver.with_all_stages(problem)
 
     @staticmethod
     def without_fallback(it: Iterate, plan: Plan, strategy: Strategy) -> "Solver":
@@ -100,7 +102,7 @@ class Solver(Record):
     def is_busy(self, pause: Array | None) -> Array:
         """Return whether the stages that are present have more to do."""
         it = self.iterate
-        is_busy = it.running & ~it.at(Phase.AWAIT_PATTERN)
+        is_busy = it.running & ~it.at(Phase.AWAIT_PATTERN) & ~it.at(Phase.QUICK_STEP)
         if self.fallback is None:
             is_busy &= ~it.at(Phase.STUCK)
         if pause is None:
@@ -166,14 +168,12 @@ class Solver(Record):
         it, search, jacobian, fallback = self.iterate, self.search, self.jacobian, self.fallback
         is_wanted = AWAITS_VALUE_OUTSIDE_SEARCH.contains(it.phase)
         it = select(is_wanted, it.count_evaluation(problem, trial), it)
-        # A solver that has taken over from a search is past its start, and needs no code for it.
-        has_start = search is not None or not problem.strategy._has_search
-        if has_start:
+        if self.has_start:
             it = start.advance(problem, it, trial)
         if jacobian is not None:
             it, jacobian = jacobian.advance(problem, it, trial)
         matrix = None if jacobian is None else jacobian.matrix
-        if has_start:
+        if self.has_start:
             it, search = _begin_first_stage(problem, it, search, matrix)
         if fallback is not None:
             it, fallback = fallback.advance(problem, it, trial, matrix)
@@ -203,6 +203,12 @@ class Solver(Record):
         return self.replace(
             iterate=it, search=search, jacobian=jacobian, fallback=fallback, plain_iteration=plain
         )
+
+    def latest_model(self) -> WarmStart:
+        """Return the B⁻¹ of the stage that has had the solve last, and whether it has one yet."""
+        known = self.iterate.approximation
+        latest = WarmStart(known.model, known.initialised)
+        return latest if self.fallback is None else self.fallback.improve_warm_start(latest)
 
     def warm_start(self, plan: Plan, began_warm: Array | bool) -> WarmStart:
         """Return what a later solve can start from.

@@ -100,6 +100,7 @@ def set_start(problem: Problem, it: Iterate, start: Point) -> Iterate:
     else:
         target = jnp.maximum(problem.atol, target)
     it = it.start_from(start).replace(
+        best=select(it.best.norm < start.norm, it.best, start),
         start_size=norm(start.x),
         target=jnp.where(is_finite & has_valid_bounds & (target >= 0), target, -1),
     )
@@ -128,17 +129,13 @@ def advance(problem: Problem, it: Iterate, trial: Point) -> Iterate:
     """Take in F at `trial` if that is x₀ or the slope probe, and go on towards B₀."""
     if problem.plan.first_model == "probe":
         it = when(it.at(Phase.SLOPE_PROBE), lambda it: _take_slope(problem, it, trial), it)
-    # A solve from an old checkpoint has its start already, and begins again from its iterate.
-    is_resumed = it.at(Phase.RESUMED_QUERY)
-    it = it.enter(Phase.FIRST_DIRECTION, is_resumed)
-    if problem.plan.first_model == "jacobian":
-        it = it.enter(Phase.JACOBIAN, is_resumed & ~it.approximation.initialised)
     return when(it.at(Phase.START), lambda it: _take_first_value(problem, it, trial), it)
 
 
 def _take_first_value(problem: Problem, it: Iterate, trial: Point) -> Iterate:
     """Record F(x₀), and ask for what B₀ needs, unless a warm start has supplied it."""
-    it = set_start(problem, it, trial).write_trace_row()
+    it = set_start(problem, it, trial)
+    it = it if problem.plan.quick else it.write_trace_row()
     source, needs_model = problem.plan.first_model, it.running & ~it.approximation.initialised
     if (factors := problem.reusable_factors) is not None:
         needs_model &= ~factors.valid
@@ -185,3 +182,12 @@ def _take_slope(problem: Problem, it: Iterate, trial: Point) -> Iterate:
         model = model.append(update.u, update.c)
     it = it.replace(approximation=it.approximation.replace(model=model, initialised=has_slope))
     return it.enter(Phase.FIRST_DIRECTION)
+
+
+def resume(problem: Problem, it: Iterate, trial: Point) -> Iterate:
+    """Take in the value that a checkpoint had asked for, and begin the first stage afresh."""
+    it = it.count_evaluation(problem, trial).move_to(trial, trial.norm < it.point.norm)
+    it = it.enter(Phase.FIRST_DIRECTION)
+    if problem.plan.first_model == "jacobian":
+        return it.enter(Phase.JACOBIAN, ~it.approximation.initialised)
+    return it

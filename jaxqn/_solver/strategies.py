@@ -22,7 +22,6 @@ from jaxqn._solver.state.progress import STEP_CAP
 from jaxqn._solver.state.stage import Fallback, Search, Strategy
 from jaxqn._solver.trust_region.restarts import BOUNDED_ATTEMPTS, DEFAULT_ATTEMPTS, SINGLE_ATTEMPT
 
-# Pickles of release 0.2 look for every strategy in this module.
 __all__ = ["Auto", "Iteration", "LiFukushima", "Newton", "Strategy", "TrustRegion"]
 
 
@@ -51,13 +50,17 @@ class Auto(Strategy):
         return self.fallback
 
     @property
+    def _has_quick_stage(self) -> bool:
+        return self.fallback and self._iteration_memory is None
+
+    @property
     def _name(self) -> str:
         return super()._name + ("" if self.fallback else " without a fallback")
 
-    def _new_search(self, x: Array, plan: Plan) -> Search:
+    def _new_search(self, x: Array, plan: Plan) -> Search | None:
         if len(x) == 1 and plan.storage == "dense":
             return ScalarSearch.placeholder(x, plan)
-        return ScaleFreeSearch.placeholder(x)
+        return None if plan.quick else ScaleFreeSearch.placeholder(x)
 
     def _new_fallback(
         self, x: Array, plan: Plan, factors: Factors | None
@@ -145,6 +148,10 @@ class Newton(Strategy):
 
     @property
     def _has_fallback(self) -> bool:
+        return True
+
+    @property
+    def _has_quick_stage(self) -> bool:
         return True
 
     def _new_fallback(

@@ -1,179 +1,151 @@
-"""Resuming a solve from a `State` in the stored format 1 or 2.
+"""Reading the named record of format 4 from a `State` in the stored formats 1 to 3.
 
-Each format has a `read_` function, which picks out the same few parts: the points and counts that
-the user can see, B, and the point that was asked for. `resume_solver` builds a present solver from
-those. A search goes on as it was. Any other stage starts afresh from the stored iterate.
+The old state comes from a pickle, or from saved leaves and a template of `old_formats.py`.
 """
 
 import dataclasses
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxqn._api.checkpoints import old_formats
 from jaxqn._api.checkpoints.old_formats import Fields
+from jaxqn._api.checkpoints.record import SHARED_FIELDS, Checkpoint
+from jaxqn._api.checkpoints.resume import for_each_system
 from jaxqn._frontend.settings import Settings, Signature
-from jaxqn._jax.pickling import CLASSES
 from jaxqn._jax.pytree import select
-from jaxqn._linalg.vectors import norm
 from jaxqn._quasi_newton.dense_inverse import DenseInverse
-from jaxqn._solver.solver import Solver
-from jaxqn._solver.state.iterate import Iterate
-from jaxqn._solver.state.monitor import ConvergenceMonitor
-from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
-from jaxqn._solver.state.stage import Strategy
-from jaxqn._solver.trust_region.restarts import Restarts
+from jaxqn._solver.state.status import Status
 
-# The version of the present stored format. Any change in the leaves of a `State` needs a new
-# version, and a template for the old one in `old_formats.py`.
-FORMAT = 3
-# The numbers of some phases in version 2. Those from the first to the second waited for F.
-_START, _SEARCH_TRIAL = -1, -12
-_PROBE, _SEARCH_STEP, _NO_REQUEST = -2, -13, -21
+# For each format, the numbers of the phases that waited for F.
+_ASKING = {2: range(-12, 0), 3: [*range(-14, 0), -31, -32, -34]}
 
 
-def for_each_system(function: Callable[..., Any], status: Any) -> Callable[..., Any]:
-    """Map a function of one system over the batch axes, which are those of a state's `status`."""
-    for _ in status.shape:
-        function = jax.vmap(function)
-    return function
+def template(version: int, like: Any, is_optax: bool) -> Fields:
+    """Return a pytree whose leaves have the shapes and order that the state `like` once had."""
+    first = old_formats.optax_format_1 if is_optax else old_formats.format_1
+    make = {1: first, 2: old_formats.format_2, 3: old_formats.format_3}[version]
+    one = functools.partial(make, problem=like._options.outline())
+    old = jax.eval_shape(for_each_system(one, like.status), like)
+    if version > 1:
+        old._settings = like._settings  # With values, for the sake of its functions' literals.
+    return old
 
 
-def from_pickle(fields: dict[str, Any]) -> dict[str, Any]:
-    """Return the present fields of a `State` that was pickled with these."""
+def from_leaves(version: int, old: Fields, like: Any) -> dict[str, Any]:
+    """Return the fields that a filled `template` gives to the state `like`."""
+    if hasattr(old, "asked"):
+        read = functools.partial(_read_optax_format_1, problem=like._options.outline())
+        record = for_each_system(read, like.status)(old)
+        return {"_record": record, **_flat_public_fields(record)}
+    if version == 1:
+        stored = {"_record": for_each_system(_read_format_1, like.status)(old)}
+    else:
+        stored = {"_record": _read_solver(version, old._solver), "_settings": old._settings}
+    return {name: getattr(old, name) for name in old_formats.PUBLIC} | stored
+
+
+def from_pickle(version: int, fields: dict[str, Any]) -> dict[str, Any]:
+    """Return the present fields of a `State` that was pickled with these, but for its rest."""
     fields = dict(fields)
-    if (version := fields.pop("version", 2)) > FORMAT:
-        raise ValueError(f"This State has version {version} of the stored format. Upgrade jaxqn.")
-    if version == FORMAT or fields["_solver"] is None:
+    if (solver := fields.pop("_solver")) is None:
         return fields
-    signature = Signature(*(value for _, value in fields["_signature"]))
-    plan, strategy = signature.plan, CLASSES[signature.strategy]()
-    if not strategy._has_search and plan.first_model == "jacobian":
-        plan = dataclasses.replace(plan, first_model="none")
-    signature, settings = dataclasses.replace(signature, plan=plan), fields["_settings"]
-    if settings is not None:
-        parts = vars(settings.problem) | {"plan": plan, "strategy": settings.strategy}
-        del parts["factors"]
-        settings = Settings(Problem(**parts), settings.layout)
-    resume = for_each_system(lambda stored: resume_solver(stored, plan, strategy), fields["status"])
-    solver = jax.jit(resume)(read_version_2(fields["_solver"]))
-    private = {
-        "_solver": solver,
-        "_settings": settings,
-        "_signature": None if settings else signature,
+    signature, settings = fields["_signature"], fields["_settings"]
+    if version == 2:
+        signature = Signature(*(value for _, value in signature))
+        if settings is not None:
+            parts = vars(settings.problem) | {"strategy": settings.strategy}
+            del parts["factors"]
+            settings, signature = Settings(Problem(**parts), settings.layout), None
+    if settings is None:
+        signature = dataclasses.replace(
+            signature, plan=_present_plan(signature.outline(), signature)
+        )
+    else:
+        problem = settings.problem
+        plan = _present_plan(problem, Signature.of(problem))
+        settings = settings.replace(problem=problem.replace(plan=plan))
+    record = _read_solver(version, solver)
+    return fields | {"_record": record, "_settings": settings, "_signature": signature}
+
+
+def _present_plan(problem: Problem, signature: Signature) -> Plan:
+    """Return its plan, with the fields that older releases lacked or set otherwise."""
+    plan = dataclasses.replace(problem.plan, bounded=not signature.bounds)
+    is_unused = plan.first_model == "jacobian" and not problem.strategy._has_search
+    return dataclasses.replace(plan, first_model="none") if is_unused else plan
+
+
+def _read_solver(version: int, solver: Any) -> Checkpoint:
+    it = solver.iterate
+    is_asking = jnp.isin(it.phase, jnp.array(_ASKING[version], jnp.int32))
+    region = solver.hybrid if version == 2 else solver.fallback
+    return _record(it, jnp.maximum(it.phase, int(Status.RUNNING)), is_asking, region)
+
+
+def _read_format_1(old: Fields) -> Checkpoint:
+    """Such a state stood between two steps, and asked for nothing."""
+    carry = old.carry.then(query=old.carry.point.x)
+    status = jnp.maximum(carry.status, int(Status.RUNNING))
+    return _record(carry, status, jnp.zeros_like(status, bool), carry.hybrid)
+
+
+def _read_optax_format_1(old: Fields, problem: Problem) -> Checkpoint:
+    """That state waited for F at `asked`. Until it had `started`, only its table held F(x₀)."""
+    record, first = _read_format_1(old.state), Point.at(old.points[0], old.values[0], None)
+    points = {
+        name: select(old.started, getattr(record, name).replace(aux=None), first)
+        for name in ("point", "best", "start")
     }
-    return fields | private | {"_format": jnp.full_like(fields["status"], FORMAT)}
-
-
-def read_version_2(old: Any) -> Fields:
-    """Return the parts to resume from, given the solver in a pickle or in a filled template."""
-    names = (
-        "phase query point best start target num_steps num_evals num_jacobians approximation trace"
+    status, x = jnp.where(old.started, record.status, int(Status.RUNNING)), old.asked
+    record = record.replace(
+        status=status,
+        query=x,
+        is_asking=status < 0,
+        has_model=old.started & record.has_model,
+        target=jnp.maximum(record.target, 0),  # The adapter sets it in each update.
+        num_evals=record.num_evals + old.size,
+        **points,
     )
-    stored = Fields(**{name: getattr(old.iterate, name) for name in names.split()})
-    stored.search, stored.factors = old.search, getattr(old.jacobian, "factors", None)
-    stored.tested = () if old.test else None
-    stored.region = old.hybrid and _read_trust_region(old.hybrid, old.hybrid.restarts)
-    return stored
+    if problem.plan.storage != "dense" or isinstance(record.model, DenseInverse):
+        return record
+    inverse = jax.vmap(record.model.apply_in_sequence, 1, 1)(jnp.eye(len(x), dtype=x.dtype))
+    history = problem.method._init(x, problem.plan.depth)
+    return record.replace(model=DenseInverse(inverse), history=history)
 
 
-def read_version_1(old: Fields) -> Fields:
-    """Return the parts to resume from.
-
-    Such a state stood between two steps, and asked for nothing.
-    """
-    carry = old.carry
-    stored = Fields(**vars(carry), query=carry.point.x, search=None, factors=None)
-    stored.phase = jnp.where(carry.status < 0, _NO_REQUEST, carry.status)
-    stored.tested = () if carry.audit else None
-    stored.region = carry.hybrid and _read_trust_region(carry.hybrid, carry.hybrid)
-    return stored
-
-
-def read_optax_version_1(old: Fields, like: Iterate) -> Fields:
-    """Return the parts to resume from, for the optax adapter. `like` is a present iterate.
-
-    That state waited for F at `asked`. Until it had `started`, only its table held F(x₀).
-    """
-    stored, first = read_version_1(old.state), Point.at(old.points[0], old.values[0], None)
-    for name in ("point", "best", "start"):
-        setattr(stored, name, select(old.started, getattr(stored, name).replace(aux=None), first))
-    probes = ~old.started & (old.size == 1)
-    waits = jnp.where(old.started | (old.size > 0), jnp.where(probes, _PROBE, _PROBE - 1), _START)
-    stored.phase, stored.query = (
-        jnp.where(old.started & (stored.phase >= 0), stored.phase, waits),
-        old.asked,
+def _flat_public_fields(record: Checkpoint) -> dict[str, Any]:
+    """Return the public fields of a state whose x is a flat vector, as the optax adapter's is."""
+    point = select(
+        (record.status < 0)[..., None],
+        (record.point.x, record.point.f),
+        (record.best.x, record.best.f),
     )
-    stored.target = jnp.maximum(stored.target, 0)  # The adapter sets it in each update.
-    stored.num_evals, approximation = stored.num_evals + old.size, stored.approximation
-    if type(approximation.model) is not type(like.approximation.model):
-        identity = jnp.eye(len(stored.query), dtype=stored.query.dtype)
-        model = DenseInverse(jax.vmap(approximation.model.apply_in_sequence, 1, 1)(identity))
-        stored.approximation = like.approximation.clear_history().replace(
-            model=model, initialised=approximation.initialised
-        )
-    return stored
+    counts = {name: getattr(record, name) for name in ("num_steps", "num_evals", "num_jacobians")}
+    return {"x": point[0], "residual": point[1], "status": record.status, **counts}
 
 
-def _read_trust_region(hybrid: Any, restarts: Any) -> Fields:
-    """Return the trust region's B⁻¹, if that was dense, and the state of its attempts."""
-    model = getattr(hybrid.local, "model", None)
-    model = model if isinstance(model, DenseInverse) else None
-    return Fields(
-        model=model,
-        at_first_step=hybrid.at_first_step,
-        number=restarts.number,
-        valley=restarts.valley,
+def _record(it: Any, status: jax.Array, is_asking: jax.Array, region: Any) -> Checkpoint:
+    """Return the record of an old iterate. A dense B is that of the trust `region`, if any."""
+    known = it.approximation
+    record = Checkpoint(
+        status=status,
+        is_asking=is_asking,
+        model=known.model,
+        has_model=known.initialised,
+        history=known.history,
+        **{name: getattr(it, name) for name in SHARED_FIELDS},
     )
-
-
-def resume_solver(stored: Fields, plan: Plan, strategy: Strategy) -> Solver:
-    """Return the solver of one system, from the parts that a `read_` function has picked out."""
-    approximation, region, old = stored.approximation, stored.region, stored.phase
-    if region and region.model and plan.storage == "dense":
-        stepped = (region.number > 0) | ((region.number == 0) & ~region.at_first_step)
-        approximation = select(
-            stepped,
-            approximation.clear_history().replace(model=region.model, initialised=stepped),
-            approximation,
-        )
-    if stored.factors is not None:
-        # The model held updates of the factors, and means nothing without them.
-        empty = approximation.clear_history().replace(
-            model=approximation.model.drop_updates(), initialised=~stored.factors.valid
-        )
-        approximation = select(stored.factors.valid, empty, approximation)
-    phase = jnp.where(old >= _SEARCH_TRIAL, int(Phase.RESUMED_QUERY), int(Phase.FIRST_DIRECTION))
-    phase = jnp.where(old >= 0, old, phase).astype(jnp.int32)
-    same = "query point best start target num_steps num_evals num_jacobians trace"
-    it = Iterate(
-        phase=phase,
-        approximation=approximation,
-        start_size=norm(stored.start.x),
-        monitor=None if stored.tested is None else ConvergenceMonitor.new(),
-        **{name: getattr(stored, name) for name in same.split()},
+    model = getattr(getattr(region, "local", None), "model", None)
+    if not (isinstance(model, DenseInverse) and isinstance(known.model, DenseInverse)):
+        return record
+    is_newer = (region.restarts.number >= 0) & jnp.any(model.inverse != 0, axis=(-2, -1))
+    inverse = jnp.where(is_newer[..., None, None], model.inverse, known.model.inverse)
+    return record.replace(
+        model=DenseInverse(inverse),
+        has_model=is_newer | known.initialised,
+        history=known.history.replace(count=jnp.where(is_newer, 0, known.history.count)),
     )
-    it = it.enter(Phase.START, old == _START).enter(Phase.SLOPE_PROBE, old == _PROBE)
-    solver = Solver.without_fallback(it, plan, strategy).with_fallback(
-        plan, strategy, stored.factors
-    )
-    if stored.search is not None and type(stored.search) is type(solver.search):
-        it = it.enter(Phase.SEARCH_STEP, old == _SEARCH_STEP).enter(
-            Phase.SEARCH_TRIAL, old == _SEARCH_TRIAL
-        )
-        solver = solver.replace(iterate=it, search=stored.search)
-
-    def skip_done(node: Any) -> Any:
-        """Skip the attempts that were finished, and begin the one that was under way again.
-
-        If that was the second, the first is repeated too, since it finds the valley for later ones.
-        """
-        if not isinstance(node, Restarts):
-            return node
-        number = jnp.minimum(region.number, len(node.attempts.rows) - 1)
-        return node.replace(number=jnp.where(number > 1, number - 1, -1), valley=region.valley)
-
-    fallback = jax.tree.map(skip_done, solver.fallback, is_leaf=lambda n: isinstance(n, Restarts))
-    return solver.replace(fallback=fallback)

@@ -1,62 +1,49 @@
 """The names under which pickles of earlier releases refer to our classes, fields and modules.
 
 Whoever renames a class that a result can hold, or one of its fields, adds the old name here. An
-old name must never be given a new meaning.
+old name must never be given a new meaning. The stages of the solver need no entries, since their
+state is dropped from an old pickle.
 """
 
-import sys
 import types
 
-from jaxqn._jax.pickling import CLASSES, RENAMED_FIELDS
+from jaxqn._jax.pickling import CLASSES
 from jaxqn._solver.state.status import ConvergenceWarning, Status
 
-# For each class, by its present name: its former names, and then "old=new" for each field that was
-# renamed, or "old=" for one that was dropped. A subclass inherits the entries for fields.
-FORMER_NAMES = {
-    "AcceleratedIteration": "IterationSearch added=correction_length least=least_norm",
-    "Approximation": "informed=initialised",
-    "BracketSearch": """Interval gallop=growth misses=failed_steps quick=secant_steps_left
-        run=inverse_slope shrinking=sign_change limits=thresholds""",
-    "ConvergenceMonitor": """Monitor resume=resume_phase cause=trigger vouched=last_trusted_step
-        earliest=earliest_step""",
-    "DampedNewton": "SparseNewton begun=has_begun fresh=has_true_jacobian allowance=longest_step",
-    "DenseInverse": "Dense",
-    "DenseJacobianStage": "DenseJacobian",
-    "Evidence": "irregular=oscillates sticks=on_staircase blunt=too_far_from_start",
-    "Extrapolation": "stride=multiple",
-    "FallbackChain": "InTurn late=on_second",
-    "Gmres": "remaining=residual_norm",
-    "IndependentNewton": "Independent",
-    "Iterate": "peak=peak_norm",
-    "JacobianStage": "Jacobian latest=matrix here=current tries=failures",
-    "LiFukushimaSearch": "LineSearch",
-    "LimitedInverse": "Limited",
-    "OptionFunctions": "Sources",
-    "PlainIteration": "Orbit",
-    "Plan": """warm=warm_started derivatives=driver_differentiates unaided=unstructured
-        undecided=pattern_pending detected=pattern_detected window=iteration_memory flow=""",
-    "PowellHybrid": """Hybrid strides=extrapolation opening=at_first_step at_noise=has_tiny_step
-        length=trial_length fraction=trial_fraction course=last_step""",
-    "Problem": """earlier=warm_factors atols=equation_atols spare_evals=reserved_evals
-        pauses=pauses_for_pattern latest=""",
-    "ProgressCounter": "Progress",
-    "ReducedFactors": "PeeledFactors",
-    "RootTest": "reach=kind rounds=repeats first=first_value",
-    "ScalarSearch": "interval=bracket_search",
-    "ScaleFreeSearch": "SecantSearch Search",
-    "SecantWindow": "Window first=first_norm",
-    "SignChangeHistory": "Shrinking",
-    "Solver": "orbit=plain_iteration",
-    "SparseJacobianStage": "SparseJacobian",
-    "State": "_sources=_option_functions",
-    "Thresholds": "Limits",
-    "TrustRadius": "Region poor=poor_steps moved=has_moved",
-    "WarmStart": "Warm Factorised",
+# The present name of each class that was once called otherwise.
+RENAMED_CLASSES = {
+    "Dense": "DenseInverse",
+    "Factorised": "WarmStart",
+    "Limited": "LimitedInverse",
+    "PeeledFactors": "ReducedFactors",
+    "Sources": "OptionFunctions",
+    "Warm": "WarmStart",
+}
+# For a class, the present name of each field that was once called otherwise, or None if it is gone.
+RENAMED_FIELDS: dict[str, dict[str, str | None]] = {
+    "Approximation": {"informed": "initialised"},
+    "Plan": {
+        "warm": "warm_started",
+        "derivatives": "driver_differentiates",
+        "unaided": "unstructured",
+        "undecided": "pattern_pending",
+        "detected": "pattern_detected",
+        "window": "iteration_memory",
+        "flow": None,
+    },
+    "Problem": {
+        "earlier": "warm_factors",
+        "atols": "equation_atols",
+        "spare_evals": "reserved_evals",
+        "pauses": "pauses_for_pattern",
+        "latest": None,
+    },
+    "State": {"_sources": "_option_functions"},
 }
 
 # Releases 0.1 and 0.2 pickled each class by its module, as every release does `Status`. These are
 # the modules that no longer exist. No new module may take one of their names.
-FORMER_MODULES = """
+_MODULES = """
     _core _core.iterate _core.phase _core.problem _core.secant _core.status _core.trace _entry
     _entry.blackbox _entry.results _loop _loop.carry _loop.first_model _loop.status _methods
     _methods.base _methods.broyden _methods.gay_schnabel _methods.interpolation
@@ -69,20 +56,12 @@ FORMER_MODULES = """
     _stages.sparse_newton _stages.start _strategies _strategies.auto _strategies.li_fukushima
     _strategies.trust_region
 """
-# Classes of release 0.2 that have no successor. `migration.py` only reads their fields.
-_REMOVED_CLASSES = "SparseStages", "Dogleg", "Start"
+FORMER_MODULES = frozenset(f"jaxqn.{name}" for name in _MODULES.split())
 
 
-def register_old_names() -> None:
-    """Let `pickle` find classes and fields under their former names."""
-    for name, former in FORMER_NAMES.items():
-        cls = CLASSES[name]
-        for old, is_field, new in (word.partition("=") for word in former.split()):
-            if is_field:
-                RENAMED_FIELDS.setdefault(cls, {})[old] = new or None
-            else:
-                CLASSES[old] = cls
-    contents = CLASSES | dict.fromkeys(_REMOVED_CLASSES, types.SimpleNamespace)
-    contents |= {"Status": Status, "ConvergenceWarning": ConvergenceWarning}
-    for name in map("jaxqn.{}".format, FORMER_MODULES.split()):
-        vars(sys.modules.setdefault(name, types.ModuleType(name))).update(contents)
+def find_class(name: str) -> type:
+    """Return the class that a pickle means. One that is gone becomes a plain namespace."""
+    if name.startswith("__"):
+        raise AttributeError(name)
+    present = CLASSES | {"Status": Status, "ConvergenceWarning": ConvergenceWarning}
+    return present.get(RENAMED_CLASSES.get(name, name), types.SimpleNamespace)

@@ -10,14 +10,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxqn._api.ask_tell import state_of
-from jaxqn._api.checkpoints import migration, old_formats
-from jaxqn._api.checkpoints.leaves import fill_template, find_mismatch
-from jaxqn._api.checkpoints.literals import with_literals_of
-from jaxqn._api.checkpoints.migration import FORMAT, for_each_system
+from jaxqn._api.checkpoints.reading import Mismatch, fill, marks_in
+from jaxqn._api.checkpoints.record import FORMAT
 from jaxqn._api.results import Solution, State
 from jaxqn._jax.debug_modes import without_debug_modes
-from jaxqn._jax.pickling import CLASSES
 
 T = TypeVar("T")
 
@@ -40,16 +36,16 @@ def restore(like: T, leaves: Iterable[Any] | Mapping[str, Any]) -> T:
     """
     leaves = _in_order(leaves) if isinstance(leaves, Mapping) else list(leaves)
     reasons: dict[int, str] = {}
-    for version in (FORMAT, 2, 1):
+    for version in range(FORMAT, 0, -1):
         old = jax.tree.map(functools.partial(_template, version), like, is_leaf=_is_result)
         for template in (old, jax.tree.map(_without_factors, old, is_leaf=_is_result)):
-            kept = with_literals_of(template, _without_spare_factors(template, leaves))
-            if not (reason := find_mismatch(template, kept)):
-                upgrade = functools.partial(_upgrade, version)
-                return jax.tree.map(
-                    upgrade, like, fill_template(template, kept), is_leaf=_is_result
-                )
-            reasons.setdefault(version, reason)
+            try:
+                filled = fill(template, _without_spare_factors(template, leaves))
+            except Mismatch as reason:
+                reasons.setdefault(version, str(reason))
+                continue
+            upgrade = functools.partial(_upgrade, version)
+            return jax.tree.map(upgrade, like, filled, is_leaf=_is_result)
     listed = "; ".join(f"in version {version}, {reason}" for version, reason in reasons.items())
     raise ValueError(
         f"The leaves fit no stored format of `like`: {listed}. Make `like` with the same start, "
@@ -79,26 +75,14 @@ def _is_result(node: Any) -> bool:
     return isinstance(node, Solution | State) or _is_optax(node)
 
 
-def _strategy(state: Any) -> Any:
-    """Return the strategy of a state.
-
-    One from `init` holds only its name, and gets the defaults.
-    """
-    if state._settings is None:
-        return CLASSES[state._signature.strategy.split()[0]]()
-    return state._settings.problem.strategy
-
-
 def _template(version: int, node: Any) -> Any:
     """Return a pytree whose leaves have the shapes and order that `node` had in a `version`."""
     state = node.state if _is_optax(node) else node
-    if version == FORMAT or getattr(state, "_solver", None) is None:
+    if version == FORMAT or getattr(state, "_record", None) is None:
         return node
-    read = old_formats.optax_version_1 if _is_optax(node) else old_formats.version_1
-    read, plan = old_formats.version_2 if version == 2 else read, state._plan
-    old = jax.eval_shape(for_each_system(lambda state: read(state, plan), state.status), state)
-    if version == 2:
-        old._settings = state._settings  # With values, for the sake of its functions' literals.
+    from jaxqn._api.checkpoints import migration
+
+    old = migration.template(version, state, _is_optax(node))
     return node._replace(state=old) if _is_optax(node) else old
 
 
@@ -108,43 +92,21 @@ def _upgrade(version: int, like: Any, old: Any) -> Any:
         return old._replace(state=_upgrade(version, like.state, old.state))
     if not isinstance(like, Solution | State):
         return old
-    if getattr(like, "_solver", None) is None:
+    if not isinstance(like, State) or like._record is None:
         if like._warm is not None and old._warm.factors is None:
             empty = jax.tree.map(jax.numpy.zeros_like, like._warm.factors)
             return dataclasses.replace(old, _warm=old._warm.replace(factors=empty))
         return old
-    if marks := set(np.ravel(_known(getattr(old, "_format", version))).tolist()) - {version}:
+    if marks := marks_in(getattr(old, "_format", version)) - {version}:
         raise ValueError(
             f"The leaves are marked as version {min(marks)} of the stored format, but this "
             f"release reads 1 to {FORMAT}. Upgrade jaxqn, or check the order of the leaves."
         )
-    if version == FORMAT:
-        return old
-    like = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.numpy.zeros_like(a), like)
-    return jax.jit(for_each_system(_resume_state, like.status))(like, old)
+    if version < FORMAT:
+        from jaxqn._api.checkpoints import migration
 
-
-def _known(mark: Any) -> Any:
-    """Return the version numbers in `mark`, or none if it is traced."""
-    return [] if isinstance(mark, jax.core.Tracer) else mark
-
-
-def _resume_state(like: Any, old: Any) -> State:
-    """Return the present `State` for one system's `old` state, with the options of `like`."""
-    plan, strategy = like._plan, _strategy(like)
-    if hasattr(old, "asked"):
-        seen = migration.read_optax_version_1(old, like._solver.iterate)
-        return state_of(like._settings, migration.resume_solver(seen, plan, strategy))
-    is_first = hasattr(old, "carry")
-    seen = migration.read_version_1(old) if is_first else migration.read_version_2(old._solver)
-    solution = Solution(**{name: getattr(old, name) for name in old_formats.PUBLIC}, _warm=None)
-    private = {
-        "_signature": like._signature,
-        "_order": like._order,
-        "_option_functions": like._option_functions,
-    }
-    private["_settings"] = None if is_first else old._settings
-    return solution._with_solver(migration.resume_solver(seen, plan, strategy), **private)
+        old = dataclasses.replace(like, _private=None, **migration.from_leaves(version, old, like))
+    return old if old._private else old._resumed()
 
 
 def _without_factors(node: Any) -> Any:

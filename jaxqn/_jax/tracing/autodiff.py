@@ -22,10 +22,22 @@ NOT_DIFFERENTIABLE = (
 
 def jacobian(function: TracedFunction, x: Array, mode: Mode) -> Array:
     """Return the dense Jacobian at x, by forward or reverse `mode`."""
+    return value_and_jacobian(function, x, mode)[1]
+
+
+def value_and_jacobian(function: TracedFunction, x: Array, mode: Mode) -> tuple[Any, Array]:
+    """Return the pair (F, aux) at x, and the dense Jacobian, from one call of the function."""
     size = x.size if mode == "forward" else function.program.jaxpr.outvars[0].aval.size
     basis = jnp.eye(size, dtype=x.dtype) + jnp.zeros_like(x[:1])[None]  # Typed like x in shard_map.
-    axis = int(mode == "forward")
-    return jax.vmap(product_with_jacobian(function, x, mode == "reverse"), axis, axis)(basis)
+    if mode == "reverse":
+        f, pullback, aux = jax.vjp(lambda x: function(x), x, has_aux=True)
+        return (f, aux), jax.vmap(pullback)(basis)[0]
+
+    def column(v: Array) -> tuple[Any, Array]:
+        f, tangent, aux = jax.jvp(lambda x: function(x), (x,), (v,), has_aux=True)
+        return (f, aux), tangent
+
+    return jax.vmap(column, 1, (None, 1))(basis)
 
 
 def product_with_jacobian(

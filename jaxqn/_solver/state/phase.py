@@ -19,7 +19,7 @@ class Phase(enum.IntEnum):
 
     # The solver waits for F at `Iterate.query`, which is:
     START = -1  # x₀
-    RESUMED_QUERY = -2  # the point that a checkpoint of an older release had asked for
+    RESUMED_QUERY = -2  # the point that a checkpoint had asked for, whose stages were dropped
     SLOPE_PROBE = -3  # a point near x₀, whose secant slope α gives B₀ = αI
     COLUMN_DIFFERENCE = -4  # x + h eⱼ, for a column of the Jacobian
     DIRECTIONAL_DIFFERENCE = -5  # x + h v, for a product J v
@@ -45,6 +45,7 @@ class Phase(enum.IntEnum):
     AWAIT_PATTERN = -20  # wait while Python looks for a sparsity pattern
     LINE_SEARCH_FAILED = -21  # end, since the paper's line search cannot move x
     TIME_STEP = -33  # take a step in time
+    QUICK_STEP = -35  # wait, since the quick stage has the solve
 
     # The solver waits for a derivative at the iterate:
     JACOBIAN = -22  # the whole Jacobian
@@ -79,7 +80,6 @@ class PhaseSet:
 AWAITS_TEST_VALUE = PhaseSet(Phase.MIDPOINT, Phase.CANDIDATE, Phase.FIRST_PROBE, Phase.SECOND_PROBE)
 AWAITS_VALUE_OUTSIDE_SEARCH = PhaseSet(
     Phase.START,
-    Phase.RESUMED_QUERY,
     Phase.SLOPE_PROBE,
     Phase.COLUMN_DIFFERENCE,
     Phase.DIRECTIONAL_DIFFERENCE,
@@ -92,7 +92,9 @@ AWAITS_VALUE_OUTSIDE_SEARCH = PhaseSet(
     Phase.TIME_STEP_END,
     *AWAITS_TEST_VALUE.phases,
 )
-AWAITS_VALUE = PhaseSet(Phase.SEARCH_TRIAL, *AWAITS_VALUE_OUTSIDE_SEARCH.phases)
+AWAITS_VALUE = PhaseSet(
+    Phase.SEARCH_TRIAL, Phase.RESUMED_QUERY, *AWAITS_VALUE_OUTSIDE_SEARCH.phases
+)
 AWAITS_DERIVATIVE = PhaseSet(Phase.JACOBIAN, Phase.PRODUCT)
 # Here `step` may return, and `max_steps` is applied. The search proposes its next trial as part of
 # the previous step, so a `SEARCH_TRIAL` is between two steps too.

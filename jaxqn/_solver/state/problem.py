@@ -25,6 +25,7 @@ _FRACTION_TO_BOUND = 0.99
 KEPT_BYTES = 2**28
 
 FirstModel = Literal["probe", "identity", "matrix", "jacobian", "none"]
+QuickJacobian = Literal["forward", "reverse", "function"]
 Storage = Literal["dense", "mixed", "limited", "sparse"]
 
 
@@ -55,7 +56,9 @@ class Plan(PickledByName):
         keeps_factors: Whether the result has room for sparse factors.
         traces_x: Whether the trace holds the iterates.
         iteration_memory: The `memory` of the strategy `Iteration`, or None for other strategies.
-        bounded: Whether there are bounds. Plans are equal without it, since older pickles lack it.
+        quick: Where the quick stage gets J: by "forward" or "reverse" autodiff, or from the user's
+            "function". It is None if the solve does not begin with that stage.
+        bounded: Whether there are bounds.
     """
 
     jacobian: str
@@ -74,7 +77,8 @@ class Plan(PickledByName):
     keeps_factors: bool = False
     traces_x: bool = False
     iteration_memory: int | None = None
-    bounded: bool = dataclasses.field(default=False, compare=False)
+    quick: QuickJacobian | None = None
+    bounded: bool = False
 
     @property
     def search_capacity(self) -> int:
@@ -177,20 +181,25 @@ class Problem(Record):
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
 
     def add_step(self, x: Array, step: Array) -> Array:
-        """Return x + step, kept finite and within the bounds.
-
-        An entry that would not be finite stays where it is. One that would cross a bound stops just
-        short of it.
-        """
-        target = x + step
-        target = jnp.where(jnp.isfinite(target), target, x)
-        if self.bounds is None:
-            return target
-        inside = self.clip(target)
-        return jnp.where(inside == target, target, self.clip(x + _FRACTION_TO_BOUND * (inside - x)))
+        return step_within(x, step, self.bounds)
 
     def perturb(self, x: Array, step: Array) -> Array:
         return perturb_within(x, step, self.bounds)
+
+
+def step_within(x: Array, step: Array, bounds: tuple[Array, Array] | None) -> Array:
+    """Return x + step, kept finite and within the bounds.
+
+    An entry that would not be finite stays where it is. One that would cross a bound stops just
+    short of it.
+    """
+    target = x + step
+    target = jnp.where(jnp.isfinite(target), target, x)
+    if bounds is None:
+        return target
+    inside = jnp.clip(target, *bounds)
+    short = jnp.clip(x + _FRACTION_TO_BOUND * (inside - x), *bounds)
+    return jnp.where(inside == target, target, short)
 
 
 def perturb_within(x: Array, step: Array, bounds: tuple[Array, Array] | None) -> Array:

@@ -82,6 +82,11 @@ class Strategy(Frozen):
         return False
 
     @property
+    def _has_quick_stage(self) -> bool:
+        """Whether a small system that JAX can differentiate begins with the quick stage."""
+        return False
+
+    @property
     def _hands_over(self) -> bool:
         """Whether a fallback waits behind a search."""
         return self._has_search and self._has_fallback

@@ -88,10 +88,6 @@ def _minpack(
         result.settings["max_evals"] = evaluations
     if method != "lm" and (band := left.pop("band", None)) is not None and not has_jac:
         result.settings["sparsity"] = tuple(map(int, band[:2]))
-    if method not in MINPACK:
-        for name, own in (("maxiter", "max_steps"), ("fatol", "atol")):
-            if value := left.pop(name, 0):
-                result.settings[own] = value
     xtol = left.pop("xtol", tol)
     if xtol is not None and not xtol >= 0:
         raise TypeError(f"Improper input: xtol must be zero or more, got {xtol}.")

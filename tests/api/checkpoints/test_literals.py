@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxqn
-from jaxqn._api.checkpoints.old_formats import version_2
+from jaxqn._api.checkpoints.old_formats import format_2
 
 START, WEIGHTS = np.array([1.0, 2.0]), np.array([3.0, 5.0])
 # One function each, in the forms that different releases of JAX might give to its trace.
@@ -59,7 +59,7 @@ def test_a_batch_of_states():
 
 def test_a_state_of_version_2():
     state = begun("two")
-    old = version_2(state, state._plan)
+    old = format_2(state, state._options.outline())
     old._format = np.int32(2)
     assert_functions_are_right(jaxqn.restore(begun("two others"), saved(old)))
 

@@ -1,0 +1,161 @@
+"""The compiled loop of the quick stage, for one system or for several in lanes.
+
+    while some lane is running:
+        evaluate F and J at the query
+        make one pass of Newton's method
+    probe, and give the verdict
+
+The loop does not go through the `Solver` and its phases, and holds F and its derivative once.
+"""
+
+import functools
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._drivers.task import Outcome, Task
+from jaxqn._jax.loops import when, while_any
+from jaxqn._jax.pytree import Record, select
+from jaxqn._jax.sharding import mark_varying, varying_axes
+from jaxqn._jax.tracing import autodiff
+from jaxqn._jax.tracing.program import Mode
+from jaxqn._jax.tracing.traced_function import TracedFunction
+from jaxqn._jax.xla.fusion import compute_once
+from jaxqn._linalg.vectors import zero_nonfinite
+from jaxqn._quasi_newton.dense_inverse import DenseInverse
+from jaxqn._solver.progress_line import print_progress
+from jaxqn._solver.quick.conclusion import conclude
+from jaxqn._solver.quick.newton import QuickNewton, QuickSettings
+from jaxqn._solver.state.approximation import WarmStart
+from jaxqn._solver.state.iterate import Iterate
+from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.problem import Point
+from jaxqn._solver.state.status import Status
+from jaxqn._solver.state.trace import Trace, empty_trace, with_row
+
+
+class QuickCarry(Record):
+    """The state of the loop: that of the `stage`, the `jacobian` at its last trial, and a trace."""
+
+    stage: QuickNewton
+    jacobian: Array
+    trace: Trace | None
+
+
+def begin(task: Task) -> QuickCarry:
+    """Return the state of one system before its first pass."""
+    x0, plan = task.problem.clip(task.x0), task.problem.plan
+    carry = QuickCarry(
+        stage=QuickNewton.new(x0, cast(TracedFunction, task.function).zero_output()[1]),
+        jacobian=jnp.zeros((len(x0), len(x0)), x0.dtype),
+        trace=empty_trace(plan.trace_rows, x0, plan.traces_x) if plan.trace_rows else None,
+    )
+    return mark_varying(carry, varying_axes(x0))
+
+
+def drive(task: Task, carry: QuickCarry) -> Outcome:
+    """Make passes until all lanes have ended. Those left to the careful solver are `RUNNING`."""
+    settings = QuickSettings.of(task.problem)
+    make_pass = functools.partial(_make_pass, task, settings)
+    # A scalar of each lane meets that lane's vectors by broadcasting.
+    with jax.numpy_rank_promotion("allow"), jax.named_scope("quick"):
+        outcome = _outcome(
+            task, settings, while_any(lambda c: c.stage.is_running, make_pass, carry)
+        )
+    return outcome if task.schedule.keep_models else outcome.replace(warm=None)
+
+
+def solve(task: Task) -> Outcome:
+    return drive(task, begin(task))
+
+
+def take_step(task: Task, stage: QuickNewton, it: Iterate) -> tuple[QuickNewton, Iterate]:
+    """Make one pass, for `init` and `step`, and show its result in the solver's iterate.
+
+    If the stage gives up, the iterate is the one with which the careful solver begins.
+    """
+
+    def step(pair: tuple[QuickNewton, Iterate]) -> tuple[QuickNewton, Iterate]:
+        old, it = pair
+        # A solve that was resumed from a checkpoint has made more evaluations than passes.
+        extra, settings = it.num_evals - old.passes, QuickSettings.of(task.problem)
+        settings = settings.replace(max_evals=settings.max_evals - extra)
+        carry = _make_pass(task, settings, begin(task).replace(stage=old, trace=it.trace))
+        outcome, new = _outcome(task, settings, carry), carry.stage
+        outcome = outcome.replace(
+            num_evals=outcome.num_evals + extra, num_jacobians=it.num_jacobians + 1
+        )
+        warm, fresh = cast(WarmStart, outcome.warm), task.after(outcome).solver().iterate
+        has_moved = (old.passes == 0) | jnp.any(new.point.x != it.point.x)
+        approximation = it.approximation.replace(
+            model=warm.model,
+            initialised=warm.usable | new.is_running,
+            direction=jnp.where(has_moved, -warm.model.apply(new.point.f), it.direction),
+        )
+        shown = fresh.replace(
+            point=new.point,
+            start=select(old.passes == 0, new.point, it.start),
+            target=new.target,
+            approximation=approximation,
+        )
+        hands_over = outcome.running & ~new.is_running
+        # A `State` holds no NaN, lest `jax_debug_nans` raise.
+        standing = jax.tree.map(lambda a: jnp.nan_to_num(a, nan=jnp.inf), new.standing)
+        new = new.replace(standing=standing)
+        return new, select(hands_over, fresh, shown.enter(Phase.QUICK_STEP, new.is_running))
+
+    with jax.numpy_rank_promotion("allow"):
+        return when(stage.is_running, step, (stage, it))
+
+
+def _make_pass(task: Task, settings: QuickSettings, carry: QuickCarry) -> QuickCarry:
+    trial, jacobian = _linearise(task, carry.stage.query)
+    stage, step_length = carry.stage.advance(settings, trial, jacobian)
+    if task.problem.progress:
+        phase = jnp.full_like(stage.passes, int(Phase.QUICK_STEP))
+        print_progress(phase, stage.best.norm, stage.passes, is_end_of_pass=False)
+    if (trace := carry.trace) is not None:
+        row = Trace(
+            residual_norm=stage.point.norm,
+            step_length=step_length,
+            num_evals=stage.passes,
+            history_size=jnp.zeros_like(stage.passes),
+            theta=jnp.ones_like(step_length),
+            x=None if trace.x is None else stage.point.x,
+        )
+        index = jnp.where(carry.stage.is_running, carry.stage.passes, len(trace.theta))
+        trace = with_row(trace, index, row)
+    return QuickCarry(stage=stage, jacobian=jacobian, trace=trace)
+
+
+def _linearise(task: Task, x: Array) -> tuple[Point, Array]:
+    """Return the point x with F there, and J from the user's function or by autodiff."""
+    function, plan = cast(TracedFunction, task.function), task.problem.plan
+    if plan.quick == "function":
+        (f, aux), jacobian = function(x), cast(TracedFunction, task.problem.jacobian)(x)
+    else:
+        both = functools.partial(autodiff.value_and_jacobian, mode=cast(Mode, plan.quick))
+        (f, aux), jacobian = function.apply(both, x)
+    return compute_once((Point.at(x, f, aux), jacobian))
+
+
+def _outcome(task: Task, settings: QuickSettings, carry: QuickCarry) -> Outcome:
+    function, stage = cast(TracedFunction, task.function), carry.stage
+    x0 = task.problem.clip(task.x0)
+    end = conclude(settings, lambda x: function(x)[0], x0, stage, carry.jacobian)
+    if task.problem.progress:
+        print_progress(end.status, end.point.norm, end.num_evals, is_end_of_pass=True)
+    is_sound = (end.status >= 0) & (end.status <= int(Status.MAX_EVALS))
+    return Outcome(
+        x=end.point.x,
+        f=end.point.f,
+        aux=end.point.aux,
+        status=end.status,
+        num_steps=stage.passes - 1,
+        num_evals=end.num_evals,
+        num_jacobians=stage.passes,
+        trace=carry.trace,
+        warm=WarmStart(DenseInverse(zero_nonfinite(end.inverse)), usable=is_sound & end.is_regular),
+    )

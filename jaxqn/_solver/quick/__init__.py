@@ -1,0 +1,1 @@
+"""The quick stage: Newton's method for a few unknowns, in a small loop of its own."""

@@ -1,0 +1,260 @@
+"""Newton's method with backtracking, for a few unknowns and an F that JAX can differentiate.
+
+Each *pass* takes F and J at one trial x + s. From them it computes the Newton step p = −J⁻¹F, and
+the componentwise backward error
+
+    β = maxᵢ |Fᵢ| / (|J||x|)ᵢ.
+
+The trial is accepted if ‖F‖₁ has fallen, or if the steps contract, ‖p‖₁ < ‖s‖₁. A full step must
+also keep the sign of det J. The Newton path from x₀ ends where J is singular, so a leap across such
+a place is likely to lead to another root. The next trial is p further on, and after a rejection it
+is x + s / 4.
+
+The passes end when F is rounding, β ≤ 8ε for the machine epsilon ε, or when it is noise: β ≤ √ε,
+and it no longer halves. They also end after a few without progress. `conclusion.py` then says
+whether x is a root. These rules are our heuristics.
+
+References:
+    Deuflhard, Newton Methods for Nonlinear Problems (2004), chapter 3, for the Newton path.
+    Higham, Accuracy and Stability of Numerical Algorithms, 2nd ed. (2002), section 7.2, for β.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._jax.pytree import Record, select, static
+from jaxqn._jax.xla.fusion import compute_once
+from jaxqn._linalg import unrolled
+from jaxqn._linalg.unrolled import every, largest, times, total
+from jaxqn._solver.state.approximation import BLOW_UP
+from jaxqn._solver.state.iterate import Iterate
+from jaxqn._solver.state.problem import Point, Problem, step_within
+from jaxqn._solver.state.progress import ProgressCounter, first_radius
+from jaxqn._solver.state.thresholds import ROUNDINGS, Thresholds
+
+# After a rejected trial, the next step is this fraction as long.
+_BACKTRACK = 0.25
+# A Newton path that needs more damping than this ends at a singular Jacobian, and not at a root. As
+# a last resort, a step this short is taken even if it gains nothing. It may get across.
+_LEAST_LENGTH = 0.01
+
+
+class _Limits(NamedTuple):
+    """The stage gives up after `patience` passes in a row without progress, or `passes` in all."""
+
+    patience: int
+    passes: int
+
+
+# Six rejections shorten a step 4000-fold, and 50 halvings cross 15 orders of magnitude.
+_BEFORE_FALLBACK, _AS_LAST_RESORT = _Limits(6, 50), _Limits(32, 100)
+
+
+class QuickSettings(Record):
+    """The few options that the stage reads. They mean what they do in a `Problem`.
+
+    Attributes:
+        is_last_resort: Whether no other stage follows, so that it pays to persist.
+    """
+
+    bounds: tuple[Array, Array] | None
+    atol: Array | None
+    rtol: Array
+    equation_atols: Array | None
+    max_steps: Array
+    max_evals: Array
+    eps: float = static()
+    is_last_resort: bool = static()
+
+    @staticmethod
+    def of(problem: Problem) -> "QuickSettings":
+        return QuickSettings(
+            bounds=problem.bounds,
+            atol=problem.atol,
+            rtol=problem.rtol,
+            equation_atols=problem.equation_atols,
+            max_steps=problem.max_steps,
+            max_evals=problem.max_evals,
+            eps=problem.plan.eps,
+            is_last_resort=not problem.strategy._has_search,
+        )
+
+    @property
+    def thresholds(self) -> Thresholds:
+        return Thresholds(self.eps)
+
+    @property
+    def limits(self) -> _Limits:
+        return _AS_LAST_RESORT if self.is_last_resort else _BEFORE_FALLBACK
+
+    @property
+    def most_passes(self) -> Array:
+        return jnp.minimum(jnp.minimum(self.max_steps, self.limits.passes - 1) + 1, self.max_evals)
+
+    @property
+    def rounding(self) -> float:
+        """The backward error below which an equation holds. An `atol` may ask for more."""
+        return ROUNDINGS * self.eps if self.atol is None else 0
+
+    def target(self, first_norm: Array) -> Array:
+        """Return the ‖F‖ that counts as success, given ‖F(x₀)‖. It is negative if there is none."""
+        target = self.rtol * first_norm
+        if self.atol is not None:
+            return jnp.where(first_norm < jnp.inf, jnp.maximum(self.atol, target), -1)
+        # A later F = 0 may be underflow, and is left to the verdict.
+        return jnp.where(((target > 0) & (first_norm < jnp.inf)) | (first_norm == 0), target, -1)
+
+    def is_met(self, point: Point, target: Array) -> Array:
+        """Return whether the user's tolerance holds at `point`."""
+        if self.equation_atols is None:
+            return point.norm <= target
+        return (point.norm <= target) | every(jnp.abs(point.f) <= self.equation_atols)
+
+
+class Standing(Record):
+    """What a trial is compared with the iterate by.
+
+    Attributes:
+        backward_error: β.
+        merit: ‖F‖₁ over the equations that do not yet hold to rounding.
+        is_negative: Whether det J < 0.
+    """
+
+    backward_error: Array
+    merit: Array
+    is_negative: Array
+
+
+class QuickNewton(Record):
+    """The state between two passes. Its arrays may end in axes of lanes.
+
+    Attributes:
+        query: The next trial or, once the passes have ended, the last one.
+        step_length: Its distance from the iterate, as a share of the Newton step.
+        point: The iterate.
+        standing: How near that is to a root.
+        best: The trial with the least ‖F‖.
+        progress: Counts the passes since the merit last fell by 10%.
+        target: See `QuickSettings.target`.
+        passes: The passes so far. Each is one evaluation, and each but the first is a step.
+        is_running: Whether another pass is wanted.
+    """
+
+    query: Array
+    step_length: Array
+    point: Point
+    standing: Standing
+    best: Point
+    progress: ProgressCounter
+    target: Array
+    passes: Array
+    is_running: Array
+
+    @staticmethod
+    def new(x0: Array, aux: Any) -> "QuickNewton":
+        """Return the state before the first pass, at an `x0` within the bounds."""
+        unknown, zero = jnp.full_like(x0[0], jnp.inf), jnp.zeros_like(x0[0], jnp.int32)
+        point = Point(x=x0, f=jnp.full_like(x0, jnp.inf), norm=unknown, aux=aux)
+        return QuickNewton(
+            query=x0,
+            step_length=jnp.zeros_like(unknown),
+            point=point,
+            standing=Standing(backward_error=unknown, merit=unknown, is_negative=zero < 0),
+            best=point,
+            progress=ProgressCounter.new(unknown),
+            target=unknown,
+            passes=zero,
+            is_running=zero == 0,
+        )
+
+    @staticmethod
+    def resumed(it: Iterate) -> "QuickNewton":
+        """Return a state that begins afresh at the iterate of a solve under way."""
+        new = QuickNewton.new(it.point.x, it.point.aux)
+        return new.replace(
+            point=it.point,
+            best=it.best,
+            target=it.target,
+            passes=it.num_steps + 1,
+            is_running=it.running,
+        )
+
+    def advance(
+        self, settings: QuickSettings, trial: Point, jacobian: Array
+    ) -> tuple["QuickNewton", Array]:
+        """Make one pass, with F and J at the query. Lanes that have ended do not change.
+
+        The second result is the `step_length` that was taken, or zero after a rejection.
+        """
+        x, old, is_first = trial.x, self.point, self.passes == 0
+        newton, standing = _newton_step(settings, trial, jacobian)
+        length, error = total(jnp.abs(newton)), standing.backward_error
+        target = jnp.where(is_first, settings.target(trial.norm), self.target)
+
+        may_be_noise = error <= settings.thresholds.jump
+        is_noise = may_be_noise & (2 * error >= self.standing.backward_error)
+        has_arrived = (error <= settings.rounding) | is_noise | settings.is_met(trial, target)
+        has_step = length < jnp.inf
+        has_gained = has_step & (may_be_noise | self._is_better(settings, trial, standing, length))
+        accepted = compute_once(self.is_running & (is_first | has_arrived | has_gained))
+
+        progress, passes = self.progress.update(standing.merit), self.passes + self.is_running
+        is_idle = (progress.idle >= settings.limits.patience) & ~may_be_noise
+        is_stuck = is_idle | (is_first & ~has_step)
+        goes_on = ~(has_arrived | is_stuck) & (passes < settings.most_passes)
+        goes_on = compute_once(self.is_running & goes_on)
+
+        radius = first_radius(length, total(jnp.abs(x)))
+        share = jnp.where(radius < length, radius / length, 1)
+        ahead, back = _add_step(settings, x, share * newton), old.x + _BACKTRACK * (x - old.x)
+        is_best = compute_once(self.is_running & (is_first | (trial.norm < self.best.norm)))
+        new = QuickNewton(
+            query=jnp.where(goes_on, jnp.where(accepted, ahead, back), x),
+            step_length=jnp.where(accepted, share, _BACKTRACK * self.step_length),
+            point=select(accepted, trial, old),
+            standing=select(accepted, standing, self.standing),
+            best=select(is_best, trial, self.best),
+            progress=progress,
+            target=target,
+            passes=passes,
+            is_running=goes_on,
+        )
+        return new, jnp.where(accepted, self.step_length, 0)
+
+    def _is_better(
+        self, settings: QuickSettings, trial: Point, new: Standing, length: Array
+    ) -> Array:
+        """Apply the module's tests to a trial, whose own Newton step has this `length`."""
+        old, contracts = self.standing, length < total(jnp.abs(trial.x - self.point.x))
+        is_moderate = new.merit < BLOW_UP * old.merit
+        is_better = (new.merit < old.merit) | (contracts & is_moderate)
+        is_better &= (new.is_negative == old.is_negative) | (self.step_length < 1)
+        if settings.is_last_resort:
+            is_better |= (self.step_length < _LEAST_LENGTH) & is_moderate
+        return is_better
+
+
+def _newton_step(settings: QuickSettings, trial: Point, jacobian: Array) -> tuple[Array, Standing]:
+    """Return p and the standing at a trial. With rows divided by |J||x|, no pivot depends on units.
+
+    Equations that hold to rounding count as zero. Their noise would keep an unknown that is far
+    smaller than their terms from converging.
+    """
+    terms = times(jnp.abs(jacobian), jnp.abs(trial.x))
+    weights = compute_once(1 / jnp.where(terms == 0, 1, terms))
+    errors = jnp.where((terms == 0) & (trial.f != 0), jnp.inf, weights * jnp.abs(trial.f))
+    f = compute_once(jnp.where(errors <= settings.rounding, 0, trial.f))
+    newton, is_negative = unrolled.solve(weights[:, None] * jacobian, -weights * f)
+    return compute_once((newton, Standing(largest(errors), total(jnp.abs(f)), is_negative)))
+
+
+def _add_step(settings: QuickSettings, x: Array, step: Array) -> Array:
+    """Return x + step, within the bounds.
+
+    An entry that the step cancels to within the tolerance becomes zero. A root at zero would
+    otherwise never be reached, since its steps stay as large as the entry itself.
+    """
+    cancels = jnp.abs(x + step) <= settings.thresholds.tolerance * jnp.abs(x)
+    return step_within(x, jnp.where(cancels, -x, step), settings.bounds)
