@@ -24,7 +24,7 @@ _CACHED_BYTES = 2**19
 _CPU_BLOCK = 16_384
 # About how many vectors a search holds, and how many matrices a fallback with its working copies.
 _VECTORS, _MATRICES = 16, 8
-# The lanes of the quick stage on a CPU. Its state is much smaller than a search's.
+# The lanes of the quick stage for up to four unknowns, whose state is smaller than a search's.
 _QUICK_LANES = 128
 # On an accelerator, a group holds at most this many systems, since each waits for the hardest.
 _GROUP = 64
@@ -61,7 +61,7 @@ def sizes_for(task: Task, size: int) -> BatchSizes:
     elif schedule.chunk is not None:
         chunk = schedule.chunk
     elif plan.quick and on_cpu():
-        chunk = _QUICK_LANES
+        chunk = _QUICK_LANES if n <= 4 else _LANES
     elif task.is_small and on_cpu():
         chunk = _LANES * max(4 // n, 1) if n <= _FEW_UNKNOWNS else _LANE_BYTES // itemsize
     elif plan.storage == "dense" and on_cpu():

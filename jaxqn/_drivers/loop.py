@@ -162,8 +162,8 @@ def solve(task: Task, *, vmapped: bool = False) -> Outcome:
 def finish(task: Task, outcome: Outcome, handover: Handover | None, vmapped: bool) -> Outcome:
     """Solve a system that the quick stage has left or, with a `handover`, that a search has."""
     if handover is None:
-        return _run(_all_stages, vmapped, task.after(outcome), None).outcome
-    return _run(_fallback, vmapped, task, _Stop(outcome, handover, None)).outcome
+        return _run_compiled(_all_stages, vmapped, task.after(outcome), None).outcome
+    return _run_compiled(_fallback, vmapped, task, _Stop(outcome, handover, None)).outcome
 
 
 def solve_lazily(task: Task, plan_again: Callable[[Task], Task], may_replan: bool) -> Outcome:

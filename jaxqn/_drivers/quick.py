@@ -16,13 +16,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._drivers.task import Outcome, Task
+from jaxqn._jax.lanes import per_lane
 from jaxqn._jax.loops import when, while_any
 from jaxqn._jax.pytree import Record, select
 from jaxqn._jax.sharding import mark_varying, varying_axes
 from jaxqn._jax.tracing import autodiff
-from jaxqn._jax.tracing.program import Mode
 from jaxqn._jax.tracing.traced_function import TracedFunction
 from jaxqn._jax.xla.fusion import compute_once
+from jaxqn._linalg.unrolled import every
 from jaxqn._linalg.vectors import zero_nonfinite
 from jaxqn._quasi_newton.dense_inverse import DenseInverse
 from jaxqn._solver.progress_line import print_progress
@@ -31,13 +32,18 @@ from jaxqn._solver.quick.newton import QuickNewton, QuickSettings
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import Phase
-from jaxqn._solver.state.problem import Point
+from jaxqn._solver.state.problem import Point, QuickPlan
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.trace import Trace, empty_trace, with_row
 
 
 class QuickCarry(Record):
-    """The state of the loop: that of the `stage`, the `jacobian` at its last trial, and a trace."""
+    """The state of the loop.
+
+    Attributes:
+        jacobian: J at the stage's last trial.
+        trace: The record of the steps, if the user asked for one.
+    """
 
     stage: QuickNewton
     jacobian: Array
@@ -47,8 +53,9 @@ class QuickCarry(Record):
 def begin(task: Task) -> QuickCarry:
     """Return the state of one system before its first pass."""
     x0, plan = task.problem.clip(task.x0), task.problem.plan
+    aux = cast(TracedFunction, task.function).zero_output()[1]
     carry = QuickCarry(
-        stage=QuickNewton.new(x0, cast(TracedFunction, task.function).zero_output()[1]),
+        stage=QuickNewton.new(QuickSettings.of(task.problem), x0, aux),
         jacobian=jnp.zeros((len(x0), len(x0)), x0.dtype),
         trace=empty_trace(plan.trace_rows, x0, plan.traces_x) if plan.trace_rows else None,
     )
@@ -88,22 +95,28 @@ def take_step(task: Task, stage: QuickNewton, it: Iterate) -> tuple[QuickNewton,
             num_evals=outcome.num_evals + extra, num_jacobians=it.num_jacobians + 1
         )
         warm, fresh = cast(WarmStart, outcome.warm), task.after(outcome).solver().iterate
-        has_moved = (old.passes == 0) | jnp.any(new.point.x != it.point.x)
+        has_moved = jnp.all(new.x == new.last.x)
+        point, start = (
+            select(has_moved, new.last, it.point),
+            select(old.passes == 0, new.last, it.start),
+        )
         approximation = it.approximation.replace(
             model=warm.model,
             initialised=warm.usable | new.is_running,
-            direction=jnp.where(has_moved, -warm.model.apply(new.point.f), it.direction),
+            direction=jnp.where(has_moved, -warm.model.apply(point.f), it.direction),
         )
+        best = select(new.is_running & (it.best.norm < fresh.best.norm), it.best, fresh.best)
         shown = fresh.replace(
-            point=new.point,
-            start=select(old.passes == 0, new.point, it.start),
-            target=new.target,
+            point=point,
+            start=start,
+            best=best,
+            target=settings.target(start.norm),
             approximation=approximation,
         )
         hands_over = outcome.running & ~new.is_running
-        # A `State` holds no NaN, lest `jax_debug_nans` raise.
+        # A `State` holds no NaN, lest `jax_debug_nans` raise. The next pass renews `last`.
         standing = jax.tree.map(lambda a: jnp.nan_to_num(a, nan=jnp.inf), new.standing)
-        new = new.replace(standing=standing)
+        new = new.replace(standing=standing, last=point)
         return new, select(hands_over, fresh, shown.enter(Phase.QUICK_STEP, new.is_running))
 
     with jax.numpy_rank_promotion("allow"):
@@ -115,15 +128,18 @@ def _make_pass(task: Task, settings: QuickSettings, carry: QuickCarry) -> QuickC
     stage, step_length = carry.stage.advance(settings, trial, jacobian)
     if task.problem.progress:
         phase = jnp.full_like(stage.passes, int(Phase.QUICK_STEP))
-        print_progress(phase, stage.best.norm, stage.passes, is_end_of_pass=False)
+        print_progress(phase, trial.norm, stage.passes, is_end_of_pass=False)
     if (trace := carry.trace) is not None:
+        before = per_lane(lambda norms, k: norms[k], stage.passes.shape)(
+            trace.residual_norm, carry.stage.passes - 1
+        )
         row = Trace(
-            residual_norm=stage.point.norm,
+            residual_norm=jnp.where(every(stage.x == trial.x), trial.norm, before),
             step_length=step_length,
             num_evals=stage.passes,
             history_size=jnp.zeros_like(stage.passes),
             theta=jnp.ones_like(step_length),
-            x=None if trace.x is None else stage.point.x,
+            x=None if trace.x is None else stage.x,
         )
         index = jnp.where(carry.stage.is_running, carry.stage.passes, len(trace.theta))
         trace = with_row(trace, index, row)
@@ -132,13 +148,14 @@ def _make_pass(task: Task, settings: QuickSettings, carry: QuickCarry) -> QuickC
 
 def _linearise(task: Task, x: Array) -> tuple[Point, Array]:
     """Return the point x with F there, and J from the user's function or by autodiff."""
-    function, plan = cast(TracedFunction, task.function), task.problem.plan
-    if plan.quick == "function":
+    function = cast(TracedFunction, task.function)
+    if (source := cast(QuickPlan, task.problem.plan.quick).jacobian) == "function":
         (f, aux), jacobian = function(x), cast(TracedFunction, task.problem.jacobian)(x)
     else:
-        both = functools.partial(autodiff.value_and_jacobian, mode=cast(Mode, plan.quick))
+        both = functools.partial(autodiff.value_and_jacobian, mode=source)
         (f, aux), jacobian = function.apply(both, x)
-    return compute_once((Point.at(x, f, aux), jacobian))
+    f, jacobian = compute_once((f, jacobian))
+    return Point.at(x, f, aux), jacobian
 
 
 def _outcome(task: Task, settings: QuickSettings, carry: QuickCarry) -> Outcome:

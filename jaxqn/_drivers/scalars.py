@@ -1,8 +1,8 @@
 """The drivers of `solve_scalar`: the quick stage, and a `BracketSearch` for each entry it leaves.
 
-One evaluation of F gives every entry its next value, and the loop runs until the slowest has ended.
-So on a CPU, a large array is cut into chunks that each have a loop of their own. That needs an F
-that can be evaluated on part of the array, which `as_scalar_function` provides.
+One evaluation of F gives every entry its next value, and a loop runs until the slowest has ended. So
+on a CPU, the search takes a large array in chunks that each have a loop of their own. That needs an
+F that can be evaluated on part of the array, which `as_scalar_function` provides.
 """
 
 from collections.abc import Callable
@@ -24,21 +24,18 @@ from jaxqn._jax.tracing.traced_function import TracedFunction, trace_function
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._jax.xla.one_kernel import one_kernel
 from jaxqn._linalg.vectors import one_if_zero
-from jaxqn._solver.quick.conclusion import conclude
-from jaxqn._solver.quick.newton import QuickNewton, QuickSettings
+from jaxqn._solver.quick.entrywise import MOST_EVALS, solve_entries
 from jaxqn._solver.scalar import exact_zero
 from jaxqn._solver.scalar.bracket_search import BracketSearch, Sample
 from jaxqn._solver.scalar.dekker import secant_step
 from jaxqn._solver.scalar.safeguarded_step import add_sample, choose_next
-from jaxqn._solver.state.problem import Point
 from jaxqn._solver.state.status import Status
+from jaxqn._solver.state.thresholds import Thresholds
 
 # On a CPU, this many entries search together. More would wait longer for the slowest.
 _CHUNK = 128
-# The quick stage may be in vain, so it gets this share of an entry's budget, if that is this many.
-_QUICK_SHARE, _LEAST_QUICK_EVALS = 10, 10
-# The quick stage has far less state, so this many of the search's chunks fit into the cache.
-_QUICK_CHUNKS = 4
+# The quick stage may be in vain, so an entry takes it only with a budget this many times as large.
+_SPARE_BUDGET = 7
 Function = Callable[[Array], Array]
 
 
@@ -192,31 +189,12 @@ def _search(function: Function, problems: ScalarProblems) -> ScalarResults:
 
 
 def _quick_stage(function: Function, problems: ScalarProblems) -> ScalarResults:
-    """Take each entry as a system of one unknown. Those without a proven root are still running."""
-    budget, x0 = problems.max_evals // _QUICK_SHARE, problems.first[None]
-    settings = QuickSettings(
-        bounds=(problems.lower[None], problems.upper[None]),
-        atol=problems.atol,
-        rtol=problems.rtol,
-        equation_atols=None,
-        max_steps=budget,
-        max_evals=budget,
-        eps=problems.eps,
-        is_last_resort=False,
-    )
-
-    def make_pass(carry: tuple[QuickNewton, Array]) -> tuple[QuickNewton, Array]:
-        x = carry[0].query
-        f, slope = compute_once(jax.jvp(function, (x[0],), (jnp.ones_like(x[0]),)))
-        jacobian = slope[None, None]
-        return carry[0].advance(settings, Point.at(x, f[None], None), jacobian)[0], jacobian
-
-    first = QuickNewton.new(x0, None).replace(is_running=budget >= _LEAST_QUICK_EVALS)
-    with jax.numpy_rank_promotion("allow"):
-        last = while_any(lambda carry: carry[0].is_running, make_pass, (first, 0 * x0[None]))
-        end = conclude(settings, lambda x: function(x[0])[None], x0, *last)
-    status = jnp.where(end.status == int(Status.SUCCESS), end.status, int(Status.RUNNING))
-    return ScalarResults(Sample(end.point.x[0], end.point.f[0]), status, end.num_evals)
+    """Return the proven roots. The other entries are still running, with their counts so far."""
+    has_budget = problems.max_evals >= _SPARE_BUDGET * MOST_EVALS
+    bounds, limits = (problems.lower, problems.upper), Thresholds(problems.eps)
+    best, is_proven, count = solve_entries(function, problems.first, bounds, has_budget, limits)
+    status = jnp.where(is_proven, jnp.int32(Status.SUCCESS), jnp.int32(Status.RUNNING))
+    return ScalarResults(best, status, count)
 
 
 def _search_rest(function: Function, problems: ScalarProblems, old: ScalarResults) -> ScalarResults:
@@ -226,8 +204,8 @@ def _search_rest(function: Function, problems: ScalarProblems, old: ScalarResult
 
 
 def _has_quick_stage(program: Program, function: Function, problems: ScalarProblems) -> bool:
-    """Return whether there is no bracket, and F has a derivative and calls no Python."""
-    if problems.is_bracket or program.callbacks:
+    """Return whether only a start is given, and F has a derivative and calls no Python."""
+    if problems.is_bracket or problems.atol is not None or program.callbacks:
         return False
     slope = derivative_if_allowed(lambda x: [function(x)], problems.lower, (True,), "forward")
     return slope is not None
@@ -249,15 +227,15 @@ def _solve_one(pair: tuple[TracedFunction, ScalarProblems]) -> ScalarResults:
 def _solve_batch(
     pair: tuple[TracedFunction, ScalarProblems], mapped: tuple[bool, ...]
 ) -> ScalarResults:
-    """Solve a batch, on a CPU in chunks that stay in its cache."""
+    """Solve a batch. On a CPU, the search takes it in chunks that stay in the cache."""
     (rows, assemble), program = take_leaves(pair, mapped), pair[0].program
 
     def batch_of(rows: list[Array]) -> tuple[Function, ScalarProblems]:
         problems = jax.vmap(lambda row: assemble(row)[1])(rows)
         return lambda x: jax.vmap(lambda row, x: assemble(row)[0](x)[0])(rows, x), problems
 
-    def as_kernel(stage: Callable[..., ScalarResults], rows: list[Array], *more: Any) -> Any:
-        return one_kernel(lambda rows, *more: stage(*batch_of(rows), *more), rows, *more)
+    def as_kernel(search: Callable[..., ScalarResults], rows: list[Array], *more: Any) -> Any:
+        return one_kernel(lambda rows, *more: search(*batch_of(rows), *more), rows, *more)
 
     if not chunks.on_cpu() or chunks.must_stay_whole(pair):
         return _solve_together(program, *batch_of(rows))
@@ -266,8 +244,7 @@ def _solve_batch(
         return _solve_together(program, *batch_of(rows))
     if not _has_quick_stage(program, *batch_of(rows)):
         return chunks.map_chunks(lambda rows, _: as_kernel(_search, rows), rows, length)
-    longer = min(_QUICK_CHUNKS * length, size)
-    results = chunks.map_chunks(lambda rows, _: as_kernel(_quick_stage, rows), rows, longer)
+    results = _quick_stage(*batch_of(rows))
     is_open = jnp.any(results.status.reshape(size, -1) < 0, axis=1)
     return chunks.update_in_chunks(
         lambda old, rows, _: as_kernel(_search_rest, rows, old), results, rows, is_open, length

@@ -160,7 +160,7 @@ def _plan_task(
     )
     plan = make_plan(options, context)
     if earlier_plan is not None:
-        # A state goes on with the stages that it began with.
+        # A state goes on with the stages that it began with, whichever release chose them.
         plan = dataclasses.replace(
             plan, first_model=earlier_plan.first_model, quick=earlier_plan.quick
         )

@@ -8,16 +8,18 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxqn._frontend.blackbox import Blackbox
 from jaxqn._frontend.options import Options
 from jaxqn._jax.tracing.program import Mode
+from jaxqn._jax.tracing.traced_function import is_traced
 from jaxqn._linalg.sparse.analysis import Sparsity
 from jaxqn._quasi_newton.gay_schnabel import GaySchnabel
 from jaxqn._quasi_newton.method import DEFAULT_DEPTH, Method
 from jaxqn._solver.newton.damped_newton import CHEAP_JACOBIAN_SIZE
-from jaxqn._solver.state.problem import KEPT_BYTES, FirstModel, Plan, QuickJacobian, Storage
+from jaxqn._solver.state.problem import KEPT_BYTES, FirstModel, Plan, QuickPlan, Storage
 from jaxqn._solver.strategies import Auto
 
 # Up to this many unknowns, Newton's method in the quick stage is faster than the search.
@@ -94,7 +96,7 @@ def make_plan(options: Options, context: CallContext) -> Plan:
     if unstructured and _deserves_deep_memory(options, context):
         depth = _DEEP
     is_given = options.has_pattern or callable(options.jacobian)
-    quick = _quick_jacobian(options, context) if storage == "dense" else None
+    quick = _quick_plan(options, context) if storage == "dense" else None
     plan = Plan(
         jacobian=options.jacobian_kind,
         first_model="none" if quick and n > 1 else _first_model(options, context, storage),
@@ -192,16 +194,23 @@ def _keeps_factors(plan: Plan, context: CallContext) -> bool:
     return not context.stepwise and 0 < size <= (KEPT_BYTES if context.eager else most_if_traced)
 
 
-def _quick_jacobian(options: Options, context: CallContext) -> QuickJacobian | None:
+def _quick_plan(options: Options, context: CallContext) -> QuickPlan | None:
     """Return `Plan.quick`. Options that ask for secant updates of some B₀ rule the stage out."""
     strategy, kind = options.strategy, options.jacobian_kind
-    if not strategy._has_quick_stage or options.method != "auto" or context.mode is None:
+    if strategy._has_search:
+        suits = kind == "auto" and options.warm_start is None
+    else:
+        suits = kind in ("auto", "autodiff", "function")
+        suits = suits and not isinstance(options.jacobian, Blackbox)
+    if not (suits and strategy._has_quick_stage and options.method == "auto" and context.mode):
         return None
-    if not strategy._has_search:
-        if kind == "function":
-            return None if isinstance(options.jacobian, Blackbox) else "function"
-        return context.mode if kind in ("auto", "autodiff") else None
-    return context.mode if kind == "auto" and options.warm_start is None else None
+    return QuickPlan(
+        jacobian="function" if kind == "function" else context.mode,
+        has_target=options.atol is not None
+        or is_traced(options.rtol)
+        or bool(np.asarray(options.rtol)),
+        has_budget=options.max_steps is not None or options.max_evals is not None,
+    )
 
 
 def _first_model(options: Options, context: CallContext, storage: Storage) -> FirstModel:

@@ -15,7 +15,7 @@ from jaxqn._api.hidden_nans import hide_nans
 from jaxqn._frontend.settings import Settings, Signature
 from jaxqn._jax.pytree import select
 from jaxqn._linalg.vectors import norm
-from jaxqn._solver.quick.newton import QuickNewton
+from jaxqn._solver.quick.newton import QuickNewton, QuickSettings
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import Phase
@@ -56,7 +56,7 @@ def _resume_one(record: Checkpoint, problem: Problem) -> tuple[Checkpoint, Priva
     )
     it = it if it.peak_norm is None else it.update_peak()
     it = it.replace(phase=jnp.where(record.status < 0, _phase(record, it, plan), record.status))
-    quick = QuickNewton.resumed(it) if plan.quick else None
+    quick = QuickNewton.resumed(QuickSettings.of(problem), it) if plan.quick else None
     return split(hide_nans(solver.replace(iterate=it)), quick, plan)
 
 

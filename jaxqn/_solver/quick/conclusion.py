@@ -26,7 +26,7 @@ class Conclusion(Record):
     """The result of the stage.
 
     Attributes:
-        point: The root, or else the point with the least ‖F‖.
+        point: The root, or else the best point if the stage has kept it, or else the last trial.
         status: A `Status`. It is `RUNNING` if the next stage is to go on.
         num_evals: The passes and the probes.
         inverse: J⁻¹ at the last trial.
@@ -48,15 +48,19 @@ def conclude(
     jacobian: Array,
 ) -> Conclusion:
     """Judge the lanes whose passes have ended. `function` is F, and `jacobian` the last J."""
-    point = run.point
+    point, best = run.last, run.best or run.last
     inverse = invert_in_units(jacobian, one_if_zero(jnp.maximum(jnp.abs(point.x), jnp.abs(x0))))
-    is_met, is_regular = settings.is_met(point, run.target), is_inverse(inverse, jacobian)
+    is_regular = is_inverse(inverse, jacobian)
+    if run.target is None:
+        is_met = (run.passes == 1) & (point.norm == 0)
+    else:
+        is_met = settings.is_met(point, run.target)
     is_root, num_evals = jnp.zeros_like(is_met), run.passes
     if settings.atol is None or settings.is_last_resort:
         may_be_root = ~run.is_running & ~is_met & is_regular
         is_root, num_evals = _judge(settings, function, x0, run, (jacobian, inverse), may_be_root)
     status = compute_once(_status(settings, run, is_met, is_root, num_evals))
-    point = select(status == int(Status.SUCCESS), point, run.best)
+    point = select(status == int(Status.SUCCESS), point, best)
     return Conclusion(point, status, num_evals, inverse, is_regular)
 
 
@@ -87,7 +91,7 @@ def _judge(
     matrices: tuple[Array, Array],
     may_be_root: Array,
 ) -> tuple[Array, Array]:
-    """Return whether the iterate is a root, and the evaluations with its probes.
+    """Return whether the last trial is a root, and the evaluations with its probes.
 
     The first probe is for all equations, and as a rule it suffices. A second is for those that
     failed, which the noise or the curvature of far larger unknowns may have swamped. The last is
@@ -95,7 +99,7 @@ def _judge(
     may move in steps that coarse, as eˣ − 1 does. And it starts from the second probe, since the
     passes compute F together with J, and so with other rounding errors.
     """
-    x, f, limits, unit = run.point.x, run.point.f, settings.thresholds, one_if_zero(jnp.abs(x0))
+    x, f, limits, unit = run.last.x, run.last.f, settings.thresholds, one_if_zero(jnp.abs(x0))
     resolution = 2 * MARGIN * limits.eps * jnp.minimum(unit, 1)
     # An error above the tolerance is noise only if the passes have ended by themselves, and there.
     is_noise = (run.standing.backward_error <= limits.jump) & (run.passes < settings.most_passes)
@@ -129,7 +133,7 @@ def _status(
     settings: QuickSettings, run: QuickNewton, is_met: Array, is_root: Array, num_evals: Array
 ) -> Array:
     """Return the last `Status` in the list below whose condition holds."""
-    is_finite = (run.best.norm < jnp.inf) & every(jnp.isfinite(run.best.x))
+    is_finite = (run.passes > 1) | ((run.last.norm < jnp.inf) & every(jnp.isfinite(run.last.x)))
     cases = [
         (Status.MAX_STEPS, run.passes > settings.max_steps),
         (Status.MAX_EVALS, num_evals >= settings.max_evals),

@@ -19,7 +19,7 @@ References:
     Higham, Accuracy and Stability of Numerical Algorithms, 2nd ed. (2002), section 7.2, for β.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,12 +30,12 @@ from jaxqn._linalg import unrolled
 from jaxqn._linalg.unrolled import every, largest, times, total
 from jaxqn._solver.state.approximation import BLOW_UP
 from jaxqn._solver.state.iterate import Iterate
-from jaxqn._solver.state.problem import Point, Problem, step_within
+from jaxqn._solver.state.problem import Point, Problem, QuickPlan, step_within
 from jaxqn._solver.state.progress import ProgressCounter, first_radius
 from jaxqn._solver.state.thresholds import ROUNDINGS, Thresholds
 
 # After a rejected trial, the next step is this fraction as long.
-_BACKTRACK = 0.25
+BACKTRACK = 0.25
 # A Newton path that needs more damping than this ends at a singular Jacobian, and not at a root. As
 # a last resort, a step this short is taken even if it gains nothing. It may get across.
 _LEAST_LENGTH = 0.01
@@ -57,6 +57,8 @@ class QuickSettings(Record):
 
     Attributes:
         is_last_resort: Whether no other stage follows, so that it pays to persist.
+        has_target: Whether there may be a tolerance on ‖F‖. If not, no pass computes that norm.
+        keeps_best: Whether the solve may fail in this stage, and so needs the best point.
     """
 
     bounds: tuple[Array, Array] | None
@@ -67,9 +69,12 @@ class QuickSettings(Record):
     max_evals: Array
     eps: float = static()
     is_last_resort: bool = static()
+    has_target: bool = static()
+    keeps_best: bool = static()
 
     @staticmethod
     def of(problem: Problem) -> "QuickSettings":
+        plan, is_last_resort = cast(QuickPlan, problem.plan.quick), not problem.strategy._has_search
         return QuickSettings(
             bounds=problem.bounds,
             atol=problem.atol,
@@ -78,7 +83,9 @@ class QuickSettings(Record):
             max_steps=problem.max_steps,
             max_evals=problem.max_evals,
             eps=problem.plan.eps,
-            is_last_resort=not problem.strategy._has_search,
+            is_last_resort=is_last_resort,
+            has_target=plan.has_target,
+            keeps_best=is_last_resort or plan.has_budget,
         )
 
     @property
@@ -119,11 +126,13 @@ class Standing(Record):
     Attributes:
         backward_error: β.
         merit: ‖F‖₁ over the equations that do not yet hold to rounding.
+        length: ‖p‖₁.
         is_negative: Whether det J < 0.
     """
 
     backward_error: Array
     merit: Array
+    length: Array
     is_negative: Array
 
 
@@ -133,50 +142,53 @@ class QuickNewton(Record):
     Attributes:
         query: The next trial or, once the passes have ended, the last one.
         step_length: Its distance from the iterate, as a share of the Newton step.
-        point: The iterate.
+        x: The iterate.
         standing: How near that is to a root.
-        best: The trial with the least ‖F‖.
+        last: The last trial, with F there.
+        best: The trial with the least ‖F‖, if the stage `keeps_best`.
         progress: Counts the passes since the merit last fell by 10%.
-        target: See `QuickSettings.target`.
+        target: See `QuickSettings.target`. It is None unless the stage `has_target`.
         passes: The passes so far. Each is one evaluation, and each but the first is a step.
         is_running: Whether another pass is wanted.
     """
 
     query: Array
     step_length: Array
-    point: Point
+    x: Array
     standing: Standing
-    best: Point
+    last: Point
+    best: Point | None
     progress: ProgressCounter
-    target: Array
+    target: Array | None
     passes: Array
     is_running: Array
 
     @staticmethod
-    def new(x0: Array, aux: Any) -> "QuickNewton":
+    def new(settings: QuickSettings, x0: Array, aux: Any) -> "QuickNewton":
         """Return the state before the first pass, at an `x0` within the bounds."""
         unknown, zero = jnp.full_like(x0[0], jnp.inf), jnp.zeros_like(x0[0], jnp.int32)
         point = Point(x=x0, f=jnp.full_like(x0, jnp.inf), norm=unknown, aux=aux)
         return QuickNewton(
             query=x0,
             step_length=jnp.zeros_like(unknown),
-            point=point,
-            standing=Standing(backward_error=unknown, merit=unknown, is_negative=zero < 0),
-            best=point,
+            x=x0,
+            standing=Standing(unknown, unknown, unknown, is_negative=zero < 0),
+            last=point,
+            best=point if settings.keeps_best else None,
             progress=ProgressCounter.new(unknown),
-            target=unknown,
+            target=unknown if settings.has_target else None,
             passes=zero,
             is_running=zero == 0,
         )
 
     @staticmethod
-    def resumed(it: Iterate) -> "QuickNewton":
+    def resumed(settings: QuickSettings, it: Iterate) -> "QuickNewton":
         """Return a state that begins afresh at the iterate of a solve under way."""
-        new = QuickNewton.new(it.point.x, it.point.aux)
+        new = QuickNewton.new(settings, it.point.x, it.point.aux)
         return new.replace(
-            point=it.point,
-            best=it.best,
-            target=it.target,
+            last=it.point,
+            best=None if new.best is None else it.best,
+            target=None if new.target is None else it.target,
             passes=it.num_steps + 1,
             is_running=it.running,
         )
@@ -184,20 +196,22 @@ class QuickNewton(Record):
     def advance(
         self, settings: QuickSettings, trial: Point, jacobian: Array
     ) -> tuple["QuickNewton", Array]:
-        """Make one pass, with F and J at the query. Lanes that have ended do not change.
+        """Make one pass, with F and J at the query. Lanes that have ended keep their results.
 
         The second result is the `step_length` that was taken, or zero after a rejection.
         """
-        x, old, is_first = trial.x, self.point, self.passes == 0
+        x, is_first, target, best = trial.x, self.passes == 0, self.target, self.best
         newton, standing = _newton_step(settings, trial, jacobian)
-        length, error = total(jnp.abs(newton)), standing.backward_error
-        target = jnp.where(is_first, settings.target(trial.norm), self.target)
+        length, error = standing.length, standing.backward_error
 
         may_be_noise = error <= settings.thresholds.jump
         is_noise = may_be_noise & (2 * error >= self.standing.backward_error)
-        has_arrived = (error <= settings.rounding) | is_noise | settings.is_met(trial, target)
+        has_arrived = (error <= settings.rounding) | is_noise
+        if target is not None:
+            target = jnp.where(is_first, settings.target(trial.norm), target)
+            has_arrived |= settings.is_met(trial, target)
         has_step = length < jnp.inf
-        has_gained = has_step & (may_be_noise | self._is_better(settings, trial, standing, length))
+        has_gained = has_step & (may_be_noise | self._is_better(settings, standing))
         accepted = compute_once(self.is_running & (is_first | has_arrived | has_gained))
 
         progress, passes = self.progress.update(standing.merit), self.passes + self.is_running
@@ -208,14 +222,16 @@ class QuickNewton(Record):
 
         radius = first_radius(length, total(jnp.abs(x)))
         share = jnp.where(radius < length, radius / length, 1)
-        ahead, back = _add_step(settings, x, share * newton), old.x + _BACKTRACK * (x - old.x)
-        is_best = compute_once(self.is_running & (is_first | (trial.norm < self.best.norm)))
+        ahead, back = _add_step(settings, x, share * newton), self.x + BACKTRACK * (x - self.x)
+        if best is not None:
+            best = select(compute_once(is_first | (trial.norm < best.norm)), trial, best)
         new = QuickNewton(
             query=jnp.where(goes_on, jnp.where(accepted, ahead, back), x),
-            step_length=jnp.where(accepted, share, _BACKTRACK * self.step_length),
-            point=select(accepted, trial, old),
+            step_length=jnp.where(accepted, share, BACKTRACK * self.step_length),
+            x=jnp.where(accepted, x, self.x),
             standing=select(accepted, standing, self.standing),
-            best=select(is_best, trial, self.best),
+            last=trial,
+            best=best,
             progress=progress,
             target=target,
             passes=passes,
@@ -223,11 +239,10 @@ class QuickNewton(Record):
         )
         return new, jnp.where(accepted, self.step_length, 0)
 
-    def _is_better(
-        self, settings: QuickSettings, trial: Point, new: Standing, length: Array
-    ) -> Array:
-        """Apply the module's tests to a trial, whose own Newton step has this `length`."""
-        old, contracts = self.standing, length < total(jnp.abs(trial.x - self.point.x))
+    def _is_better(self, settings: QuickSettings, new: Standing) -> Array:
+        """Apply the module's tests to a trial."""
+        old = self.standing
+        contracts = new.length < self.step_length * old.length
         is_moderate = new.merit < BLOW_UP * old.merit
         is_better = (new.merit < old.merit) | (contracts & is_moderate)
         is_better &= (new.is_negative == old.is_negative) | (self.step_length < 1)
@@ -242,12 +257,14 @@ def _newton_step(settings: QuickSettings, trial: Point, jacobian: Array) -> tupl
     Equations that hold to rounding count as zero. Their noise would keep an unknown that is far
     smaller than their terms from converging.
     """
-    terms = times(jnp.abs(jacobian), jnp.abs(trial.x))
-    weights = compute_once(1 / jnp.where(terms == 0, 1, terms))
-    errors = jnp.where((terms == 0) & (trial.f != 0), jnp.inf, weights * jnp.abs(trial.f))
-    f = compute_once(jnp.where(errors <= settings.rounding, 0, trial.f))
+    weights = compute_once(1 / times(jnp.abs(jacobian), jnp.abs(trial.x)))
+    errors = jnp.where(trial.f == 0, 0, weights * jnp.abs(trial.f))
+    f = jnp.where(errors <= settings.rounding, 0, trial.f)
+    weights = jnp.where(weights < jnp.inf, weights, 1)
     newton, is_negative = unrolled.solve(weights[:, None] * jacobian, -weights * f)
-    return compute_once((newton, Standing(largest(errors), total(jnp.abs(f)), is_negative)))
+    newton = compute_once(newton)
+    length, merit = total(jnp.abs(newton)), total(jnp.abs(f))
+    return newton, compute_once(Standing(largest(errors), merit, length, is_negative))
 
 
 def _add_step(settings: QuickSettings, x: Array, step: Array) -> Array:

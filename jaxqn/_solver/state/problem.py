@@ -25,8 +25,22 @@ _FRACTION_TO_BOUND = 0.99
 KEPT_BYTES = 2**28
 
 FirstModel = Literal["probe", "identity", "matrix", "jacobian", "none"]
-QuickJacobian = Literal["forward", "reverse", "function"]
 Storage = Literal["dense", "mixed", "limited", "sparse"]
+
+
+@dataclasses.dataclass(frozen=True)
+class QuickPlan(PickledByName):
+    """The choices that fix the program of the quick stage.
+
+    Attributes:
+        jacobian: Whether J comes from the user's function, or by which mode of autodiff.
+        has_target: Whether `atol` is given, or `rtol` may be above zero.
+        has_budget: Whether `max_steps` or `max_evals` is given. The default is beyond the stage.
+    """
+
+    jacobian: Literal["function", "forward", "reverse"]
+    has_target: bool
+    has_budget: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,8 +70,7 @@ class Plan(PickledByName):
         keeps_factors: Whether the result has room for sparse factors.
         traces_x: Whether the trace holds the iterates.
         iteration_memory: The `memory` of the strategy `Iteration`, or None for other strategies.
-        quick: Where the quick stage gets J: by "forward" or "reverse" autodiff, or from the user's
-            "function". It is None if the solve does not begin with that stage.
+        quick: The plan of the quick stage, or None if the solve does not begin with that.
         bounded: Whether there are bounds.
     """
 
@@ -77,7 +90,7 @@ class Plan(PickledByName):
     keeps_factors: bool = False
     traces_x: bool = False
     iteration_memory: int | None = None
-    quick: QuickJacobian | None = None
+    quick: QuickPlan | None = None
     bounded: bool = False
 
     @property

@@ -20,7 +20,7 @@ from format1_cases import (
     freudenstein,
     quasi_newton,
 )
-from support import quiet, slow
+from support import slow
 
 import jaxqn
 
