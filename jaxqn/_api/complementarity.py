@@ -30,7 +30,7 @@ from jaxqn._jax.pytree import select
 from jaxqn._jax.tracing.traced_function import without_tangents
 from jaxqn._linalg.vectors import norm, pseudo_random
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import MARGIN
+from jaxqn._solver.state.thresholds import SIGNIFICANCE
 
 # The width of the smoothing in each solve, as a share of the size of z at the start.
 _WIDTHS = (0, 1, 1e-1, 1e-2, 1e-3, 1e-4, 0)
@@ -220,7 +220,7 @@ class _Solves:
         g, aux = without_tangents(self.normal_map.flat(z))
         probe = z * (1 + limits.probe_length * pseudo_random(z, jnp.int32(0)))
         terms = jnp.abs(without_tangents(self.normal_map.flat(probe))[0] - g) / limits.probe_length
-        holds = jnp.all(jnp.abs(g) <= jnp.abs(outcome.f) + MARGIN * limits.tolerance * terms)
+        holds = jnp.all(jnp.abs(g) <= jnp.abs(outcome.f) + SIGNIFICANCE * limits.tolerance * terms)
         settled = select(holds, (z, g, aux), (outcome.x, outcome.f, outcome.aux))
         return outcome.replace(
             x=settled[0], f=settled[1], aux=settled[2], num_evals=outcome.num_evals + 2

@@ -7,7 +7,7 @@ import numpy as np
 from jaxqn._diagnosis.equilibration import Scaling
 from jaxqn._diagnosis.host_model import HostModel
 from jaxqn._diagnosis.linearisation import Linearisation, rounding_of
-from jaxqn._solver.state.thresholds import MARGIN
+from jaxqn._solver.state.thresholds import SIGNIFICANCE
 
 # An unknown appears in no equation if F stays the same when it is multiplied by each of these,
 # and 1 is added or taken away.
@@ -43,7 +43,7 @@ def wrong_entries(
     is_filled = (model.row_sums(np.abs(jacobian.values)) > 0)[rows]
     is_filled &= (abs(true).sum(axis=0) > 0)[columns]
     allowed = model.matrix(jacobian.errors)[rows, columns] + rounding_of(model) * unit * is_filled
-    wrong = np.flatnonzero((sizes > MARGIN * allowed) & ~is_unknown[rows])
+    wrong = np.flatnonzero((sizes > SIGNIFICANCE * allowed) & ~is_unknown[rows])
     wrong = wrong[np.argsort(-(sizes / unit)[wrong], kind="stable")]
     return WrongEntries(
         rows[wrong], columns[wrong], given[rows, columns][wrong], true[rows, columns][wrong]
@@ -60,12 +60,14 @@ def rows_outside_pattern(
     step = model.moved(np.where(model.x + length <= model.upper, length, -length)) - model.x
     predicted = model.row_sums(jacobian.values * step[model.columns])
     sizes = model.row_sums(np.abs(jacobian.values * step[model.columns]))
-    allowed = MARGIN * model.row_sums(jacobian.errors * np.abs(step[model.columns]))
+    allowed = SIGNIFICANCE * model.row_sums(jacobian.errors * np.abs(step[model.columns]))
     if "forward" in model.modes:
         return np.abs(model.products(model.x, step[None], "forward")[0] - predicted) > allowed
     whole, half = (model(model.moved(share * step)) - model.f for share in (1, 0.5))
     rounding = model.eps * np.abs(model.f) + model.eps ** (2 / 3) * sizes + noise
-    return np.abs(whole - predicted) > allowed + MARGIN * (np.abs(whole - 2 * half) + rounding)
+    return np.abs(whole - predicted) > allowed + SIGNIFICANCE * (
+        np.abs(whole - 2 * half) + rounding
+    )
 
 
 def unused_unknowns(model: HostModel, suspects: np.ndarray) -> np.ndarray:

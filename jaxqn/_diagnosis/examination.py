@@ -19,7 +19,7 @@ from jaxqn._diagnosis.linearisation import (
     rounding_of,
 )
 from jaxqn._diagnosis.roughness import Roughness, measure_roughness
-from jaxqn._solver.state.thresholds import MARGIN, Thresholds
+from jaxqn._solver.state.thresholds import SIGNIFICANCE, Thresholds
 
 # A point whose residuals are below this share of their terms stands for a root nearby.
 _NEAR = 1e-5
@@ -169,8 +169,8 @@ def _drift(
     relative = np.nan_to_num(model.f / terms**2)
     uphill = np.sign(model.matrix(np.nan_to_num(jacobian.values)).T @ relative)
     way = uphill * np.abs(model.x) + np.random.default_rng(0).uniform(-1, 1, len(uphill)) * model.x
-    step = MARGIN**2 * max(distance, model.eps) * way
-    change = (linearise(model, model.moved(step), noise).values - jacobian.values) / MARGIN
+    step = SIGNIFICANCE**2 * max(distance, model.eps) * way
+    change = (linearise(model, model.moved(step), noise).values - jacobian.values) / SIGNIFICANCE
     return np.where(np.isfinite(change), change, 0)
 
 
@@ -212,8 +212,10 @@ def _can_be_met(
     def norms(v: np.ndarray) -> np.ndarray:
         return np.sqrt(np.bincount(labels, v**2))
 
-    slack = norms(weights * (Thresholds(model.eps).tolerance * terms + MARGIN * rough.size)[rows])
-    inexact = MARGIN * (rounding_of(model) if model.modes else model.eps**0.5)
+    slack = norms(
+        weights * (Thresholds(model.eps).tolerance * terms + SIGNIFICANCE * rough.size)[rows]
+    )
+    inexact = SIGNIFICANCE * (rounding_of(model) if model.modes else model.eps**0.5)
     x, f = model.x, np.where(is_unknown, 0, model.f)
     is_met, least = np.zeros(len(groups), bool), np.full(len(groups), np.inf)
     for _ in range(_CHORD_STEPS):

@@ -19,13 +19,12 @@ _LANES, _FEW_UNKNOWNS = 56, 16
 _LANE_BYTES = 7 * 32
 # For systems too large for lanes, the matrices B of a chunk fit into this much second-level cache.
 _CACHED_BYTES = 2**19
-# The results of this many systems stay in the cache, and are enough to fill groups for the
-# fallback.
+# The results of this many systems stay in the cache until the careful solver has seen to them.
 _CPU_BLOCK = 16_384
 # About how many vectors a search holds, and how many matrices a fallback with its working copies.
 _VECTORS, _MATRICES = 16, 8
-# The lanes of the quick stage for up to four unknowns, whose state is smaller than a search's.
-_QUICK_LANES = 128
+# The lanes of the quick stage with up to this many unknowns. Its state is smaller than a search's.
+_QUICK_LANES, _QUICK_UNKNOWNS = 128, 4
 # On an accelerator, a group holds at most this many systems, since each waits for the hardest.
 _GROUP = 64
 # A progress bar moves at least this many times, once after each block.
@@ -60,8 +59,8 @@ def sizes_for(task: Task, size: int) -> BatchSizes:
         chunk = 1  # Callbacks run one by one anyway, and a finished lane must not call again.
     elif schedule.chunk is not None:
         chunk = schedule.chunk
-    elif plan.quick and on_cpu():
-        chunk = _QUICK_LANES if n <= 4 else _LANES
+    elif plan.quick and n <= _QUICK_UNKNOWNS and on_cpu():
+        chunk = _QUICK_LANES
     elif task.is_small and on_cpu():
         chunk = _LANES * max(4 // n, 1) if n <= _FEW_UNKNOWNS else _LANE_BYTES // itemsize
     elif plan.storage == "dense" and on_cpu():

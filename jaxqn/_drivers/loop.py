@@ -9,12 +9,13 @@ The loop holds F once, and its derivative once, however many stages ask for them
         run all other stages once
 
 The search is the first stage, whose steps need no Jacobian, and the fallback is the stage with true
-Jacobians that follows it. In a batch the loop runs several systems, or lanes, side by side.
+Jacobians that follows it. In a batch the loop runs several systems, or lanes, side by side. A solve
+with a quick stage runs the loop of `quick.py` first, and this one only if that gives up.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ from jaxqn._jax.loops import if_any, when, while_any
 from jaxqn._jax.pytree import Record
 from jaxqn._jax.tracing import autodiff
 from jaxqn._jax.tracing.traced_function import TracedFunction
-from jaxqn._jax.xla.one_kernel import one_kernel
+from jaxqn._jax.xla.one_kernel import has_products_that_fit, one_kernel
 from jaxqn._jax.xla.platforms import by_platform
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.state.iterate import Iterate
@@ -41,6 +42,7 @@ from jaxqn._solver.state.phase import (
     Phase,
 )
 
+T = TypeVar("T")
 # Answers a request at `Phase.JACOBIAN` or `Phase.PRODUCT`.
 Derivative = Callable[[Iterate], Array]
 
@@ -75,6 +77,8 @@ def derivative_of(task: Task) -> Derivative | None:
         return lambda it: sparsity.entries(function, it.point.x)
     if plan.storage == "limited":
         return lambda it: autodiff.product_with_jacobian(function, it.point.x, False)(it.query)
+    if task.takes_columns_in_turn:
+        return lambda it: autodiff.value_and_jacobian(function, it.point.x, mode, in_turn=True)[1]
     return lambda it: function.apply(functools.partial(autodiff.jacobian, mode=mode), it.point.x)
 
 
@@ -148,7 +152,7 @@ def solve(task: Task, *, vmapped: bool = False) -> Outcome:
     """Solve one system inside a traced program. `vmapped` says that the call is under `vmap`."""
     plan, handover = task.problem.plan, None
     if plan.quick:
-        outcome = quick.solve(task) if vmapped else one_kernel(quick.solve, task)
+        outcome = quick.solve(task) if vmapped else _in_one_kernel(quick.solve, task)
     elif plan.storage == "dense":
         return _run(_all_stages, vmapped, task, None).outcome
     else:
@@ -253,9 +257,15 @@ def _run(begin: Callable[[Task, Any], Solver], vmapped: bool, task: Task, earlie
             paused=solver if may_pause else None,
         )
 
-    return one_kernel(run, task, earlier) if is_one_kernel else run(task, earlier)
+    return _in_one_kernel(run, task, earlier) if is_one_kernel else run(task, earlier)
+
+
+def _in_one_kernel(run: Callable[..., T], task: Task, *more: Any) -> T:
+    """Return `run(task, *more)` for one small system. A kernel holds no product of two matrices."""
+    in_turn = has_products_that_fit(cast(TracedFunction, task.function).program.jaxpr)
+    return one_kernel(run, task.replace(takes_columns_in_turn=in_turn), *more)
 
 
 _run_compiled = bounded_jit(_run, static=2)
-_quick_compiled = bounded_jit(functools.partial(one_kernel, quick.solve))
+_quick_compiled = bounded_jit(functools.partial(_in_one_kernel, quick.solve))
 _compiled_fallback = bounded_jit(_fallback)

@@ -82,7 +82,7 @@ def _choose_start(task: Task, known: RootSet, point: Array, draws: Array, lane: 
     their logarithm. Near the origin, every second lane goes down to ε², in case the box is far too
     large. The other lanes, and any whose choice is outside the box, start at the Sobol point.
     """
-    (lower, upper), least = _box(task), task.problem.thresholds.jump
+    (lower, upper), least = _box(task), task.problem.thresholds.negligible
     width, signed = upper - lower, 2 * point - 1
     one, other = (draws[:2] * known.count.astype(draws.dtype)).astype(jnp.int32)
     rows = jnp.arange(len(known.x), dtype=jnp.int32)
@@ -215,7 +215,9 @@ def _sorting_order(found: RootSet, task: Task) -> Array:
     Entries that differ by under √ε of the largest count as equal, so that rounding does not decide.
     """
     x, used = found.x, jnp.arange(len(found.x), dtype=jnp.int32) < found.count
-    slack = task.problem.thresholds.jump * jnp.max(jnp.where(used[:, None], jnp.abs(x), 0), axis=0)
+    slack = task.problem.thresholds.negligible * jnp.max(
+        jnp.where(used[:, None], jnp.abs(x), 0), axis=0
+    )
     clearly_below = used[None, :, None] & (x[None] < x[:, None] - slack[None, None])
     ranks = clearly_below.sum(axis=1).astype(x.dtype)
     return jnp.lexsort([*x.T[::-1], *ranks.T[::-1], (~used).astype(x.dtype)])

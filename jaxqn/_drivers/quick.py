@@ -23,6 +23,7 @@ from jaxqn._jax.sharding import mark_varying, varying_axes
 from jaxqn._jax.tracing import autodiff
 from jaxqn._jax.tracing.traced_function import TracedFunction
 from jaxqn._jax.xla.fusion import compute_once
+from jaxqn._jax.xla.platforms import by_platform
 from jaxqn._linalg.unrolled import every
 from jaxqn._linalg.vectors import zero_nonfinite
 from jaxqn._quasi_newton.dense_inverse import DenseInverse
@@ -66,11 +67,14 @@ def drive(task: Task, carry: QuickCarry) -> Outcome:
     """Make passes until all lanes have ended. Those left to the careful solver are `RUNNING`."""
     settings = QuickSettings.of(task.problem)
     make_pass = functools.partial(_make_pass, task, settings)
+
+    def run(carry: QuickCarry) -> Outcome:
+        return _outcome(task, settings, while_any(lambda c: c.stage.is_running, make_pass, carry))
+
     # A scalar of each lane meets that lane's vectors by broadcasting.
     with jax.numpy_rank_promotion("allow"), jax.named_scope("quick"):
-        outcome = _outcome(
-            task, settings, while_any(lambda c: c.stage.is_running, make_pass, carry)
-        )
+        # The platform is chosen here, so that the choices inside a pass leave no branch.
+        outcome = by_platform(carry, cpu=run, default=run)
     return outcome if task.schedule.keep_models else outcome.replace(warm=None)
 
 
@@ -83,6 +87,7 @@ def take_step(task: Task, stage: QuickNewton, it: Iterate) -> tuple[QuickNewton,
 
     If the stage gives up, the iterate is the one with which the careful solver begins.
     """
+    task = task.replace(x0=it.start.x)
 
     def step(pair: tuple[QuickNewton, Iterate]) -> tuple[QuickNewton, Iterate]:
         old, it = pair
@@ -152,7 +157,9 @@ def _linearise(task: Task, x: Array) -> tuple[Point, Array]:
     if (source := cast(QuickPlan, task.problem.plan.quick).jacobian) == "function":
         (f, aux), jacobian = function(x), cast(TracedFunction, task.problem.jacobian)(x)
     else:
-        both = functools.partial(autodiff.value_and_jacobian, mode=source)
+        both = functools.partial(
+            autodiff.value_and_jacobian, mode=source, in_turn=task.takes_columns_in_turn
+        )
         (f, aux), jacobian = function.apply(both, x)
     f, jacobian = compute_once((f, jacobian))
     return Point.at(x, f, aux), jacobian

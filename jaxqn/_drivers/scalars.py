@@ -1,8 +1,8 @@
 """The drivers of `solve_scalar`: the quick stage, and a `BracketSearch` for each entry it leaves.
 
-One evaluation of F gives every entry its next value, and a loop runs until the slowest has ended. So
-on a CPU, the search takes a large array in chunks that each have a loop of their own. That needs an
-F that can be evaluated on part of the array, which `as_scalar_function` provides.
+One evaluation of F gives every entry its next value, and a loop runs until the slowest has ended.
+So on a CPU, the search takes a large array in chunks that each have a loop of their own. That needs
+an F that can be evaluated on part of the array, which `as_scalar_function` provides.
 """
 
 from collections.abc import Callable

@@ -54,6 +54,7 @@ class Task(Record):
         warm: What an earlier solve has passed on, if anything.
         schedule: How to run a batch of such tasks.
         earlier: The result of the quick stage, once that has run.
+        takes_columns_in_turn: Whether the columns of a Jacobian are computed one after another.
     """
 
     problem: Problem
@@ -62,6 +63,7 @@ class Task(Record):
     warm: WarmStart | None
     schedule: BatchSchedule = static(default=BatchSchedule())
     earlier: "Outcome | None" = None
+    takes_columns_in_turn: bool = static(default=False)
 
     @property
     def is_small(self) -> bool:

@@ -18,12 +18,13 @@ from jaxqn._jax.tracing.traced_function import is_traced
 from jaxqn._linalg.sparse.analysis import Sparsity
 from jaxqn._quasi_newton.gay_schnabel import GaySchnabel
 from jaxqn._quasi_newton.method import DEFAULT_DEPTH, Method
-from jaxqn._solver.newton.damped_newton import CHEAP_JACOBIAN_SIZE
 from jaxqn._solver.state.problem import KEPT_BYTES, FirstModel, Plan, QuickPlan, Storage
 from jaxqn._solver.strategies import Auto
 
 # Up to this many unknowns, Newton's method in the quick stage is faster than the search.
 QUICK_SIZE = 8
+# Up to this many, a Jacobian by autodiff costs about as much as a value of F.
+_CHEAP_JACOBIAN_SIZE = 4
 # Above this many unknowns, a step with a dense B costs more than most evaluations of F.
 _DENSE_SEARCH_SIZE = 128
 # Above this many, a dense factorisation is dear, and a sparsity pattern is looked for.
@@ -225,7 +226,7 @@ def _first_model(options: Options, context: CallContext, storage: Storage) -> Fi
         return "jacobian"
     # A multiple of the identity is a poor guess for a stiff system, and its probe costs as much.
     # For one unknown, the first secant is as good as a slope.
-    has_cheap_jacobian = context.mode is not None and 1 < context.n <= CHEAP_JACOBIAN_SIZE
+    has_cheap_jacobian = context.mode is not None and 1 < context.n <= _CHEAP_JACOBIAN_SIZE
     if has_cheap_jacobian and storage == "dense" and options.strategy._has_fallback:
         return "jacobian"
     return "identity" if options.is_paper or options.preconditioner is not None else "probe"

@@ -11,17 +11,15 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._jax.pytree import Record
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._solver.jacobian.evaluation import DenseJacobianStage, JacobianStage
 from jaxqn._solver.jacobian.sparse_evaluation import SparseJacobianStage
 from jaxqn._solver.newton.damped_newton import DampedNewton
 from jaxqn._solver.newton.independent_systems import IndependentNewton
-from jaxqn._solver.state.approximation import WarmStart
+from jaxqn._solver.stage import Fallback
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
-from jaxqn._solver.state.stage import Fallback
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.trust_region.dogleg import DenseDogleg
 from jaxqn._solver.trust_region.hybrid import PowellHybrid
@@ -60,7 +58,7 @@ def new_fallback(
     return jacobian, FallbackChain.of(newton, region)
 
 
-class FallbackChain(Record):
+class FallbackChain(Fallback[Factors]):
     """Two fallbacks as one. If the first ends as `STALLED`, the second takes over.
 
     Attributes:
@@ -101,6 +99,3 @@ class FallbackChain(Record):
             on_second, type(second).request_step, problem, (it, second), *inputs
         )
         return it, self.replace(first=first, second=second, on_second=on_second)
-
-    def improve_warm_start(self, warm: WarmStart) -> WarmStart:
-        return warm

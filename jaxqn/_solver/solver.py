@@ -1,4 +1,4 @@
-"""The solver: a pure function from a state and a value of F to the next state and request.
+"""The careful solver: a pure function from a state and a value of F to the next state and request.
 
 It works by reverse communication, and never calls F. A driver reads the request from
 `iterate.phase` and `iterate.query`, and answers it:
@@ -22,21 +22,19 @@ from jaxqn._jax.loops import if_any, when
 from jaxqn._jax.pytree import Record, select, static
 from jaxqn._jax.xla.platforms import by_platform
 from jaxqn._linalg.matrices import DenseMatrix
-from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._solver import start
 from jaxqn._solver.fixed_point.plain_iteration import PlainIteration
 from jaxqn._solver.jacobian.evaluation import DenseJacobianStage, JacobianStage
 from jaxqn._solver.line_search.scale_free import ScaleFreeSearch, is_unchecked_guess
 from jaxqn._solver.progress_line import show_progress
+from jaxqn._solver.stage import Fallback, Search, strategy_of
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import AWAITS_VALUE_OUTSIDE_SEARCH, BETWEEN_STEPS, Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
-from jaxqn._solver.state.stage import Fallback, Search, Strategy
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.termination import stopping
 from jaxqn._solver.termination.root_test import RootTest
-from jaxqn._solver.trust_region.hybrid import PowellHybrid
 
 
 class Solver(Record):
@@ -68,16 +66,11 @@ class Solver(Record):
 
         A fallback behind a search is left out, since its matrices may never be needed.
         """
-        it = start.new_iterate(problem, x0, aux, warm)
-        solver = Solver.without_fallback(it, problem.plan, problem.strategy)
-        return solver if problem.strategy._has_search else solver.with_all_stages(problem)
-
-    @staticmethod
-    def without_fallback(it: Iterate, plan: Plan, strategy: Strategy) -> "Solver":
-        """Return a solver for this iterate, with new stages."""
+        plan, strategy = problem.plan, strategy_of(problem)
+        it = strategy._extend_iterate(start.new_iterate(problem, x0, aux, warm))
         ends_with_plain_steps = plan.iteration_memory is not None and strategy._has_fallback
         needs_first_jacobian = plan.first_model == "jacobian"
-        return Solver(
+        solver = Solver(
             iterate=it,
             search=strategy._new_search(it.query, plan),
             jacobian=DenseJacobianStage.placeholder(it.query) if needs_first_jacobian else None,
@@ -85,19 +78,15 @@ class Solver(Record):
             test=None if it.monitor is None else RootTest.placeholder(it.point),
             plain_iteration=PlainIteration(jnp.int32(0)) if ends_with_plain_steps else None,
         )
-
-    def with_fallback(self, plan: Plan, strategy: Strategy, factors: Factors | None) -> "Solver":
-        """Add the fallback, if the strategy has one.
-
-        It starts from the sparse `factors`, if any.
-        """
-        if self.fallback is not None or not strategy._has_fallback:
-            return self
-        jacobian, fallback = strategy._new_fallback(self.iterate.query, plan, factors)
-        return self.replace(jacobian=jacobian, fallback=fallback)
+        return solver if strategy._has_search else solver.with_all_stages(problem)
 
     def with_all_stages(self, problem: Problem) -> "Solver":
-        return self.with_fallback(problem.plan, problem.strategy, problem.reusable_factors)
+        """Add the fallback, if the strategy has one."""
+        if self.fallback is not None or not problem.strategy._has_fallback:
+            return self
+        x, factors = self.iterate.query, problem.reusable_factors
+        jacobian, fallback = strategy_of(problem)._new_fallback(x, problem.plan, factors)
+        return self.replace(jacobian=jacobian, fallback=fallback)
 
     def is_busy(self, pause: Array | None) -> Array:
         """Return whether the stages that are present have more to do."""
@@ -148,8 +137,9 @@ class Solver(Record):
         if self.jacobian is not None:
             it, jacobian = self.jacobian.take_derivative(problem, self.iterate, derivative)
             return self.replace(iterate=it, jacobian=jacobian)
-        fallback = cast(PowellHybrid[None], self.fallback)
-        it, fallback = fallback.take_product(problem, self.iterate, derivative)
+        it, fallback = cast(Fallback[Any], self.fallback).take_product(
+            problem, self.iterate, derivative
+        )
         return self.replace(iterate=it, fallback=fallback)
 
     def advance(self, problem: Problem, f: Array, aux: Any, pause: Array | None) -> "Solver":

@@ -56,7 +56,7 @@ def new_iterate(problem: Problem, x0: Array, aux: Any, warm: WarmStart | None) -
         model = select(warm.usable, warm.model.resize(plan.search_capacity), model)
     is_warm = False if warm is None else warm.usable
     needs_root_test = problem.atol is None and not problem.strategy._has_own_test
-    it = Iterate(
+    return Iterate(
         phase=jnp.int32(Phase.START),
         query=x0,
         point=point,
@@ -77,7 +77,6 @@ def new_iterate(problem: Problem, x0: Array, aux: Any, warm: WarmStart | None) -
         monitor=ConvergenceMonitor.new() if needs_root_test else None,
         trace=empty_trace(plan.trace_rows, x0, plan.traces_x) if plan.trace_rows else None,
     )
-    return problem.strategy._extend_iterate(it)
 
 
 def _identity(problem: Problem, x: Array) -> DenseInverse | LimitedInverse:

@@ -1,4 +1,4 @@
-"""The public strategies that combine stages. `LiFukushima` is with its line search."""
+"""The public strategies. `LiFukushima` is defined with its line search."""
 
 from typing import Any, ClassVar, cast
 
@@ -16,23 +16,25 @@ from jaxqn._solver.line_search.li_fukushima import LiFukushima
 from jaxqn._solver.line_search.scale_free import ScaleFreeSearch
 from jaxqn._solver.newton.standalone import StandaloneNewton
 from jaxqn._solver.scalar.scalar_search import ScalarSearch
+from jaxqn._solver.stage import Fallback, Search, Strategy
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Plan
 from jaxqn._solver.state.progress import STEP_CAP
-from jaxqn._solver.state.stage import Fallback, Search, Strategy
 from jaxqn._solver.trust_region.restarts import BOUNDED_ATTEMPTS, DEFAULT_ATTEMPTS, SINGLE_ATTEMPT
 
 __all__ = ["Auto", "Iteration", "LiFukushima", "Newton", "Strategy", "TrustRegion"]
 
 
 class Auto(Strategy):
-    """A cheap quasi-Newton search, backed by a trust region and restarts.
+    """A cheap first stage, backed by a trust region and restarts.
 
-    One evaluation near x₀ gives B₀ = αI. A nonmonotone line search that does not depend on units
-    then runs on the method's updates. If that stalls, a trust region takes over, with true
-    Jacobians. If that stalls too, it is tried again from other starts, in other units and without
-    damping. These fallbacks take no time unless some system needs them. A single unknown gets the
-    search of `solve_scalar` first.
+    With up to eight unknowns, an f that JAX can differentiate begins with Newton's method, unless a
+    `method`, a `jacobian` or a `warm_start` is given. Otherwise one evaluation near x₀ gives
+    B₀ = αI, and a nonmonotone line search that does not depend on units runs on the method's
+    updates. If that stage gives up, a trust region takes over, with true Jacobians. If that stalls
+    too, it is tried again from other starts, in other units and without damping. These fallbacks
+    take no time unless some system needs them. A single unknown gets the search of `solve_scalar`
+    before them.
 
     Args:
         fallback: With False there is only the search, which compiles in a fraction of the time.
@@ -139,8 +141,8 @@ class Newton(Strategy):
 
     It compiles in a fraction of the time of `Auto`, and suits a time step, a return mapping or a
     layer, where the start is good. It finds only simple roots, at which the Jacobian is regular.
-    With more than four unknowns, or with finite differences, the `method` updates the matrix
-    between Jacobians.
+    With up to eight unknowns and exact derivatives, every step has a new Jacobian. Otherwise, or if
+    a `method` is named, that updates the matrix between Jacobians.
     """
 
     _factorises_every_step: ClassVar[bool] = True

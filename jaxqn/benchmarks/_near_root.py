@@ -56,15 +56,22 @@ def draw(n: int, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, Any
     return root + offset[kept], root, jax.tree.map(lambda a: a[kept], p)
 
 
-def ours(x0: np.ndarray, root: np.ndarray, p: Any, **options: Any) -> tuple[Any, Any, Any]:
-    """Return x, success and the evaluations, with differences for Jacobians as `hybr` has."""
+def _opaque(x: Array, *args: Any) -> Array:
+    return jax.lax.stop_gradient(shifted(x, *args))
 
-    def opaque(x: Array, *args: Any) -> Array:
-        return jax.lax.stop_gradient(shifted(x, *args))
 
-    solve = functools.partial(jaxqn.solve, opaque, atol=_ATOL, **options)
+def ours(
+    x0: np.ndarray, root: np.ndarray, p: Any, by_autodiff: bool = False, **options: Any
+) -> tuple[Any, Any, Any]:
+    """Return x, success and the evaluations, with differences for Jacobians as `hybr` has.
+
+    If they come `by_autodiff` instead, each counts as one evaluation.
+    """
+    solve = functools.partial(
+        jaxqn.solve, shifted if by_autodiff else _opaque, atol=_ATOL, **options
+    )
     sol = jax.jit(jax.vmap(solve))(x0, (root, p))
-    return sol.x, sol.success, sol.num_evals - sol.num_jacobians
+    return sol.x, sol.success, sol.num_evals - (0 if by_autodiff else sol.num_jacobians)
 
 
 def hybr(x0: np.ndarray, root: np.ndarray, p: Any) -> tuple[Any, Any, Any]:
@@ -84,6 +91,7 @@ def near_root(count: int) -> None:
     suites = [draw(n, count) for n in SIZES]
     solvers: dict[str, Callable[..., Any]] = {
         "jaxqn": ours,
+        "jaxqn by autodiff": functools.partial(ours, by_autodiff=True),
         "jaxqn TrustRegion": functools.partial(ours, strategy=jaxqn.TrustRegion()),
         "SciPy hybr": hybr,
     }

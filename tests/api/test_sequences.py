@@ -93,7 +93,8 @@ def test_a_stale_or_failed_warm_start_does_no_harm(limited_memory):
     cold = solve(1.0)
     for scale in (-1.0, 1e-4, 1e4):
         np.testing.assert_allclose(solve(1.0, warm_start=solve(scale)).x, cold.x, atol=1e-8)
+    searched = solve(1.0, method=jaxqn.GaySchnabel(0.3))
     for scale in (np.nan, 0.0):
-        assert solve(1.0, warm_start=solve(scale)).num_evals <= cold.num_evals + 3
+        assert solve(1.0, warm_start=solve(scale)).num_evals <= searched.num_evals + 3
     with pytest.raises(ValueError, match="same size"):
         jaxqn.solve(tridiagonal, -np.ones(5), warm_start=cold)

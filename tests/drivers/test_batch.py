@@ -128,7 +128,7 @@ def test_every_block_and_group_reaches_its_own_systems():
     a = np.where(np.arange(40_001) % 7 == 3, -1, np.linspace(1, 9, 40_001))
     sol = jax.vmap(lambda a: jaxqn.solve(lambda x: x**2 - a, 1.0, atol=1e-9))(a)
     np.testing.assert_array_equal(sol.success, a > 0)
-    np.testing.assert_array_equal(sol.num_jacobians > 0, a < 0)
+    np.testing.assert_array_equal(sol.num_evals > sol.num_jacobians, a < 0)
     np.testing.assert_allclose(sol.x[a > 0], np.sqrt(a[a > 0]), rtol=1e-9)
     assert len(set(sol.num_evals[a < 0].tolist())) == 1
 

@@ -19,7 +19,7 @@ from jaxqn.benchmarks import _overheads, _speed, _workloads
 
 
 @slow_except("40-*")
-@pytest.mark.parametrize("n, lanes, copies", [(40, None, 2), (200, None, 3), (8, 5, 3)])
+@pytest.mark.parametrize("n, lanes, copies", [(40, None, 2), (200, None, 3), (12, 5, 3), (8, 5, 4)])
 def test_copies_of_f(n, lanes, copies):
     work = _workloads.network(layers=2, n=n)
     if lanes:
@@ -53,15 +53,16 @@ def loop_bodies(module):
 @pytest.mark.parametrize(
     "n, batched", [(1, True), (4, False), (4, True), (64, True), (256, True), (2000, False)]
 )
-def test_a_search_step_for_a_gpu_holds_no_loop_or_branch(n, batched):
+def test_a_step_of_the_first_stage_for_a_gpu_holds_no_loop_or_branch(n, batched):
     def solve(a):
         return jaxqn.solve(lambda x: jnp.sin(x) + 2 * x - a, jnp.ones(n, jnp.float32)).x
 
     a = jax.ShapeDtypeStruct((300, n) if batched else (n,), jnp.float32)
     function = jax.jit(jax.vmap(solve) if batched else solve)
     module = function.trace(a).lower(lowering_platforms=("cuda",)).compiler_ir()
-    # The search's loop evaluates F and takes norms.
-    searches = [body for body in loop_bodies(module) if {"sine", "sqrt"} <= body]
+    # The search's loop evaluates F and takes norms. That of the quick stage has F′ instead.
+    marks = {"sine", "cosine" if n <= 8 else "sqrt"}
+    searches = [body for body in loop_bodies(module) if marks <= body]
     assert min(len(body & {"while", "case", "if"}) for body in searches) == 0
 
 
@@ -176,9 +177,9 @@ def test_a_kernel_survives_operands_that_xla_finds_unused():
     assert jax.jit(calls)(1) == [4, 4, 4]
 
 
-def lowered_solve(target=2.0, **options):
+def lowered_solve(target=2.0, n=10, **options):
     solve = jax.jit(lambda x: jaxqn.solve(lambda x: x**2 - target, x, **options).x)
-    return solve.lower(jnp.ones(10))
+    return solve.lower(jnp.ones(n))
 
 
 def count_kernels(folder, **options):
@@ -198,6 +199,14 @@ def test_a_small_default_solve_is_one_kernel(bounds, tmp_path):
 
 
 @slow
+def test_a_product_with_a_matrix_in_f_leaves_a_few_kernels(tmp_path):
+    matrix = np.eye(3) + np.random.default_rng(zlib.crc32(bytes(tmp_path))).random((3, 3))
+    solve = jax.jit(lambda x: jaxqn.solve(lambda x: matrix @ x + x**3 - 1, x).x)
+    solve.lower(jnp.ones(3)).compile(compiler_options={"xla_dump_to": str(tmp_path)})
+    assert 1 <= len(list(tmp_path.glob("*.o"))) <= 20
+
+
+@slow
 def test_it_would_be_many_kernels_if_xla_ignored_the_mark(tmp_path, monkeypatch):
     def with_unknown_mark(value, xla_cpu_small_call, **others):
         return set_xla_metadata(value, unknown_mark=xla_cpu_small_call, **others)
@@ -208,8 +217,14 @@ def test_it_would_be_many_kernels_if_xla_ignored_the_mark(tmp_path, monkeypatch)
 
 @pytest.mark.parametrize(
     "options, most",
-    [({}, 7700), ({"atol": 1e-9}, 4750), ({"atol": 1e-9, "strategy": jaxqn.Auto(False)}, 1400)],
-    ids=["default", "atol", "search"],
+    [
+        ({}, 7700),
+        ({"atol": 1e-9}, 4750),
+        ({"atol": 1e-9, "strategy": jaxqn.Auto(False)}, 1400),
+        ({"n": 3}, 5550),
+        ({"n": 3, "strategy": jaxqn.Newton()}, 1100),
+    ],
+    ids=["default", "atol", "search", "few unknowns", "quick stage"],
 )
 def test_the_program_of_a_solve_has_a_bounded_size(options, most):
     """Compile time follows the size. The bounds are about 3% above the present counts."""

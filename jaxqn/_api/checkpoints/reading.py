@@ -70,7 +70,7 @@ def _read_private(template: Private, leaves: list[Any], at: int) -> tuple[Privat
     (writer, count), end = _read((template.writer, template.num_leaves), leaves, at)
     if marks_in(writer) <= {present_writer()}:
         return _read(template, leaves, at)
-    return None, end + max(marks_in(count))
+    return None, end + max(0, *marks_in(count))
 
 
 def _read_function_and_rest(

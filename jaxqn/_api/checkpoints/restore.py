@@ -41,11 +41,10 @@ def restore(like: T, leaves: Iterable[Any] | Mapping[str, Any]) -> T:
         for template in (old, jax.tree.map(_without_factors, old, is_leaf=_is_result)):
             try:
                 filled = fill(template, _without_spare_factors(template, leaves))
+                upgrade = functools.partial(_upgrade, version)
+                return jax.tree.map(upgrade, like, filled, is_leaf=_is_result)
             except Mismatch as reason:
                 reasons.setdefault(version, str(reason))
-                continue
-            upgrade = functools.partial(_upgrade, version)
-            return jax.tree.map(upgrade, like, filled, is_leaf=_is_result)
     listed = "; ".join(f"in version {version}, {reason}" for version, reason in reasons.items())
     raise ValueError(
         f"The leaves fit no stored format of `like`: {listed}. Make `like` with the same start, "
@@ -97,11 +96,14 @@ def _upgrade(version: int, like: Any, old: Any) -> Any:
             empty = jax.tree.map(jax.numpy.zeros_like, like._warm.factors)
             return dataclasses.replace(old, _warm=old._warm.replace(factors=empty))
         return old
-    if marks := marks_in(getattr(old, "_format", version)) - {version}:
+    marks = marks_in(getattr(old, "_format", version))
+    if max(marks, default=version) > FORMAT:
         raise ValueError(
-            f"The leaves are marked as version {min(marks)} of the stored format, but this "
+            f"The leaves are marked as version {max(marks)} of the stored format, but this "
             f"release reads 1 to {FORMAT}. Upgrade jaxqn, or check the order of the leaves."
         )
+    if marks - {version}:
+        raise Mismatch("they are marked as another version")
     if version < FORMAT:
         from jaxqn._api.checkpoints import migration
 

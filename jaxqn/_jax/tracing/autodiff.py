@@ -9,11 +9,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._jax.tracing.program import MODES, Mode, derivative_if_allowed
 from jaxqn._jax.tracing.traced_function import TracedFunction
 
+# The most numbers that are stored for one system. A chunk of a batch then needs at most 256 MiB.
+_MOST_STORED = 2**18
 NOT_DIFFERENTIABLE = (
     'jacobian="autodiff" needs an f that JAX can differentiate, and this one is not, as with '
     'blackbox. Use jacobian="finite-difference" or "auto".'
@@ -22,22 +24,41 @@ NOT_DIFFERENTIABLE = (
 
 def jacobian(function: TracedFunction, x: Array, mode: Mode) -> Array:
     """Return the dense Jacobian at x, by forward or reverse `mode`."""
-    return value_and_jacobian(function, x, mode)[1]
+    return _all_at_once(function, x, mode)[1]
 
 
-def value_and_jacobian(function: TracedFunction, x: Array, mode: Mode) -> tuple[Any, Array]:
-    """Return the pair (F, aux) at x, and the dense Jacobian, from one call of the function."""
-    size = x.size if mode == "forward" else function.program.jaxpr.outvars[0].aval.size
-    basis = jnp.eye(size, dtype=x.dtype) + jnp.zeros_like(x[:1])[None]  # Typed like x in shard_map.
+def value_and_jacobian(
+    function: TracedFunction, x: Array, mode: Mode, in_turn: bool = False
+) -> tuple[Any, Array]:
+    """Return the pair (F, aux) at x and the Jacobian of a small system, from one call of F.
+
+    F runs once and stores what its derivative needs, unless that is too much. If F has a loop, that
+    is several times as fast as carrying all columns through it. With `in_turn`, the columns then
+    come one after another, so that a product with a vector does not become one with a matrix.
+    """
+    linearise = jax.jit(lambda x: jax.linearize(lambda x: function(x), x, has_aux=True))
+    stored = jax.tree.leaves(linearise.eval_shape(x)) if mode == "forward" else []
+    if not 0 < sum(leaf.size for leaf in stored) <= _MOST_STORED:
+        return _all_at_once(function, x, mode)
+    (f, tangent, aux), basis = linearise(x), _basis(x.size, x)
+    return (f, aux), lax.map(tangent, basis).T if in_turn else jax.vmap(tangent, 1, 1)(basis)
+
+
+def _all_at_once(function: TracedFunction, x: Array, mode: Mode) -> tuple[Any, Array]:
     if mode == "reverse":
         f, pullback, aux = jax.vjp(lambda x: function(x), x, has_aux=True)
-        return (f, aux), jax.vmap(pullback)(basis)[0]
+        return (f, aux), jax.vmap(pullback)(_basis(f.size, x))[0]
 
     def column(v: Array) -> tuple[Any, Array]:
         f, tangent, aux = jax.jvp(lambda x: function(x), (x,), (v,), has_aux=True)
         return (f, aux), tangent
 
-    return jax.vmap(column, 1, (None, 1))(basis)
+    return jax.vmap(column, 1, (None, 1))(_basis(x.size, x))
+
+
+def _basis(size: int, x: Array) -> Array:
+    """Return the identity matrix, with the type that x has under `shard_map`."""
+    return jnp.eye(size, dtype=x.dtype) + jnp.zeros_like(x[:1])[None]
 
 
 def product_with_jacobian(

@@ -81,6 +81,13 @@ def one_kernel(function: Callable[..., T], *inputs: Any, only_loops: bool = Fals
     return by_platform(*inputs, cpu=marked, default=traced_once)
 
 
+def has_products_that_fit(jaxpr: Any) -> bool:
+    """Return whether `jaxpr` fits into a kernel, but has a product that would not under `vmap`."""
+    equations = list(_equations(jaxpr))
+    has_product = any(eqn.primitive is lax.dot_general_p for eqn in equations)
+    return has_product and all(map(_fits_in_kernel, equations))
+
+
 def _mark_as_kernel(results: T) -> T:
     """Mark the call that gave `results` as one kernel."""
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")

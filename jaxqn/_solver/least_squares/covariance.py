@@ -11,7 +11,7 @@ from jaxqn._jax.pytree import Record
 from jaxqn._linalg.vectors import dot, one_if_zero
 from jaxqn._solver.least_squares.gauss_newton import LinearModel
 from jaxqn._solver.state.problem import Point
-from jaxqn._solver.state.thresholds import MARGIN
+from jaxqn._solver.state.thresholds import SIGNIFICANCE
 
 
 class Covariance(Record):
@@ -28,7 +28,7 @@ class Covariance(Record):
         factor = right / one_if_zero(model.values)[None] * (deviation / model.scales)[:, None]
         # V is orthogonal to within a few roundings for each unknown.
         is_outside = (
-            1 - dot(right, right, axis=1) > MARGIN * len(right) * jnp.finfo(right.dtype).eps
+            1 - dot(right, right, axis=1) > SIGNIFICANCE * len(right) * jnp.finfo(right.dtype).eps
         )
         is_undetermined = (is_outside | (freedom == 0)) & ~model.is_held
         return Covariance(

@@ -24,7 +24,7 @@ from jaxqn._linalg.rectangular import decompose, remainder_after, triangularise
 from jaxqn._linalg.vectors import dot, max_norm, norm, one_if_zero, reduce_axis, sums
 from jaxqn._solver.least_squares.fit_problem import FitProblem
 from jaxqn._solver.state.problem import Point
-from jaxqn._solver.state.thresholds import MARGIN
+from jaxqn._solver.state.thresholds import SIGNIFICANCE
 
 # A damped step may be this many times as long as the radius.
 _SLACK = 1.1
@@ -101,7 +101,7 @@ class LinearModel(Record):
         values, right, components = decompose(triangle * factors[None], q)
 
         right = jnp.where(is_held[:, None], 0, right)
-        errors = jnp.where(norms > 0, errors + MARGIN * problem.eps * norms, 0)
+        errors = jnp.where(norms > 0, errors + SIGNIFICANCE * problem.eps * norms, 0)
         noise = right * (errors / scales)[:, None]
         least = jnp.sqrt(dot(noise, noise)) + 2 * problem.eps * max_norm(values)
         return LinearModel(
@@ -128,7 +128,7 @@ class LinearModel(Record):
 
     def is_resolved_by(self, error: Array) -> Array:
         """Return whether each singular value that counts is far above this relative error in J."""
-        return reduce_axis(jnp.logical_and, ~self.is_kept | (self.values > MARGIN * error))
+        return reduce_axis(jnp.logical_and, ~self.is_kept | (self.values > SIGNIFICANCE * error))
 
     def promised(self, s: Array) -> Array:
         """Return the share of ‖r‖² that a step s promises to remove."""
@@ -195,7 +195,7 @@ class LinearModel(Record):
             rows = self.right * jnp.where(is_free, self.scales, 0)[:, None]
             rows = jnp.where(self.is_kept[None], rows / one_if_zero(max_norm(rows))[None], 0)
             idle = remainder_after(rows, s)
-            is_exact = MARGIN**2 * self.change(idle) <= self.change(s)
+            is_exact = SIGNIFICANCE**2 * self.change(idle) <= self.change(s)
             return jnp.where(has_null_space & is_exact, s - idle, s)
 
         return if_any(has_null_space, project, s)

@@ -20,7 +20,7 @@ from jaxqn._linalg.vectors import dot, max_norm, norm, one_if_zero, reduce_axis
 from jaxqn._solver.least_squares.fit_problem import FitProblem
 from jaxqn._solver.least_squares.gauss_newton import LinearModel, gain_of
 from jaxqn._solver.state.problem import Point
-from jaxqn._solver.state.thresholds import MARGIN, ROUNDINGS
+from jaxqn._solver.state.thresholds import ROUNDINGS, SIGNIFICANCE
 
 # The second probe is this many times as far from x as the first. On a parabola the cost has then
 # risen 16 times as much, on a slope 4 times, and at noise no more.
@@ -83,7 +83,9 @@ def noise_level(problem: FitProblem, model: LinearModel, terms: Array) -> Array:
 
 def has_small_gradient(problem: FitProblem, model: LinearModel, terms: Array) -> Array:
     """Return whether r is all but orthogonal to each column of J, at the largest it has been."""
-    cosine = jnp.maximum(problem.eps**0.25, MARGIN * jnp.sqrt(resolution(problem, model, terms)))
+    cosine = jnp.maximum(
+        problem.eps**0.25, SIGNIFICANCE * jnp.sqrt(resolution(problem, model, terms))
+    )
     return reduce_axis(jnp.logical_and, jnp.abs(model.gradient) <= cosine * model.peaks)
 
 
@@ -118,7 +120,7 @@ def unsettled_part(problem: FitProblem, step: Array, sizes: Array) -> Array:
 
 def regular_probe(problem: FitProblem, model: LinearModel, terms: Array, way: Array) -> Array:
     """Return a step d along `way` with ‖J d‖² = 16 `noise_level` ‖r‖², which goes well past p."""
-    change = jnp.sqrt(MARGIN * noise_level(problem, model, terms))
+    change = jnp.sqrt(SIGNIFICANCE * noise_level(problem, model, terms))
     return way * (change / one_if_zero(model.change(way)))
 
 
@@ -132,7 +134,7 @@ def singular_probe(problem: FitProblem, model: LinearModel, terms: Array, sizes:
     way = jnp.where(lost_columns(model), sizes, 0)
     way = jnp.where(max_norm(way) > 0, way, model.weakest_step())
     length = jnp.maximum(
-        problem.eps ** (1 / 3), MARGIN * jnp.sqrt(resolution(problem, model, terms))
+        problem.eps ** (1 / 3), SIGNIFICANCE * jnp.sqrt(resolution(problem, model, terms))
     )
     return way * (length / one_if_zero(max_norm(way / sizes)))
 
@@ -143,13 +145,13 @@ def kept_local(model: LinearModel, terms: Array, probe: Array, sizes: Array) -> 
     For an unknown near zero, the size is the change in it that once changed r by T + ‖r‖.
     """
     reach = jnp.where(model.peaks > 0, (terms + model.size) / model.peaks, jnp.inf)
-    return probe / jnp.maximum(1, MARGIN * max_norm(probe / jnp.maximum(sizes, reach)))
+    return probe / jnp.maximum(1, SIGNIFICANCE * max_norm(probe / jnp.maximum(sizes, reach)))
 
 
 def rises(r: Array, near: Array, far: Array, noise: Array) -> Array:
     """Return whether these changes in r at the two probes raise the cost as beside a minimum."""
     first, second = -gain_of(r, near), -gain_of(r, far)
-    return (second > MARGIN * noise) & (second > 2 * PROBE_RATIO * first)
+    return (second > SIGNIFICANCE * noise) & (second > 2 * PROBE_RATIO * first)
 
 
 def is_modelled(model: LinearModel, sizes: Array, probe: Array, change: Array) -> Array:
@@ -160,7 +162,9 @@ def is_modelled(model: LinearModel, sizes: Array, probe: Array, change: Array) -
     Neither holds in a valley that leads to infinity. Cancellation there makes T grow until any gain
     looks like noise, and the cost rises at the probes only because they leave the valley.
     """
-    is_short = reduce_axis(jnp.logical_and, MARGIN * jnp.abs(model.gauss_newton_step()) <= sizes)
+    is_short = reduce_axis(
+        jnp.logical_and, SIGNIFICANCE * jnp.abs(model.gauss_newton_step()) <= sizes
+    )
     return is_short | (norm(change) <= 2 * model.change(probe))
 
 

@@ -32,13 +32,13 @@ from jaxqn._jax.loops import if_any
 from jaxqn._jax.pytree import Record, select, static
 from jaxqn._linalg.vectors import norm, reduce_axis
 from jaxqn._quasi_newton.update import THETA_BAR
+from jaxqn._solver.stage import Search, Strategy
 from jaxqn._solver.state.approximation import SecantPair
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.monitor import Trigger
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.progress import ProgressCounter
-from jaxqn._solver.state.stage import Search, Strategy
 from jaxqn._solver.termination import stopping
 
 # A bound on the trials of Algorithm 1, for any β. With β = 0.1 the step underflows long before.

@@ -13,8 +13,8 @@ that the observed nonlinearity gives:
 The rules for keeping B and for giving up are our heuristics.
 
 `Auto` runs this stage on a sparse system, before the trust region. On a mesh or a network, ‖F‖ is a
-poor guide: its steepest descent, on which a dogleg relies, moves only a few unknowns. The strategy
-`Newton` runs it alone, with the stopping test that `standalone.py` adds.
+poor guide: its steepest descent, on which a dogleg relies, moves only a few unknowns. Where the
+quick stage does not apply, the strategy `Newton` runs it alone, with the test of `standalone.py`.
 
 References:
     Deuflhard, Newton Methods for Nonlinear Problems (2004), chapter 3.
@@ -26,24 +26,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._jax.loops import compute_if_needed
-from jaxqn._jax.pytree import Record
 from jaxqn._linalg.inverse import invert_in_units
 from jaxqn._linalg.matrices import DenseMatrix
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._linalg.vectors import norm, norms, one_if_zero
 from jaxqn._quasi_newton.dense_inverse import DenseInverse
-from jaxqn._solver.state.approximation import BLOW_UP, SecantPair, WarmStart
+from jaxqn._solver.stage import Fallback
+from jaxqn._solver.state.approximation import BLOW_UP, SecantPair
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Phase
-from jaxqn._solver.state.problem import Plan, Point, Problem
+from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.progress import ARMIJO, ProgressCounter, first_radius
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.termination import stopping
 
 Jacobian = DenseMatrix | Factors
 
-# Up to this many unknowns, an exact Jacobian and its inverse cost about as much as an update.
-CHEAP_JACOBIAN_SIZE = 4
 # B is kept while each full step is, on average, at most this share of the one before.
 _CONTRACTION = 0.6
 # With a new Jacobian, λ starts at ten times its last value, and at no less than this. After a
@@ -55,8 +53,8 @@ _SHORTEST = 1e-6
 _IDLE_RATIO = 0.9
 
 
-class DampedNewton(Record):
-    """The state of the method. It is a `Fallback`.
+class DampedNewton(Fallback[Jacobian]):
+    """The state of the method.
 
     Its updates go into the iterate's model of B⁻¹, which no search needs any longer.
 
@@ -107,9 +105,6 @@ class DampedNewton(Record):
         it = it.enter(Phase.JACOBIAN, allowed & it.at(Phase.RENEW_JACOBIAN))
         steps = allowed & it.at(Phase.FALLBACK_STEP)
         return transition(steps, cls._request_trial, problem, (it, stage))
-
-    def improve_warm_start(self, warm: WarmStart) -> WarmStart:
-        return warm
 
     def _begin_or_give_up(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
         """Take over from a search that is stuck or, if this stage is stuck itself, give up.
@@ -200,27 +195,17 @@ class DampedNewton(Record):
             step_length=next_length, has_true_jacobian=self.has_true_jacobian & ~accepted
         )
         it, step_length = it.move_to(trial, accepted), jnp.where(accepted, length, 0)
-        if uses_updates(problem.plan, len(trial.x)):
-            new, update = pair.update(accepted, learns_if_rejected=False)
-            it = it.replace(approximation=new.replace(model=new.model.drop_last_update(~accepted)))
-            it = it.count_step(step_length, update.theta)
-            longest = jnp.minimum(_CONTRACTION * self.longest_step, 2 * pair.full_length)
-            stage = stage.replace(longest_step=jnp.where(accepted, longest, self.longest_step))
-            contracts_well = (length == 1) & (norm(it.direction) <= longest)
-            if (is_full := it.approximation.model.is_full) is not None:
-                contracts_well &= ~is_full
-            keeps_matrix = jnp.where(accepted, contracts_well, self.has_true_jacobian)
-        else:
-            it = it.with_direction(jnp.where(accepted, -pair.correction, it.direction))
-            it, keeps_matrix = it.count_step(step_length, jnp.ones_like(length)), ~accepted
-            keeps_matrix &= self.has_true_jacobian
+        new, update = pair.update(accepted, learns_if_rejected=False)
+        it = it.replace(approximation=new.replace(model=new.model.drop_last_update(~accepted)))
+        it = it.count_step(step_length, update.theta)
+        longest = jnp.minimum(_CONTRACTION * self.longest_step, 2 * pair.full_length)
+        stage = stage.replace(longest_step=jnp.where(accepted, longest, self.longest_step))
+        contracts_well = (length == 1) & (norm(it.direction) <= longest)
+        if (is_full := it.approximation.model.is_full) is not None:
+            contracts_well &= ~is_full
+        keeps_matrix = jnp.where(accepted, contracts_well, self.has_true_jacobian)
         it = it.enter(Phase.RENEW_JACOBIAN).enter(Phase.FALLBACK_STEP, keeps_matrix)
         return it.enter(self._failure, next_length == 0), stage
-
-
-def uses_updates(plan: Plan, n: int) -> bool:
-    """Return whether a step with an updated B is cheaper than one with a new Jacobian."""
-    return n > CHEAP_JACOBIAN_SIZE or plan.sparsity is not None or not plan.has_exact_jacobian
 
 
 def _with_newton_step(it: Iterate, jacobian: Jacobian, f: Array) -> Iterate:

@@ -16,12 +16,12 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._jax.pytree import Record, select
+from jaxqn._jax.pytree import select
 from jaxqn._linalg.sparse.blocks import Blocks
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._linalg.sparse.pattern import take
 from jaxqn._linalg.vectors import norm, norms, one_if_zero, reduce_axis
-from jaxqn._solver.state.approximation import WarmStart
+from jaxqn._solver.stage import Fallback
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.monitor import Trigger
 from jaxqn._solver.state.phase import Phase
@@ -40,8 +40,8 @@ _PATIENCE = 12
 _MOST_TRIALS = 100
 
 
-class IndependentNewton(Record):
-    """The state of the method. It is a `Fallback`. Its arrays have the systems on their last axis.
+class IndependentNewton(Fallback[Factors]):
+    """The state of the method. Its arrays have the systems on their last axis.
 
     Attributes:
         base: The last point that each system has accepted.
@@ -87,9 +87,6 @@ class IndependentNewton(Record):
         begins = is_stuck & (self.trials == 0)
         it = it.replace(point=select(begins, it.start, it.point)).enter(Status.STALLED, is_stuck)
         return it.enter(Phase.JACOBIAN, begins | (allowed & it.at(Phase.RENEW_JACOBIAN))), self
-
-    def improve_warm_start(self, warm: WarmStart) -> WarmStart:
-        return warm
 
     def _move(
         self, problem: Problem, it: Iterate, trial: Point, factors: Factors

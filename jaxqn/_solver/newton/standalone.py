@@ -1,4 +1,4 @@
-"""The stage of the strategy `Newton`: damped Newton steps, with a stopping test of their own.
+"""The strategy `Newton` beyond the quick stage: damped Newton steps, with a test of their own.
 
 `newton_test.py` has the inequalities. With each Jacobian, there are three outcomes:
 
@@ -22,7 +22,6 @@ from jaxqn._solver.newton import newton_test
 from jaxqn._solver.newton.damped_newton import (
     DampedNewton,
     Jacobian,
-    uses_updates,
 )
 from jaxqn._solver.state.approximation import BLOW_UP
 from jaxqn._solver.state.iterate import Iterate
@@ -48,7 +47,7 @@ class _Check(enum.IntEnum):
 
 
 class StandaloneNewton(DampedNewton):
-    """The state of the method. It is a `Fallback`, with no search before it.
+    """The state of the method. It has no search before it.
 
     Attributes:
         terms: |J||x| at the last Jacobian. The rounding error of F is about ε times this.
@@ -162,10 +161,9 @@ class StandaloneNewton(DampedNewton):
         if problem.atol is not None:
             it = it.enter(Status.PRECISION_LIMIT, has_passed)
         else:
-            if uses_updates(problem.plan, len(trial.x)):
-                # Only a true Jacobian can tell whether this is a root.
-                seems_done = newton_test.is_within_tolerance(problem, it, self.terms, 0.0)
-                it = it.enter(Phase.RENEW_JACOBIAN, accepted & seems_done)
+            # Only a true Jacobian can tell whether this is a root.
+            seems_done = newton_test.is_within_tolerance(problem, it, self.terms, 0.0)
+            it = it.enter(Phase.RENEW_JACOBIAN, accepted & seems_done)
             it = _accept_root(it, has_passed)
         check = jnp.where(checks_next, int(_Check.NEXT), jnp.full_like(self.check, _Check.NEVER))
         return it, stage.replace(previous_x=before.x, previous_f=before.f, check=check)

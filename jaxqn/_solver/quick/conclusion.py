@@ -19,6 +19,7 @@ from jaxqn._solver.state.problem import Point, perturb_within
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.thresholds import MARGIN
 
+# `_judge` says what each is for.
 _PROBES = 3
 
 
@@ -118,7 +119,7 @@ def _judge(
         value = function(query)
         follows = verdict.follows_tangent(f, matrices[0], query - old.x, value - old.f)
         is_proven = old.is_proven | (old.is_due & follows & (is_strictly_small | is_last))
-        num_evals = old.num_evals + old.is_due
+        num_evals = old.num_evals + old.is_due.astype(jnp.int32)
         goes_on = old.is_due & ~every(is_proven) & (num_evals < settings.max_evals) & ~is_last
         origin = select(old.number == 0, (x, f), (query, value))
         return _Probing(old.number + 1, goes_on, *origin, is_proven, num_evals)

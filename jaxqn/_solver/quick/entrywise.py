@@ -58,7 +58,7 @@ def solve_entries(
         is_inside = (bounds[0] <= old.x + newton) & (old.x + newton <= bounds[1])
         retreats = ~jnp.isfinite(newton) & jnp.isfinite(back)
         move = compute_once(jnp.where(retreats, back, jnp.where(converges & is_inside, newton, 0)))
-        x, evals = old.x + move, old.evals + (old.step != 0)
+        x, evals = old.x + move, old.evals + (old.step != 0).astype(jnp.int32)
         is_long = jnp.abs(move) > limits.tolerance**0.5 / MARGIN * jnp.abs(x)
         step = jnp.where(move == back, BACKTRACK * old.step, move)
         return _Entries(x, jnp.where(is_long & (evals < _PASSES), step, 0), evals)

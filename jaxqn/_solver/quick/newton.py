@@ -214,7 +214,8 @@ class QuickNewton(Record):
         has_gained = has_step & (may_be_noise | self._is_better(settings, standing))
         accepted = compute_once(self.is_running & (is_first | has_arrived | has_gained))
 
-        progress, passes = self.progress.update(standing.merit), self.passes + self.is_running
+        progress = self.progress.update(standing.merit)
+        passes = self.passes + self.is_running.astype(jnp.int32)
         is_idle = (progress.idle >= settings.limits.patience) & ~may_be_noise
         is_stuck = is_idle | (is_first & ~has_step)
         goes_on = ~(has_arrived | is_stuck) & (passes < settings.most_passes)

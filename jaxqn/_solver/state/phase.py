@@ -13,8 +13,8 @@ class Phase(enum.IntEnum):
     """Where a running solve stands.
 
     All values are negative. A solve that has ended holds its `Status` in the same field, and that
-    is zero or positive. The numbers are part of the stored format, and their order means nothing: a
-    new phase takes the next free number, and joins the sets below that apply to it.
+    is zero or positive. Their order means nothing, but a set below is tested the faster the fewer
+    runs of consecutive numbers it has.
     """
 
     # The solver waits for F at `Iterate.query`, which is:

@@ -1,7 +1,7 @@
 """The settings of a solve, for flat real vectors. F itself is no part of them."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,10 +13,8 @@ from jaxqn._linalg.sparse.analysis import Sparsity
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._linalg.vectors import safe_norm
 from jaxqn._quasi_newton.method import Method
+from jaxqn._solver.state.rules import StrategyRules
 from jaxqn._solver.state.thresholds import Thresholds
-
-if TYPE_CHECKING:
-    from jaxqn._solver.state.stage import Strategy
 
 # A step that would cross a bound goes this fraction of the way to it. Landing on the bound is
 # riskier: that is where logarithms are infinite and products lose their derivatives.
@@ -165,7 +163,7 @@ class Problem(Record):
     max_steps: Array
     max_evals: Array
     warm_factors: Factors | None
-    strategy: "Strategy"
+    strategy: StrategyRules
     plan: Plan = static()
     equation_atols: Array | None = None
     reserved_evals: Array | None = None

@@ -7,6 +7,8 @@ from jaxqn._jax.pickling import PickledByName
 # To prove that a root lies within a distance δ, a probe goes this many times δ, and |F| must grow
 # as many times. A pole, a jump or a bounded oscillation cannot do that.
 MARGIN = 16
+# A computed quantity stands out from its error if it is this many times as large.
+SIGNIFICANCE = 16
 # ‖F‖ at a root is expected to be at least this many times smaller than ‖F(x₀)‖, unless x₀ was near
 # the root too.
 RESIDUAL_REDUCTION = 100
@@ -44,6 +46,11 @@ class Thresholds(PickledByName):
 
         It is stricter than `noise`, since the jump may be a true discontinuity of the model.
         """
+        return min(self.eps**0.5, _MOST_NOISE)
+
+    @property
+    def negligible(self) -> float:
+        """The share of a first or typical value that is next to nothing: √ε, and at most 1e-4."""
         return min(self.eps**0.5, _MOST_NOISE)
 
     @property

@@ -23,7 +23,7 @@ from jax import Array
 from jaxqn._jax.pytree import Record
 from jaxqn._linalg.vectors import dot, maxima, one_if_zero, reduce_axis
 from jaxqn._solver.state.problem import Point
-from jaxqn._solver.state.thresholds import MARGIN
+from jaxqn._solver.state.thresholds import SIGNIFICANCE
 
 # The error is at most this share of the motion.
 _SHARE_OF_MOTION = 0.1
@@ -149,7 +149,7 @@ class TrajectoryHistory(Record):
         ratio = jnp.where(error == 0, 0, error / self._allowed_error(motion, accuracy))
         # A concentration must not turn negative by an error that is small for its scale.
         changes_sign = self._changes_sign(step.x) & ~is_exempt
-        is_within_error = size <= 2 * jnp.abs(step.error) + MARGIN * self._negligible
+        is_within_error = size <= 2 * jnp.abs(step.error) + SIGNIFICANCE * self._negligible
         has_doubtful_sign = reduce_axis(jnp.logical_or, changes_sign & is_within_error)
         ratio = jnp.where(has_doubtful_sign, jnp.maximum(ratio, _DOUBTFUL_SIGN), ratio)
 

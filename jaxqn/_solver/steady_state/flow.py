@@ -15,20 +15,21 @@ from jaxqn._linalg.sparse.pattern import Pattern
 from jaxqn._linalg.vectors import zero_nonfinite
 from jaxqn._solver.jacobian.evaluation import DenseJacobianStage, JacobianStage
 from jaxqn._solver.jacobian.sparse_evaluation import SparseJacobianStage
+from jaxqn._solver.stage import Fallback
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Plan
-from jaxqn._solver.state.stage import Fallback, Strategy
+from jaxqn._solver.steady_state.accuracy import DEFAULT_ACCURACY, StrategyInTime
 from jaxqn._solver.steady_state.newton_attempts import NewtonAttempts
 from jaxqn._solver.steady_state.time_stepping import TimeStepper
 
 # The budget of steps at the default accuracy. It is enough for a spiral that loses a tenth of its
 # size in each turn. A front needs a few more steps for each grid point that it passes.
-_STEPS, _STEPS_PER_UNKNOWN, _DEFAULT_ACCURACY = 4000, 10, 1e-3
+_STEPS, _STEPS_PER_UNKNOWN = 4000, 10
 # A finite difference is at least this share of the step in time that its Jacobian will serve.
 _DIFFERENCE_PER_STEP = 1 / 16
 
 
-class Flow(Strategy):
+class Flow(StrategyInTime):
     """Follow dx/dt = F(x) to a steady state, with a relative error of `accuracy` in each step.
 
     Unless the state must be `stable`, Newton's method is tried too, at the start and on the way.
@@ -36,7 +37,6 @@ class Flow(Strategy):
 
     _factorises_every_step: ClassVar[bool] = True
 
-    accuracy: ArrayLike = _DEFAULT_ACCURACY
     stable: bool = static(default=True)
 
     def __post_init__(self) -> None:
@@ -76,7 +76,7 @@ class Flow(Strategy):
 
     def _default_max_steps(self, n: int) -> ArrayLike:
         """The steps of a method of order 3 shrink with the cube root of the accuracy."""
-        refinement = jnp.maximum(_DEFAULT_ACCURACY / self.accuracy, 1) ** (1 / 3)
+        refinement = jnp.maximum(DEFAULT_ACCURACY / self.accuracy, 1) ** (1 / 3)
         return jnp.minimum((_STEPS + _STEPS_PER_UNKNOWN * n) * refinement, 1e9)
 
 

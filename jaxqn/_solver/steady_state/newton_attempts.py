@@ -17,7 +17,7 @@ References:
     Deuflhard, Newton Methods for Nonlinear Problems (2004), chapter 3, for the test.
 """
 
-from typing import TYPE_CHECKING, Self, cast
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -34,18 +34,16 @@ from jaxqn._linalg.vectors import (
     one_if_zero,
     reduce_axis,
 )
-from jaxqn._solver.state.approximation import WarmStart
+from jaxqn._solver.stage import Fallback
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.thresholds import MARGIN, ROUNDINGS
 from jaxqn._solver.steady_state import arrival
+from jaxqn._solver.steady_state.accuracy import accuracy_of
 from jaxqn._solver.steady_state.step_rounding import drift_ratio, rounding_of_step
 from jaxqn._solver.steady_state.time_stepping import TimeStepper
-
-if TYPE_CHECKING:
-    from jaxqn._solver.steady_state.flow import Flow
 
 # σ falls by this factor at a time.
 _SHIFT_FACTOR = 4
@@ -61,8 +59,8 @@ _FRACTION_TO_ZERO = 0.9
 _FREE_ATTEMPT = 6
 
 
-class NewtonAttempts(Record):
-    """The state of the attempts, and of the integration between them. It is a `Fallback`.
+class NewtonAttempts(Fallback[DenseMatrix | Factors]):
+    """The state of the attempts, and of the integration between them.
 
     Attributes:
         stepper: The integration.
@@ -125,9 +123,6 @@ class NewtonAttempts(Record):
         it = select(allowed & it.at(Phase.FALLBACK_STEP), it.request(Phase.NEWTON_TRIAL, x), it)
         it, stepper = stage.stepper.request_step(problem, it, allowed, jacobian)
         return it, stage.replace(stepper=stepper)
-
-    def improve_warm_start(self, warm: WarmStart) -> WarmStart:
-        return warm
 
     def _begin(self, problem: Problem, it: Iterate, has_blown_up: Array) -> tuple[Iterate, Self]:
         """Pause the integration, and ask for the first Jacobian of an attempt."""
@@ -204,7 +199,7 @@ class NewtonAttempts(Record):
         σ also stops falling once p is mere rounding, or the totals would lose their `accuracy`.
         """
         x, eps = point.x, problem.plan.eps
-        accuracy = jnp.asarray(cast("Flow", problem.strategy).accuracy)
+        accuracy = accuracy_of(problem)
         old = self.resolvent.replace(values=values)
         totals = fill_unknown_sizes(jnp.abs(self.paused_at))
         # At first, σ is well below the fastest rate at which any entry drives another.

@@ -14,29 +14,27 @@ References:
         Numerical Analysis 35 (1998), 508-523.
 """
 
-from typing import TYPE_CHECKING, Self, cast
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._jax.loops import when
-from jaxqn._jax.pytree import Record, select
+from jaxqn._jax.pytree import select
 from jaxqn._linalg.matrices import DenseMatrix
 from jaxqn._linalg.resolvent import Resolvent
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._linalg.vectors import dot, max_norm, maxima, one_if_zero, reduce_axis
-from jaxqn._solver.state.approximation import WarmStart
+from jaxqn._solver.stage import Fallback
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.thresholds import ROUNDINGS
 from jaxqn._solver.steady_state import arrival, rosenbrock
+from jaxqn._solver.steady_state.accuracy import accuracy_of
 from jaxqn._solver.steady_state.error_control import ErrorEstimate, TimeStep, TrajectoryHistory
 from jaxqn._solver.steady_state.step_rounding import drift_ratio, rounding_of_step
-
-if TYPE_CHECKING:
-    from jaxqn._solver.steady_state.flow import Flow
 
 # The first step is this share of the shortest time scale at x₀.
 _FIRST_STEP = 0.03
@@ -48,7 +46,7 @@ _GROWTH_WORTH_FACTORS = 1.5
 _MOST_STEPS_PER_JACOBIAN = 10
 
 
-class TimeStepper(Record):
+class TimeStepper(Fallback[DenseMatrix | Factors]):
     """The state of the integration. It is a `Fallback`, and the only stage of its strategy.
 
     Attributes:
@@ -118,9 +116,6 @@ class TimeStepper(Record):
         renews = is_due & self._needs_jacobian(problem.plan, len(it.query))
         it = it.enter(Phase.FACTORISE, is_due).enter(Phase.JACOBIAN, renews)
         return it.enter(Status.NO_REST, is_spent), self.replace(age=jnp.where(renews, -1, self.age))
-
-    def improve_warm_start(self, warm: WarmStart) -> WarmStart:
-        return warm
 
     def _needs_jacobian(self, plan: Plan, n: int) -> Array:
         """Return whether J is too old, or is a likely cause of the last rejection.
@@ -195,7 +190,7 @@ class TimeStepper(Record):
         The first step in which any entry changes its sign is cut off at zero in that entry.
         `_finish_step` then sees whether the rate there leads on.
         """
-        accuracy = jnp.asarray(cast("Flow", problem.strategy).accuracy)
+        accuracy = accuracy_of(problem)
         step = TimeStep(
             h=self.h,
             x=it.query,

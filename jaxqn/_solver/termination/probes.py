@@ -181,7 +181,7 @@ def first_probe(
     random = pseudo_random(x, it.num_evals)
 
     # `BACKWARD_ERROR` and `STEP_NOISE` go towards x₀, where F is known to be defined.
-    stalled, fallen = monitor.has_trigger(Trigger.STALLED), it.has_fallen_to(limits.jump)
+    stalled, fallen = monitor.has_trigger(Trigger.STALLED), it.has_fallen_to(limits.negligible)
     allowed = may_be_perturbed(entries, stalled, monitor.singular, fallen)
     longer = jnp.where(kind == int(ProbeKind.STEP_NOISE), step_noise_length(entries), 0)
     length = jnp.maximum(limits.probe_length, longer)

@@ -38,7 +38,7 @@ def apply_tolerance_and_budgets(problem: Problem, it: Iterate) -> Iterate:
 
 def _may_be_root(problem: Problem, it: Iterate) -> Array:
     """Return whether the least ‖F‖ is at most √ε times the first, or 10⁻⁴ times in float32."""
-    return it.best.norm <= problem.thresholds.jump * it.high_point.norm
+    return it.best.norm <= problem.thresholds.negligible * it.high_point.norm
 
 
 def test_if_converged(
@@ -92,7 +92,7 @@ def test_if_stalled(
     if (monitor := it.monitor) is None:
         return it
     has_short_step = step <= problem.plan.eps ** (1 / 3) * jnp.maximum(size, it.start_size)
-    has_vanished = it.point.norm <= problem.thresholds.jump * it.high_point.norm
+    has_vanished = it.point.norm <= problem.thresholds.negligible * it.high_point.norm
     monitor = monitor.replace(trigger=jnp.where(has_stalled, int(trigger), monitor.trigger))
     is_due = has_stalled & (has_short_step | has_vanished)
     return it.replace(monitor=monitor).enter(Phase.BEGIN_TEST, is_due)
@@ -168,7 +168,7 @@ def _has_fallen_in_each_equation(problem: Problem, it: Iterate) -> Array:
     least = jnp.maximum(eps**2 * jnp.abs(it.start.f), jnp.finfo(f.dtype).tiny / eps)
     is_fading = reduce_axis(jnp.logical_or, (f != 0) & (jnp.abs(f) < least))
     is_reliable = ~it.test_monitor.singular & (problem.plan.storage != "limited")
-    return it.has_fallen_to(problem.thresholds.jump) & ~is_fading & is_reliable
+    return it.has_fallen_to(problem.thresholds.negligible) & ~is_fading & is_reliable
 
 
 def is_step_at_noise_level(problem: Problem, it: Iterate) -> Array:

@@ -20,7 +20,7 @@ from typing import Generic, Self, TypeVar, cast
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._jax.pytree import Record, select
+from jaxqn._jax.pytree import select
 from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.matrices import DenseMatrix, Matrix
 from jaxqn._linalg.singularity import is_inverse
@@ -44,32 +44,26 @@ from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.termination.divergence import record_conditioning
-from jaxqn._solver.trust_region.local_model import ModelUpdate, Prediction, RegionStep
+from jaxqn._solver.trust_region.local_model import LocalModel, ModelUpdate, Prediction, RegionStep
 from jaxqn._solver.trust_region.scaling import Scales, ScalingPolicy
 
 H = TypeVar("H", bound=DenseInverse | LimitedInverse)
 
 
-class DoglegModel(Record, Generic[M, H]):
-    """A `LocalModel` with a matrix B. Subclasses know how B is stored.
+class DoglegModel(LocalModel[M], Generic[M, H]):
+    """A model with a matrix B. Subclasses know how B is stored.
 
     Attributes:
         model: B⁻¹.
-        scales: The scalings of the equations and the unknowns.
     """
 
     model: H
-    scales: Scales
 
     def request_renewal(
         self, problem: Problem, it: Iterate, is_due: Array, has_moved: Array, policy: ScalingPolicy
     ) -> tuple[Iterate, Self]:
         """Ask for a Jacobian. If x has not moved, the last one is still right, and is reused."""
         return it.enter(Phase.FACTORISE, is_due).enter(Phase.JACOBIAN, is_due & has_moved), self
-
-    def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
-        """Do nothing, since the Jacobian has a stage of its own."""
-        return it, self
 
     def finish_renewal(
         self, problem: Problem, it: Iterate, jacobian: M, policy: ScalingPolicy, attempt: Array
@@ -164,9 +158,6 @@ class DoglegModel(Record, Generic[M, H]):
             theta=update.theta,
         )
         return it, local, result
-
-    def improve_warm_start(self, warm: WarmStart, has_stepped: Array) -> WarmStart:
-        return warm
 
     def _first_radius(self, problem: Problem, full: Array, size: Array, to_cauchy: Array) -> Array:
         """Return a multiple of ‖x‖ = `size` or, near the origin, of the Cauchy step's length."""

@@ -18,14 +18,15 @@ References:
     Deuflhard, Newton Methods for Nonlinear Problems (2004), for the natural monotonicity test.
 """
 
-from typing import Generic, Self, TypeVar, cast
+from typing import Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._jax.loops import select_by_branch
-from jaxqn._jax.pytree import Record, select
+from jaxqn._jax.pytree import select
 from jaxqn._linalg.vectors import dot, norm, norms, one_if_zero, reduce_axis, safe_norm
+from jaxqn._solver.stage import Fallback
 from jaxqn._solver.state.approximation import BLOW_UP, WarmStart
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.monitor import Trigger
@@ -35,7 +36,6 @@ from jaxqn._solver.state.progress import ARMIJO, ProgressCounter
 from jaxqn._solver.termination import stopping
 from jaxqn._solver.trust_region.extrapolation import Extrapolation
 from jaxqn._solver.trust_region.local_model import LocalModel, Prediction
-from jaxqn._solver.trust_region.newton_krylov import NewtonKrylov
 from jaxqn._solver.trust_region.radius import GOOD_RATIO, TrustRadius
 from jaxqn._solver.trust_region.restarts import Attempts, Restarts
 from jaxqn._solver.trust_region.scaling import ScalingPolicy
@@ -49,8 +49,8 @@ _FAR = 10
 _PATIENCE, _UNDAMPED_PATIENCE = 4, 20
 
 
-class PowellHybrid(Record, Generic[J]):
-    """The state of the trust region. It is a `Fallback`, for Jacobians of the type J.
+class PowellHybrid(Fallback[J]):
+    """The state of the trust region, for Jacobians of the type J.
 
     Attributes:
         local: The linear model of F.
@@ -126,8 +126,7 @@ class PowellHybrid(Record, Generic[J]):
         return transition(steps, cls._request_trial, problem, pair, jacobian)
 
     def take_product(self, problem: Problem, it: Iterate, product: Array) -> tuple[Iterate, Self]:
-        """Take in J v from the driver. Only the Newton-Krylov model asks for that."""
-        it, local = cast(NewtonKrylov, self.local).take_product(problem, it, product)
+        it, local = self.local.take_product(problem, it, product)
         return it, self.replace(local=local)
 
     def improve_warm_start(self, warm: WarmStart) -> WarmStart:

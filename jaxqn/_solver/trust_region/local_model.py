@@ -4,14 +4,15 @@ There are three such models: the dogleg with a dense Jacobian, the dogleg with s
 the Newton-Krylov method, which has no matrix.
 """
 
-from typing import NamedTuple, Protocol, Self
+from typing import Generic, NamedTuple, Self
 
 from jax import Array
 
+from jaxqn._jax.pytree import Record
+from jaxqn._solver.stage import J_contra
 from jaxqn._solver.state.approximation import SecantPair, WarmStart
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Point, Problem
-from jaxqn._solver.state.stage import J_contra
 from jaxqn._solver.trust_region.scaling import Scales, ScalingPolicy
 
 
@@ -57,20 +58,28 @@ class ModelUpdate(NamedTuple):
     theta: Array
 
 
-class LocalModel(Protocol[J_contra]):
-    """A model F(x + s) ≈ F(x) + B s. It keeps its full Newton step in `Iterate.direction`."""
+class LocalModel(Record, Generic[J_contra]):
+    """A model F(x + s) ≈ F(x) + B s. It keeps its full Newton step in `Iterate.direction`.
 
-    @property
-    def scales(self) -> Scales:
-        """The units in which the model measures residuals and steps."""
+    Attributes:
+        scales: The units in which the model measures residuals and steps.
+    """
+
+    scales: Scales
 
     def request_renewal(
         self, problem: Problem, it: Iterate, is_due: Array, has_moved: Array, policy: ScalingPolicy
     ) -> tuple[Iterate, Self]:
         """If a renewal `is_due`, start on it. `has_moved` says if x has changed since the last."""
+        raise NotImplementedError
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
-        """Go on with a renewal, until it reaches `Phase.FACTORISE`."""
+        """Go on with a renewal, until it reaches `Phase.FACTORISE`. A Jacobian needs no help."""
+        return it, self
+
+    def take_product(self, problem: Problem, it: Iterate, product: Array) -> tuple[Iterate, Self]:
+        """Take in J v, if the renewal has asked for that at `Phase.PRODUCT`."""
+        raise NotImplementedError
 
     def finish_renewal(
         self,
@@ -84,22 +93,27 @@ class LocalModel(Protocol[J_contra]):
 
         Attempts are numbered from 0. The last result says whether the step is a true Newton step.
         """
+        raise NotImplementedError
 
     def step(
         self, problem: Problem, it: Iterate, jacobian: J_contra, radius: Array, merit: Array
     ) -> RegionStep:
         """Return a step within the `radius`. If that is infinite, choose a first one."""
+        raise NotImplementedError
 
     def predict(
         self, problem: Problem, it: Iterate, jacobian: J_contra, trial: Point
     ) -> Prediction:
         """Return what the model expected at the `trial`."""
+        raise NotImplementedError
 
     def update(
         self, it: Iterate, trial: Point, prediction: Prediction, accepted: Array, is_near: Array
     ) -> tuple[Iterate, Self, ModelUpdate]:
         """Learn from a trial that is `accepted`, or that `is_near` enough to show the slope at
         x."""
+        raise NotImplementedError
 
     def improve_warm_start(self, warm: WarmStart, has_stepped: Array) -> WarmStart:
         """Put the model into `warm`, if it can be reused and the trust region `has_stepped`."""
+        return warm

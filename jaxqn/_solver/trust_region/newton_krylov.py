@@ -20,16 +20,15 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._jax.pytree import Record, select
+from jaxqn._jax.pytree import select
 from jaxqn._linalg.gmres import RECYCLED, SHORT_RESTART, Gmres
 from jaxqn._linalg.vectors import dot, fill_unknown_sizes, norm, norms, one_if_zero
-from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.progress import first_radius
 from jaxqn._solver.termination.divergence import assume_conditioning
-from jaxqn._solver.trust_region.local_model import ModelUpdate, Prediction, RegionStep
+from jaxqn._solver.trust_region.local_model import LocalModel, ModelUpdate, Prediction, RegionStep
 from jaxqn._solver.trust_region.scaling import Scales, ScalingPolicy
 
 # The forcing term: the relative residual at which GMRES stops. More is wasted on a nonlinear F.
@@ -43,19 +42,17 @@ _CYCLES = 8
 _UNPRECONDITIONED_CYCLES = 1000
 
 
-class NewtonKrylov(Record):
-    """A `LocalModel`. It is written for one system, and a batch goes through `jax.vmap`.
+class NewtonKrylov(LocalModel[object]):
+    """The model. It is written for one system, and a batch goes through `jax.vmap`.
 
     It is given no Jacobian, or ignores the one it is given.
 
     Attributes:
         gmres: The linear solve, in progress or finished.
-        scales: The scalings of the equations and the unknowns.
         spacing: h of the difference that has been asked for.
     """
 
     gmres: Gmres
-    scales: Scales
     spacing: Array
 
     @staticmethod
@@ -154,9 +151,6 @@ class NewtonKrylov(Record):
             changed=one == 0, exhausted=accepted, newton_step_length=jnp.inf * one, theta=one
         )
         return it, self, result
-
-    def improve_warm_start(self, warm: WarmStart, has_stepped: Array) -> WarmStart:
-        return warm
 
 
 def _driver_has_products(plan: Plan) -> bool:

@@ -54,11 +54,12 @@ def assert_equal(leaves, stored):
 
 
 def assert_keeps(state, stored):
-    """The public fields lead the stored leaves, and the start and any dense B stand among them."""
+    """The public fields lead the stored leaves, and the start and a dense B stand among them."""
     public = jax.tree.leaves([getattr(state, field) for field in PUBLIC])
     assert_equal(public, stored[: len(public)])
     parts = [state._record.start, state._record.best]
-    parts += [state._warm_start().model] * (state._options.plan.storage == "dense")
+    if state._options.plan.storage == "dense" and not state.status.ndim:
+        parts.append(state._warm_start().model)
     for leaves in map(jax.tree.leaves, parts):
         assert any(all(map(np.array_equal, leaves, stored[i:])) for i in range(len(stored) - 3))
 

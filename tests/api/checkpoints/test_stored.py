@@ -86,15 +86,15 @@ def test_a_batch_of_states():
 
 @slow
 @pytest.mark.parametrize("name", cases(SOLUTIONS, "dense"))
-def test_a_solution_of_version_1_as_leaves_and_pickled(name):
+def test_a_solution_of_version_1_as_leaves_and_pickled(name, monkeypatch):
     (f, x0, options), stored = SOLUTIONS[name], load(f"solution_{name}")
     like = jax.eval_shape(lambda: jaxqn.solve(f, x0, **options))
     pickled = pickle.loads((FOLDER / f"solution_{name}.pickle").read_bytes())
     for sol in (jaxqn.restore(like, stored), pickled, jaxqn.restore(like.state, stored)):
         assert "SUCCESS" in repr(sol)
         assert_leads(jax.tree.leaves(sol), stored)
-    # With a named method, B₀ comes from the warm start or else is paid for.
-    options = options | {"method": "broyden"}
+    # Let even a small system begin with the search from B₀ = αI, as the stored solves did.
+    monkeypatch.setattr("jaxqn._frontend.call.QUICK_SIZE", 0)
     near = jax.tree.map(lambda a: 1.001 * a, pickled.x)
     warm, cold = (jaxqn.solve(f, near, warm_start=w, **options) for w in (pickled, None))
     assert warm.num_evals + warm.num_jacobians < cold.num_evals + cold.num_jacobians

@@ -1,4 +1,4 @@
-"""The Newton steps with which `solve_scalar` begins on a large array."""
+"""The Newton steps with which `solve_scalar` begins."""
 
 import jax
 import jax.numpy as jnp
@@ -45,3 +45,15 @@ def test_f_is_called_only_within_the_bounds():
     sol = jax.jit(lambda r: jaxqn.solve_scalar(lambda x: x - r, 0 * r, bounds=(0, 1.0)))(root)
     np.testing.assert_array_equal(sol.success, root < 1)
     assert sol.x.max() <= 1
+
+
+def test_a_step_out_of_the_domain_is_cut_in_an_array_as_alone():
+    def colebrook(x, roughness):
+        return 1 / jnp.sqrt(x) + 2 * jnp.log10(roughness / 3.7 + 2.51 / (1e8 * jnp.sqrt(x)))
+
+    roughness = np.geomspace(1e-7, 3e-2, 200)
+    batch = jaxqn.solve_scalar(colebrook, 0.02, roughness)
+    alone = jaxqn.solve_scalar(colebrook, 0.02, roughness[0])
+    assert batch.success.all() and np.mean(batch.num_evals <= 11) > 0.95
+    assert alone.num_evals == batch.num_evals[0]
+    np.testing.assert_allclose(alone.x, batch.x[0], rtol=1e-14)

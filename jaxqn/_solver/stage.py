@@ -5,21 +5,17 @@ Jacobians, or first one and then the other. A stage is an immutable record. Its 
 its own phases, and return the new iterate with the stage's new state.
 """
 
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar, cast
 
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxqn._jax.pytree import Frozen
+from jaxqn._jax.pytree import Record
 from jaxqn._linalg.sparse.factors import Factors
-from jaxqn._linalg.sparse.pattern import Pattern
+from jaxqn._solver.jacobian.evaluation import JacobianStage
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Plan, Point, Problem
-from jaxqn._solver.state.progress import STEP_CAP
-
-if TYPE_CHECKING:
-    from jaxqn._solver.jacobian.evaluation import JacobianStage
+from jaxqn._solver.state.rules import StrategyRules
 
 # The form in which a fallback gets the true Jacobian: `DenseMatrix`, `Factors`, or None if it asks
 # for products instead.
@@ -44,7 +40,7 @@ class Search(Protocol):
         """
 
 
-class Fallback(Protocol[J_contra]):
+class Fallback(Record, Generic[J_contra]):
     """A stage that begins at `Phase.STUCK`, and gives up by ending the solve with a status.
 
     Its methods get the latest true `jacobian`. To renew that, it enters `Phase.JACOBIAN`, and finds
@@ -55,41 +51,28 @@ class Fallback(Protocol[J_contra]):
         self, problem: Problem, it: Iterate, trial: Point, jacobian: J_contra
     ) -> tuple[Iterate, Self]:
         """Take in the value of F at `trial`, or the new Jacobian, whichever was asked for."""
+        raise NotImplementedError
+
+    def take_product(self, problem: Problem, it: Iterate, product: Array) -> tuple[Iterate, Self]:
+        """Take in J v, if the stage has asked for that at `Phase.PRODUCT`."""
+        raise NotImplementedError
 
     def request_step(
         self, problem: Problem, it: Iterate, allowed: Array, jacobian: J_contra
     ) -> tuple[Iterate, Self]:
         """Between two steps, ask for what the next one needs, if another step is `allowed`."""
+        raise NotImplementedError
 
     def improve_warm_start(self, warm: WarmStart) -> WarmStart:
         """Return what a later solve should start from, given what the search has left."""
+        return warm
 
 
-class Strategy(Frozen):
+class Strategy(StrategyRules):
     """A way to make quasi-Newton steps safe: a line search, a trust region, or both in turn.
 
     A strategy says which stages a solve has, and holds their constants.
     """
-
-    _has_search: ClassVar[bool] = False
-    # If so, there is no use for limited memory, and sparse factors pay from a smaller size on.
-    _factorises_every_step: ClassVar[bool] = False
-    # If so, the root test is left out of the program.
-    _has_own_test: ClassVar[bool] = False
-
-    @property
-    def _has_fallback(self) -> bool:
-        return False
-
-    @property
-    def _has_quick_stage(self) -> bool:
-        """Whether a small system that JAX can differentiate begins with the quick stage."""
-        return False
-
-    @property
-    def _hands_over(self) -> bool:
-        """Whether a fallback waits behind a search."""
-        return self._has_search and self._has_fallback
 
     def _new_search(self, x: Array, plan: Plan) -> Search | None:
         """Return a placeholder with the shapes of the search's state, for an iterate like x."""
@@ -97,7 +80,7 @@ class Strategy(Frozen):
 
     def _new_fallback(
         self, x: Array, plan: Plan, factors: Factors | None
-    ) -> tuple["JacobianStage[Any] | None", Fallback[Any]]:
+    ) -> tuple[JacobianStage[Any] | None, Fallback[Any]]:
         """Return placeholders for the stage that evaluates Jacobians, if any, and the fallback.
 
         A sparse Jacobian stage starts from the `factors` of a warm start, if there are any.
@@ -108,29 +91,6 @@ class Strategy(Frozen):
         """Fill in the optional fields of a new iterate that this strategy's stages use."""
         return it
 
-    def _factorised_pattern(self, jacobian: Pattern) -> Pattern:
-        """Return the pattern of the matrices to be factorised, given that of the Jacobian."""
-        return jacobian
 
-    def _default_max_steps(self, n: int) -> ArrayLike | None:
-        """Return the default budget for n unknowns, or None if that is a count of evaluations."""
-        return None
-
-    @property
-    def _radius_factor(self) -> Array | float:
-        """The first trust-region radius, as a multiple of ‖x‖."""
-        return STEP_CAP
-
-    @property
-    def _iteration_memory(self) -> int | None:
-        """See `Plan.iteration_memory`."""
-        return None
-
-    @property
-    def _name(self) -> str:
-        """What `step` compares, to notice that its strategy is not that of `init`."""
-        return type(self).__name__
-
-    def _without_functions(self) -> Self:
-        """Return a copy that holds only numbers. The user's functions are traced separately."""
-        return self
+def strategy_of(problem: Problem) -> Strategy:
+    return cast(Strategy, problem.strategy)
