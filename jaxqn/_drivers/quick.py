@@ -99,33 +99,38 @@ def take_step(task: Task, stage: QuickNewton, it: Iterate) -> tuple[QuickNewton,
         outcome = outcome.replace(
             num_evals=outcome.num_evals + extra, num_jacobians=it.num_jacobians + 1
         )
-        warm, fresh = cast(WarmStart, outcome.warm), task.after(outcome).solver().iterate
-        has_moved = jnp.all(new.x == new.last.x)
-        point, start = (
-            select(has_moved, new.last, it.point),
-            select(old.passes == 0, new.last, it.start),
-        )
-        approximation = it.approximation.replace(
-            model=warm.model,
-            initialised=warm.usable | new.is_running,
-            direction=jnp.where(has_moved, -warm.model.apply(point.f), it.direction),
-        )
-        best = select(new.is_running & (it.best.norm < fresh.best.norm), it.best, fresh.best)
-        shown = fresh.replace(
-            point=point,
-            start=start,
-            best=best,
-            target=settings.target(start.norm),
-            approximation=approximation,
-        )
-        hands_over = outcome.running & ~new.is_running
+        following = task.after(outcome).solver().iterate
+        shown = _show_pass(settings, it, following, new, cast(WarmStart, outcome.warm))
         # A `State` holds no NaN, lest `jax_debug_nans` raise. The next pass renews `last`.
         standing = jax.tree.map(lambda a: jnp.nan_to_num(a, nan=jnp.inf), new.standing)
-        new = new.replace(standing=standing, last=point)
-        return new, select(hands_over, fresh, shown.enter(Phase.QUICK_STEP, new.is_running))
+        hands_over = outcome.running & ~new.is_running
+        return new.replace(standing=standing, last=shown.point), select(
+            hands_over, following, shown
+        )
 
     with jax.numpy_rank_promotion("allow"):
         return when(stage.is_running, step, (stage, it))
+
+
+def _show_pass(
+    settings: QuickSettings, old: Iterate, new: Iterate, stage: QuickNewton, warm: WarmStart
+) -> Iterate:
+    """Complete the `new` iterate, which has the counts after a pass, with the points and B."""
+    has_moved = jnp.all(stage.x == stage.last.x)
+    point = select(has_moved, stage.last, old.point)
+    start = select(old.num_evals == 0, stage.last, old.start)
+    approximation = old.approximation.replace(
+        model=warm.model,
+        initialised=warm.usable | stage.is_running,
+        direction=jnp.where(has_moved, -warm.model.apply(point.f), old.direction),
+    )
+    return new.enter(Phase.QUICK_STEP, stage.is_running).replace(
+        point=point,
+        start=start,
+        best=select(stage.is_running & (old.best.norm < new.best.norm), old.best, new.best),
+        target=settings.target(start.norm),
+        approximation=approximation,
+    )
 
 
 def _make_pass(task: Task, settings: QuickSettings, carry: QuickCarry) -> QuickCarry:
@@ -135,9 +140,8 @@ def _make_pass(task: Task, settings: QuickSettings, carry: QuickCarry) -> QuickC
         phase = jnp.full_like(stage.passes, int(Phase.QUICK_STEP))
         print_progress(phase, trial.norm, stage.passes, is_end_of_pass=False)
     if (trace := carry.trace) is not None:
-        before = per_lane(lambda norms, k: norms[k], stage.passes.shape)(
-            trace.residual_norm, carry.stage.passes - 1
-        )
+        read_row = per_lane(lambda column, k: column[k], stage.passes.shape)
+        before = read_row(trace.residual_norm, carry.stage.passes - 1)
         row = Trace(
             residual_norm=jnp.where(every(stage.x == trial.x), trial.norm, before),
             step_length=step_length,

@@ -18,7 +18,7 @@ class Trace(Frozen):
 
     Attributes:
         residual_norm: |F| at the iterate.
-        step_length: The step as a fraction of the full quasi-Newton step; 0 if it was rejected.
+        step_length: The step as a fraction of the full (quasi-)Newton step; 0 if it was rejected.
         num_evals: The evaluations of F so far.
         history_size: The secant equations that B keeps.
         theta: The damping of the update, which is 1 unless B would have become singular.
