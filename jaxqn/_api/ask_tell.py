@@ -3,14 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn._api.checkpoints.record import split
+from jaxqn._api.checkpoints.record import Checkpoint, split
 from jaxqn._api.hidden_nans import hide_nans, reveal_nans
 from jaxqn._api.results import Solution, State, stored_fields
 from jaxqn._drivers import host
@@ -51,9 +51,8 @@ def begin(x0: Any, *, aux: Any = None, **options: Any) -> State:
 @without_debug_modes
 def ask(state: State) -> Any:
     """Return the point at which F is wanted or, once `state.done`, the result. It is like x0."""
-    settings, solver = _settings_and_solver("ask", state)
-    it, layout = solver.iterate, settings.layout
-    return in_key_order(_ask(layout, it.phase, it.query, it.best.x), layout.order)
+    layout, record = _settings_of("ask", state).layout, cast(Checkpoint, state._record)
+    return in_key_order(_ask(layout, record.status, record.query, record.best.x), layout.order)
 
 
 @without_debug_modes
@@ -66,7 +65,7 @@ def tell(state: State, residual: Any, aux: Any = None) -> State:
             give NaN, and the solver tries elsewhere.
         aux: Any pytree of arrays to keep with this point. That of the result is `state.aux`.
     """
-    layout = _settings_and_solver("tell", state)[0].layout
+    layout = _settings_of("tell", state).layout
     if batch := np.shape(state.status):
         raise ValueError(f"The state holds a batch of shape {batch}. Use jax.vmap(jaxqn.tell).")
     residual = as_arrays(residual, "The residual")
@@ -94,7 +93,7 @@ def tell(state: State, residual: Any, aux: Any = None) -> State:
 
 def restart_at(state: State, x0: Array) -> State:
     """Return a new state with the options of `state`, at the flat start `x0`."""
-    settings, solver = _settings_and_solver("begin", state)
+    settings, solver = _settings_of("begin", state), state._solver
     task = Task(settings.problem, None, _placed_for(solver, x0), None)
     return _with_host_fields(_begin(settings.layout, task, state.aux), state._option_functions)
 
@@ -104,7 +103,7 @@ def with_tolerances(state: State, atol: Array, rtol: Array) -> tuple[State, Arra
 
     The second result says whether the state had succeeded, but does not meet the new tolerances.
     """
-    settings, solver = _settings_and_solver("tell", state)
+    settings, solver = _settings_of("tell", state), state._solver
     it = solver.iterate
     atol, rtol = (jnp.asarray(tolerance, it.target.dtype) for tolerance in (atol, rtol))
     target = jnp.where(it.target < 0, it.target, jnp.maximum(atol, rtol * it.start.norm))
@@ -115,17 +114,17 @@ def with_tolerances(state: State, atol: Array, rtol: Array) -> tuple[State, Arra
     )
 
 
-def _settings_and_solver(name: str, state: Any) -> tuple[Settings, Solver]:
-    """Return those parts of a state from `begin`. For any other, the function `name` raises."""
+def _settings_of(name: str, state: Any) -> Settings:
+    """Return the settings of a state from `begin`. For any other, the function `name` raises."""
     if not isinstance(state, State) or state._settings is None:
         raise TypeError(f"{name} needs the State that begin or tell returns.")
-    return state._settings, state._solver
+    return state._settings
 
 
 def _with_host_fields(state: State, sources: OptionFunctions | None) -> State:
     """Add to a state what a jitted function cannot return: the order of keys, and Python
     functions."""
-    order = _settings_and_solver("tell", state)[0].layout.order
+    order = _settings_of("tell", state).layout.order
     x, residual = (in_key_order(tree, order) for tree in (state.x, state.residual))
     return dataclasses.replace(state, x=x, residual=residual, _option_functions=sources)
 
@@ -138,14 +137,14 @@ def _begin(layout: Layout, task: Task, aux: Any) -> State:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _ask(layout: Layout, phase: Array, query: Array, best: Array) -> Any:
-    return layout.unflatten(jnp.where(phase[..., None] < 0, query, best))
+def _ask(layout: Layout, status: Array, query: Array, best: Array) -> Any:
+    return layout.unflatten(jnp.where(status[..., None] < 0, query, best))
 
 
 @jax.jit
 def _tell(state: State, residual: Any, aux: Any) -> State:
     state, residual, aux = lax.stop_gradient((state, residual, aux))
-    settings, solver = _settings_and_solver("tell", state)
+    settings, solver = _settings_of("tell", state), state._solver
     if state.aux is None:
         solver = _map_aux(solver, lambda _: jax.tree.map(jnp.zeros_like, aux))
     solver = _map_aux(solver, lambda old: jax.tree.map(_widen_dtype, old, aux))

@@ -184,3 +184,21 @@ def test_keys_of_the_lanes_give_their_own_roots_or_an_error():
     np.testing.assert_allclose(*roots("threefry2x32"), atol=1e-6)
     with pytest.raises(ValueError, match="rbg key"):
         roots("rbg")
+
+
+@slow
+@pytest.mark.parametrize("method", ["auto", "broyden"])
+def test_the_groups_of_an_accelerator_give_the_answers_of_single_solves(method, monkeypatch):
+    monkeypatch.setattr("jaxqn._drivers.batch_sizes.on_cpu", lambda: False)
+    # Two in three have no root, and so fill more than one group.
+    offsets = np.where(np.arange(111) % 3 == 0, np.linspace(-0.3, 0.3, 111), -10)
+
+    def solve(offset):
+        return quiet(jaxqn.solve, shifted_tridiagonal, -np.ones(2), offset, method=method)
+
+    batch, alone = jax.vmap(solve)(offsets), jax.lax.map(solve, offsets)
+    np.testing.assert_array_equal(batch.success, offsets > -10)
+    np.testing.assert_array_equal(batch.status, alone.status)
+    np.testing.assert_allclose(batch.x[batch.success], alone.x[batch.success], rtol=1e-11)
+    norms = (np.linalg.norm(sol.residual, axis=1) for sol in (batch, alone))
+    np.testing.assert_allclose(*norms, rtol=0.01, atol=1e-11)
