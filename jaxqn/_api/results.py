@@ -145,7 +145,7 @@ class State(_Result):
             vars(self)["_settings"] = self._option_functions.trace_into(
                 self._settings, self.status.shape
             )
-        is_own = self._private and np.all(self._private.writer == present_writer())
+        is_own = self._private and np.all(np.asarray(self._private.writer) == present_writer())
         if self._record and not is_own:
             vars(self).update(vars(self._resumed()))
 

@@ -35,7 +35,7 @@ def fill(template: Any, leaves: list[Any]) -> Any:
 
 def marks_in(leaf: Any) -> set[int]:
     """Return the integers in a leaf that has one for each system. A traced leaf has none."""
-    return set() if isinstance(leaf, jax.core.Tracer) else set(np.ravel(leaf).tolist())
+    return set() if isinstance(leaf, jax.core.Tracer) else set(np.asarray(leaf).ravel().tolist())
 
 
 def _has_own_length(node: Any) -> bool:
