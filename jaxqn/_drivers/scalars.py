@@ -237,10 +237,8 @@ def _solve_batch(
     def as_kernel(search: Callable[..., ScalarResults], rows: list[Array], *more: Any) -> Any:
         return one_kernel(lambda rows, *more: search(*batch_of(rows), *more), rows, *more)
 
-    if not chunks.on_cpu() or chunks.must_stay_whole(pair):
-        return _solve_together(program, *batch_of(rows))
     size, length = len(rows[0]), max(_CHUNK // max(program.jaxpr.outvars[0].aval.size, 1), 1)
-    if size <= length:
+    if not chunks.on_cpu() or chunks.must_stay_whole(pair) or size <= length:
         return _solve_together(program, *batch_of(rows))
     if not _has_quick_stage(program, *batch_of(rows)):
         return chunks.map_chunks(lambda rows, _: as_kernel(_search, rows), rows, length)

@@ -100,8 +100,9 @@ def split(solver: Solver, quick: QuickNewton | None, plan: Plan) -> tuple[Checkp
         approximation=known.replace(history=None, **nothing), **dict.fromkeys(SHARED_FIELDS)
     )
     stages = solver.replace(iterate=rest), quick
-    marks = (jnp.full_like(it.phase, k) for k in (present_writer(), len(jax.tree.leaves(stages))))
-    return record, Private(next(marks), next(marks), *stages)
+    writer = jnp.full_like(it.phase, present_writer())
+    num_leaves = jnp.full_like(it.phase, len(jax.tree.leaves(stages)))
+    return record, Private(writer, num_leaves, *stages)
 
 
 def joined(record: Checkpoint, private: Private) -> Solver:
