@@ -31,6 +31,20 @@ def _is_written_out(v: Array, axis: int = 0) -> bool:
     return 0 < v.shape[axis] <= (_FEW_ENTRIES if v.ndim == 1 else UNROLLED_SIZE)
 
 
+def _product(a: Array, b: Array) -> Array:
+    """Return a @ b at full precision.
+
+    That is a CPU's default. Asking it for the highest would fix the order of the sums, and so keep
+    them off the vector units.
+    """
+    return jnp.matmul(a, b, precision=lax.Precision.DEFAULT if for_cpu() else lax.Precision.HIGHEST)
+
+
+def _is_summed_by_product(v: Array) -> bool:
+    """A reduction adds one entry at a time, but a product with ones uses the vector units."""
+    return v.ndim == 1 and len(v) > _HALVED and bool(for_cpu()) and is_unpartitioned()
+
+
 def reduce_axis(operation: Any, v: Array, axis: int = 0) -> Array:
     """Reduce one axis with `jnp.add`, `jnp.maximum`, `jnp.minimum` or a logical operation.
 
@@ -44,9 +58,8 @@ def reduce_axis(operation: Any, v: Array, axis: int = 0) -> Array:
             terms = [operation(a, b) for a, b in pairs] + terms[len(terms) // 2 * 2 :]
         return terms[0]
     if v.ndim == 1 and operation is jnp.add and n > _HALVED:
-        if for_cpu() and is_unpartitioned():
-            # A reduction adds one entry at a time, but a product uses the vector units.
-            return jnp.matmul(v, jnp.ones(n, v.dtype), precision=lax.Precision.HIGHEST)
+        if _is_summed_by_product(v):
+            return _product(v, jnp.ones(n, v.dtype))
         # Splitting v in halves would mix its shards. Any second sum keeps the library out too,
         # provided that its result is used.
         total, size = reduce_together(operation, [v, jnp.abs(v)])
@@ -59,8 +72,8 @@ def reduce_axis(operation: Any, v: Array, axis: int = 0) -> Array:
 
 
 def sums(*terms: Array) -> tuple[Array, ...]:
-    """Return the sums of several vectors of one shape. Long ones are summed in one kernel."""
-    if len(terms) == 1 or _is_written_out(terms[0]):
+    """Return the sums of several vectors of one shape, in one kernel if that is quicker."""
+    if len(terms) == 1 or _is_written_out(terms[0]) or _is_summed_by_product(terms[0]):
         return tuple(reduce_axis(jnp.add, term) for term in terms)
     return reduce_together(jnp.add, terms)
 
@@ -81,14 +94,14 @@ def matvec(matrix: Array, v: Array) -> Array:
     """Return A v, at full precision."""
     if v.ndim > 1 or len(v) <= UNROLLED_SIZE or len(matrix) < 2 or any(jax.typeof(v).sharding.spec):
         return compute_once(dot(matrix, v[None], axis=1))
-    return jnp.matmul(matrix, v, precision=lax.Precision.HIGHEST)
+    return _product(matrix, v)
 
 
 def vecmat(v: Array, matrix: Array) -> Array:
     """Return vᵀA, at full precision."""
     if v.ndim > 1 or len(v) <= UNROLLED_SIZE:
         return compute_once(dot(v[:, None], matrix))
-    return jnp.matmul(v, matrix, precision=lax.Precision.HIGHEST)
+    return _product(v, matrix)
 
 
 def one_if_zero(value: Array) -> Array:
