@@ -30,12 +30,19 @@ from jaxqn._jax.pytree import select
 from jaxqn._jax.tracing.traced_function import without_tangents
 from jaxqn._linalg.vectors import norm, pseudo_random
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import SIGNIFICANCE
+from jaxqn._solver.state.thresholds import RUNAWAY_GROWTH, SIGNIFICANCE
 
 # The width of the smoothing in each solve, as a share of the size of z at the start.
 _WIDTHS = (0, 1, 1e-1, 1e-2, 1e-3, 1e-4, 0)
 # The failures that smoothing may mend.
-_STUCK = Status.STALLED, Status.PLATEAU, Status.MAX_EVALS, Status.SEARCH_STUCK, Status.NEWTON_STUCK
+_STUCK = (
+    Status.STALLED,
+    Status.PLATEAU,
+    Status.MAX_EVALS,
+    Status.SEARCH_STUCK,
+    Status.NEWTON_STUCK,
+    Status.SINGULAR,
+)
 _COUNTS = "num_steps", "num_evals", "num_jacobians"
 
 
@@ -133,7 +140,9 @@ class _Solves:
         """Return the outcome for z, whose aux is that of G."""
         z0, first = self.plain.task.x0, jnp.int32(0)
         if self._is_eager:
-            progress = self._record(first, None, run_driver(self._with_budget(self.plain, None)))
+            progress = self._record(
+                first, z0, None, run_driver(self._with_budget(self.plain, None))
+            )
             while progress.number < len(_WIDTHS):
                 progress = self._advance(progress)
             if self._may_settle(progress.outcome):
@@ -157,7 +166,7 @@ class _Solves:
     def _advance(self, progress: _Progress) -> _Progress:
         width = jnp.asarray(_WIDTHS, progress.z.dtype).at[progress.number].get(mode="clip")
         call = self._with_budget(self._call(progress.z, width), progress)
-        return self._record(progress.number, progress.outcome, run_driver(call))
+        return self._record(*progress, run_driver(call))
 
     def _with_budget(self, call: Call, progress: _Progress | None) -> Call:
         """Take what is spent from the user's budgets. Each solve gets a default budget anew."""
@@ -173,8 +182,8 @@ class _Solves:
         task = call.task.replace(problem=problem.replace(max_evals=evals, max_steps=steps))
         return dataclasses.replace(call, task=task)
 
-    def _record(self, number: Array, old: Outcome | None, new: Outcome) -> _Progress:
-        """Add the outcome of the solve with this `number`, and choose the next."""
+    def _record(self, number: Array, start: Array, old: Outcome | None, new: Outcome) -> _Progress:
+        """Add the outcome of the solve with this `number` and `start`, and choose the next."""
         last, success = len(_WIDTHS) - 1, new.status == int(Status.SUCCESS)
         if old is None:
             best = new.replace(num_evals=new.num_evals + self._setup_evals)
@@ -187,7 +196,9 @@ class _Solves:
         is_done = (number == 0) & ~jnp.isin(new.status, jnp.array(_STUCK, jnp.int32))
         is_done |= (number == last) | self._is_spent(best, 1)
         following = jnp.where(success | (number == 0), number + 1, last)
-        z = jnp.where(number == 0, without_tangents(self.plain.task.x0), new.x)
+        # The root test measures from the start of its solve, so none may start where one ran off.
+        has_run_off = ~success & jnp.any(jnp.abs(new.x) > RUNAWAY_GROWTH * self._sizes)
+        z = jnp.where((number == 0) | has_run_off, start, new.x)
         return _Progress(jnp.where(is_done, last + 1, following), z, best)
 
     def _is_spent(self, outcome: Outcome, wanted: int) -> Array:

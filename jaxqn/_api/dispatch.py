@@ -100,7 +100,13 @@ def solution_of(call: Call, outcome: Outcome, rule: TangentRule | None = None) -
     has_rules = any(f is not None and f.program.has_rules for f in (function, preconditioner))
     root = Root(outcome.x, outcome.aux, outcome.status, outcome.num_jacobians, system.x0)
     x, residual, aux = (_unflatten_root if has_rules else _compiled_unflatten_root)(
-        (system.unknowns, system.equations), rule, root, outcome.f, function, preconditioner
+        (system.unknowns, system.equations),
+        rule,
+        call.options.failed_derivative,
+        root,
+        outcome.f,
+        function,
+        preconditioner,
     )
     return Solution(**result_fields(system, outcome, x, residual, aux))
 
@@ -130,6 +136,7 @@ def _solve_by_iteration(product: Callable[[Array], Array], b: Array) -> Array:
 def _unflatten_root(
     layouts: tuple[Layout, Layout],
     rule: TangentRule | None,
+    if_failed: str,
     root: Root,
     f: Array,
     function: TracedFunction | None,
@@ -137,12 +144,12 @@ def _unflatten_root(
 ) -> tuple[Any, Any, Any]:
     """Return x, F and aux in the `layouts` of x and F, with derivatives if there is a `rule`."""
     if rule is not None and function is not None:
-        root = attach_derivative(rule, function, root, preconditioner)
+        root = attach_derivative(rule, if_failed, function, root, preconditioner)
     unknowns, equations = layouts
     return unknowns.unflatten(root.x), equations.unflatten(f), root.aux
 
 
-_compiled_unflatten_root = bounded_jit(_unflatten_root, static=2)
+_compiled_unflatten_root = bounded_jit(_unflatten_root, static=3)
 
 
 def warn_of_failure(solution: Result) -> Result:

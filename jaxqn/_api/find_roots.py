@@ -80,6 +80,7 @@ def find_roots(
         max_roots: The most roots, which fixes the shapes of the result.
         starts: The solves in each round. The default is 64 for each unknown.
         **options: `method`, `jacobian`, `max_evals` and `has_aux`, for each solve.
+            `failed_derivative` applies to the unused rows, which have no implicit derivative.
     """
     require_size("max_roots", max_roots)
     require_pair("bounds", bounds)
@@ -89,7 +90,7 @@ def find_roots(
         require("bounds", leaf, _is_far_from_overflow, "below half of the largest float")
     if not all(sizes := [Layout.of(corner).size for corner in corners]):
         raise ValueError(f"find_roots needs both corners of a box, got {bounds!r}.")
-    Options.of(options, ["method", "jacobian", "max_evals", "has_aux"])
+    Options.of(options, ["method", "jacobian", "max_evals", "has_aux", "failed_derivative"])
     checked = Options(**options, strategy=TrustRegion(), bounds=tuple(corners), sparsity=None)
 
     # The search is one compiled program, so a blackbox is wrapped, to be traced as a callback.
@@ -109,7 +110,7 @@ def find_roots(
 
     def root(x: Array, value: Array, aux: Any, is_root: Array) -> tuple[Any, Any, Any]:
         """Return one row of the result in the user's structure, with its derivative."""
-        status = jnp.where(is_root, int(Status.SUCCESS), int(Status.STALLED))
+        status = jnp.where(is_root, int(Status.SUCCESS), int(Status.NONFINITE_START))
         x, value = (jnp.where(is_root, v, jnp.nan) for v in (x, value))
         none = jnp.zeros_like(status)
         outcome = Outcome(

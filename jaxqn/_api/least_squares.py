@@ -26,7 +26,7 @@ from jaxqn._jax.tracing.traced_function import inside_jit, is_traced, without_ta
 from jaxqn._solver.least_squares.covariance import Covariance
 from jaxqn._solver.state.status import Status
 
-_OPTIONS = "method jacobian atol rtol max_steps max_evals has_aux trace progress"
+_OPTIONS = "method jacobian atol rtol max_steps max_evals has_aux trace progress failed_derivative"
 
 
 class Fit(_Result):
@@ -94,7 +94,7 @@ def least_squares(
         loss: "linear" for the sum of squares, or "huber" or "cauchy" to give outliers less weight.
         f_scale: The size of a residual beyond which such a loss takes effect.
         **options: Those of `solve` that apply: `method`, `jacobian`, `atol`, `rtol`, `max_steps`,
-            `max_evals`, `has_aux`, `trace` and `progress`.
+            `max_evals`, `has_aux`, `trace`, `progress` and `failed_derivative`.
 
     Returns:
         A `Fit`. Without `atol`, success means a local minimum. With it, success means
@@ -115,7 +115,9 @@ def least_squares(
         # An F that has no derivative is passed on as it is, for the error that says so.
         if supported_modes(function, system.x0):
             function = stationarity(task.problem, function, outcome.x, covariance.is_held)
-        root = attach_derivative(LinearSolver("dense", None), function, root, None)
+        root = attach_derivative(
+            LinearSolver("dense", None), checked.failed_derivative, function, root, None
+        )
     values, cost, aux = root.aux
     trees = system.unknowns.unflatten(root.x), system.equations.unflatten(values), aux
     fields = result_fields(system, outcome, *trees)

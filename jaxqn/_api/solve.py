@@ -40,6 +40,7 @@ def solve(
     linear_solver: str = "auto",
     sparsity: Any = "auto",
     progress: bool = False,
+    failed_derivative: str = "nan",
 ) -> Solution:
     """Solve f(x, *args) = 0 for x.
 
@@ -77,6 +78,8 @@ def solve(
             tuple (lower, upper) of bandwidths. "auto" looks for it where it may help, and None
             does without.
         progress: Whether to show |F|, the evaluations and the stage on stderr as the solve runs.
+        failed_derivative: The derivative of a solve that has failed: "nan", "zero", or "implicit"
+            to differentiate at the returned x as if it were a root.
 
     Returns:
         A `Solution`. A numerical failure is reported in its status, and outside `jit` also by a

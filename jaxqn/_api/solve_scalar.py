@@ -12,11 +12,13 @@ from jax.typing import ArrayLike
 
 from jaxqn._api.dispatch import warn_of_failure
 from jaxqn._api.results import Solution
+from jaxqn._derivative.implicit import has_derivative
 from jaxqn._derivative.scalar_roots import elementwise_roots
 from jaxqn._drivers import scalars
 from jaxqn._drivers.scalars import ScalarProblems, ScalarResults
 from jaxqn._frontend.arguments import Args, as_tuple, trace_with_args
 from jaxqn._frontend.blackbox import Blackbox, on_host
+from jaxqn._frontend.options import require_failed_derivative
 from jaxqn._frontend.system import Residual, refuse_refs
 from jaxqn._jax.checks import require
 from jaxqn._jax.debug_modes import without_debug_modes
@@ -36,7 +38,7 @@ from jaxqn._jax.tracing.traced_function import (
     without_tangents,
 )
 from jaxqn._jax.user_trees import user_leaves
-from jaxqn._solver.state.status import Status
+from jaxqn._solver.scalar import coupling
 
 
 @without_debug_modes
@@ -50,6 +52,7 @@ def solve_scalar(
     atol: ArrayLike | None = None,
     rtol: ArrayLike = 0.0,
     max_evals: ArrayLike = 1000,
+    failed_derivative: str = "nan",
 ) -> Solution:
     """Solve f(x, *args) = 0 in each entry of an array, from a start, a bracket, or both.
 
@@ -65,6 +68,7 @@ def solve_scalar(
             over a tiny interval, over which |F| has shrunk.
         rtol: See `atol`.
         max_evals: The most calls of f for each entry. It and the tolerances may be arrays.
+        failed_derivative: As for `solve`, entry by entry.
 
     Returns:
         A `Solution` with a status and a count for each entry.
@@ -72,6 +76,7 @@ def solve_scalar(
     f, args = Residual(f, has_aux=False).f, as_tuple(args)
     if isinstance(f, Blackbox) and f.has_aux:
         raise TypeError("solve_scalar returns no aux. Make the blackbox without it.")
+    require_failed_derivative(failed_derivative)
     problems = _check_arguments(x0, bracket, bounds, atol, rtol, max_evals)
     given = problems, user_leaves(args)
     if isinstance(f, Blackbox) and not (is_traced(given) or inside_jit()):
@@ -79,11 +84,14 @@ def solve_scalar(
     function, problems = trace_with_all_axes(
         lambda axes: _trace(f, args, problems, axes), given, lambda pair: pair
     )
-    results = with_original_errors(
+    results, is_coupled = with_original_errors(
         function.program.callbacks, lambda: scalars.solve(*without_tangents((function, problems)))
     )
+    if not is_traced(is_coupled) and is_coupled:
+        raise ValueError(coupling.MESSAGE)
     if is_traced(function):
-        x = elementwise_roots(function, results.best.x, results.status == int(Status.SUCCESS))
+        is_root = has_derivative(results.status, failed_derivative)
+        x = elementwise_roots(failed_derivative != "zero", function, results.best.x, is_root)
         results = results.replace(best=results.best.replace(x=x))
     return _solution(results)
 
@@ -158,7 +166,10 @@ def _broadcast(problems: ScalarProblems, *shapes: tuple[int, ...]) -> ScalarProb
         raise ValueError(
             f"x0, the ends, the tolerances and F must broadcast to one shape: {error}"
         ) from None
-    return jax.tree.map(lambda a: namespace(a).broadcast_to(a, shape), problems)
+    is_symbolic = any(map(jax.export.is_symbolic_dim, shape))
+    return jax.tree.map(
+        lambda a: (jnp if is_symbolic else namespace(a)).broadcast_to(a, shape), problems
+    )
 
 
 def _trace(

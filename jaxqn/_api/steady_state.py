@@ -16,7 +16,10 @@ from jaxqn._frontend.system import Residual
 from jaxqn._jax.debug_modes import without_debug_modes
 from jaxqn._solver.steady_state.flow import Flow
 
-_OPTIONS = "jacobian atol max_steps max_evals has_aux bounds trace linear_solver sparsity progress"
+_OPTIONS = """
+    jacobian atol max_steps max_evals has_aux bounds trace linear_solver sparsity progress
+    failed_derivative
+"""
 
 
 @without_debug_modes
@@ -44,7 +47,8 @@ def steady_state(
         stable: With False, the result may also be a steady state that repels. It still has the
             conserved totals of x0, but need not be the one that the solution approaches.
         **options: Those of `solve` that apply: `jacobian`, `atol`, `max_steps`, `max_evals`,
-            `has_aux`, `bounds`, `trace`, `linear_solver`, `sparsity` and `progress`.
+            `has_aux`, `bounds`, `trace`, `linear_solver`, `sparsity`, `progress` and
+            `failed_derivative`.
 
     Returns:
         A `Solution`. Its status is `NO_REST` if x was still moving when the budget was spent.

@@ -22,6 +22,7 @@ from jaxqn._jax.loops import scan
 from jaxqn._jax.pytree import take_leaves
 from jaxqn._jax.tracing.autodiff import residual_of
 from jaxqn._linalg.sparse.analysis import Sparsity
+from jaxqn._linalg.vectors import max_norm, pseudo_random
 
 # The random laws that are tested. With one, a broken law could look sound by chance.
 _SAMPLES = 3
@@ -62,7 +63,22 @@ class SteadyStateRule:
             inputs, moving = (function, x, path.sum(axis=0) / shift), (*at.moving, False, False)
             dx0 += tangents_of(jacobian_product, inputs, moving, at.changes)[0]
         dx = lax.scan(lambda z, _: (step(z, at.df), None), dx0 + 0 * at.df, length=num_steps(x))[0]
-        return nan_where(_breaks_a_law(at, flow), at.changes, dx) if at.changes else dx
+        flags = [jnp.broadcast_to(_has_local_law(at, flow), x.shape)]
+        flags += _breaks_a_law(at, flow) if at.changes else []
+        return nan_where(flags, [at.dx0, *at.changes], dx)
+
+
+def _has_local_law(at: Perturbation, flow: LinearisedFlow) -> Array:
+    """Return whether some w has wᵀJ = 0 at x, but not on the way there.
+
+    The rates (−a, a(b − 1)) keep b only while it is 1, so the end of another start depends on its
+    path. The test is whether the flow leaves over ε^¼ of J z there, for a random z.
+    """
+    function, units = lax.stop_gradient(at.function), flow.units
+    z = units * pseudo_random(units, jnp.int32(0))
+    (rates,) = jacobian_product((function, flow.on_the_way, z))
+    left = max_norm(flow.limit(rates) / units)
+    return left > jnp.finfo(units.dtype).eps ** 0.25 * max_norm(rates / units)
 
 
 def _breaks_a_law(at: Perturbation, flow: LinearisedFlow) -> list[Array]:

@@ -13,7 +13,6 @@ of `conservation.py` for a steady state.
 """
 
 import functools
-import itertools
 from typing import Any, Protocol
 
 import jax
@@ -21,8 +20,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxqn._derivative.failed_lanes import borrow_success
-from jaxqn._derivative.tangents import Perturbation, tangents_of
+from jaxqn._derivative.failed_lanes import borrow_success, nan_derivative_if
+from jaxqn._derivative.tangents import Perturbation, nonzero_tangents, tangents_of
 from jaxqn._jax.pytree import Record, take_leaves
 from jaxqn._jax.sharding import varying_axes
 from jaxqn._jax.tracing.autodiff import residual_of, supported_modes
@@ -58,24 +57,47 @@ class Root(Record):
         return jnp.where(size > jnp.finfo(size.dtype).eps ** 0.5 * start, size, start)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def attach_derivative(
     rule: TangentRule,
+    if_failed: str,
     function: TracedFunction,
     root: Root,
     preconditioner: TracedFunction | None,
 ) -> Root:
     """Return `root`, with the implicit derivative of x and the total derivative of aux.
 
-    Both are zero if the solve has failed.
+    `if_failed` is the option `failed_derivative`.
     """
+    counted = jnp.where(has_derivative(root.status, if_failed), int(Status.SUCCESS), root.status)
+    new = _with_derivative(rule, function, root.replace(status=counted), preconditioner)
+    if if_failed != "zero":
+        x, aux = nan_derivative_if(~new.success, (new.x, new.aux), (function, root.x0))
+        new = new.replace(x=x, aux=aux)
+    return new.replace(status=root.status)
+
+
+def has_derivative(status: Array, if_failed: str) -> Array:
+    """Return whether the result counts as a root. One from an unusable start never does."""
+    if if_failed != "implicit":
+        return status == int(Status.SUCCESS)
+    return (status != int(Status.NONFINITE_START)) & (status != int(Status.INVALID_BOUNDS))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_derivative(
+    rule: TangentRule,
+    function: TracedFunction,
+    root: Root,
+    preconditioner: TracedFunction | None,
+) -> Root:
+    """Return `root` with those derivatives if it is a success, and otherwise with zeros."""
     return root
 
 
 def _implicit_jvp(rule: TangentRule, primals: Any, tangents: Any) -> tuple[Root, Root]:
     (function, _, preconditioner), (function_tangent, root_tangent, _) = primals, tangents
     # The root goes through this rule again, which gives the higher derivatives.
-    root = attach_derivative(rule, *primals)
+    root = _with_derivative(rule, *primals)
     # Only leaves are passed to `borrow_success`. Given the function itself, JAX's caches could
     # return an earlier one that compares as equal, but has other custom derivative rules.
     fixed = lax.stop_gradient((preconditioner, root.units))
@@ -123,7 +145,7 @@ def _implicit_jvp(rule: TangentRule, primals: Any, tangents: Any) -> tuple[Root,
     return root, root_tangent.replace(x=masked(dx), aux=jax.tree.map(masked, daux))
 
 
-attach_derivative.defjvp(_implicit_jvp, symbolic_zeros=True)
+_with_derivative.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 
 def require_modes(function: TracedFunction, x: Array) -> tuple[Mode, ...]:
@@ -145,15 +167,3 @@ def _are_smooth(aux: Any) -> list[bool]:
 def _smooth_aux(inputs: tuple[TracedFunction, Array]) -> list[Array]:
     aux = inputs[0](inputs[1])[1]
     return take_leaves(aux, _are_smooth(aux))[0]
-
-
-def nonzero_tangents(tangents: Any) -> tuple[list[bool], list[Array]]:
-    """Return which leaves have a tangent that JAX does not know to be zero, and those tangents.
-
-    The others must be left out, since an infinite partial derivative times zero would give NaN.
-    """
-    changes = jax.tree.leaves(tangents)
-    active = [
-        not isinstance(t, SymbolicZero) and jax.typeof(t).dtype != jax.float0 for t in changes
-    ]
-    return active, list(itertools.compress(changes, active))

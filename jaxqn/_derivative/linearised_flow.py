@@ -83,6 +83,10 @@ class LinearisedFlow(NamedTuple):
             num_steps(r), lambda _, w: resolvent.solve(resolvent.shift * w, True), r
         )
 
+    def limit(self, z: Array) -> Array:
+        """Return the end of the flow from z, which keeps only its conserved totals."""
+        return _follow(self.resolvent, z, 0.0)[1]
+
     def preimage(self, b: Array) -> Array:
         """Return a y with J y = b. It is the integral over time of the flow from −b."""
 

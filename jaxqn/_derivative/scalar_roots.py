@@ -9,30 +9,34 @@ partial derivatives may be NaN, or its slope zero, and neither must reach a para
 with other entries.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._derivative.implicit import nonzero_tangents, require_modes
-from jaxqn._derivative.tangents import tangents_of
+from jaxqn._derivative.implicit import require_modes
+from jaxqn._derivative.tangents import nonzero_tangents, tangents_of
 from jaxqn._jax.tracing.autodiff import product_with_jacobian, residual_of
 from jaxqn._jax.tracing.traced_function import TracedFunction
 
 
-@jax.custom_jvp
-def elementwise_roots(function: TracedFunction, x: Array, success: Array) -> Array:
-    """Return x, with that derivative in the entries that are a `success`, and zero elsewhere."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def elementwise_roots(
+    nan_if_failed: bool, function: TracedFunction, x: Array, success: Array
+) -> Array:
+    """Return x, with that derivative in the entries that are a `success`, and else NaN or zero."""
     return x
 
 
-def _jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _jvp(nan_if_failed: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The root goes through this rule again, which gives the higher derivatives.
-    function, x, success = primals[0], elementwise_roots(*primals), primals[2]
+    function, x, success = primals[0], elementwise_roots(False, *primals), primals[2]
     reverse = require_modes(function, x) == ("reverse",)
     slope = product_with_jacobian(function, x, reverse)(jnp.ones_like(x))
     (moving, changes), dx = nonzero_tangents(tangents[0]), jnp.zeros_like(x)
+    failed = jnp.nan if nan_if_failed else 1
     for place, change in zip([i for i, moves in enumerate(moving) if moves], changes, strict=True):
         inputs, only = (function, x), tuple(i == place for i in range(len(moving) + 1))
         (df,) = tangents_of(residual_of, inputs, only, [change], finite=True)
@@ -41,9 +45,9 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         (whole,) = tangents_of(
             residual_of, lax.stop_gradient(inputs), only, [jnp.ones_like(parameter)]
         )
-        divisor = jnp.where(success, jnp.where(jnp.isfinite(whole), slope, 0), 1)
-        dx -= _divide(jnp.where(success, df, 0), divisor)
-    return x, dx
+        divisor = jnp.where(success, jnp.where(jnp.isfinite(whole), slope, 0), failed)
+        dx -= _divide(df if nan_if_failed else jnp.where(success, df, 0), divisor)
+    return elementwise_roots(nan_if_failed, *primals), dx
 
 
 def _divide(df: Array, slope: Array) -> Array:

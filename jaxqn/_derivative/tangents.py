@@ -9,6 +9,7 @@ That is costly, so it enters a program only if the user's kind of derivative nee
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxqn._jax.chunks import map_chunks
@@ -94,6 +96,18 @@ def tangents_of(
     if modes == ("forward",):
         return linear_map(push, functools.partial(_transpose, push, kinds), leaves, changes, types)
     return linear_map(functools.partial(_transpose, pull, types), pull, leaves, changes, types)
+
+
+def nonzero_tangents(tangents: Any) -> tuple[list[bool], list[Array]]:
+    """Return which leaves have a tangent that JAX does not know to be zero, and those tangents.
+
+    The others must be left out, since an infinite partial derivative times zero would give NaN.
+    """
+    changes = jax.tree.leaves(tangents)
+    active = [
+        not isinstance(t, SymbolicZero) and jax.typeof(t).dtype != jax.float0 for t in changes
+    ]
+    return active, list(itertools.compress(changes, active))
 
 
 def _with_finite_factors(product: Any) -> Any:

@@ -17,6 +17,7 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from jaxqn._frontend.planning import DENSE_SIZE
+from jaxqn._linalg.sparse.superlu import lu_if_regular
 
 # Inverse iteration takes this many steps, first on a few vectors and, if all of those turn out to
 # belong to small singular values, on many. A larger null space is only sampled.
@@ -87,9 +88,7 @@ def _by_svd(matrix: np.ndarray, level: float) -> Spectrum:
 
 def _if_regular(matrix: Any, level: float) -> Spectrum | None:
     """Return the spectrum of a square matrix with no small singular value, from its own factors."""
-    try:
-        factors = splu(matrix.tocsc())
-    except RuntimeError:
+    if (factors := lu_if_regular(matrix)) is None:
         return None
 
     def solve_transposed(b: np.ndarray) -> np.ndarray:

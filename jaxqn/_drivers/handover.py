@@ -14,7 +14,7 @@ from jaxqn._drivers.task import Outcome, Task
 from jaxqn._jax.pytree import Record
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.start import set_start
-from jaxqn._solver.state.monitor import ConvergenceMonitor
+from jaxqn._solver.state.monitor import ConvergenceMonitor, Trigger
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point
 
@@ -27,14 +27,12 @@ class Handover(Record):
         start_aux: The auxiliary output at x₀.
         direction: The search's last direction, which guides the steps of finite differences.
         monitor: The record of the root tests so far, if there is such a test.
-        peak_norm: The largest ‖F‖ of a fixed-point iteration, or None.
     """
 
     start_f: Array
     start_aux: Any
     direction: Array
     monitor: ConvergenceMonitor | None
-    peak_norm: Array | None
 
     @staticmethod
     def of(solver: Solver) -> "Handover":
@@ -44,7 +42,6 @@ class Handover(Record):
             start_aux=it.start.aux,
             direction=it.direction,
             monitor=it.monitor,
-            peak_norm=it.peak_norm,
         )
 
     def resume(self, task: Task, outcome: Outcome) -> Solver:
@@ -62,8 +59,11 @@ class Handover(Record):
             num_jacobians=outcome.num_jacobians,
             trace=outcome.trace,
             monitor=self.monitor,
-            peak_norm=self.peak_norm,
         )
         it = it.with_direction(self.direction).replace(phase=outcome.phase(Phase.STUCK))
+        if self.monitor is not None:
+            it = it.enter(
+                Phase.IN_DOUBT, outcome.running & self.monitor.has_trigger(Trigger.IN_DOUBT)
+            )
         solver = solver.replace(iterate=it, search=None, has_start=False)
         return solver.with_all_stages(task.problem)

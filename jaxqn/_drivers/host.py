@@ -23,6 +23,7 @@ from jaxqn._jax.pytree import Record, static
 from jaxqn._jax.xla.one_kernel import one_kernel
 from jaxqn._solver import start
 from jaxqn._solver.solver import Solver
+from jaxqn._solver.state.monitor import Trigger
 from jaxqn._solver.state.phase import (
     AWAITS_DERIVATIVE,
     AWAITS_TEST_VALUE,
@@ -31,6 +32,7 @@ from jaxqn._solver.state.phase import (
 )
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
+from jaxqn._solver.termination.jacobian_check import TANGENT_PROBE
 
 # A packed `_HostState`, and the solver's request.
 _Packed = tuple[Packing, list[Array], Array]
@@ -181,6 +183,10 @@ class _HostState(Record):
         count of steps.
         """
         it = self.solver.iterate
+        if it.monitor is not None:
+            # The differences for the root test's Jacobian count as its probes.
+            is_for_test = it.monitor.has_trigger(Trigger.IN_DOUBT) & AWAITS_VALUE.contains(it.phase)
+            it = it.enter(TANGENT_PROBE, is_for_test)
         flags = jnp.stack(
             [self.solver.is_busy(self.pause).astype(jnp.int32), it.phase, it.num_steps]
         )

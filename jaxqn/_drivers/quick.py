@@ -29,11 +29,11 @@ from jaxqn._linalg.vectors import zero_nonfinite
 from jaxqn._quasi_newton.dense_inverse import DenseInverse
 from jaxqn._solver.progress_line import print_progress
 from jaxqn._solver.quick.conclusion import conclude
-from jaxqn._solver.quick.newton import QuickNewton, QuickSettings
+from jaxqn._solver.quick.newton import QuickNewton
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import Phase
-from jaxqn._solver.state.problem import Point, QuickPlan
+from jaxqn._solver.state.problem import Point, Problem, QuickPlan
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.trace import Trace, empty_trace, with_row
 
@@ -56,7 +56,7 @@ def begin(task: Task) -> QuickCarry:
     x0, plan = task.problem.clip(task.x0), task.problem.plan
     aux = cast(TracedFunction, task.function).zero_output()[1]
     carry = QuickCarry(
-        stage=QuickNewton.new(QuickSettings.of(task.problem), x0, aux),
+        stage=QuickNewton.new(task.problem, x0, aux),
         jacobian=jnp.zeros((len(x0), len(x0)), x0.dtype),
         trace=empty_trace(plan.trace_rows, x0, plan.traces_x) if plan.trace_rows else None,
     )
@@ -65,11 +65,10 @@ def begin(task: Task) -> QuickCarry:
 
 def drive(task: Task, carry: QuickCarry) -> Outcome:
     """Make passes until all lanes have ended. Those left to the careful solver are `RUNNING`."""
-    settings = QuickSettings.of(task.problem)
-    make_pass = functools.partial(_make_pass, task, settings)
+    make_pass = functools.partial(_make_pass, task)
 
     def run(carry: QuickCarry) -> Outcome:
-        return _outcome(task, settings, while_any(lambda c: c.stage.is_running, make_pass, carry))
+        return _outcome(task, while_any(lambda c: c.stage.is_running, make_pass, carry))
 
     # A scalar of each lane meets that lane's vectors by broadcasting.
     with jax.numpy_rank_promotion("allow"), jax.named_scope("quick"):
@@ -92,15 +91,15 @@ def take_step(task: Task, stage: QuickNewton, it: Iterate) -> tuple[QuickNewton,
     def step(pair: tuple[QuickNewton, Iterate]) -> tuple[QuickNewton, Iterate]:
         old, it = pair
         # A solve that was resumed from a checkpoint has made more evaluations than passes.
-        extra, settings = it.num_evals - old.passes, QuickSettings.of(task.problem)
-        settings = settings.replace(max_evals=settings.max_evals - extra)
-        carry = _make_pass(task, settings, begin(task).replace(stage=old, trace=it.trace))
-        outcome, new = _outcome(task, settings, carry), carry.stage
+        extra, problem = it.num_evals - old.passes, task.problem
+        rest = task.replace(problem=problem.replace(max_evals=problem.max_evals - extra))
+        carry = _make_pass(rest, begin(task).replace(stage=old, trace=it.trace))
+        outcome, new = _outcome(rest, carry), carry.stage
         outcome = outcome.replace(
             num_evals=outcome.num_evals + extra, num_jacobians=it.num_jacobians + 1
         )
         following = task.after(outcome).solver().iterate
-        shown = _show_pass(settings, it, following, new, cast(WarmStart, outcome.warm))
+        shown = _show_pass(problem, it, following, new, cast(WarmStart, outcome.warm))
         # A `State` holds no NaN, lest `jax_debug_nans` raise. The next pass renews `last`.
         standing = jax.tree.map(lambda a: jnp.nan_to_num(a, nan=jnp.inf), new.standing)
         hands_over = outcome.running & ~new.is_running
@@ -113,7 +112,7 @@ def take_step(task: Task, stage: QuickNewton, it: Iterate) -> tuple[QuickNewton,
 
 
 def _show_pass(
-    settings: QuickSettings, old: Iterate, new: Iterate, stage: QuickNewton, warm: WarmStart
+    problem: Problem, old: Iterate, new: Iterate, stage: QuickNewton, warm: WarmStart
 ) -> Iterate:
     """Complete the `new` iterate, which has the counts after a pass, with the points and B."""
     has_moved = jnp.all(stage.x == stage.last.x)
@@ -128,16 +127,16 @@ def _show_pass(
         point=point,
         start=start,
         best=select(stage.is_running & (old.best.norm < new.best.norm), old.best, new.best),
-        target=settings.target(start.norm),
+        target=problem.target(start.norm),
         approximation=approximation,
     )
 
 
-def _make_pass(task: Task, settings: QuickSettings, carry: QuickCarry) -> QuickCarry:
+def _make_pass(task: Task, carry: QuickCarry) -> QuickCarry:
     trial, jacobian = _linearise(task, carry.stage.query)
-    stage, step_length = carry.stage.advance(settings, trial, jacobian)
+    stage, step_length = carry.stage.advance(task.problem, trial, jacobian)
     if task.problem.progress:
-        phase = jnp.full_like(stage.passes, int(Phase.QUICK_STEP))
+        phase = jnp.full_like(stage.passes, Phase.QUICK_STEP)
         print_progress(phase, trial.norm, stage.passes, is_end_of_pass=False)
     if (trace := carry.trace) is not None:
         read_row = per_lane(lambda column, k: column[k], stage.passes.shape)
@@ -169,10 +168,10 @@ def _linearise(task: Task, x: Array) -> tuple[Point, Array]:
     return Point.at(x, f, aux), jacobian
 
 
-def _outcome(task: Task, settings: QuickSettings, carry: QuickCarry) -> Outcome:
+def _outcome(task: Task, carry: QuickCarry) -> Outcome:
     function, stage = cast(TracedFunction, task.function), carry.stage
     x0 = task.problem.clip(task.x0)
-    end = conclude(settings, lambda x: function(x)[0], x0, stage, carry.jacobian)
+    end = conclude(task.problem, lambda x: function(x)[0], x0, stage, carry.jacobian)
     if task.problem.progress:
         print_progress(end.status, end.point.norm, end.num_evals, is_end_of_pass=True)
     is_sound = (end.status >= 0) & (end.status <= int(Status.MAX_EVALS))

@@ -27,6 +27,7 @@ from jaxqn._linalg.vectors import one_if_zero
 from jaxqn._solver.quick.entrywise import MOST_EVALS, solve_entries
 from jaxqn._solver.scalar import exact_zero
 from jaxqn._solver.scalar.bracket_search import BracketSearch, Sample
+from jaxqn._solver.scalar.coupling import MESSAGE, is_coupled
 from jaxqn._solver.scalar.dekker import secant_step
 from jaxqn._solver.scalar.safeguarded_step import add_sample, choose_next
 from jaxqn._solver.state.status import Status
@@ -253,12 +254,29 @@ _solve = chunks.with_batch_rule(_solve_one, _solve_batch)
 
 
 @bounded_jit
-def solve(function: TracedFunction, problems: ScalarProblems) -> ScalarResults:
-    """Solve problems that have no tangents. If F is known to be elementwise, do it in chunks."""
-    x = problems.lower
-    whole = chunks.must_stay_whole((function, problems)) or x.size <= _CHUNK or varying_axes(x)
-    if whole or (parts := as_scalar_function(lambda x: function(x)[0], x)) is None:
-        return _solve((function, problems))
+def solve(function: TracedFunction, problems: ScalarProblems) -> tuple[ScalarResults, Array]:
+    """Solve problems that have no tangents, and return whether F mixes their entries too.
+
+    If it does, all have failed. If its program shows that it cannot, they are solved in chunks.
+    """
+    x, bounds = problems.lower, (problems.lower, problems.upper)
+    is_single = all(not jax.export.is_symbolic_dim(n) and n <= 1 for n in x.shape) or not x.size
+    parts = None if is_single else as_scalar_function(lambda x: function(x)[0], x)
+    if parts is not None:
+        whole = chunks.must_stay_whole((function, problems)) or x.size <= _CHUNK or varying_axes(x)
+        results = _solve((function, problems)) if whole else _solve_in_chunks(parts, problems)
+        return results, jnp.bool_(False)
+    results = _solve((function, problems))
+    if is_single:
+        return results, jnp.bool_(False)
+    is_root, limits = results.status == int(Status.SUCCESS), Thresholds(problems.eps)
+    mixes = is_coupled(lambda x: function(x)[0], results.best, is_root, bounds, limits)
+    return results.replace(status=jnp.where(mixes, int(Status.STALLED), results.status)), mixes
+
+
+def _solve_in_chunks(parts: tuple[Any, list[Array]], problems: ScalarProblems) -> ScalarResults:
+    """Solve with the `parts` of F that `as_scalar_function` has returned."""
+    shape = problems.lower.shape
 
     def one(operands: list[Array], problems: ScalarProblems) -> ScalarResults:
         return _solve(
@@ -269,16 +287,28 @@ def solve(function: TracedFunction, problems: ScalarProblems) -> ScalarResults:
         lambda a: a.reshape(-1) if a.ndim else a, (parts[1], problems)
     )
     results = jax.vmap(one, ([0 if a.ndim else None for a in operands], 0))(operands, problems)
-    return jax.tree.map(lambda a: a.reshape(x.shape), results)
+    return jax.tree.map(lambda a: a.reshape(shape), results)
 
 
 def solve_on_host(
     evaluate: Callable[[np.ndarray], Any], problems: ScalarProblems, first: Any
 ) -> ScalarResults:
-    """Solve with a loop in Python that calls `evaluate`. `first` is F at `problems.first`."""
-    run = _begin(problems, first)
+    """Solve with a loop in Python that calls `evaluate`. `first` is F at `problems.first`.
+
+    An entry that has ended is evaluated again with the others. If its value then changes, one more
+    call tells whether F is random, or mixes the entries.
+    """
+    run, x, f, is_random = _begin(problems, first), np.array(problems.first), first, False
     while np.any(np.asarray(run.search.status) < 0):
-        run = _advance(problems, run, evaluate(np.array(run.search.query)))
+        old_x, old_f, x = x, f, np.array(run.search.query)
+        f, least = evaluate(x.copy()), Thresholds(problems.eps).noise * np.abs(first)
+        with np.errstate(invalid="ignore"):
+            has_changed = np.any((x == old_x) & (np.abs(f - old_f) > least))
+        if has_changed and not is_random:
+            is_random = not np.array_equal(evaluate(x.copy()), f, equal_nan=True)
+            if not is_random:
+                raise ValueError(MESSAGE)
+        run = _advance(problems, run, f)
     return run.result
 
 

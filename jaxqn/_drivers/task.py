@@ -123,7 +123,7 @@ class Outcome(Record):
     def running(self) -> Array:
         return self.status == int(Status.RUNNING)
 
-    def phase(self, if_running: Phase) -> Array:
+    def phase(self, if_running: int) -> Array:
         """Return the phase in which a later stage begins. A solve that has ended stays so."""
         return jnp.where(self.running, int(if_running), self.status)
 

@@ -9,9 +9,10 @@ import concurrent.futures
 import contextlib
 import os
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
@@ -23,7 +24,7 @@ from jaxqn._jax import chunks
 from jaxqn._jax.caches import LruCache
 from jaxqn._jax.pytree import take_leaves
 from jaxqn._jax.thread_settings import with_present_settings
-from jaxqn._jax.tracing.traced_function import inside_jit, is_traced
+from jaxqn._jax.tracing.traced_function import TracedFunction, inside_jit, is_traced
 
 T = TypeVar("T")
 # The unknowns in all systems of a piece. It then takes some milliseconds, far more than a call
@@ -76,6 +77,9 @@ def _solve_in_pieces(threads: int | None, task: Task, mapped: tuple[bool, ...]) 
         # The user's Python may not be safe in threads.
         most = 1 if threads and threads > 1 else size
     fits = chunks.on_cpu() and not (sparsity and sparsity.superlu == "always")
+    # The pieces are joined in NumPy, which has no dtype for PRNG keys.
+    aux = jax.tree.leaves(jax.eval_shape(cast(TracedFunction, task.function).zero_output)[1])
+    fits = fits and not any(jnp.issubdtype(a.dtype, jax.dtypes.prng_key) for a in aux)
     if size <= most or not fits:
         return chunks.plain_vmap(batch.solve)(task, mapped)
 

@@ -50,6 +50,7 @@ class Options:
     linear_solver: str = "auto"
     sparsity: Any = "auto"
     progress: bool = False
+    failed_derivative: str = "nan"
 
     @staticmethod
     def of(options: dict[str, Any], known: list[str] | None = None) -> "Options":
@@ -76,6 +77,7 @@ class Options:
         if isinstance(self.jacobian, str) or self.jacobian is None:
             require_choice("jacobian", self.jacobian, _JACOBIANS, ", a matrix or a function")
         require_choice("linear_solver", self.linear_solver, _LINEAR_SOLVERS)
+        require_failed_derivative(self.failed_derivative)
         self._check_number("rtol", lambda v: v >= 0, "zero or more")
         for tolerance in jax.tree.leaves(self.atol):
             require("atol", tolerance, lambda v: v >= 0, "zero or more")
@@ -150,6 +152,10 @@ class Options:
 
 def _whole(value: np.ndarray) -> Any:
     return value == np.floor(value)
+
+
+def require_failed_derivative(value: Any) -> None:
+    require_choice("failed_derivative", value, ("nan", "zero", "implicit"))
 
 
 def require_choice(name: str, value: Any, choices: tuple[str, ...], others: str = "") -> None:

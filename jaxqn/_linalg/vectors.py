@@ -45,6 +45,16 @@ def _is_summed_by_product(v: Array) -> bool:
     return v.ndim == 1 and len(v) > _HALVED and bool(for_cpu()) and is_unpartitioned()
 
 
+def _fold_in_halves(operation: Any, v: Array, axis: int) -> Array:
+    """Reduce an axis to length 1, by combining its two halves again and again."""
+    n = v.shape[axis]
+    if n == 1:
+        return v
+    first, second = (lax.slice_in_dim(v, i, i + n // 2, axis=axis) for i in (0, n // 2))
+    total = _fold_in_halves(operation, operation(first, second), axis)
+    return operation(total, lax.slice_in_dim(v, n - 1, n, axis=axis)) if n % 2 else total
+
+
 def reduce_axis(operation: Any, v: Array, axis: int = 0) -> Array:
     """Reduce one axis with `jnp.add`, `jnp.maximum`, `jnp.minimum` or a logical operation.
 
@@ -52,11 +62,7 @@ def reduce_axis(operation: Any, v: Array, axis: int = 0) -> Array:
     """
     n = v.shape[axis]
     if _is_written_out(v, axis):
-        terms = [lax.index_in_dim(v, i, axis, keepdims=False) for i in range(n)]
-        while len(terms) > 1:
-            pairs = zip(terms[::2], terms[1::2], strict=False)
-            terms = [operation(a, b) for a, b in pairs] + terms[len(terms) // 2 * 2 :]
-        return terms[0]
+        return lax.squeeze(_fold_in_halves(operation, v, axis), (axis,))
     if v.ndim == 1 and operation is jnp.add and n > _HALVED:
         if _is_summed_by_product(v):
             return _product(v, jnp.ones(n, v.dtype))

@@ -8,23 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxqn._solver.state.iterate import Iterate
-from jaxqn._solver.state.phase import AWAITS_TEST_VALUE, DECIDING_TEST, Phase
+from jaxqn._solver.state.phase import LABELS
 from jaxqn._solver.state.status import Status
 
 # The line is written again after this many seconds, and whenever its label changes.
 _INTERVAL = 0.1
-# A phase that several stages share, such as `STUCK`, has no label and prints nothing.
-_PHASES_OF_LABEL = {
-    "search": {Phase.SLOPE_PROBE, Phase.SEARCH_TRIAL, Phase.SEARCH_STEP},
-    "Jacobian": {Phase.JACOBIAN, Phase.COLUMN_DIFFERENCE},
-    "GMRES": {Phase.PRODUCT, Phase.DIRECTIONAL_DIFFERENCE},
-    "trust region": {Phase.REGION_TRIAL, Phase.EXTRAPOLATION_TRIAL, Phase.RESTART_POINT},
-    "Newton steps": {Phase.NEWTON_TRIAL, Phase.QUICK_STEP},
-    "plain steps": {Phase.PLAIN_TRIAL, Phase.PLAIN_STEP},
-    "steps in time": {Phase.TIME_STEP, Phase.ROSENBROCK_STAGE, Phase.TIME_STEP_END},
-    "root test": {*AWAITS_TEST_VALUE.phases, *DECIDING_TEST.phases},
-}
-_LABELS = {int(phase): label for label, phases in _PHASES_OF_LABEL.items() for phase in phases}
 # The label that was printed last, and the time of that.
 _last_printed: dict[str, float] = {}
 
@@ -50,7 +38,7 @@ def _print_line(
     if has_ended:
         label = Status(int(np.max(phases))).name if is_end_of_pass else None
     else:
-        label = next((_LABELS[p] for p in np.unique(phases).tolist() if p in _LABELS), None)
+        label = next((LABELS[p] for p in np.unique(phases).tolist() if p in LABELS), None)
     if label is None or (not has_ended and now < _last_printed.get(label, 0) + _INTERVAL):
         return
     _last_printed.clear()

@@ -34,6 +34,7 @@ from jaxqn._solver.state.phase import AWAITS_VALUE_OUTSIDE_SEARCH, BETWEEN_STEPS
 from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.termination import stopping
+from jaxqn._solver.termination.jacobian_check import JacobianCheck, has_check
 from jaxqn._solver.termination.root_test import RootTest
 
 
@@ -48,6 +49,7 @@ class Solver(Record):
         jacobian: The stage that evaluates true Jacobians.
         fallback: The stage that uses them.
         test: The root test.
+        check: Its last step, which needs a Jacobian. It comes with the fallback, if there is one.
         plain_iteration: The last stage of the strategy `Iteration`.
         has_start: False once it has taken over from a search, and so needs no code for x₀ and B₀.
     """
@@ -57,6 +59,7 @@ class Solver(Record):
     jacobian: JacobianStage[Any] | None
     fallback: Fallback[Any] | None
     test: RootTest | None
+    check: JacobianCheck | None
     plain_iteration: PlainIteration | None
     has_start: bool = static(default=True)
 
@@ -69,13 +72,15 @@ class Solver(Record):
         plan, strategy = problem.plan, strategy_of(problem)
         it = strategy._extend_iterate(start.new_iterate(problem, x0, aux, warm))
         ends_with_plain_steps = plan.iteration_memory is not None and strategy._has_fallback
-        needs_first_jacobian = plan.first_model == "jacobian"
+        has_own_check = it.monitor is not None and has_check(problem) and not strategy._has_fallback
+        needs_jacobian = plan.first_model == "jacobian" or has_own_check
         solver = Solver(
             iterate=it,
             search=strategy._new_search(it.query, plan),
-            jacobian=DenseJacobianStage.placeholder(it.query) if needs_first_jacobian else None,
+            jacobian=DenseJacobianStage.placeholder(it.query) if needs_jacobian else None,
             fallback=None,
             test=None if it.monitor is None else RootTest.placeholder(it.point),
+            check=JacobianCheck.new(it.query) if has_own_check else None,
             plain_iteration=PlainIteration(jnp.int32(0)) if ends_with_plain_steps else None,
         )
         return solver if strategy._has_search else solver.with_all_stages(problem)
@@ -86,14 +91,15 @@ class Solver(Record):
             return self
         x, factors = self.iterate.query, problem.reusable_factors
         jacobian, fallback = strategy_of(problem)._new_fallback(x, problem.plan, factors)
-        return self.replace(jacobian=jacobian, fallback=fallback)
+        check = JacobianCheck.new(x) if self.test is not None and has_check(problem) else None
+        return self.replace(jacobian=jacobian, fallback=fallback, check=check)
 
     def is_busy(self, pause: Array | None) -> Array:
         """Return whether the stages that are present have more to do."""
         it = self.iterate
         is_busy = it.running & ~it.at(Phase.AWAIT_PATTERN) & ~it.at(Phase.QUICK_STEP)
         if self.fallback is None:
-            is_busy &= ~it.at(Phase.STUCK)
+            is_busy &= ~it.at(Phase.STUCK) & ~it.at(Phase.IN_DOUBT)
         if pause is None:
             return is_busy
         return is_busy & ~(BETWEEN_STEPS.contains(it.phase) & (it.num_steps >= pause))
@@ -170,8 +176,10 @@ class Solver(Record):
         if self.plain_iteration is not None:
             it = self.plain_iteration.advance(problem, it, trial)
         it, test = (it, None) if self.test is None else self.test.advance(problem, it, trial)
+        if (check := self.check) is not None:
+            it, check = check.advance(problem, it, trial, matrix)
         return self.replace(
-            iterate=it, search=search, jacobian=jacobian, fallback=fallback, test=test
+            iterate=it, search=search, jacobian=jacobian, fallback=fallback, test=test, check=check
         )
 
     def _request_next(self, problem: Problem, pause: Array | None) -> "Solver":
@@ -180,16 +188,19 @@ class Solver(Record):
         allowed = it.running if pause is None else it.num_steps < pause
         if search is not None:
             it, search = search.request_step(problem, it, allowed)
+        matrix = None if jacobian is None else jacobian.matrix
         if fallback is not None:
-            matrix = None if jacobian is None else jacobian.matrix
             it, fallback = fallback.request_step(problem, it, allowed, matrix)
             if jacobian is not None:
                 it, jacobian = jacobian.reuse_known_matrix(problem, it)
+        if self.check is not None:
+            it, fallback = self.check.request(problem, it, matrix, fallback)
         if not problem.strategy._has_fallback:
             it = it.enter(Status.SEARCH_STUCK, it.at(Phase.STUCK))
         it, plain = stopping.test_before_failing(problem, it), self.plain_iteration
         if plain is not None:
             it, plain = plain.request_step(problem, it, allowed)
+        it = it if self.check is None else self.check.name_failure(it)
         return self.replace(
             iterate=it, search=search, jacobian=jacobian, fallback=fallback, plain_iteration=plain
         )

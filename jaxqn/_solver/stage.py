@@ -57,6 +57,13 @@ class Fallback(Record, Generic[J_contra]):
         """Take in J v, if the stage has asked for that at `Phase.PRODUCT`."""
         raise NotImplementedError
 
+    def request_solve(self, problem: Problem, it: Iterate, b: Array) -> tuple[Iterate, Self]:
+        """Begin to solve J z = b for the root test, if the stage works with products.
+
+        At `Phase.JUDGE_JACOBIAN`, z is the `query`. It is infinite if the solve has failed.
+        """
+        raise NotImplementedError
+
     def request_step(
         self, problem: Problem, it: Iterate, allowed: Array, jacobian: J_contra
     ) -> tuple[Iterate, Self]:

@@ -33,10 +33,12 @@ from jaxqn._quasi_newton.update import secant_update
 from jaxqn._solver.state.approximation import Approximation, WarmStart
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.monitor import ConvergenceMonitor
-from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.trace import empty_trace
+
+SLOPE_PROBE = new_phase(Kind.VALUE, "search")  # a point near x₀, whose secant gives α
 
 # Beyond this size, the slope along one random direction gives the mean slope to about 10%.
 _FEW_UNKNOWNS = 128
@@ -55,7 +57,6 @@ def new_iterate(problem: Problem, x0: Array, aux: Any, warm: WarmStart | None) -
     if warm is not None:
         model = select(warm.usable, warm.model.resize(plan.search_capacity), model)
     is_warm = False if warm is None else warm.usable
-    needs_root_test = problem.atol is None and not problem.strategy._has_own_test
     return Iterate(
         phase=jnp.int32(Phase.START),
         query=x0,
@@ -74,7 +75,7 @@ def new_iterate(problem: Problem, x0: Array, aux: Any, warm: WarmStart | None) -
         num_steps=zero,
         num_evals=zero,
         num_jacobians=zero,
-        monitor=ConvergenceMonitor.new() if needs_root_test else None,
+        monitor=ConvergenceMonitor.new(x0) if problem.atol is None else None,
         trace=empty_trace(plan.trace_rows, x0, plan.traces_x) if plan.trace_rows else None,
     )
 
@@ -92,16 +93,10 @@ def set_start(problem: Problem, it: Iterate, start: Point) -> Iterate:
     if problem.bounds is not None:
         lower, upper = problem.bounds
         has_valid_bounds = reduce_axis(jnp.logical_and, lower <= upper)
-    target = problem.rtol * start.norm
-    if problem.atol is None:
-        # A later F = 0 may be underflow, and is left to the root test.
-        target = jnp.where((target > 0) | (start.norm == 0), target, -1)
-    else:
-        target = jnp.maximum(problem.atol, target)
     it = it.start_from(start).replace(
         best=select(it.best.norm < start.norm, it.best, start),
         start_size=norm(start.x),
-        target=jnp.where(is_finite & has_valid_bounds & (target >= 0), target, -1),
+        target=jnp.where(is_finite & has_valid_bounds, problem.target(start.norm), -1),
     )
     it = it.apply_equation_atols(problem, start)
     it = it.enter(Phase.FIRST_DIRECTION).enter(Status.NONFINITE_START, ~is_finite)
@@ -127,7 +122,7 @@ def set_first_matrix(problem: Problem, it: Iterate, matrix: Array) -> Iterate:
 def advance(problem: Problem, it: Iterate, trial: Point) -> Iterate:
     """Take in F at `trial` if that is x₀ or the slope probe, and go on towards B₀."""
     if problem.plan.first_model == "probe":
-        it = when(it.at(Phase.SLOPE_PROBE), lambda it: _take_slope(problem, it, trial), it)
+        it = when(it.at(SLOPE_PROBE), lambda it: _take_slope(problem, it, trial), it)
     return when(it.at(Phase.START), lambda it: _take_first_value(problem, it, trial), it)
 
 
@@ -143,7 +138,7 @@ def _take_first_value(problem: Problem, it: Iterate, trial: Point) -> Iterate:
             needs_model, lambda it: set_first_matrix(problem, it, cast(Array, problem.jacobian)), it
         )
     if source == "probe":
-        return it.replace(query=_slope_probe(problem, it)).enter(Phase.SLOPE_PROBE, needs_model)
+        return it.replace(query=_slope_probe(problem, it)).enter(SLOPE_PROBE, needs_model)
     return it.enter(Phase.JACOBIAN, needs_model) if source == "jacobian" else it
 
 

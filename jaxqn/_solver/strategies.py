@@ -14,10 +14,9 @@ from jaxqn._solver.jacobian.evaluation import DenseJacobianStage, JacobianStage
 from jaxqn._solver.jacobian.sparse_evaluation import SparseJacobianStage
 from jaxqn._solver.line_search.li_fukushima import LiFukushima
 from jaxqn._solver.line_search.scale_free import ScaleFreeSearch
-from jaxqn._solver.newton.standalone import StandaloneNewton
+from jaxqn._solver.newton.damped_newton import StandaloneNewton
 from jaxqn._solver.scalar.scalar_search import ScalarSearch
 from jaxqn._solver.stage import Fallback, Search, Strategy
-from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Plan
 from jaxqn._solver.state.progress import STEP_CAP
 from jaxqn._solver.trust_region.restarts import BOUNDED_ATTEMPTS, DEFAULT_ATTEMPTS, SINGLE_ATTEMPT
@@ -101,9 +100,6 @@ class Iteration(Auto):
     def _new_search(self, x: Array, plan: Plan) -> Search:
         return AcceleratedIteration.placeholder(x, plan)
 
-    def _extend_iterate(self, it: Iterate) -> Iterate:
-        return it.replace(peak_norm=it.start.norm)
-
 
 class TrustRegion(Strategy):
     """Dogleg steps on the method's updates, in the manner of MINPACK's `hybrd`.
@@ -146,7 +142,6 @@ class Newton(Strategy):
     """
 
     _factorises_every_step: ClassVar[bool] = True
-    _has_own_test: ClassVar[bool] = True
 
     @property
     def _has_fallback(self) -> bool:
@@ -159,7 +154,7 @@ class Newton(Strategy):
     def _new_fallback(
         self, x: Array, plan: Plan, factors: Factors | None
     ) -> tuple[JacobianStage[Any], Fallback[Any]]:
-        stage = StandaloneNewton.new(x)
+        stage = StandaloneNewton.placeholder(x)
         if plan.sparsity is None:
             return DenseJacobianStage.placeholder(x), stage
         factors = factors or Factors.placeholder(plan.sparsity, x.dtype)

@@ -24,6 +24,7 @@ def _parser() -> argparse.ArgumentParser:
         "newton",
         "near-root",
         "verdicts",
+        "singular",
         "functions",
         "brackets",
         "iterations",

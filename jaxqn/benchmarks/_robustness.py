@@ -16,6 +16,7 @@ from tqdm import tqdm
 import jaxqn
 from jaxqn import problems
 from jaxqn.benchmarks._brackets import brackets
+from jaxqn.benchmarks._families.singular import singular_verdicts
 from jaxqn.benchmarks._families.table import verdicts_by_function
 from jaxqn.benchmarks._fitting import fitting
 from jaxqn.benchmarks._iterations import iterations
@@ -159,6 +160,8 @@ def main(only: list[str], seeds: int, methods: bool, starts: int, solves: int) -
         near_root(starts)
     if "verdicts" in only:
         verdicts(solves)
+    if "verdicts" in only or "singular" in only:
+        singular_verdicts(solves)
     if "verdicts" in only or "functions" in only:
         verdicts_by_function(solves)
     if "brackets" in only:

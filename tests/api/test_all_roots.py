@@ -182,3 +182,11 @@ def test_eighty_one_roots_of_four_coupled_unknowns():
 def test_bad_calls(bounds, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxqn.find_roots(jnp.sin, bounds, **options)
+
+
+@slow
+@pytest.mark.parametrize("count", [4, 6])
+def test_a_cluster_of_simple_roots_is_no_multiple_root(count):
+    planted = 0.13 + 4e-7 * np.arange(count)
+    roots = find_roots(lambda x: jnp.prod(x - planted), (-1.1, 1.1))
+    np.testing.assert_allclose(found(roots), planted, rtol=1e-11)

@@ -96,7 +96,7 @@ def test_one_lane_fails():
     sol = roots(a)
     assert sol.success.tolist() == [True, False, True]
     np.testing.assert_allclose(sol.x[::2], [2, 3])
-    np.testing.assert_allclose(jax.jacrev(lambda a: roots(a).x)(a), np.diag([1 / 4, 0, 1 / 6]))
+    np.testing.assert_allclose(jax.jacrev(lambda a: roots(a).x)(a), np.diag([1 / 4, np.nan, 1 / 6]))
 
 
 @slow

@@ -85,3 +85,12 @@ def test_a_blackbox_gets_threads_only_on_request_and_an_error_stops_them(wrapped
     with pytest.raises(error, match="stop"):
         solve(np.where(a == 4, -1, a), threads=3)
     assert len(seen) < 300
+
+
+@slow
+def test_a_key_may_be_part_of_aux(workers):
+    def f(x):
+        return x - 1, jax.random.key(3)
+
+    sol = jaxqn.solve_batch(f, np.zeros(1000), has_aux=True, **QUICK)
+    assert sol.success.all() and np.all(sol.aux == jax.random.key(3))

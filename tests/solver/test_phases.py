@@ -1,23 +1,23 @@
-"""Sets of phases."""
+"""Phases and their kinds."""
 
-import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxqn
-from jaxqn._solver.state.phase import AWAITS_VALUE, Phase, PhaseSet
+from jaxqn._solver.state.phase import AWAITS_VALUE, BETWEEN_STEPS, LABELS, Kind, Kinds, Phase
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_a_set_holds_exactly_its_members_whatever_their_numbers(seed):
-    random = np.random.default_rng(seed)
-    members = [phase for phase in Phase if random.random() < 0.5]
-    numbers = [*map(int, Phase), *map(int, jaxqn.Status)]
-    expected = [number in members for number in numbers]
-    assert PhaseSet(*members).contains(jnp.array(numbers)).tolist() == expected
-    assert [PhaseSet(*members).contains(number) for number in numbers] == expected
+def test_each_phase_is_of_one_kind():
+    phases = np.array([*LABELS])
+    assert len(phases) > 20
+    assert np.all(sum(Kinds(kind, kind).contains(phases) for kind in Kind) == 1)
 
 
-def test_each_phase_has_a_negative_number_of_its_own():
-    assert len(Phase) == len(Phase.__members__) and max(Phase) < 0
-    assert Phase.SEARCH_TRIAL in AWAITS_VALUE.phases
+def test_a_status_is_of_no_kind():
+    statuses = np.array([status for status in jaxqn.Status if status >= 0])
+    assert not Kinds(min(Kind), max(Kind)).contains(statuses).any()
+
+
+def test_the_trial_of_a_search_is_a_request_between_two_steps():
+    phases = np.array([Phase.START, Phase.SEARCH_TRIAL, Phase.STUCK, Phase.JACOBIAN])
+    assert AWAITS_VALUE.contains(phases).tolist() == [True, True, False, False]
+    assert BETWEEN_STEPS.contains(phases).tolist() == [False, True, True, False]

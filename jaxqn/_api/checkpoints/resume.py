@@ -15,8 +15,9 @@ from jaxqn._api.hidden_nans import hide_nans
 from jaxqn._frontend.settings import Settings, Signature
 from jaxqn._jax.pytree import select
 from jaxqn._linalg.vectors import norm
-from jaxqn._solver.quick.newton import QuickNewton, QuickSettings
+from jaxqn._solver.quick.newton import QuickNewton
 from jaxqn._solver.solver import Solver
+from jaxqn._solver.start import SLOPE_PROBE
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Plan, Problem
@@ -54,9 +55,8 @@ def _resume_one(record: Checkpoint, problem: Problem) -> tuple[Checkpoint, Priva
         start_size=norm(start.x),
         **{name: getattr(record, name) for name in SHARED_FIELDS},
     )
-    it = it if it.peak_norm is None else it.update_peak()
     it = it.replace(phase=jnp.where(record.status < 0, _phase(record, it, plan), record.status))
-    quick = QuickNewton.resumed(QuickSettings.of(problem), it) if plan.quick else None
+    quick = QuickNewton.resumed(problem, it) if plan.quick else None
     return split(hide_nans(solver.replace(iterate=it)), quick, plan)
 
 
@@ -66,5 +66,5 @@ def _phase(record: Checkpoint, it: Iterate, plan: Plan) -> jax.Array:
         return it.enter(Phase.QUICK_STEP).phase
     it = it.enter(Phase.FIRST_DIRECTION).enter(Phase.RESUMED_QUERY, record.is_asking)
     if plan.first_model == "probe":
-        it = it.enter(Phase.SLOPE_PROBE, record.is_asking & ~record.has_model & (it.num_evals == 1))
+        it = it.enter(SLOPE_PROBE, record.is_asking & ~record.has_model & (it.num_evals == 1))
     return it.enter(Phase.START, it.num_evals == 0).phase

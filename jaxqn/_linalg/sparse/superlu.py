@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from jax import Array
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import gcrotmk, splu
 
 from jaxqn._jax.layout import Layout
@@ -89,9 +90,22 @@ def _factorise(matrix: Any) -> Any:
     """
     shift, identity = 0.0, scipy.sparse.eye_array(matrix.shape[0])
     while True:
-        try:
-            return splu((matrix + shift * identity if shift else matrix).tocsc())
-        except RuntimeError:
-            if shift > matrix.shape[0]:
-                raise
-            shift = max(1e4 * shift, 1e-12)
+        if (factors := lu_if_regular(matrix + shift * identity if shift else matrix)) is not None:
+            return factors
+        if shift > matrix.shape[0]:
+            raise RuntimeError("SuperLU cannot factorise the Jacobian, even with a shift.")
+        shift = max(1e4 * shift, 1e-12)
+
+
+def lu_if_regular(matrix: Any) -> Any:
+    """Return SuperLU's factors, or None if the matrix is singular.
+
+    SuperLU can crash the process if the pattern alone makes it so, and is never given such a one.
+    """
+    nonzero = scipy.sparse.csr_array(matrix != 0)
+    if not np.all(nonzero.diagonal()) and structural_rank(nonzero) < matrix.shape[0]:
+        return None
+    try:
+        return splu(matrix.tocsc())
+    except RuntimeError:
+        return None

@@ -49,7 +49,8 @@ class AcceleratedIteration(Record):
         correction_length: The length of the correction in the step on trial. It is zero in a plain
             step.
         reference: The value that ‖F‖ at a trial is compared with.
-        least_norm: The least ‖F‖ since its peak.
+        peak_norm: The largest ‖F‖ at any iterate since the search was last at x₀.
+        least_norm: The least ‖F‖ since that peak.
         idle: The number of steps since that least value.
         plain_until: The step number up to which all steps are plain.
     """
@@ -58,6 +59,7 @@ class AcceleratedIteration(Record):
     radius: Array
     correction_length: Array
     reference: Array
+    peak_norm: Array
     least_norm: Array
     idle: Array
     plain_until: Array
@@ -70,6 +72,7 @@ class AcceleratedIteration(Record):
             radius=zero,
             correction_length=zero,
             reference=zero,
+            peak_norm=zero,
             least_norm=zero,
             idle=none,
             plain_until=none,
@@ -86,6 +89,7 @@ class AcceleratedIteration(Record):
             window=self.window and self.window.replace(first_norm=plain),
             radius=jnp.where(full == plain, plain, plain + full),
             reference=plain,
+            peak_norm=jnp.maximum(plain, it.start.norm),
             least_norm=plain,
         )
         return stopping.test_if_converged(problem, it, it.start_size, full), search
@@ -131,7 +135,7 @@ class AcceleratedIteration(Record):
         """
         is_plain, window = self.correction_length == 0, self.window
         may_be_off_orbit = (it.num_steps > self.plain_until) & (window is not None)
-        plain_limit = jnp.where(may_be_off_orbit, BLOW_UP * it.high_point.norm, jnp.inf)
+        plain_limit = jnp.where(may_be_off_orbit, BLOW_UP * self.peak_norm, jnp.inf)
         limit = jnp.where(is_plain, plain_limit, _ALLOWED_RISE * self.reference)
         accepted = compute_once(trial.norm < limit)
         has_plain_failed = is_plain & ~accepted
@@ -146,11 +150,11 @@ class AcceleratedIteration(Record):
             it = it.move_to(trial, accepted)
         search = self.replace(window=window)._record_step(it, accepted, returns)
         one = jnp.ones_like(trial.norm)
-        it = it.update_peak().count_step(jnp.where(accepted, one, 0), one)
+        it = it.count_step(jnp.where(accepted, one, 0), one)
         plain_until = jnp.where(returns, _CAUTION * it.num_steps, self.plain_until)
         it, search = search.replace(plain_until=plain_until)._request_trial(problem, it)
 
-        is_slow = converges_too_slowly(it.num_steps, search.least_norm, it.high_point.norm)
+        is_slow = converges_too_slowly(it.num_steps, search.least_norm, search.peak_norm)
         it = it.enter(Phase.STUCK, is_slow | is_stationary | (has_plain_failed & ~returns))
         if it.monitor is None:
             return it, search
@@ -160,14 +164,15 @@ class AcceleratedIteration(Record):
         return stopping.test_if_converged(problem, it, size, full, was_idle, is_premature), search
 
     def _record_step(self, it: Iterate, accepted: Array, returns: Array) -> "AcceleratedIteration":
-        """Update the radius and the record of ‖F‖, before the iterate's peak is updated."""
+        """Update the radius and the record of ‖F‖."""
         level, used = it.point.norm, self.correction_length
         radius = jnp.where(accepted, jnp.maximum(self.radius, 2 * used), used / _CUT)
         decayed = jnp.maximum(level, _REFERENCE_DECAY * self.reference)
-        is_new_record = (level > it.high_point.norm) | (level < self.least_norm) | returns
+        is_new_record = (level > self.peak_norm) | (level < self.least_norm) | returns
         return self.replace(
             radius=jnp.maximum(radius, level),
             reference=jnp.where(returns, level, jnp.where(accepted, decayed, self.reference)),
+            peak_norm=jnp.where(returns, level, jnp.maximum(self.peak_norm, level)),
             least_norm=jnp.where(is_new_record, level, self.least_norm),
             idle=jnp.where(is_new_record, 0, self.idle + 1),
         )

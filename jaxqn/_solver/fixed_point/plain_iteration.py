@@ -15,10 +15,13 @@ from jaxqn._jax.pytree import Record, select
 from jaxqn._linalg.vectors import norm
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.monitor import Trigger
-from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.phase import Kind, new_phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.termination import stopping
+
+_STEP = new_phase(Kind.BETWEEN_STEPS, "plain steps")  # take the step x ← g(x)
+_TRIAL = new_phase(Kind.VALUE, "plain steps")  # g(x)
 
 # The failures after which this stage begins.
 _FAILURES = Status.MAX_EVALS, Status.STALLED, Status.PLATEAU
@@ -41,7 +44,7 @@ class PlainIteration(Record):
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> Iterate:
         """Take in F at `trial`, if that is a plain step."""
-        has_trial = it.at(Phase.PLAIN_TRIAL)
+        has_trial = it.at(_TRIAL)
         return transition(has_trial, PlainIteration._move, problem, (it, self), trial)[0]
 
     def _move(
@@ -50,7 +53,7 @@ class PlainIteration(Record):
         """Move to the trial. Fail if F is not finite there, or if x no longer changes."""
         is_stationary, is_finite = ~jnp.any(trial.x != it.point.x, axis=0), trial.norm < jnp.inf
         was_idle, one = trial.norm >= it.point.norm, jnp.ones_like(trial.norm)
-        it = it.move_to(trial, is_finite).update_peak().count_step(one, one).enter(Phase.PLAIN_STEP)
+        it = it.move_to(trial, is_finite).count_step(one, one).enter(_STEP)
         it = it.replace(phase=jnp.where(is_stationary | ~is_finite, self.failure, it.phase))
         it = it.with_direction(-it.point.f)
         size, step = norm(it.point.x), it.point.norm
@@ -66,9 +69,9 @@ class PlainIteration(Record):
         has_reserve = it.num_evals - problem.max_evals < cast(Array, problem.reserved_evals)
         begins = has_failed & has_reserve & (self.failure == 0)
         stage = PlainIteration(jnp.where(begins, it.phase, self.failure))
-        it = select(begins, it.forget_attempt().replace(point=it.start).enter(Phase.PLAIN_STEP), it)
-        requested = it.request(Phase.PLAIN_TRIAL, problem.clip(it.point.x - it.point.f))
+        it = select(begins, it.forget_attempt().replace(point=it.start).enter(_STEP), it)
+        requested = it.request(_TRIAL, problem.clip(it.point.x - it.point.f))
         failed = it.replace(phase=stage.failure)
-        it = select(allowed & it.at(Phase.PLAIN_STEP), requested, it)
+        it = select(allowed & it.at(_STEP), requested, it)
         is_spent = (self.failure > 0) & (it.phase == int(Status.MAX_EVALS))
         return select(is_spent, failed, it), stage

@@ -27,8 +27,11 @@ from jaxqn._linalg.vectors import one_if_zero, reduce_axis, row_indices, zero_no
 from jaxqn._solver.jacobian import differences
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate, transition
-from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Point, Problem
+
+_DIFFERENCE = new_phase(Kind.VALUE, "Jacobian")  # x + h eⱼ
+_NEXT_COLUMN = new_phase(Kind.WORK)  # choose the next columns to difference
 
 M = TypeVar("M", bound=DenseMatrix | Factors)
 
@@ -58,10 +61,10 @@ class JacobianStage(Record, Generic[M]):
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
         """Take in F at `trial` if it is a difference, and ask for the next one, if any."""
-        cls, pair, has_difference = type(self), (it, self), it.at(Phase.COLUMN_DIFFERENCE)
+        cls, pair, has_difference = type(self), (it, self), it.at(_DIFFERENCE)
         if not problem.plan.driver_differentiates:
             pair = transition(it.at(Phase.JACOBIAN), cls.take_derivative, problem, pair, None)
-        goes_on = has_difference | pair[0].at(Phase.NEXT_COLUMN)
+        goes_on = has_difference | pair[0].at(_NEXT_COLUMN)
         return transition(goes_on, cls._continue_differences, problem, pair, trial)
 
     def take_derivative(
@@ -73,7 +76,7 @@ class JacobianStage(Record, Generic[M]):
         missing. An exact derivative is NaN at a kink such as that of √(x²), and zero at a
         stationary point, where a difference is neither. So such columns are missing too.
         """
-        it = it.replace(num_jacobians=it.num_jacobians + 1).enter(Phase.NEXT_COLUMN)
+        it = it.replace(num_jacobians=it.num_jacobians + 1).enter(_NEXT_COLUMN)
         is_from_user = problem.plan.jacobian == "function"
         if values is None and not is_from_user:
             return it, self.replace(missing=self._colours() >= 0)
@@ -115,9 +118,9 @@ class JacobianStage(Record, Generic[M]):
         colour = reduce_axis(jnp.minimum, jnp.where(self.missing, colours, len(x)))
         current, is_complete = self.missing & (colours == colour), colour == len(x)
         steps = differences.steps_after_failures(self._first_steps(it, eps), self.failures, eps)
-        it = it.request(Phase.COLUMN_DIFFERENCE, problem.perturb(x, jnp.where(current, steps, 0)))
+        it = it.request(_DIFFERENCE, problem.perturb(x, jnp.where(current, steps, 0)))
         stage = self.replace(current=current, matrix=self._finish(is_complete))
-        return it.enter(Phase.FACTORISE, is_complete), stage
+        return it.finish_jacobian(is_complete), stage
 
     def _first_steps(self, it: Iterate, eps: float) -> Array:
         """Return the step that is tried first for each column."""

@@ -30,11 +30,16 @@ from jaxqn._solver.least_squares import minimum_test
 from jaxqn._solver.least_squares.fit_problem import FitProblem
 from jaxqn._solver.least_squares.gauss_newton import LinearModel
 from jaxqn._solver.least_squares.secant_jacobian import SecantJacobian
-from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Point
 from jaxqn._solver.state.progress import ARMIJO
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.trace import Trace, empty_trace, with_row
+
+_TRIAL = new_phase(Kind.VALUE, "trust region")  # the end of a step
+_DIFFERENCE = new_phase(Kind.VALUE, "Jacobian")  # x + h eⱼ
+_FIRST_PROBE = new_phase(Kind.PROBE, "root test")  # a point beside a supposed minimum
+_SECOND_PROBE = new_phase(Kind.PROBE, "root test")  # the one on its other side
 
 # A step is poor below the first of these ratios, and good above the second.
 _POOR, _GOOD = 0.25, 0.75
@@ -141,7 +146,7 @@ class LevenbergMarquardt(Record):
     def running(self) -> Array:
         return self.phase < 0
 
-    def at(self, phase: Phase) -> Array:
+    def at(self, phase: int) -> Array:
         return self.phase == int(phase)
 
     @property
@@ -159,12 +164,12 @@ class LevenbergMarquardt(Record):
         fit = self.replace(
             num_evals=jnp.where(self.wants_value, self.num_evals + 1, self.num_evals)
         )
-        is_probe = self.at(Phase.FIRST_PROBE) | self.at(Phase.SECOND_PROBE)
-        fit = when(self.at(Phase.REGION_TRIAL), lambda fit: fit._assess_trial(problem, trial), fit)
+        is_probe = self.at(_FIRST_PROBE) | self.at(_SECOND_PROBE)
+        fit = when(self.at(_TRIAL), lambda fit: fit._assess_trial(problem, trial), fit)
         fit = when(is_probe, lambda fit: fit._assess_probe(problem, trial), fit)
         if self.secant is None:
             return fit._request_jacobian(problem)
-        is_column = self.at(Phase.COLUMN_DIFFERENCE)
+        is_column = self.at(_DIFFERENCE)
         fit = when(is_column, lambda fit: fit._take_column(problem, trial), fit)
         return when(fit.at(Phase.FACTORISE), lambda fit: fit._adopt_secant(problem), fit)
 
@@ -268,7 +273,7 @@ class LevenbergMarquardt(Record):
         has_risen &= (self.is_regular & is_modelled) | curves_upwards
         farther = problem.clip(x + minimum_test.PROBE_RATIO * (trial.x - x))
         fit = self._enter(Status.PLATEAU)._enter(_at_minimum(problem), has_risen)
-        fit = fit._enter(Phase.SECOND_PROBE, self.at(Phase.FIRST_PROBE))
+        fit = fit._enter(_SECOND_PROBE, self.at(_FIRST_PROBE))
         moved = self.replace(
             point=trial,
             is_fresh=jnp.zeros_like(self.is_fresh),
@@ -326,7 +331,7 @@ class LevenbergMarquardt(Record):
             share=share,
             last_step=jnp.where(self.is_fresh, jnp.where(is_flat, length, jnp.inf), self.last_step),
         )
-        fit = fit._enter(Phase.REGION_TRIAL)._enter(Phase.BEGIN_TEST, ends)
+        fit = fit._enter(_TRIAL)._enter(Phase.BEGIN_TEST, ends)
         return fit._enter(
             Phase.RENEW_JACOBIAN, ~self.is_fresh & (ends | (model.gain < _STALE_GAIN))
         )
@@ -350,7 +355,7 @@ class LevenbergMarquardt(Record):
         may_be_minimum = is_regular | minimum_test.has_small_gradient(problem, model, terms)
         probe = minimum_test.kept_local(model, terms, probe, sizes)
         fit = self.replace(query=problem.perturb(x, probe), is_regular=is_regular)
-        fit = fit._enter(Status.STALLED)._enter(Phase.FIRST_PROBE, may_be_minimum)
+        fit = fit._enter(Status.STALLED)._enter(_FIRST_PROBE, may_be_minimum)
         fit = fit._enter(_at_minimum(problem), is_regular & (max_norm(way) == 0))
         is_root = minimum_test.is_singular_root(problem, self.point.norm, self.first_norm)
         return fit._enter(_at_root(problem), is_root & has_columns & ~self._has_its_rank)
@@ -363,13 +368,11 @@ class LevenbergMarquardt(Record):
         secant = self.secant.begin(problem, self.point.x, self.x0, reach)
         begun = self.replace(secant=secant, query=secant.query(problem, self.point.x))
         # With every unknown fixed by its bounds, the start is the minimum.
-        begun = begun._enter(Phase.COLUMN_DIFFERENCE)._enter(
-            _at_minimum(problem), secant.is_complete
-        )
+        begun = begun._enter(_DIFFERENCE)._enter(_at_minimum(problem), secant.is_complete)
         return select(is_due, begun._enter(Status.SUCCESS, self._meets_target), self)
 
     def _apply_budgets(self, problem: FitProblem) -> "LevenbergMarquardt":
-        has_no_steps = self.at(Phase.REGION_TRIAL) & (self.num_steps >= problem.max_steps)
+        has_no_steps = self.at(_TRIAL) & (self.num_steps >= problem.max_steps)
         is_spent = self.running & (self.num_evals >= problem.max_evals)
         return select(is_spent, self.out_of_evals(), self._enter(Status.MAX_STEPS, has_no_steps))
 

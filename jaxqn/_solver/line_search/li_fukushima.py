@@ -36,10 +36,12 @@ from jaxqn._solver.stage import Search, Strategy
 from jaxqn._solver.state.approximation import SecantPair
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.monitor import Trigger
-from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.progress import ProgressCounter
 from jaxqn._solver.termination import stopping
+
+_FAILED = new_phase(Kind.BETWEEN_STEPS)  # end, since the line search cannot move x
 
 # A bound on the trials of Algorithm 1, for any β. With β = 0.1 the step underflows long before.
 _MAX_TRIALS = 1000
@@ -109,9 +111,7 @@ class LiFukushimaSearch(Record):
     def request_step(
         self, problem: Problem, it: Iterate, allowed: Array
     ) -> tuple[Iterate, "LiFukushimaSearch"]:
-        has_failed, is_due = (
-            allowed & it.at(phase) for phase in (Phase.LINE_SEARCH_FAILED, Phase.SEARCH_STEP)
-        )
+        has_failed, is_due = (allowed & it.at(phase) for phase in (_FAILED, Phase.SEARCH_STEP))
         pair = transition(has_failed, LiFukushimaSearch._give_up, problem, (it, self))
         return transition(is_due, LiFukushimaSearch._request_trial, problem, pair)
 
@@ -166,7 +166,7 @@ class LiFukushimaSearch(Record):
         was_idle = ProgressCounter.new(it.point.norm).update(point.norm).idle > 0
         pair = SecantPair(problem, it.approximation, it.point, point)
         new, update = pair.update(taken, active=active, theta_bar=_constants(problem).theta_bar)
-        it = it.replace(point=point, approximation=new).enter(Phase.LINE_SEARCH_FAILED, ~taken)
+        it = it.replace(point=point, approximation=new).enter(_FAILED, ~taken)
         it = it.count_step(jnp.where(taken, self.step_length, 0), update.theta)
         it = stopping.test_if_converged(problem, it, pair.size_after, norm(it.direction), was_idle)
         return stopping.test_if_stalled(

@@ -14,7 +14,7 @@ The rules for keeping B and for giving up are our heuristics.
 
 `Auto` runs this stage on a sparse system, before the trust region. On a mesh or a network, ‖F‖ is a
 poor guide: its steepest descent, on which a dogleg relies, moves only a few unknowns. Where the
-quick stage does not apply, the strategy `Newton` runs it alone, with the test of `standalone.py`.
+quick stage does not apply, the strategy `Newton` runs it alone.
 
 References:
     Deuflhard, Newton Methods for Nonlinear Problems (2004), chapter 3.
@@ -26,6 +26,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._jax.loops import compute_if_needed
+from jaxqn._jax.pytree import select
 from jaxqn._linalg.inverse import invert_in_units
 from jaxqn._linalg.matrices import DenseMatrix
 from jaxqn._linalg.sparse.factors import Factors
@@ -34,11 +35,15 @@ from jaxqn._quasi_newton.dense_inverse import DenseInverse
 from jaxqn._solver.stage import Fallback
 from jaxqn._solver.state.approximation import BLOW_UP, SecantPair
 from jaxqn._solver.state.iterate import Iterate, transition
-from jaxqn._solver.state.phase import Phase
-from jaxqn._solver.state.problem import Point, Problem
+from jaxqn._solver.state.monitor import Trigger
+from jaxqn._solver.state.phase import Kind, Phase, new_phase
+from jaxqn._solver.state.problem import Point, Problem, cancel_to_zero
 from jaxqn._solver.state.progress import ARMIJO, ProgressCounter, first_radius
 from jaxqn._solver.state.status import Status
+from jaxqn._solver.state.thresholds import ROUNDINGS
 from jaxqn._solver.termination import stopping
+
+_TRIAL = new_phase(Kind.VALUE, "Newton steps")  # x + λp
 
 Jacobian = DenseMatrix | Factors
 
@@ -51,6 +56,11 @@ _LEAST_FIRST_LENGTH = 0.1
 _SHORTEST = 1e-6
 # A step that leaves more than this share of ‖F‖ has made no progress.
 _IDLE_RATIO = 0.9
+# A Newton path that needs more damping than this ends at a singular Jacobian, and not at a root. As
+# a last resort, a step this short is taken even if it gains nothing. It may get across.
+LEAST_LENGTH = 0.01
+# On an asymptote, such as that of e⁻ˣ, every step makes progress. This many Jacobians end that.
+_MOST_JACOBIANS = 100
 
 
 class DampedNewton(Fallback[Jacobian]):
@@ -64,20 +74,21 @@ class DampedNewton(Fallback[Jacobian]):
         has_true_jacobian: Whether B is the Jacobian at the iterate.
         longest_step: The length that the full step must contract from, for B to be kept.
         progress: Counts the Jacobians since ‖F‖ last fell by 10%.
+        rounding: The residuals that count as zero.
     """
 
-    # After this many Jacobians in a row without progress, the stage gives up and enters this phase.
+    # After this many Jacobians in a row without progress, the stage gives up.
     _patience: ClassVar[int] = 8
-    _failure: ClassVar[int] = Phase.STUCK
 
     has_begun: Array
     step_length: Array
     has_true_jacobian: Array
     longest_step: Array
     progress: ProgressCounter
+    rounding: Array
 
     @classmethod
-    def placeholder(cls, x: Array, **more_fields: Array) -> Self:
+    def placeholder(cls, x: Array) -> Self:
         unknown, no = jnp.full((), jnp.inf, x.dtype), jnp.bool_(False)
         return cls(
             has_begun=no,
@@ -85,7 +96,7 @@ class DampedNewton(Fallback[Jacobian]):
             has_true_jacobian=no,
             longest_step=unknown,
             progress=ProgressCounter.new(unknown),
-            **more_fields,
+            rounding=jnp.zeros_like(x),
         )
 
     def advance(
@@ -93,7 +104,7 @@ class DampedNewton(Fallback[Jacobian]):
     ) -> tuple[Iterate, Self]:
         cls, pair = type(self), (it, self)
         factors = jacobian if isinstance(jacobian, Factors) else None
-        has_trial = it.at(Phase.NEWTON_TRIAL)
+        has_trial = it.at(_TRIAL)
         pair = transition(has_trial, cls.assess_trial, problem, pair, trial, factors)
         return transition(it.at(Phase.FACTORISE), cls.adopt_jacobian, problem, pair, jacobian)
 
@@ -120,14 +131,14 @@ class DampedNewton(Fallback[Jacobian]):
         self, problem: Problem, it: Iterate, jacobian: Jacobian
     ) -> tuple[Iterate, Self]:
         """Make a new Jacobian B, and choose the first λ for its Newton step, or give up."""
-        it = _with_newton_step(it, jacobian, self._significant(problem, it.point.f))
+        it = _with_newton_step(it, jacobian, self._significant(it.point.f))
         full, size = norms(it.direction, it.point.x)
         longest = first_radius(full, jnp.maximum(size, it.start_size)) / one_if_zero(full)
         length = jnp.minimum(longest, jnp.clip(10 * self.step_length, _LEAST_FIRST_LENGTH, 1))
         progress = self.progress.update(it.point.norm)
         gives_up = (progress.idle >= self._patience) | ~(full < jnp.inf)
-        it = it.enter(Phase.FALLBACK_STEP).enter(self._failure, gives_up)
-        return stopping.test_if_converged(problem, it, size, full), self.replace(
+        it = it.enter(Phase.FALLBACK_STEP).enter(Phase.STUCK, gives_up)
+        return stopping.test_if_converged(problem, it.note_jacobian(), size, full), self.replace(
             step_length=length,
             # If no Jacobian has been taken yet, the matrix is that of a warm start.
             has_true_jacobian=it.num_jacobians > 0,
@@ -135,12 +146,13 @@ class DampedNewton(Fallback[Jacobian]):
             progress=progress,
         )
 
-    def next_trial(self, problem: Problem, it: Iterate) -> Array:
-        """Return x + λp."""
-        return problem.add_step(it.point.x, self.step_length * it.direction)
+    def _step(self, problem: Problem, it: Iterate) -> Array:
+        """Return λp."""
+        return self.step_length * it.direction
 
     def _request_trial(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
-        return it.request(Phase.NEWTON_TRIAL, self.next_trial(problem, it)), self
+        x = problem.add_step(it.point.x, self._step(problem, it))
+        return it.request(_TRIAL, x), self
 
     def assess_trial(
         self, problem: Problem, it: Iterate, trial: Point, factors: Factors | None
@@ -150,17 +162,20 @@ class DampedNewton(Fallback[Jacobian]):
         accepted = self._is_acceptable(pair, ratio)
         it, stage = self._conclude_trial(problem, it, trial, pair, accepted)
         size = jnp.where(accepted, pair.size_after, pair.size_before)
-        is_idle = ratio > _IDLE_RATIO
-        return stopping.test_if_converged(problem, it, size, norm(it.direction), is_idle), stage
+        full, has_stalled = norm(it.direction), it.at(Phase.STUCK)
+        it = stopping.test_if_converged(problem, it, size, full, was_idle=ratio > _IDLE_RATIO)
+        return stopping.test_if_stalled(
+            problem, it, has_stalled, size, full, Trigger.STALLED
+        ), stage
 
-    def _significant(self, problem: Problem, f: Array) -> Array:
+    def _significant(self, f: Array) -> Array:
         """Return the part of a value of F that a step should remove."""
-        return f
+        return jnp.where(jnp.abs(f) <= self.rounding, 0, f)
 
     def _compare(
         self, problem: Problem, it: Iterate, trial: Point, factors: Factors | None
     ) -> SecantPair:
-        trial = trial.replace(f=self._significant(problem, trial.f))
+        trial = trial.replace(f=self._significant(trial.f))
         solve = None if factors is None else factors.solve
         return SecantPair(problem, it.approximation, it.point, trial, precondition=solve)
 
@@ -205,7 +220,40 @@ class DampedNewton(Fallback[Jacobian]):
             contracts_well &= ~is_full
         keeps_matrix = jnp.where(accepted, contracts_well, self.has_true_jacobian)
         it = it.enter(Phase.RENEW_JACOBIAN).enter(Phase.FALLBACK_STEP, keeps_matrix)
-        return it.enter(self._failure, next_length == 0), stage
+        return it.enter(Phase.STUCK, next_length == 0), stage
+
+
+class StandaloneNewton(DampedNewton):
+    """The method as the strategy `Newton`, with no stage before it or after it. So it persists."""
+
+    _patience: ClassVar[int] = 16
+
+    def _begin_or_give_up(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
+        is_at_limit = self.has_true_jacobian & stopping.is_step_at_noise_level(problem, it)
+        ended = stopping.give_up(problem, it, is_at_limit)
+        ended = ended.enter(Status.NEWTON_STUCK, ended.phase != int(Status.PRECISION_LIMIT))
+        it = select(self.has_begun, ended, it.enter(Phase.RENEW_JACOBIAN))
+        return it, self.replace(has_begun=jnp.ones_like(self.has_begun))
+
+    def adopt_jacobian(
+        self, problem: Problem, it: Iterate, jacobian: Jacobian
+    ) -> tuple[Iterate, Self]:
+        """Leave out equations that hold to rounding, unless the user's tolerance asks for more.
+
+        Their noise would keep an unknown that is far smaller than their terms from converging.
+        """
+        if problem.atol is None:
+            terms = jacobian.magnitudes().times(jnp.abs(it.point.x))
+            self = self.replace(rounding=ROUNDINGS * problem.plan.eps * terms)
+        it, stage = DampedNewton.adopt_jacobian(self, problem, it, jacobian)
+        return it.enter(Phase.STUCK, it.num_jacobians >= _MOST_JACOBIANS), stage
+
+    def _step(self, problem: Problem, it: Iterate) -> Array:
+        return cancel_to_zero(it.point.x, self.step_length * it.direction, problem.thresholds)
+
+    def _is_acceptable(self, pair: SecantPair, ratio: Array) -> Array:
+        is_forced = (self.step_length <= LEAST_LENGTH) & (ratio < BLOW_UP) & (pair.length > 0)
+        return is_forced | DampedNewton._is_acceptable(self, pair, ratio)
 
 
 def _with_newton_step(it: Iterate, jacobian: Jacobian, f: Array) -> Iterate:

@@ -24,11 +24,13 @@ from jaxqn._linalg.vectors import norm, norms, one_if_zero, reduce_axis
 from jaxqn._solver.stage import Fallback
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.monitor import Trigger
-from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.progress import STEP_CAP, ProgressCounter
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.termination import stopping
+
+_TRIAL = new_phase(Kind.VALUE, "Newton steps")  # the end of each system's step
 
 # The radius grows by no more than this, since a leap onto a plateau can lower ‖F‖ too.
 _GROWTH, _SHRINKING = 4, 3
@@ -76,7 +78,7 @@ class IndependentNewton(Fallback[Factors]):
         self, problem: Problem, it: Iterate, trial: Point, jacobian: Factors
     ) -> tuple[Iterate, "IndependentNewton"]:
         cls, pair = IndependentNewton, (it, self)
-        pair = transition(it.at(Phase.NEWTON_TRIAL), cls._move, problem, pair, trial, jacobian)
+        pair = transition(it.at(_TRIAL), cls._move, problem, pair, trial, jacobian)
         return transition(it.at(Phase.FACTORISE), cls._request_trial, problem, pair, jacobian)
 
     def request_step(
@@ -130,6 +132,6 @@ class IndependentNewton(Fallback[Factors]):
 
         fraction = jnp.minimum(1, radius / one_if_zero(norm(step)))
         query = problem.add_step(blocks.join(base), blocks.join(fraction * step))
-        return it.request(Phase.NEWTON_TRIAL, query), self.replace(
+        return it.request(_TRIAL, query), self.replace(
             base=base, merit=merit, step=step, radius=radius, progress=progress
         )

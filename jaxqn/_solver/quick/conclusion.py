@@ -11,13 +11,13 @@ from jaxqn._jax.pytree import Record, select
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._linalg.inverse import invert_in_units
 from jaxqn._linalg.singularity import is_inverse
-from jaxqn._linalg.unrolled import every
+from jaxqn._linalg.unrolled import every, times
 from jaxqn._linalg.vectors import one_if_zero
-from jaxqn._solver.quick import verdict
-from jaxqn._solver.quick.newton import QuickNewton, QuickSettings
-from jaxqn._solver.state.problem import Point, perturb_within
+from jaxqn._solver.quick.newton import QuickNewton, is_last_resort, meets_tolerance, most_passes
+from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.thresholds import MARGIN
+from jaxqn._solver.termination import simple_root
 
 # `_judge` says what each is for.
 _PROBES = 3
@@ -42,7 +42,7 @@ class Conclusion(Record):
 
 
 def conclude(
-    settings: QuickSettings,
+    problem: Problem,
     function: Callable[[Array], Array],
     x0: Array,
     run: QuickNewton,
@@ -55,12 +55,12 @@ def conclude(
     if run.target is None:
         is_met = (run.passes == 1) & (point.norm == 0)
     else:
-        is_met = settings.is_met(point, run.target)
+        is_met = meets_tolerance(problem, point, run.target)
     is_root, num_evals = jnp.zeros_like(is_met), run.passes
-    if settings.atol is None or settings.is_last_resort:
+    if problem.atol is None or is_last_resort(problem):
         may_be_root = ~run.is_running & ~is_met & is_regular
-        is_root, num_evals = _judge(settings, function, x0, run, (jacobian, inverse), may_be_root)
-    status = compute_once(_status(settings, run, is_met, is_root, num_evals))
+        is_root, num_evals = _judge(problem, function, x0, run, (jacobian, inverse), may_be_root)
+    status = compute_once(_status(problem, run, is_met, is_root, num_evals))
     point = select(status == int(Status.SUCCESS), point, best)
     return Conclusion(point, status, num_evals, inverse, is_regular)
 
@@ -85,7 +85,7 @@ class _Probing(NamedTuple):
 
 
 def _judge(
-    settings: QuickSettings,
+    problem: Problem,
     function: Callable[[Array], Array],
     x0: Array,
     run: QuickNewton,
@@ -100,51 +100,53 @@ def _judge(
     may move in steps that coarse, as eˣ − 1 does. And it starts from the second probe, since the
     passes compute F together with J, and so with other rounding errors.
     """
-    x, f, limits, unit = run.last.x, run.last.f, settings.thresholds, one_if_zero(jnp.abs(x0))
+    x, f, limits, unit = run.last.x, run.last.f, problem.thresholds, one_if_zero(jnp.abs(x0))
     resolution = 2 * MARGIN * limits.eps * jnp.minimum(unit, 1)
     # An error above the tolerance is noise only if the passes have ended by themselves, and there.
-    is_noise = (run.standing.backward_error <= limits.jump) & (run.passes < settings.most_passes)
+    is_noise = (run.standing.backward_error <= limits.jump) & (run.passes < most_passes(problem))
     allowed = jnp.abs(x) * jnp.where(is_noise, limits.jump, limits.tolerance).astype(x.dtype)
-    is_small = is_strictly_small = verdict.has_small_errors(x, f, *matrices, allowed, limits.eps)
-    if settings.is_last_resort:
+    is_small = is_strictly_small = simple_root.has_small_errors(
+        x, f, *matrices, allowed, limits.eps
+    )
+    if is_last_resort(problem):
         # F may never be nearer to zero than one such step. Only the last probe can prove that.
-        is_small = verdict.has_small_errors(x, f, *matrices, allowed + resolution, limits.eps)
+        is_small = simple_root.has_small_errors(x, f, *matrices, allowed + resolution, limits.eps)
 
     def probe(old: _Probing) -> _Probing:
         is_last = old.number == _PROBES - 1
         sizes = jnp.abs(x) + jnp.where(is_last, resolution / limits.jump, 0)
         sizes = jnp.where(x == 0, unit, sizes)
-        step = verdict.probe_step(sizes, f, *matrices, ~old.is_proven, limits)
-        query = compute_once(perturb_within(old.x, jnp.where(old.is_due, step, 0), settings.bounds))
+        step = simple_root.probe_step(sizes, f, *matrices, ~old.is_proven, limits)
+        query = compute_once(problem.perturb(old.x, jnp.where(old.is_due, step, 0)))
         value = function(query)
-        follows = verdict.follows_tangent(f, matrices[0], query - old.x, value - old.f)
+        follows = simple_root.follows_tangent(f, times(matrices[0], query - old.x), value - old.f)
         is_proven = old.is_proven | (old.is_due & follows & (is_strictly_small | is_last))
         num_evals = old.num_evals + old.is_due.astype(jnp.int32)
-        goes_on = old.is_due & ~every(is_proven) & (num_evals < settings.max_evals) & ~is_last
+        goes_on = old.is_due & ~every(is_proven) & (num_evals < problem.max_evals) & ~is_last
         origin = select(old.number == 0, (x, f), (query, value))
         return _Probing(old.number + 1, goes_on, *origin, is_proven, num_evals)
 
-    is_due = may_be_root & is_small & (run.passes < settings.max_evals)
+    is_due = may_be_root & is_small & (run.passes < problem.max_evals)
     first = _Probing(jnp.int32(0), is_due, x, f, jnp.zeros_like(f, bool), run.passes)
     last = while_any(lambda probing: probing.is_due, probe, first)
     return every(last.is_proven), last.num_evals
 
 
 def _status(
-    settings: QuickSettings, run: QuickNewton, is_met: Array, is_root: Array, num_evals: Array
+    problem: Problem, run: QuickNewton, is_met: Array, is_root: Array, num_evals: Array
 ) -> Array:
     """Return the last `Status` in the list below whose condition holds."""
     is_finite = (run.passes > 1) | ((run.last.norm < jnp.inf) & every(jnp.isfinite(run.last.x)))
     cases = [
-        (Status.MAX_STEPS, run.passes > settings.max_steps),
-        (Status.MAX_EVALS, num_evals >= settings.max_evals),
-        (Status.SUCCESS if settings.atol is None else Status.PRECISION_LIMIT, is_root),
+        (Status.MAX_STEPS, run.passes > problem.max_steps),
+        (Status.MAX_EVALS, num_evals >= problem.max_evals),
+        (Status.SUCCESS if problem.atol is None else Status.PRECISION_LIMIT, is_root),
         (Status.SUCCESS, is_met),
         (Status.NONFINITE_START, ~is_finite),
     ]
-    if settings.bounds is not None:
-        cases.append((Status.INVALID_BOUNDS, ~every(settings.bounds[0] <= settings.bounds[1])))
-    if settings.is_last_resort:
+    if problem.bounds is not None:
+        cases.append((Status.INVALID_BOUNDS, ~every(problem.bounds[0] <= problem.bounds[1])))
+    if is_last_resort(problem):
         cases.insert(0, (Status.NEWTON_STUCK, ~run.is_running))
     status = jnp.full_like(run.passes, int(Status.RUNNING))
     for code, holds in cases:

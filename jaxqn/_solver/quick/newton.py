@@ -24,21 +24,19 @@ from typing import Any, NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._jax.pytree import Record, select, static
+from jaxqn._jax.pytree import Record, select
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._linalg import unrolled
 from jaxqn._linalg.unrolled import every, largest, times, total
+from jaxqn._solver.newton.damped_newton import LEAST_LENGTH
 from jaxqn._solver.state.approximation import BLOW_UP
 from jaxqn._solver.state.iterate import Iterate
-from jaxqn._solver.state.problem import Point, Problem, QuickPlan, step_within
+from jaxqn._solver.state.problem import Point, Problem, QuickPlan, cancel_to_zero
 from jaxqn._solver.state.progress import ProgressCounter, first_radius
-from jaxqn._solver.state.thresholds import ROUNDINGS, Thresholds
+from jaxqn._solver.state.thresholds import ROUNDINGS
 
 # After a rejected trial, the next step is this fraction as long.
 BACKTRACK = 0.25
-# A Newton path that needs more damping than this ends at a singular Jacobian, and not at a root. As
-# a last resort, a step this short is taken even if it gains nothing. It may get across.
-_LEAST_LENGTH = 0.01
 
 
 class _Limits(NamedTuple):
@@ -52,72 +50,30 @@ class _Limits(NamedTuple):
 _BEFORE_FALLBACK, _AS_LAST_RESORT = _Limits(6, 50), _Limits(32, 100)
 
 
-class QuickSettings(Record):
-    """The few options that the stage reads. They mean what they do in a `Problem`.
+def is_last_resort(problem: Problem) -> bool:
+    """Return whether no other stage follows, so that it pays to persist."""
+    return not problem.strategy._has_search
 
-    Attributes:
-        is_last_resort: Whether no other stage follows, so that it pays to persist.
-        has_target: Whether there may be a tolerance on ‖F‖. If not, no pass computes that norm.
-        keeps_best: Whether the solve may fail in this stage, and so needs the best point.
-    """
 
-    bounds: tuple[Array, Array] | None
-    atol: Array | None
-    rtol: Array
-    equation_atols: Array | None
-    max_steps: Array
-    max_evals: Array
-    eps: float = static()
-    is_last_resort: bool = static()
-    has_target: bool = static()
-    keeps_best: bool = static()
+def _limits(problem: Problem) -> _Limits:
+    return _AS_LAST_RESORT if is_last_resort(problem) else _BEFORE_FALLBACK
 
-    @staticmethod
-    def of(problem: Problem) -> "QuickSettings":
-        plan, is_last_resort = cast(QuickPlan, problem.plan.quick), not problem.strategy._has_search
-        return QuickSettings(
-            bounds=problem.bounds,
-            atol=problem.atol,
-            rtol=problem.rtol,
-            equation_atols=problem.equation_atols,
-            max_steps=problem.max_steps,
-            max_evals=problem.max_evals,
-            eps=problem.plan.eps,
-            is_last_resort=is_last_resort,
-            has_target=plan.has_target,
-            keeps_best=is_last_resort or plan.has_budget,
-        )
 
-    @property
-    def thresholds(self) -> Thresholds:
-        return Thresholds(self.eps)
+def most_passes(problem: Problem) -> Array:
+    steps = jnp.minimum(problem.max_steps, _limits(problem).passes - 1)
+    return jnp.minimum(steps + 1, problem.max_evals)
 
-    @property
-    def limits(self) -> _Limits:
-        return _AS_LAST_RESORT if self.is_last_resort else _BEFORE_FALLBACK
 
-    @property
-    def most_passes(self) -> Array:
-        return jnp.minimum(jnp.minimum(self.max_steps, self.limits.passes - 1) + 1, self.max_evals)
+def _rounding(problem: Problem) -> float:
+    """Return the backward error below which an equation holds. An `atol` may ask for more."""
+    return ROUNDINGS * problem.plan.eps if problem.atol is None else 0
 
-    @property
-    def rounding(self) -> float:
-        """The backward error below which an equation holds. An `atol` may ask for more."""
-        return ROUNDINGS * self.eps if self.atol is None else 0
 
-    def target(self, first_norm: Array) -> Array:
-        """Return the ‖F‖ that counts as success, given ‖F(x₀)‖. It is negative if there is none."""
-        target = self.rtol * first_norm
-        if self.atol is not None:
-            return jnp.where(first_norm < jnp.inf, jnp.maximum(self.atol, target), -1)
-        # A later F = 0 may be underflow, and is left to the verdict.
-        return jnp.where(((target > 0) & (first_norm < jnp.inf)) | (first_norm == 0), target, -1)
-
-    def is_met(self, point: Point, target: Array) -> Array:
-        """Return whether the user's tolerance holds at `point`."""
-        if self.equation_atols is None:
-            return point.norm <= target
-        return (point.norm <= target) | every(jnp.abs(point.f) <= self.equation_atols)
+def meets_tolerance(problem: Problem, point: Point, target: Array) -> Array:
+    """Return whether the user's tolerance holds at `point`."""
+    if problem.equation_atols is None:
+        return point.norm <= target
+    return (point.norm <= target) | every(jnp.abs(point.f) <= problem.equation_atols)
 
 
 class Standing(Record):
@@ -145,9 +101,9 @@ class QuickNewton(Record):
         x: The iterate.
         standing: How near that is to a root.
         last: The last trial, with F there.
-        best: The trial with the least ‖F‖, if the stage `keeps_best`.
+        best: The trial with the least ‖F‖, if the solve may fail in this stage.
         progress: Counts the passes since the merit last fell by 10%.
-        target: See `QuickSettings.target`. It is None unless the stage `has_target`.
+        target: See `Problem.target`. With None, no pass computes ‖F‖.
         passes: The passes so far. Each is one evaluation, and each but the first is a step.
         is_running: Whether another pass is wanted.
     """
@@ -164,9 +120,10 @@ class QuickNewton(Record):
     is_running: Array
 
     @staticmethod
-    def new(settings: QuickSettings, x0: Array, aux: Any) -> "QuickNewton":
+    def new(problem: Problem, x0: Array, aux: Any) -> "QuickNewton":
         """Return the state before the first pass, at an `x0` within the bounds."""
         unknown, zero = jnp.full_like(x0[0], jnp.inf), jnp.zeros_like(x0[0], jnp.int32)
+        plan = cast(QuickPlan, problem.plan.quick)
         point = Point(x=x0, f=jnp.full_like(x0, jnp.inf), norm=unknown, aux=aux)
         return QuickNewton(
             query=x0,
@@ -174,17 +131,17 @@ class QuickNewton(Record):
             x=x0,
             standing=Standing(unknown, unknown, unknown, is_negative=zero < 0),
             last=point,
-            best=point if settings.keeps_best else None,
+            best=point if is_last_resort(problem) or plan.has_budget else None,
             progress=ProgressCounter.new(unknown),
-            target=unknown if settings.has_target else None,
+            target=unknown if plan.has_target else None,
             passes=zero,
             is_running=zero == 0,
         )
 
     @staticmethod
-    def resumed(settings: QuickSettings, it: Iterate) -> "QuickNewton":
+    def resumed(problem: Problem, it: Iterate) -> "QuickNewton":
         """Return a state that begins afresh at the iterate of a solve under way."""
-        new = QuickNewton.new(settings, it.point.x, it.point.aux)
+        new = QuickNewton.new(problem, it.point.x, it.point.aux)
         return new.replace(
             last=it.point,
             best=None if new.best is None else it.best,
@@ -194,36 +151,37 @@ class QuickNewton(Record):
         )
 
     def advance(
-        self, settings: QuickSettings, trial: Point, jacobian: Array
+        self, problem: Problem, trial: Point, jacobian: Array
     ) -> tuple["QuickNewton", Array]:
         """Make one pass, with F and J at the query. Lanes that have ended keep their results.
 
         The second result is the `step_length` that was taken, or zero after a rejection.
         """
         x, is_first, target, best = trial.x, self.passes == 0, self.target, self.best
-        newton, standing = _newton_step(settings, trial, jacobian)
+        newton, standing = _newton_step(problem, trial, jacobian)
         length, error = standing.length, standing.backward_error
 
-        may_be_noise = error <= settings.thresholds.jump
+        may_be_noise = error <= problem.thresholds.jump
         is_noise = may_be_noise & (2 * error >= self.standing.backward_error)
-        has_arrived = (error <= settings.rounding) | is_noise
+        has_arrived = (error <= _rounding(problem)) | is_noise
         if target is not None:
-            target = jnp.where(is_first, settings.target(trial.norm), target)
-            has_arrived |= settings.is_met(trial, target)
+            target = jnp.where(is_first, problem.target(trial.norm), target)
+            has_arrived |= meets_tolerance(problem, trial, target)
         has_step = length < jnp.inf
-        has_gained = has_step & (may_be_noise | self._is_better(settings, standing))
+        has_gained = has_step & (may_be_noise | self._is_better(problem, standing))
         accepted = compute_once(self.is_running & (is_first | has_arrived | has_gained))
 
         progress = self.progress.update(standing.merit)
         passes = self.passes + self.is_running.astype(jnp.int32)
-        is_idle = (progress.idle >= settings.limits.patience) & ~may_be_noise
+        is_idle = (progress.idle >= _limits(problem).patience) & ~may_be_noise
         is_stuck = is_idle | (is_first & ~has_step)
-        goes_on = ~(has_arrived | is_stuck) & (passes < settings.most_passes)
+        goes_on = ~(has_arrived | is_stuck) & (passes < most_passes(problem))
         goes_on = compute_once(self.is_running & goes_on)
 
         radius = first_radius(length, total(jnp.abs(x)))
         share = jnp.where(radius < length, radius / length, 1)
-        ahead, back = _add_step(settings, x, share * newton), self.x + BACKTRACK * (x - self.x)
+        ahead = problem.add_step(x, cancel_to_zero(x, share * newton, problem.thresholds))
+        back = self.x + BACKTRACK * (x - self.x)
         if best is not None:
             best = select(compute_once(is_first | (trial.norm < best.norm)), trial, best)
         new = QuickNewton(
@@ -240,19 +198,19 @@ class QuickNewton(Record):
         )
         return new, jnp.where(accepted, self.step_length, 0)
 
-    def _is_better(self, settings: QuickSettings, new: Standing) -> Array:
+    def _is_better(self, problem: Problem, new: Standing) -> Array:
         """Apply the module's tests to a trial."""
         old = self.standing
         contracts = new.length < self.step_length * old.length
         is_moderate = new.merit < BLOW_UP * old.merit
         is_better = (new.merit < old.merit) | (contracts & is_moderate)
         is_better &= (new.is_negative == old.is_negative) | (self.step_length < 1)
-        if settings.is_last_resort:
-            is_better |= (self.step_length < _LEAST_LENGTH) & is_moderate
+        if is_last_resort(problem):
+            is_better |= (self.step_length < LEAST_LENGTH) & is_moderate
         return is_better
 
 
-def _newton_step(settings: QuickSettings, trial: Point, jacobian: Array) -> tuple[Array, Standing]:
+def _newton_step(problem: Problem, trial: Point, jacobian: Array) -> tuple[Array, Standing]:
     """Return p and the standing at a trial. With rows divided by |J||x|, no pivot depends on units.
 
     Equations that hold to rounding count as zero. Their noise would keep an unknown that is far
@@ -260,19 +218,9 @@ def _newton_step(settings: QuickSettings, trial: Point, jacobian: Array) -> tupl
     """
     weights = compute_once(1 / times(jnp.abs(jacobian), jnp.abs(trial.x)))
     errors = jnp.where(trial.f == 0, 0, weights * jnp.abs(trial.f))
-    f = jnp.where(errors <= settings.rounding, 0, trial.f)
+    f = jnp.where(errors <= _rounding(problem), 0, trial.f)
     weights = jnp.where(weights < jnp.inf, weights, 1)
     newton, is_negative = unrolled.solve(weights[:, None] * jacobian, -weights * f)
     newton = compute_once(newton)
     length, merit = total(jnp.abs(newton)), total(jnp.abs(f))
     return newton, compute_once(Standing(largest(errors), merit, length, is_negative))
-
-
-def _add_step(settings: QuickSettings, x: Array, step: Array) -> Array:
-    """Return x + step, within the bounds.
-
-    An entry that the step cancels to within the tolerance becomes zero. A root at zero would
-    otherwise never be reached, since its steps stay as large as the entry itself.
-    """
-    cancels = jnp.abs(x + step) <= settings.thresholds.tolerance * jnp.abs(x)
-    return step_within(x, jnp.where(cancels, -x, step), settings.bounds)

@@ -30,7 +30,7 @@ from jaxqn._solver.scalar.bracket_search import (
     have_opposite_signs,
 )
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import MARGIN, RUNAWAY_GROWTH
+from jaxqn._solver.state.thresholds import MARGIN
 
 # A step that leaves the domain of F counts as only this share of a failed step, since finding the
 # edge of the domain takes many.
@@ -102,18 +102,15 @@ def _classify_zero(old: BracketSearch, new: Sample, seen: _Comparison) -> tuple[
     domain ends. It is underflow if the samples get further from a than a multiple root is flat.
 
     Far out on an asymptote, as of √(x² + 1) − x, rounding makes F flicker between zero and its last
-    digit. So once x has grown tenfold, F must also leave zero gently: before a, at most 4 times as
+    digit. So F must also leave zero gently: before a, at most 4 times as
     steeply as the secant that led there, and beyond a, at most a sixteenth as steeply.
     """
     eps, is_just_before = old.thresholds.eps, old.growth == FIRST_GROWTH
     is_far = jnp.abs(new.x - old.a.x) > old.thresholds.flat_width * one_if_zero(old.typical_size)
     share = jnp.where(is_just_before, MARGIN * eps, eps**3).astype(new.f.dtype)
     leaves_zero = seen.is_nan | (jnp.abs(new.f) > share * jnp.abs(old.start.f))
-    has_grown = jnp.abs(old.a.x) > RUNAWAY_GROWTH * jnp.abs(old.start.x)
     steepness = jnp.abs(new.f * old.inverse_slope / (new.x - old.a.x))
-    flickers = has_grown & (
-        steepness > jnp.where(is_just_before, 4, 1 / MARGIN).astype(new.f.dtype)
-    )
+    flickers = steepness > jnp.where(is_just_before, 4, 1 / MARGIN).astype(new.f.dtype)
     return seen.checks_zero & ~is_far & leaves_zero & ~flickers, seen.checks_zero & is_far
 
 

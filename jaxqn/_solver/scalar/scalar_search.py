@@ -98,7 +98,7 @@ def _next_phase(problem: Problem, search: BracketSearch) -> Array:
         hands_over |= would_scan & (search.a.f != 0) & _nearly_touches_zero(search)
     else:
         is_final |= hands_over & (status != int(Status.NO_SIGN_CHANGE))
-    phase = jnp.where(hands_over, int(Phase.STUCK), int(Phase.SEARCH_TRIAL))
+    phase = jnp.where(hands_over, Phase.STUCK, Phase.SEARCH_TRIAL)
     return jnp.where(is_final, status, phase.astype(status.dtype))
 
 

@@ -35,7 +35,6 @@ class Iterate(Record):
         target: The value of ‖F‖ that counts as success. It is negative if there is none.
         monitor: The schedule of the root test, or None if the solve has none, as with `atol`.
         trace: The record of the steps, if the user asked for one.
-        peak_norm: For a fixed-point iteration, the largest ‖F‖ at any iterate. Otherwise None.
         moving_baseline: For a stage that keeps its own `baseline`, that point. Otherwise None.
     """
 
@@ -52,14 +51,13 @@ class Iterate(Record):
     num_jacobians: Array
     monitor: ConvergenceMonitor | None
     trace: Trace | None
-    peak_norm: Array | None = None
     moving_baseline: Point | None = None
 
     @property
     def running(self) -> Array:
         return self.phase < 0
 
-    def at(self, phase: Phase) -> Array:
+    def at(self, phase: int) -> Array:
         return self.phase == int(phase)
 
     @property
@@ -90,24 +88,12 @@ class Iterate(Record):
         """The x and F beside which others count as small or large. As a rule it is the start."""
         return self.start if self.moving_baseline is None else self.moving_baseline
 
-    @property
-    def high_point(self) -> Point:
-        """The point from which a decrease of F is measured: the `baseline`, at `peak_norm`.
-
-        An iteration that starts beside a repelling fixed point has a minute F(x₀). No later F would
-        be small beside that, so F is scaled up to the largest norm on the way.
-        """
-        base = self.baseline
-        if self.peak_norm is None:
-            return base
-        return base.replace(f=base.f / base.norm * self.peak_norm, norm=self.peak_norm)
-
     def has_fallen_to(self, share: Array | float) -> Array:
-        """Return whether every |Fᵢ| is at most `share` times its value at the `high_point`.
+        """Return whether every |Fᵢ| is at most `share` times its value at the `baseline`.
 
         Equations that were zero there are left out.
         """
-        first = jnp.abs(self.high_point.f)
+        first = jnp.abs(self.baseline.f)
         return reduce_axis(jnp.logical_and, (jnp.abs(self.point.f) <= share * first) | (first == 0))
 
     def can_afford(self, problem: Problem, evaluations: Array | int = 1) -> Array:
@@ -118,7 +104,7 @@ class Iterate(Record):
         new = jnp.full_like(self.phase, int(phase))
         return self.replace(phase=new if condition is None else select(condition, new, self.phase))
 
-    def request(self, phase: Phase, query: Array) -> "Iterate":
+    def request(self, phase: int, query: Array) -> "Iterate":
         """Ask the driver for F at `query`, or for a product with it, and wait in `phase`."""
         return self.replace(query=query).enter(phase)
 
@@ -128,7 +114,6 @@ class Iterate(Record):
             point=start,
             best=start,
             start=start,
-            peak_norm=None if self.peak_norm is None else start.norm,
             moving_baseline=None if self.moving_baseline is None else start,
         )
 
@@ -139,8 +124,25 @@ class Iterate(Record):
     def with_direction(self, direction: Array) -> "Iterate":
         return self.replace(approximation=self.approximation.replace(direction=direction))
 
-    def update_peak(self) -> "Iterate":
-        return self.replace(peak_norm=jnp.maximum(self.high_point.norm, self.point.norm))
+    def finish_jacobian(self, is_complete: Array) -> "Iterate":
+        """If a Jacobian `is_complete`, pass it to the stage that asked for it."""
+        it = self.enter(Phase.FACTORISE, is_complete)
+        if self.monitor is None:
+            return it
+        return it.enter(
+            Phase.JUDGE_JACOBIAN, is_complete & self.monitor.has_trigger(Trigger.IN_DOUBT)
+        )
+
+    def note_jacobian(self, is_singular: Array | bool = False) -> "Iterate":
+        """Tell the root test of a new Jacobian, so that it need not take another.
+
+        Before the first true Jacobian, the matrix is B₀ or comes from a warm start.
+        """
+        if self.monitor is None:
+            return self
+        step = jnp.where(self.num_jacobians > 0, self.num_steps, -1)
+        singular = is_singular | jnp.zeros_like(self.monitor.singular)
+        return self.replace(monitor=self.monitor.replace(singular=singular, jacobian_step=step))
 
     def count_evaluation(self, problem: Problem, trial: Point) -> "Iterate":
         """Count an evaluation of F, and keep it if it is the best so far."""
@@ -160,12 +162,11 @@ class Iterate(Record):
         return select(is_met & (self.target >= 0), succeeded, self)
 
     def forget_attempt(self) -> "Iterate":
-        """Reset the monitor and the peak of ‖F‖, which say nothing about a new attempt."""
-        monitor = self.monitor
-        if monitor is not None:
-            monitor = jax.tree.map(jnp.full_like, monitor, ConvergenceMonitor.new())
-        peak_norm = None if self.peak_norm is None else self.start.norm
-        return self.replace(monitor=monitor, peak_norm=peak_norm)
+        """Reset the monitor, which says nothing about a new attempt."""
+        if self.monitor is None:
+            return self
+        new = ConvergenceMonitor.new(self.query)
+        return self.replace(monitor=jax.tree.map(jnp.full_like, self.monitor, new))
 
     def with_rows_of(self, new: "Iterate") -> "Iterate":
         """Share the stored vectors of the limited-memory B⁻¹ in `new`.

@@ -15,6 +15,7 @@ class Trigger(enum.IntEnum):
     STAGNATING = 1  # The next step is short, and the last one did not reduce ‖F‖.
     STALLED = 2  # The last Jacobian brought no progress, and the direction is from a new one.
     FLAT = 3  # The last test failed only because F is zero all around the candidate.
+    IN_DOUBT = 4  # The best point has passed the probes, and its Jacobian is to decide.
 
 
 class ConvergenceMonitor(Record):
@@ -24,10 +25,10 @@ class ConvergenceMonitor(Record):
         resume_phase: The `Phase` in which to go on if the test fails. For the last test before a
             failure, it is the `Status` of that failure.
         trigger: A `Trigger`.
-        singular: Whether the last true Jacobian was singular to working precision. Newton-Krylov
-            steps have none, and go by `assume_conditioning`.
-        last_trusted_step: The number of the step at which the last true Jacobian was taken, or −1
-            if that showed x to have run along its null space.
+        singular: Whether the last true Jacobian seemed singular. For a steady state, whether it
+            is so even beside the conserved totals.
+        jacobian_step: The number of the step after which the fallback took that Jacobian, or −1.
+        errors: If a point is `IN_DOUBT`, the errors in F there; see `singular_root.Linearisation`.
         failures: The number of tests that have failed.
         earliest_step: Before the step with this number, only a stall brings another test.
     """
@@ -35,18 +36,20 @@ class ConvergenceMonitor(Record):
     resume_phase: Array
     trigger: Array
     singular: Array
-    last_trusted_step: Array
+    jacobian_step: Array
+    errors: Array
     failures: Array
     earliest_step: Array
 
     @staticmethod
-    def new() -> "ConvergenceMonitor":
-        zero = jnp.int32(0)
+    def new(x: Array) -> "ConvergenceMonitor":
+        zero = jnp.zeros(x.shape[1:], jnp.int32)
         return ConvergenceMonitor(
             resume_phase=zero,
             trigger=zero,
             singular=zero != 0,
-            last_trusted_step=zero - 1,
+            jacobian_step=zero - 1,
+            errors=jnp.zeros_like(x),
             failures=zero,
             earliest_step=zero,
         )

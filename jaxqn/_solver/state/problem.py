@@ -192,25 +192,36 @@ class Problem(Record):
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
 
     def add_step(self, x: Array, step: Array) -> Array:
-        return step_within(x, step, self.bounds)
+        """Return x + step, kept finite and within the bounds.
+
+        An entry that would not be finite stays where it is. One that would cross a bound stops just
+        short of it.
+        """
+        target = x + step
+        target = jnp.where(jnp.isfinite(target), target, x)
+        if self.bounds is None:
+            return target
+        inside = self.clip(target)
+        return jnp.where(inside == target, target, self.clip(x + _FRACTION_TO_BOUND * (inside - x)))
 
     def perturb(self, x: Array, step: Array) -> Array:
         return perturb_within(x, step, self.bounds)
 
+    def target(self, first_norm: Array) -> Array:
+        """Return the ‖F‖ that counts as success, given ‖F(x₀)‖. It is negative if there is none."""
+        target, is_finite = self.rtol * first_norm, first_norm < jnp.inf
+        if self.atol is not None:
+            return jnp.where(is_finite, jnp.maximum(self.atol, target), -1)
+        # A later F = 0 may be underflow, and is left to the root test.
+        return jnp.where(((target > 0) & is_finite) | (first_norm == 0), target, -1)
 
-def step_within(x: Array, step: Array, bounds: tuple[Array, Array] | None) -> Array:
-    """Return x + step, kept finite and within the bounds.
 
-    An entry that would not be finite stays where it is. One that would cross a bound stops just
-    short of it.
+def cancel_to_zero(x: Array, step: Array, limits: Thresholds) -> Array:
+    """Return the `step`, but −x in the entries that it cancels to within the tolerance.
+
+    A root at zero would otherwise never be reached, since its steps stay as large as the entry.
     """
-    target = x + step
-    target = jnp.where(jnp.isfinite(target), target, x)
-    if bounds is None:
-        return target
-    inside = jnp.clip(target, *bounds)
-    short = jnp.clip(x + _FRACTION_TO_BOUND * (inside - x), *bounds)
-    return jnp.where(inside == target, target, short)
+    return jnp.where(jnp.abs(x + step) <= limits.tolerance * jnp.abs(x), -x, step)
 
 
 def perturb_within(x: Array, step: Array, bounds: tuple[Array, Array] | None) -> Array:

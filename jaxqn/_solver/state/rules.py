@@ -16,8 +16,9 @@ class StrategyRules(Frozen):
     _has_search: ClassVar[bool] = False
     # If so, there is no use for limited memory, and sparse factors pay from a smaller size on.
     _factorises_every_step: ClassVar[bool] = False
-    # If so, the root test is left out of the program.
-    _has_own_test: ClassVar[bool] = False
+    # If so, J may be singular along conserved totals, and the stages tell the root test whether it
+    # is regular beside them.
+    _keeps_totals: ClassVar[bool] = False
 
     @property
     def _has_fallback(self) -> bool:

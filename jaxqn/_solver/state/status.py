@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     SEARCH_STUCK = 12
     NO_REST = 13
     NEWTON_STUCK = 14
+    SINGULAR = 15
 
     @property
     def message(self) -> str:
@@ -76,5 +77,10 @@ _MESSAGES = {
     Status.NEWTON_STUCK: (
         "Newton's method did not reach a simple root, and the strategy Newton() has no fallback. "
         "Use strategy=jaxqn.Auto(), or start nearer a root."
+    ),
+    Status.SINGULAR: (
+        "F is at the level of rounding here, but its Jacobian is singular, and nothing shows that "
+        "a root exists: the equations may contradict each other. jaxqn.diagnose finds those that "
+        "depend on the others. If this residual is good enough, give an atol above it."
     ),
 }

@@ -17,6 +17,9 @@ RESIDUAL_REDUCTION = 100
 RUNAWAY_GROWTH = 10
 # The rounding error of an equation, as a multiple of ε times the terms that cancel in it.
 ROUNDINGS = 8
+# Noise of a measured size accounts for a residual of up to this many times that size. A solver that
+# sees only ‖F‖ gets no nearer than that in the worst of many equations.
+NOISE_FACTOR = 64
 # Noise in F never excuses a relative error in x above this, even in float32.
 _MOST_NOISE = 1e-4
 

@@ -1,4 +1,4 @@
-"""The option `accuracy` of `steady_state`, which its stages read from the strategy."""
+"""The options of `steady_state`, which its stages read from the strategy."""
 
 from typing import cast
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqn._jax.pytree import static
 from jaxqn._solver.stage import Strategy
 from jaxqn._solver.state.problem import Problem
 
@@ -16,6 +17,7 @@ class StrategyInTime(Strategy):
     """A strategy whose steps in time have a relative error of `accuracy`."""
 
     accuracy: ArrayLike = DEFAULT_ACCURACY
+    stable: bool = static(default=True)
 
 
 def accuracy_of(problem: Problem) -> Array:

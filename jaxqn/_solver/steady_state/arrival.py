@@ -6,6 +6,8 @@ start is a poor baseline, since an entry may begin at zero, rise and decay again
 also keeps the baseline at the peaks of the trajectory. These rules are our own.
 """
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,8 +15,12 @@ from jaxqn._jax.loops import when
 from jaxqn._linalg.resolvent import Resolvent
 from jaxqn._linalg.vectors import max_norm, norm, one_if_zero, reduce_axis
 from jaxqn._solver.state.iterate import Iterate
+from jaxqn._solver.state.monitor import Trigger
+from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
+from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.thresholds import RUNAWAY_GROWTH
+from jaxqn._solver.steady_state.accuracy import StrategyInTime
 from jaxqn._solver.steady_state.error_control import TrajectoryHistory
 from jaxqn._solver.termination import stopping
 
@@ -75,9 +81,37 @@ def _trust_if_held(it: Iterate, rounding: Array, resolvent: Resolvent) -> Iterat
     share = max_norm(jnp.where(has_grown, 8 * rounding / one_if_zero(jnp.abs(x)), 0))
     resolvent = resolvent.factorise(resolvent.shift * one_if_zero(share), x)
     is_held = 2 * jnp.abs(resolvent.null_part(x - x0)) <= jnp.abs(x)
-    is_trusted = reduce_axis(jnp.logical_and, is_held | ~has_grown)
-    step = jnp.where(is_trusted, it.num_steps, -1)
-    return it.replace(monitor=it.test_monitor.replace(last_trusted_step=step))
+    return it.note_jacobian(is_singular=reduce_axis(jnp.logical_or, has_grown & ~is_held))
+
+
+def doubts_zeros(problem: Problem) -> bool:
+    """Return whether a root with entries that have died out gets one more Jacobian.
+
+    A decay cannot be followed for ever, so it may be taken to end at zero where it ends at a tiny
+    positive value, as x(10⁻¹⁶ − x) does. That zero repels, which only an exact derivative can show.
+    """
+    is_stable = cast(StrategyInTime, problem.strategy).stable
+    return is_stable and problem.atol is None and problem.plan.has_exact_jacobian
+
+
+def request_jacobian_at_zeros(problem: Problem, it: Iterate, history: TrajectoryHistory) -> Iterate:
+    """If the root test has just passed, and some entry has died out, ask for J at the root."""
+    monitor, has_died = it.test_monitor, _has_died_out(it.best.x, history)
+    is_due = (it.phase == int(Status.SUCCESS)) & ~monitor.has_trigger(Trigger.IN_DOUBT)
+    is_due &= reduce_axis(jnp.logical_or, has_died) & it.can_afford(problem)
+    monitor = monitor.replace(trigger=jnp.where(is_due, int(Trigger.IN_DOUBT), monitor.trigger))
+    return it.move_to(it.best, is_due).replace(monitor=monitor).enter(Phase.JACOBIAN, is_due)
+
+
+def judge_zeros(it: Iterate, history: TrajectoryHistory, diagonal: Array) -> Iterate:
+    """Succeed, unless Jᵢᵢ > 0 in an entry that has died out. The failure is final."""
+    revives = reduce_axis(jnp.logical_or, _has_died_out(it.point.x, history) & (diagonal > 0))
+    it = it.replace(best=it.point).enter(Status.SUCCESS).enter(Status.PRECISION_LIMIT, revives)
+    return it.replace(monitor=it.test_monitor.replace(resume_phase=it.phase))
+
+
+def _has_died_out(x: Array, history: TrajectoryHistory) -> Array:
+    return (x == 0) & (history.peak != 0) & history.keeps_sign
 
 
 def _is_decay_over(

@@ -8,7 +8,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqn._jax.checks import require_flag, require_fraction
-from jaxqn._jax.pytree import static
 from jaxqn._linalg.resolvent import DenseResolvent, Resolvent, SparseResolvent
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._linalg.sparse.pattern import Pattern
@@ -36,8 +35,7 @@ class Flow(StrategyInTime):
     """
 
     _factorises_every_step: ClassVar[bool] = True
-
-    stable: bool = static(default=True)
+    _keeps_totals: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_fraction("accuracy", self.accuracy)

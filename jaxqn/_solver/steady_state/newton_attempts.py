@@ -36,14 +36,17 @@ from jaxqn._linalg.vectors import (
 )
 from jaxqn._solver.stage import Fallback
 from jaxqn._solver.state.iterate import Iterate, transition
-from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.thresholds import MARGIN, ROUNDINGS
 from jaxqn._solver.steady_state import arrival
 from jaxqn._solver.steady_state.accuracy import accuracy_of
 from jaxqn._solver.steady_state.step_rounding import drift_ratio, rounding_of_step
-from jaxqn._solver.steady_state.time_stepping import TimeStepper
+from jaxqn._solver.steady_state.time_stepping import TIME_STEP, TimeStepper
+
+_TRIAL = new_phase(Kind.VALUE, "Newton steps")  # x + λp
+_RESUME = new_phase(Kind.VALUE, "steps in time")  # the point at which the integration was paused
 
 # σ falls by this factor at a time.
 _SHIFT_FACTOR = 4
@@ -99,8 +102,8 @@ class NewtonAttempts(Fallback[DenseMatrix | Factors]):
         self, problem: Problem, it: Iterate, trial: Point, jacobian: DenseMatrix | Factors
     ) -> tuple[Iterate, Self]:
         cls, pair = type(self), (it, self)
-        pair = transition(it.at(Phase.RESTART_POINT), cls._resume_flow, problem, pair, trial)
-        pair = transition(it.at(Phase.NEWTON_TRIAL), cls._assess_trial, problem, pair, trial)
+        pair = transition(it.at(_RESUME), cls._resume_flow, problem, pair, trial)
+        pair = transition(it.at(_TRIAL), cls._assess_trial, problem, pair, trial)
         has_jacobian = self.is_active & it.at(Phase.FACTORISE)
         it, stage = transition(has_jacobian, cls._find_direction, problem, pair, jacobian)
         it, stepper = stage.stepper.advance(problem, it, trial, jacobian)
@@ -114,13 +117,13 @@ class NewtonAttempts(Fallback[DenseMatrix | Factors]):
         fails = allowed & self.is_active & (it.at(Phase.STUCK) | (is_between_steps & is_late))
         it, stage = transition(fails, cls._give_up, problem, (it, self))
         has_blown_up = (it.phase == int(Status.NO_REST)) & (self.number <= _FREE_ATTEMPT)
-        is_due = is_late & (it.at(Phase.STUCK) | it.at(Phase.TIME_STEP))
+        is_due = is_late & (it.at(Phase.STUCK) | it.at(TIME_STEP))
         begins = allowed & ~self.is_active & (is_due | has_blown_up)
         it, stage = transition(begins, cls._begin, problem, (it, stage), has_blown_up)
 
         it = it.enter(Phase.JACOBIAN, allowed & it.at(Phase.RENEW_JACOBIAN))
         x = problem.add_step(it.point.x, stage.step_length * it.direction)
-        it = select(allowed & it.at(Phase.FALLBACK_STEP), it.request(Phase.NEWTON_TRIAL, x), it)
+        it = select(allowed & it.at(Phase.FALLBACK_STEP), it.request(_TRIAL, x), it)
         it, stepper = stage.stepper.request_step(problem, it, allowed, jacobian)
         return it, stage.replace(stepper=stepper)
 
@@ -139,14 +142,14 @@ class NewtonAttempts(Fallback[DenseMatrix | Factors]):
 
     def _give_up(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
         """End the attempt, and ask for F where the integration was paused."""
-        return it.request(Phase.RESTART_POINT, self.paused_at), self.replace(
+        return it.request(_RESUME, self.paused_at), self.replace(
             is_active=jnp.zeros_like(self.is_active),
             number=self.number + 1,
             ends_at=it.num_steps + _TIME_STEPS * (self.number + 1),
         )
 
     def _resume_flow(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
-        return it.forget_attempt().replace(point=trial).enter(Phase.TIME_STEP), self
+        return it.forget_attempt().replace(point=trial).enter(TIME_STEP), self
 
     def _find_direction(
         self, problem: Problem, it: Iterate, jacobian: DenseMatrix | Factors

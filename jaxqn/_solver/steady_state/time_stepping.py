@@ -27,7 +27,7 @@ from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._linalg.vectors import dot, max_norm, maxima, one_if_zero, reduce_axis
 from jaxqn._solver.stage import Fallback
 from jaxqn._solver.state.iterate import Iterate, transition
-from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.state.thresholds import ROUNDINGS
@@ -35,6 +35,10 @@ from jaxqn._solver.steady_state import arrival, rosenbrock
 from jaxqn._solver.steady_state.accuracy import accuracy_of
 from jaxqn._solver.steady_state.error_control import ErrorEstimate, TimeStep, TrajectoryHistory
 from jaxqn._solver.steady_state.step_rounding import drift_ratio, rounding_of_step
+
+_END = new_phase(Kind.VALUE, "steps in time")  # the end of a step
+TIME_STEP = new_phase(Kind.BETWEEN_STEPS, "steps in time")  # take the next step
+_INNER_POINT = new_phase(Kind.VALUE, "steps in time")  # the point of a Rosenbrock stage
 
 # The first step is this share of the shortest time scale at x₀.
 _FIRST_STEP = 0.03
@@ -96,10 +100,16 @@ class TimeStepper(Fallback[DenseMatrix | Factors]):
     def advance(
         self, problem: Problem, it: Iterate, trial: Point, jacobian: DenseMatrix | Factors
     ) -> tuple[Iterate, Self]:
+        if arrival.doubts_zeros(problem):
+            diagonal = self.resolvent.replace(values=jacobian.entries).diagonal
+            has_jacobian = it.at(Phase.JUDGE_JACOBIAN)
+            it = when(
+                has_jacobian, lambda it: arrival.judge_zeros(it, self.history, diagonal()), it
+            )
         cls, pair, begins = type(self), (it, self), it.at(Phase.FACTORISE)
-        pair = transition(it.at(Phase.TIME_STEP_END), cls._finish_step, problem, pair, trial)
+        pair = transition(it.at(_END), cls._finish_step, problem, pair, trial)
         pair = transition(begins, cls._begin_step, problem, pair, jacobian)
-        has_stage = begins | it.at(Phase.ROSENBROCK_STAGE)
+        has_stage = begins | it.at(_INNER_POINT)
         pair = transition(has_stage, cls._solve_stage, problem, pair, trial)
         is_complete = has_stage & (pair[1].stage_index == rosenbrock.STAGES)
         return transition(is_complete, cls._assess_step, problem, pair)
@@ -111,8 +121,10 @@ class TimeStepper(Fallback[DenseMatrix | Factors]):
         is_spent = (it.phase == int(Status.MAX_EVALS)) | (it.phase == int(Status.MAX_STEPS))
         if it.monitor is not None:
             # Where F = 0, the root test has just failed, and no step can move x.
-            it = it.enter(Status.PLATEAU, it.at(Phase.TIME_STEP) & (it.point.norm == 0))
-        is_due = allowed & (it.at(Phase.STUCK) | it.at(Phase.TIME_STEP))
+            it = it.enter(Status.PLATEAU, it.at(TIME_STEP) & (it.point.norm == 0))
+        if arrival.doubts_zeros(problem):
+            it = arrival.request_jacobian_at_zeros(problem, it, self.history)
+        is_due = allowed & (it.at(Phase.STUCK) | it.at(TIME_STEP))
         renews = is_due & self._needs_jacobian(problem.plan, len(it.query))
         it = it.enter(Phase.FACTORISE, is_due).enter(Phase.JACOBIAN, renews)
         return it.enter(Status.NO_REST, is_spent), self.replace(age=jnp.where(renews, -1, self.age))
@@ -179,9 +191,7 @@ class TimeStepper(Fallback[DenseMatrix | Factors]):
         index = jnp.where(
             reduce_axis(jnp.logical_and, jnp.isfinite(x)), index + 1, rosenbrock.STAGES
         )
-        it = it.request(
-            Phase.ROSENBROCK_STAGE, jnp.where(jnp.isfinite(x), problem.clip(x), jnp.nan)
-        )
+        it = it.request(_INNER_POINT, jnp.where(jnp.isfinite(x), problem.clip(x), jnp.nan))
         return it, self.replace(stages=stages, stage_index=index)
 
     def _assess_step(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
@@ -209,7 +219,7 @@ class TimeStepper(Fallback[DenseMatrix | Factors]):
             scales=estimate.scales,
         )
         end = jnp.where(self.history.first_to_change_sign(estimate.history), 0, step.x)
-        return select(passes, (it.request(Phase.TIME_STEP_END, end), stepper), stepper._reject(it))
+        return select(passes, (it.request(_END, end), stepper), stepper._reject(it))
 
     def _next_growth(
         self, plan: Plan, it: Iterate, estimate: ErrorEstimate, passes: Array
@@ -235,7 +245,7 @@ class TimeStepper(Fallback[DenseMatrix | Factors]):
             jnp.logical_and, self.h * jnp.abs(it.point.f) <= kind.eps * jnp.abs(x)
         )
         is_futile |= self.h <= kind.tiny / kind.eps
-        it = it.enter(Phase.TIME_STEP).enter(Status.NO_REST, is_futile).count_step(zero, zero + 1)
+        it = it.enter(TIME_STEP).enter(Status.NO_REST, is_futile).count_step(zero, zero + 1)
         growth = jnp.where(self.growth < _SAFETY, self.growth, _MOST_SHRINKING)
         return it, self.replace(growth=growth, was_rejected=zero == 0)
 
@@ -253,9 +263,7 @@ class TimeStepper(Fallback[DenseMatrix | Factors]):
             resolvent=resolvent, history=self.next_history, age=self.age + 1, was_rejected=one == 0
         )
         # The best guess of the next step is the last one.
-        moved = (
-            it.replace(point=trial).count_step(one, one).enter(Phase.TIME_STEP).with_direction(s)
-        )
+        moved = it.replace(point=trial).count_step(one, one).enter(TIME_STEP).with_direction(s)
         if it.monitor is not None:
             histories = self.history, self.next_history
             moved = arrival.test_if_steady(

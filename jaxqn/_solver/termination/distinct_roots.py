@@ -22,10 +22,11 @@ Function = Callable[[Array], Array]
 _FRACTIONS = np.array([0.382, 0.707])
 # Rounding errors are sampled along this many short lines, at skewed Chebyshev points. Their spacing
 # cannot keep step with the even steps that rounding leaves in F, nor share a symmetry with them.
-_LINES, _NODES = 2, np.cos(np.pi * np.linspace(0, 1, 9) ** 1.1)
-_CUBICS = np.vander(_NODES, 4)
-# The matrix that maps values at the nodes to their deviations from the best-fitting cubic.
-_DEVIATION_FROM_CUBIC = np.eye(len(_NODES)) - _CUBICS @ np.linalg.pinv(_CUBICS)
+_LINES, _NODES = 2, np.cos(np.pi * np.linspace(0, 1, 15) ** 1.1)
+# A line may span a cluster of simple roots, over which F is a polynomial with that many. This
+# matrix maps values at the nodes to their deviations from the best fit of degree 8.
+_POLYNOMIALS = np.polynomial.chebyshev.chebvander(_NODES, 8)
+_DEVIATION_FROM_FIT = np.eye(len(_NODES)) - _POLYNOMIALS @ np.linalg.pinv(_POLYNOMIALS)
 # A line is at most this share of the box, so that F is smooth on it, however far the box is from
 # the origin.
 _SHARE_OF_BOX = 2**-8
@@ -39,8 +40,8 @@ _SPREAD_OF_COPIES = 4
 def rounding_level(function: Function, problem: Problem, x: Array, width: Array) -> Array:
     """Return, for each equation, the level up to which |F| counts as zero beside the root x.
 
-    It is 4 times the deviation of F from a cubic along a short line, plus the change in F that 4
-    rounding errors in x cause. `width` holds the sides of the box that is searched.
+    It is 4 times the deviation of F from a polynomial along a short line, plus the change in F that
+    4 rounding errors in x cause. `width` holds the sides of the box that is searched.
     """
     # Rounding flattens a double root over √ε, so F might be constant along a shorter line.
     wanted = max(4 * problem.plan.eps**0.5, problem.thresholds.noise)
@@ -55,7 +56,7 @@ def rounding_level(function: Function, problem: Problem, x: Array, width: Array)
         middle = problem.clip(problem.clip(x + half) - 2 * half) + half
         points = middle[None] + _NODES.astype(x.dtype)[:, None] * half[None]
         values = jax.vmap(lambda x: function(problem.clip(x)))(points)
-        weights = jnp.asarray(_DEVIATION_FROM_CUBIC, x.dtype)
+        weights = jnp.asarray(_DEVIATION_FROM_FIT, x.dtype)
         deviations = dot(weights[..., None], values[None], axis=1)
         terms = jnp.abs(values[-1] - values[0]) / (2 * length)
         return RISE * max_norm(deviations) + RISE * problem.plan.eps * terms

@@ -15,7 +15,8 @@ References:
 """
 
 import enum
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,19 +25,21 @@ from jaxqn._jax.pytree import Record
 from jaxqn._linalg.vectors import max_norm, reduce_axis, sums
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.problem import Point, Problem
-from jaxqn._solver.state.thresholds import MARGIN, RESIDUAL_REDUCTION, Thresholds
-from jaxqn._solver.termination.divergence import (
-    grown_entries,
-    has_grown,
-    is_too_far_from_start,
-    may_be_constant_by_singularity,
+from jaxqn._solver.state.thresholds import (
+    MARGIN,
+    NOISE_FACTOR,
+    RESIDUAL_REDUCTION,
+    Thresholds,
 )
+from jaxqn._solver.termination import plain_fall
 
-# Noise of a measured size accounts for a residual of up to this many times that size. A solver that
-# sees only ‖F‖ gets no nearer than that in the worst of many equations.
-NOISE_FACTOR = 64
-# The same for the longer probe `STEP_NOISE`, over which curvature could pass for that much noise.
+# This takes the place of `NOISE_FACTOR` for the longer probe `STEP_NOISE`, over which curvature
+# could pass for that much noise.
 _STEP_NOISE_FACTOR = 4
+# The two differences of a noisy F are seldom further apart than this factor.
+_UNEVEN = 10
+# A parabola grows fourfold over twice the distance, and the last digit of F at most twofold.
+_RISE = 2.5
 # Over a two-sided pair, curvature and noise bend F by less than this share of its change, and noise
 # or a jump by less than this many times the residual.
 _BEND_PER_CHANGE, _BEND_PER_RESIDUAL = 2**-8, 4
@@ -45,14 +48,16 @@ _BEND_PER_CHANGE, _BEND_PER_RESIDUAL = 2**-8, 4
 class ProbeKind(enum.IntEnum):
     """The kinds of pairs of probes, in the order in which they are tried.
 
-    The first three are one-sided, and the last two are two-sided.
+    The first four are one-sided, and the last three are two-sided.
     """
 
     BACKWARD_ERROR = 0  # A tiny relative change in x. Could a smaller one cancel the residual?
     STEP_NOISE = 1  # As long as the solver's steps. Is F noisy on that scale?
-    STAIRCASE = 2  # A fraction of a Newton step. Does rounding keep F constant over it?
-    SIGN_CHANGE = 3  # As far as noise may put x off. Does F cross zero within that distance?
-    MULTIPLE_ROOT = 4  # As far as rounding flattens a multiple root. Does F leave zero there?
+    HALFWAY = 2  # Between the points of the last pair. Is that noise, or one jump or a curve?
+    STAIRCASE = 3  # A fraction of a Newton step. Does rounding keep F constant over it?
+    SIGN_CHANGE = 4  # As far as noise may put x off. Does F cross zero within that distance?
+    MULTIPLE_ROOT = 5  # As far as rounding flattens a multiple root. Does F leave zero there?
+    TWICE_AS_FAR = 6  # Twice as far as the last pair. Does F go on rising?
 
 
 def is_one_sided(kind: Array) -> Array:
@@ -72,12 +77,15 @@ class ProbePair(NamedTuple):
         offset: d.
         first: F(x + d).
         second: F(x + 2d) for a one-sided kind, and otherwise F(x − d).
+        earlier: The two values of the pair before. `HALFWAY` has the d of that pair, and its own
+            values are at x + d/2 and x + 3d/2.
     """
 
     kind: Array
     offset: Array
     first: Array
     second: Array
+    earlier: tuple[Array, Array]
 
     def is_kind(self, kind: ProbeKind) -> Array:
         return self.kind == int(kind)
@@ -146,11 +154,25 @@ def shows_noise(values: OneSidedValues, factor: Array, baseline: Array, eps: flo
 
 
 def goes_up_and_down(values: OneSidedValues) -> Array:
-    """Return whether Δ₁ and Δ₂ have opposite signs, and |F(x)| < 64 min(|Δ₁|, |Δ₂|).
+    """Return whether Δ₁ and Δ₂ have opposite signs and like sizes, and |F(x)| < 64 min(|Δ₁|, |Δ₂|).
 
-    Noise does that, and a single jump does not.
+    Noise does that. So does a jump against the slope, but only one as small as the probe's change.
     """
-    return ~values.is_monotone & (values.residual < NOISE_FACTOR * values.change)
+    is_even = values.second_difference < _UNEVEN * values.change
+    return ~values.is_monotone & is_even & (values.residual < NOISE_FACTOR * values.change)
+
+
+def is_irregular(values: Sequence[Array]) -> Array:
+    """Return whether five evenly spaced `values` of F, from x on, show noise as large as F(x).
+
+    Their three second differences must differ in sign, which those of a curve or a kink do not. And
+    the first, the last and the fourth difference must be over |F(x)| / 16, which neither a single
+    jump nor a cubic can bring about.
+    """
+    near, middle, far = (a - 2 * b + c for a, b, c in (values[i : i + 3] for i in range(3)))
+    differ = ((near < 0) != (middle < 0)) | ((far < 0) != (middle < 0))
+    noise = jnp.minimum(jnp.minimum(jnp.abs(near), jnp.abs(far)), jnp.abs(near - 2 * middle + far))
+    return differ & (jnp.abs(values[0]) < MARGIN * noise) & (noise < jnp.inf)
 
 
 def is_on_staircase(values: OneSidedValues) -> Array:
@@ -178,8 +200,8 @@ def leaves_zero_steadily(values: OneSidedValues, baseline: Array, eps: float) ->
     |F₀| is `baseline`.
 
     Far out on an asymptote, as of √(x² + 1) − x, rounding makes F flicker between zero and its last
-    digit. That looks like noise, or like the flat part of a multiple root. So once x has grown
-    tenfold, an exact zero needs this, or else a change of sign.
+    digit. That looks like noise, or like the flat part of a multiple root. So an exact zero that
+    F has fallen to needs this, a change of sign, or a rise on both sides that is well above that.
     """
     is_smooth = values.is_monotone & (RESIDUAL_REDUCTION * values.second_difference < baseline)
     return is_smooth & rises_from_zero(values.change, baseline, eps)
@@ -298,39 +320,55 @@ def rises_from_zero(rise: Array, baseline: Array, eps: float) -> Array:
     return rise > eps**2 * baseline
 
 
+def steady_rise(pair: ProbePair) -> Array:
+    """Return the smaller |F| of the earlier pair if it has more than doubled on both sides, or 0.
+
+    It does beside a multiple root. A last digit that flickers along an asymptote does not.
+    """
+    first, second = map(jnp.abs, pair.earlier)
+    rises = (jnp.abs(pair.first) > _RISE * first) & (jnp.abs(pair.second) > _RISE * second)
+    return jnp.where(rises, jnp.minimum(first, second), 0)
+
+
 class Evidence(Record):
     """What all probes so far have shown about a candidate.
 
-    The first three fields have a flag for each equation, and the others one for the system.
+    The first six fields have an entry for each equation, and the others one for the system.
 
     Attributes:
         explained: The residual is no larger than a tolerable error in x would cause.
         noisy: F is noisy, or constant by rounding, on a scale that accounts for the residual. That
             alone proves no root. It permits a two-sided probe, which can.
         varies: F is not zero throughout the neighbourhood of x.
+        terms, bend, is_smooth, grown_by: See `plain_fall.Residuals`.
         oscillates: Some equation that had not passed went up and down, which proves noise.
         on_staircase: No unexplained equation changed over a share of the Newton step.
-        too_far_from_start: x has run so far out that the probes prove nothing.
     """
 
     explained: Array
     noisy: Array
     varies: Array
+    terms: Array
+    bend: Array
+    is_smooth: Array
+    grown_by: Array
     oscillates: Array
     on_staircase: Array
-    too_far_from_start: Array
 
     @staticmethod
-    def before_probes(varies: Array) -> "Evidence":
+    def before_probes(varies: Array, dtype: Any) -> "Evidence":
         """Return no evidence, except that some equations are known to vary."""
         none, no = jnp.zeros_like(varies), jnp.zeros(varies.shape[1:], bool)
         return Evidence(
             explained=none,
             noisy=none,
             varies=varies,
+            terms=none.astype(dtype),
+            bend=none.astype(dtype),
+            is_smooth=none,
+            grown_by=jnp.ones_like(no, dtype),
             oscillates=no,
             on_staircase=no,
-            too_far_from_start=no,
         )
 
     def unexplained(self, f: Array) -> Array:
@@ -345,6 +383,11 @@ class Evidence(Record):
         """Return the equations whose residual `f` is zero, but perhaps only by underflow."""
         return (f == 0) & ~(self.varies | (self.noisy & self.oscillates))
 
+    @property
+    def residuals(self) -> plain_fall.Residuals:
+        fields = self.terms, self.bend, self.is_smooth, self.oscillates, self.grown_by
+        return plain_fall.Residuals(*fields)
+
     def add_pair(
         self, problem: Problem, it: Iterate, candidate: Point, pair: ProbePair
     ) -> "Evidence":
@@ -353,23 +396,14 @@ class Evidence(Record):
         The kind of the pair is a traced value. So the rules of every kind are evaluated, and each
         result counts only if the pair is of its kind.
         """
-        grown = grown_entries(it, candidate, it.test_monitor.singular)
-        may_flicker = has_grown(it, grown) & (candidate.f == 0)
-        evidence = self._add_towards_start(problem, it, candidate, pair, grown, may_flicker)
-        evidence = evidence._add_two_sided(problem, it, candidate, pair, may_flicker)
-        barred = may_be_constant_by_singularity(it, candidate, problem.plan.eps)
-        return evidence._add_staircase(candidate.f, pair, self.unexplained(candidate.f), barred)
+        evidence = self._add_towards_start(problem, it, candidate, pair)
+        evidence = evidence._add_two_sided(problem, it, candidate, pair)
+        return evidence._add_staircase(candidate.f, pair, self.unexplained(candidate.f))
 
     def _add_towards_start(
-        self,
-        problem: Problem,
-        it: Iterate,
-        candidate: Point,
-        pair: ProbePair,
-        grown: Array,
-        may_flicker: Array,
+        self, problem: Problem, it: Iterate, candidate: Point, pair: ProbePair
     ) -> "Evidence":
-        """Apply the rules of the kinds `BACKWARD_ERROR` and `STEP_NOISE`."""
+        """Apply the rules of the kinds `BACKWARD_ERROR`, `STEP_NOISE` and `HALFWAY`."""
         f, eps, baseline = candidate.f, problem.plan.eps, jnp.abs(it.baseline.f)
         values = OneSidedValues.of(f, pair.first, pair.second)
         applies, is_short = is_towards_start(pair.kind), pair.is_kind(ProbeKind.BACKWARD_ERROR)
@@ -378,44 +412,50 @@ class Evidence(Record):
         explained = usable & is_short & has_small_backward_error(values, linear, problem.thresholds)
         factor = jnp.where(is_short, NOISE_FACTOR, _STEP_NOISE_FACTOR)
         is_open = (self.unexplained(f) & ~explained) | self.flat(f)
-        oscillates = reduce_axis(jnp.logical_or, usable & is_open & goes_up_and_down(values))
-        is_far = applies & is_too_far_from_start(
-            problem, it, candidate, grown, values.change, values.second_difference, linear
-        )
+        five = f, pair.first, pair.earlier[0], pair.second, pair.earlier[1]
+        # Three points can also be those of a curve, so they count only once F has fallen.
+        has_fallen = RESIDUAL_REDUCTION * candidate.norm <= it.baseline.norm
+        is_noise = usable & is_short & has_fallen & goes_up_and_down(values)
+        is_noise |= pair.is_kind(ProbeKind.HALFWAY) & is_irregular(five)
+        oscillates = reduce_axis(jnp.logical_or, is_open & is_noise)
+        measures = usable & is_short
+        terms = jnp.where(measures, values.change / problem.thresholds.probe_length, 0)
+        grown_by = plain_fall.growth(candidate.x, it.baseline.x, applies & (pair.offset != 0))
         varies = leaves_zero_linearly(values, linear, baseline, eps)
+        may_flicker = (f == 0) & (baseline > NOISE_FACTOR * values.second_difference)
         varies |= usable & may_flicker & leaves_zero_steadily(values, baseline, eps)
         return self.replace(
             explained=self.explained | explained,
             noisy=self.noisy | (usable & ~may_flicker & shows_noise(values, factor, baseline, eps)),
             varies=self.varies | varies,
             oscillates=self.oscillates | oscillates,
-            too_far_from_start=self.too_far_from_start | is_far,
+            terms=jnp.maximum(self.terms, terms),
+            bend=jnp.where(measures, values.second_difference, self.bend),
+            is_smooth=self.is_smooth | (measures & (linear | (explained & values.is_monotone))),
+            grown_by=jnp.maximum(self.grown_by, grown_by),
         )
 
-    def _add_staircase(
-        self, f: Array, pair: ProbePair, unexplained: Array, barred: Array
-    ) -> "Evidence":
-        """Apply the rule of the kind `STAIRCASE`, to the equations that are not `barred`."""
+    def _add_staircase(self, f: Array, pair: ProbePair, unexplained: Array) -> "Evidence":
+        """Apply the rule of the kind `STAIRCASE`."""
         applies = pair.is_kind(ProbeKind.STAIRCASE)
-        is_constant = (
-            applies & ~barred & is_on_staircase(OneSidedValues.of(f, pair.first, pair.second))
-        )
+        is_constant = applies & is_on_staircase(OneSidedValues.of(f, pair.first, pair.second))
         all_constant = applies & reduce_axis(jnp.logical_and, is_constant | ~unexplained)
         return self.replace(
             noisy=self.noisy | is_constant, on_staircase=self.on_staircase | all_constant
         )
 
     def _add_two_sided(
-        self, problem: Problem, it: Iterate, candidate: Point, pair: ProbePair, may_flicker: Array
+        self, problem: Problem, it: Iterate, candidate: Point, pair: ProbePair
     ) -> "Evidence":
-        """Apply the rules of the kinds `SIGN_CHANGE` and `MULTIPLE_ROOT`."""
+        """Apply the rules of the two-sided kinds."""
         f, seeks_sign_change = candidate.f, pair.is_kind(ProbeKind.SIGN_CHANGE)
         crosses = crosses_zero(f, pair, problem.thresholds)
         growth = growth_beside(pair, crosses, is_at_edge(problem, it, candidate.x, pair))
         explained = seeks_sign_change & has_root_nearby(f, growth, crosses, self.on_staircase)
         explained &= ~most_show_a_kink(f, pair, explained & self.unexplained(f), problem.thresholds)
-        both_sides = jnp.where(pair.is_kind(ProbeKind.MULTIPLE_ROOT), smaller_side(pair), 0)
+        both_sides = jnp.where(pair.is_kind(ProbeKind.TWICE_AS_FAR), steady_rise(pair), 0)
         rise = jnp.where(seeks_sign_change, growth, both_sides)
-        varies = ~may_flicker & rises_from_zero(rise, jnp.abs(it.baseline.f), problem.plan.eps)
+        varies = rises_from_zero(rise, jnp.abs(it.baseline.f), problem.plan.eps)
+        varies &= rise > MARGIN * self.bend
         varies |= ~is_one_sided(pair.kind) & crosses
         return self.replace(explained=self.explained | explained, varies=self.varies | varies)

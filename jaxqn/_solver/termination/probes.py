@@ -19,9 +19,8 @@ from jaxqn._linalg.vectors import maxima, one_if_zero, pseudo_random, reduce_axi
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.monitor import Trigger
 from jaxqn._solver.state.problem import Point, Problem
-from jaxqn._solver.state.thresholds import MARGIN, Thresholds
+from jaxqn._solver.state.thresholds import MARGIN, NOISE_FACTOR, Thresholds
 from jaxqn._solver.termination.evidence import (
-    NOISE_FACTOR,
     Evidence,
     ProbeKind,
     is_one_sided,
@@ -88,17 +87,15 @@ def may_be_perturbed(entries: EntrySizes, stalled: Array, singular: Array, falle
     """Return the entries that the probes towards the start may change.
 
     An entry that the solver would still move must not explain a residual. In an ill-conditioned
-    system, and far from the origin, any residual is small beside the terms of F. So an entry takes
-    part if J is not `singular` and
+    system, any residual is small beside the terms of F. So an entry takes part if
 
         |p| < ν|x|,   or the solver has `stalled` and |p| < |x| / 16.
 
-    After a stall or with a singular J, p may never become small. All entries then take part once
+    After a stall or with a `singular` J, p may never become small. All entries then take part once
     every equation has `fallen` to almost nothing.
     """
     is_nearly_settled = stalled & (MARGIN * entries.step < entries.size)
-    is_found = (entries.is_settled | is_nearly_settled) & ~singular
-    return is_found | ((stalled | singular) & fallen)
+    return entries.is_settled | is_nearly_settled | ((stalled | singular) & fallen)
 
 
 def backward_error_sizes(x: Array, entries: EntrySizes, allowed: Array, is_exact: Array) -> Array:
@@ -207,5 +204,6 @@ def first_probe(
 
 
 def second_probe(problem: Problem, x: Array, offset: Array, kind: Array) -> Array:
-    """Return x + 2d for a one-sided `kind` and otherwise x − d, where d = `offset`."""
-    return problem.clip(x + jnp.where(is_one_sided(kind), 2 * offset, -offset))
+    """Return x + 2d, x + 3d/2 or x − d, as `ProbePair` says for this `kind`, with d = `offset`."""
+    onward = jnp.where(kind == int(ProbeKind.HALFWAY), 1.5 * offset, 2 * offset)
+    return problem.clip(x + jnp.where(is_one_sided(kind), onward, -offset))

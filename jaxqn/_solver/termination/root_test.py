@@ -9,7 +9,8 @@ A candidate x is a root if every equation passes in one of three ways:
 The test finds this out by evaluating F at pairs of *probes* beside x. It usually costs three
 evaluations: the candidate and one pair. This module chooses the candidate and the sequence of
 pairs. `stopping.py` says when the test is run, `probes.py` where the probes lie, and `evidence.py`
-what they prove. The test is our own, and `docs/tolerances.md` describes it for users.
+what they prove. Unless F has fallen plainly, the Jacobian then has the last word, in
+`jacobian_check.py`. The test is our own, and `docs/tolerances.md` describes it for users.
 """
 
 from typing import NamedTuple
@@ -17,20 +18,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._jax.loops import when
-from jaxqn._jax.pytree import Record, select
+from jaxqn._jax.pytree import Record
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._linalg.vectors import max_norm, sums
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.monitor import Trigger
-from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.termination.divergence import (
-    may_have_run_along_null_space,
-    may_rely_on_peak,
-    without_false_peak,
-)
+from jaxqn._solver.termination import jacobian_check
 from jaxqn._solver.termination.evidence import (
     Evidence,
     ProbeKind,
@@ -40,6 +36,11 @@ from jaxqn._solver.termination.evidence import (
 )
 from jaxqn._solver.termination.probes import first_probe, second_probe
 from jaxqn._solver.termination.stopping import move_last_test_to_best
+
+_CANDIDATE = new_phase(Kind.PROBE, "root test")  # the point to be judged
+_FIRST_PROBE = new_phase(Kind.PROBE, "root test")  # the first of a pair of points beside it
+_SECOND_PROBE = new_phase(Kind.PROBE, "root test")  # the second
+_NEXT_PROBE = new_phase(Kind.VERDICT, "root test")  # place the next pair
 
 # An entry whose step is this share of its size, or more, may be on its way to zero.
 _LARGE_STEP = 1 / 16
@@ -65,6 +66,7 @@ class RootTest(Record):
         repeats: The number of earlier pairs of that kind.
         offset: d, the step from the candidate to the first probe of the pair.
         first_value: F at that probe.
+        earlier: F at the probes of the pair before.
     """
 
     candidate: Point
@@ -73,35 +75,35 @@ class RootTest(Record):
     repeats: Array
     offset: Array
     first_value: Array
+    earlier: tuple[Array, Array]
 
     @staticmethod
     def placeholder(point: Point) -> "RootTest":
         zeros, zero = jnp.zeros_like(point.x), jnp.int32(0)
         return RootTest(
             candidate=point,
-            evidence=Evidence.before_probes(zeros != 0),
+            evidence=Evidence.before_probes(zeros != 0, zeros.dtype),
             kind=zero,
             repeats=zero,
             offset=zeros,
             first_value=zeros,
+            earlier=(zeros, zeros),
         )
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, "RootTest"]:
         """Take in F at `trial` if the test asked for it, and go on to a request or a verdict."""
-        if it.peak_norm is not None:
-            it = _check_peak(problem, it, trial)
-        cls, pair, has_candidate = RootTest, (it, self), it.at(Phase.CANDIDATE)
-        pair = transition(it.at(Phase.SECOND_PROBE), cls._assess_pair, problem, pair, trial)
+        cls, pair, has_candidate = RootTest, (it, self), it.at(_CANDIDATE)
+        pair = transition(it.at(_SECOND_PROBE), cls._assess_pair, problem, pair, trial)
         is_finite = trial.norm < jnp.inf
         pair = transition(has_candidate & is_finite, cls._adopt_candidate, problem, pair, trial)
-        pair = transition(it.at(Phase.FIRST_PROBE), cls._record_probe, problem, pair, trial)
+        pair = transition(it.at(_FIRST_PROBE), cls._record_probe, problem, pair, trial)
         it, test = transition(it.at(Phase.BEGIN_TEST), cls._begin, problem, pair)
         decides = has_candidate | it.at(Phase.DECIDE_TEST)
         it, test = transition(decides, cls._decide, problem, (it, test))
         has_passed = decides & (it.phase == int(Status.SUCCESS))
-        pair = transition(has_passed, cls._accept, problem, (it, test))
-        pair = transition(it.at(Phase.DECIDE_TEST), cls._reject, problem, pair)
-        return transition(it.at(Phase.NEXT_PROBE), cls._request_probe, problem, pair)
+        it, test = transition(has_passed, cls._accept, problem, (it, test))
+        pair = transition(it.at(Phase.DECIDE_TEST), cls._reject, problem, (it, test))
+        return transition(it.at(_NEXT_PROBE), cls._request_probe, problem, pair)
 
     def _begin(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
         """Ask for F at an improved point.
@@ -113,13 +115,10 @@ class RootTest(Record):
         improved, is_zeroed = _improved_point(problem, it)
         is_new, has_zeroed = _any_of(improved != x, is_zeroed & (x != 0))
         it = it.request(Phase.DECIDE_TEST, improved)
-        is_too_far = may_have_run_along_null_space(it)
-        it = it.enter(Phase.CANDIDATE, is_new & ~is_too_far & it.can_afford(problem, 3))
+        it = it.enter(_CANDIDATE, is_new & it.can_afford(problem, 3))
         # A zero is no underflow if it was there from the start, or comes from the zeroed entries.
-        # Nor must a refusal without probes pass for a plateau, which would end the attempt.
-        varies = (it.baseline.f == 0) | (has_zeroed & (it.point.f != 0)) | is_too_far
-        evidence = Evidence.before_probes(varies)
-        evidence, zero = evidence.replace(too_far_from_start=is_too_far), jnp.zeros_like(self.kind)
+        varies = (it.baseline.f == 0) | (has_zeroed & (it.point.f != 0))
+        evidence, zero = Evidence.before_probes(varies, x.dtype), jnp.zeros_like(self.kind)
         return it, self.replace(candidate=it.point, evidence=evidence, kind=zero, repeats=zero)
 
     def _adopt_candidate(
@@ -130,30 +129,37 @@ class RootTest(Record):
     def _request_probe(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
         """Ask for F at the first probe of a pair."""
         candidate, is_repeat = self.candidate, self.repeats > 0
-        x = compute_once(first_probe(problem, it, candidate, self.evidence, self.kind, is_repeat))
-        return it.request(Phase.FIRST_PROBE, x), self.replace(offset=x - candidate.x)
+        x = first_probe(problem, it, candidate, self.evidence, self.kind, is_repeat)
+        is_halfway = self.kind == int(ProbeKind.HALFWAY)
+        again = problem.clip(candidate.x + jnp.where(is_halfway, self.offset / 2, 2 * self.offset))
+        x = compute_once(
+            jnp.where(is_halfway | (self.kind == int(ProbeKind.TWICE_AS_FAR)), again, x)
+        )
+        offset = jnp.where(is_halfway, self.offset, x - candidate.x)
+        return it.request(_FIRST_PROBE, x), self.replace(offset=offset)
 
     def _record_probe(
         self, problem: Problem, it: Iterate, trial: Point
     ) -> tuple[Iterate, "RootTest"]:
         """Keep F at the first probe of a pair, and ask for the second."""
         x = second_probe(problem, self.candidate.x, self.offset, self.kind)
-        return it.request(Phase.SECOND_PROBE, x), self.replace(first_value=trial.f)
+        return it.request(_SECOND_PROBE, x), self.replace(first_value=trial.f)
 
     def _assess_pair(
         self, problem: Problem, it: Iterate, trial: Point
     ) -> tuple[Iterate, "RootTest"]:
         """Add the evidence of a complete pair, and choose the kind of the next."""
-        pair = ProbePair(self.kind, self.offset, first=self.first_value, second=trial.f)
+        pair = ProbePair(self.kind, self.offset, self.first_value, trial.f, self.earlier)
         evidence = compute_once(self.evidence.add_pair(problem, it, self.candidate, pair))
         counts = _OpenEquations.of(self.candidate.f, self.evidence, evidence)
         repeats = _is_worth_repeating(self.kind, self.repeats, counts, evidence.oscillates)
-        may_be_kink = pair.is_kind(ProbeKind.STEP_NOISE) & ~(repeats | evidence.oscillates)
+        may_be_kink = pair.is_kind(ProbeKind.HALFWAY) & ~evidence.oscillates
         may_be_kink &= is_beyond_jump_probe(self.candidate.x, self.offset, problem.thresholds)
         return it.enter(Phase.DECIDE_TEST), self.replace(
             evidence=evidence.replace(noisy=evidence.noisy & ~may_be_kink),
             kind=jnp.where(repeats, self.kind, _next_kind(it, self.kind, counts, evidence)),
             repeats=jnp.where(repeats, self.repeats + 1, 0),
+            earlier=(pair.first, pair.second),
         )
 
     def _decide(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
@@ -165,17 +171,16 @@ class RootTest(Record):
         unexplained, noiseless, flat = _any_of(
             evidence.unexplained(f), evidence.noiseless(f), evidence.flat(f)
         )
-        has_passed = ~(unexplained | flat | evidence.too_far_from_start)
-        # Only noise permits the two-sided kinds, and the widest of them can explain no residual.
-        last = jnp.where(unexplained, int(ProbeKind.SIGN_CHANGE), int(ProbeKind.MULTIPLE_ROOT))
+        has_passed = ~(unexplained | flat)
+        # Only noise permits the two-sided kinds, and the wider of them can explain no residual.
+        last = jnp.where(unexplained, int(ProbeKind.SIGN_CHANGE), int(ProbeKind.TWICE_AS_FAR))
         last = jnp.where(noiseless, int(ProbeKind.STAIRCASE), last).astype(jnp.int32)
-        is_undecided = ~(has_passed | evidence.too_far_from_start)
-        goes_on = is_undecided & (self.kind <= last) & it.can_afford(problem, 2)
-        it = it.enter(Phase.DECIDE_TEST).enter(Phase.NEXT_PROBE, goes_on)
+        goes_on = ~has_passed & (self.kind <= last) & it.can_afford(problem, 2)
+        it = it.enter(Phase.DECIDE_TEST).enter(_NEXT_PROBE, goes_on)
         return it.enter(Status.SUCCESS, has_passed), self
 
     def _accept(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
-        return it.replace(best=self.candidate), self
+        return jacobian_check.accept_or_doubt(problem, it, self.candidate, self.evidence), self
 
     def _reject(self, problem: Problem, it: Iterate) -> tuple[Iterate, "RootTest"]:
         """Return to the stage that was interrupted, and put off the next test."""
@@ -188,25 +193,6 @@ class RootTest(Record):
             earliest_step=it.num_steps + wait,
         )
         return it.replace(phase=monitor.resume_phase, monitor=monitor), self
-
-
-def _check_peak(problem: Problem, it: Iterate, trial: Point) -> Iterate:
-    """Before the test of an iteration, take F halfway back to x₀ if its peak may matter.
-
-    If the budget cannot pay for that as well as a pair of probes, the peak does not count.
-    """
-
-    def request(it: Iterate) -> Iterate:
-        it = move_last_test_to_best(it)
-        asking = it.request(Phase.MIDPOINT, (it.baseline.x + it.point.x) / 2)
-        return select(it.can_afford(problem, 3), asking, it.replace(peak_norm=it.baseline.norm))
-
-    def assess(it: Iterate) -> Iterate:
-        return without_false_peak(it, trial.norm, problem.plan.eps).enter(Phase.BEGIN_TEST)
-
-    has_midpoint = it.at(Phase.MIDPOINT)
-    it = when(it.at(Phase.BEGIN_TEST) & may_rely_on_peak(it), request, it)
-    return when(has_midpoint, assess, it)
 
 
 def _improved_point(problem: Problem, it: Iterate) -> tuple[Array, Array]:
@@ -264,12 +250,13 @@ def _is_worth_repeating(
 
     A pair settles each equation only with some probability. So a kind is repeated for as long as it
     halves the number of equations that it could settle. The first two kinds are also repeated a few
-    times if noise is nearly proven: either all open equations look noisy, and none has yet gone up
-    and down; or some have, and only a few still look smooth.
+    times if some equations have gone up and down, and only a few still look smooth. So is the very
+    first if all open equations look noisy, and none has yet gone up and down.
     """
     by_chance = _SMOOTH_BY_CHANCE + counts.unexplained / _NOISY_PER_SMOOTH
     only_few_look_smooth = oscillates & (counts.noiseless <= by_chance)
     is_nearly_proven = jnp.where(counts.noiseless > 0, only_few_look_smooth, ~oscillates)
+    is_nearly_proven &= oscillates | (kind == int(ProbeKind.BACKWARD_ERROR))
     seeks_noise = (counts.unexplained > 0) & is_nearly_proven & (repeats < _PAIRS_FOR_NOISE - 1)
     return jnp.where(
         is_towards_start(kind),
@@ -286,8 +273,10 @@ def _next_kind(it: Iterate, kind: Array, counts: _OpenEquations, evidence: Evide
     """
     monitor, any_noiseless = it.test_monitor, counts.noiseless > 0
     is_unproven = any_noiseless | ((counts.unexplained > 0) & ~evidence.oscillates)
+    may_be_noise = counts.unexplained > counts.noiseless
     is_useful = {
         ProbeKind.STEP_NOISE: any_noiseless & ~monitor.has_trigger(Trigger.CONVERGING),
+        ProbeKind.HALFWAY: may_be_noise & ~evidence.oscillates,
         ProbeKind.STAIRCASE: is_unproven & monitor.has_trigger(Trigger.STALLED),
     }
     kind = kind + 1

@@ -38,7 +38,7 @@ def apply_tolerance_and_budgets(problem: Problem, it: Iterate) -> Iterate:
 
 def _may_be_root(problem: Problem, it: Iterate) -> Array:
     """Return whether the least ‖F‖ is at most √ε times the first, or 10⁻⁴ times in float32."""
-    return it.best.norm <= problem.thresholds.negligible * it.high_point.norm
+    return it.best.norm <= problem.thresholds.negligible * it.baseline.norm
 
 
 def test_if_converged(
@@ -92,7 +92,7 @@ def test_if_stalled(
     if (monitor := it.monitor) is None:
         return it
     has_short_step = step <= problem.plan.eps ** (1 / 3) * jnp.maximum(size, it.start_size)
-    has_vanished = it.point.norm <= problem.thresholds.negligible * it.high_point.norm
+    has_vanished = it.point.norm <= problem.thresholds.negligible * it.baseline.norm
     monitor = monitor.replace(trigger=jnp.where(has_stalled, int(trigger), monitor.trigger))
     is_due = has_stalled & (has_short_step | has_vanished)
     return it.replace(monitor=monitor).enter(Phase.BEGIN_TEST, is_due)
@@ -106,7 +106,9 @@ def test_before_failing(problem: Problem, it: Iterate) -> Iterate:
     """
     if (monitor := it.monitor) is None:
         return it
-    has_failed = (it.phase > 0) & (it.phase != int(Status.JUMP))
+    has_failed = (
+        (it.phase > 0) & (it.phase != int(Status.JUMP)) & (it.phase != int(Status.SINGULAR))
+    )
     is_untested = monitor.resume_phase <= 0
     is_promising = _may_be_root(problem, it) & (it.baseline.norm < jnp.inf)
     is_due = has_failed & is_untested & is_promising & it.can_afford(problem, 2)
@@ -123,11 +125,11 @@ def move_last_test_to_best(it: Iterate) -> Iterate:
     monitor = it.test_monitor
     is_last = monitor.resume_phase > 0
     moves = is_last & (it.best.norm < it.point.norm)
-    is_unknown = moves | (is_last & (monitor.last_trusted_step != it.num_steps))
+    is_unknown = moves | (is_last & (monitor.jacobian_step != it.num_steps))
     at_best = it.replace(point=it.best).with_direction(jnp.zeros_like(it.query))
     monitor = monitor.replace(
         singular=monitor.singular | is_unknown,
-        last_trusted_step=jnp.where(is_unknown, -1, monitor.last_trusted_step),
+        jacobian_step=jnp.where(is_unknown, -1, monitor.jacobian_step),
     )
     return select_by_branch(moves, at_best, it).replace(monitor=monitor)
 

@@ -43,11 +43,14 @@ from jaxqn._solver.state.approximation import SecantPair, WarmStart
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point, Problem
-from jaxqn._solver.termination.divergence import record_conditioning
+from jaxqn._solver.state.thresholds import SIGNIFICANCE
 from jaxqn._solver.trust_region.local_model import LocalModel, ModelUpdate, Prediction, RegionStep
 from jaxqn._solver.trust_region.scaling import Scales, ScalingPolicy
 
 H = TypeVar("H", bound=DenseInverse | LimitedInverse)
+
+# J seems singular if rounding errors in F leave x uncertain by this relative amount.
+_SINGULAR = 1 / SIGNIFICANCE
 
 
 class DoglegModel(LocalModel[M], Generic[M, H]):
@@ -66,7 +69,7 @@ class DoglegModel(LocalModel[M], Generic[M, H]):
         return it.enter(Phase.FACTORISE, is_due).enter(Phase.JACOBIAN, is_due & has_moved), self
 
     def finish_renewal(
-        self, problem: Problem, it: Iterate, jacobian: M, policy: ScalingPolicy, attempt: Array
+        self, problem: Problem, it: Iterate, jacobian: M, policy: ScalingPolicy
     ) -> tuple[Iterate, Self, Array]:
         point, eps, magnitudes = it.point, problem.plan.eps, jacobian.magnitudes()
         terms = magnitudes.times(jnp.abs(point.x)) + jnp.abs(point.f)
@@ -75,17 +78,10 @@ class DoglegModel(LocalModel[M], Generic[M, H]):
         local, direction, uncertainty = local._reset(it, jacobian, eps * terms)
         it = it.replace(approximation=it.approximation.clear_history()).with_direction(direction)
         if it.monitor is not None:
-            matrix = local._matrix(jacobian)
-            it = record_conditioning(
-                problem,
-                it,
-                matrix,
-                magnitudes,
-                terms,
-                uncertainty,
-                even.metric,
-                local._is_inverted(),
-            )
+            # Differences lose half the digits, so they make a singular J look only ill-conditioned.
+            most = _SINGULAR * (1 if problem.plan.has_exact_jacobian else eps**0.5)
+            is_regular = local._is_inverted() & (max_norm(even.metric * uncertainty) <= most)
+            it = it.note_jacobian(is_singular=~is_regular)
         # If no Jacobian has been taken yet, this matrix is B₀ or comes from a warm start.
         return it, local, it.num_jacobians > 0
 

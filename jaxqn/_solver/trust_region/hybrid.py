@@ -30,7 +30,7 @@ from jaxqn._solver.stage import Fallback
 from jaxqn._solver.state.approximation import BLOW_UP, WarmStart
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.monitor import Trigger
-from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.progress import ARMIJO, ProgressCounter
 from jaxqn._solver.termination import stopping
@@ -39,6 +39,9 @@ from jaxqn._solver.trust_region.local_model import LocalModel, Prediction
 from jaxqn._solver.trust_region.radius import GOOD_RATIO, TrustRadius
 from jaxqn._solver.trust_region.restarts import Attempts, Restarts
 from jaxqn._solver.trust_region.scaling import ScalingPolicy
+
+_TRIAL = new_phase(Kind.VALUE, "trust region")  # the end of a step within the region
+_EXTRAPOLATION = new_phase(Kind.VALUE, "trust region")  # the end of a step in log |x|
 
 J = TypeVar("J")
 
@@ -99,7 +102,7 @@ class PowellHybrid(Fallback[J]):
         self, problem: Problem, it: Iterate, trial: Point, jacobian: J
     ) -> tuple[Iterate, Self]:
         cls, pair = type(self), (it, self)
-        has_trial, has_extrapolated = it.at(Phase.REGION_TRIAL), it.at(Phase.EXTRAPOLATION_TRIAL)
+        has_trial, has_extrapolated = it.at(_TRIAL), it.at(_EXTRAPOLATION)
         pair = transition(has_trial, cls._assess_trial, problem, pair, trial, jacobian)
         it, stage = transition(has_extrapolated, cls._assess_extrapolation, problem, pair, trial)
         it, restarts = stage.restarts.advance(problem, it, trial)
@@ -129,6 +132,10 @@ class PowellHybrid(Fallback[J]):
         it, local = self.local.take_product(problem, it, product)
         return it, self.replace(local=local)
 
+    def request_solve(self, problem: Problem, it: Iterate, b: Array) -> tuple[Iterate, Self]:
+        it, local = self.local.request_solve(problem, it, b)
+        return it, self.replace(local=local)
+
     def improve_warm_start(self, warm: WarmStart) -> WarmStart:
         return self.local.improve_warm_start(warm, (self.restarts.number > 0) | ~self.at_first_step)
 
@@ -153,9 +160,7 @@ class PowellHybrid(Fallback[J]):
 
     def _adopt_jacobian(self, problem: Problem, it: Iterate, jacobian: J) -> tuple[Iterate, Self]:
         """Reset the model to a new Jacobian, and run the root test if its step calls for that."""
-        it, local, is_newton = self.local.finish_renewal(
-            problem, it, jacobian, self._policy, self.restarts.number
-        )
+        it, local, is_newton = self.local.finish_renewal(problem, it, jacobian, self._policy)
         x, scales = it.point.x, local.scales
         merit, size, full, scaled_size = norms(
             scales.weights * it.point.f, x, it.direction, scales.metric * x
@@ -194,12 +199,10 @@ class PowellHybrid(Fallback[J]):
             extrapolation.is_active,
             extrapolation.trial_point(problem, x),
         )
-        it = it.request(
-            Phase.REGION_TRIAL, jnp.where(extrapolates, far, problem.add_step(x, step.s))
-        )
+        it = it.request(_TRIAL, jnp.where(extrapolates, far, problem.add_step(x, step.s)))
         # An extrapolation that gains all the way to overflow is following an asymptote.
         is_on_asymptote = extrapolates & overflows
-        it = it.enter(Phase.EXTRAPOLATION_TRIAL, extrapolates).enter(Phase.STUCK, is_on_asymptote)
+        it = it.enter(_EXTRAPOLATION, extrapolates).enter(Phase.STUCK, is_on_asymptote)
         return it, self.replace(
             trial_length=step.length,
             trial_fraction=step.length / one_if_zero(step.full_length),

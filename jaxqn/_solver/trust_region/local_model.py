@@ -81,18 +81,14 @@ class LocalModel(Record, Generic[J_contra]):
         """Take in J v, if the renewal has asked for that at `Phase.PRODUCT`."""
         raise NotImplementedError
 
-    def finish_renewal(
-        self,
-        problem: Problem,
-        it: Iterate,
-        jacobian: J_contra,
-        policy: ScalingPolicy,
-        attempt: Array,
-    ) -> tuple[Iterate, Self, Array]:
-        """Set the direction, and note in the monitor whether J counts as singular.
+    def request_solve(self, problem: Problem, it: Iterate, b: Array) -> tuple[Iterate, Self]:
+        """Do as `Fallback.request_solve`."""
+        raise NotImplementedError
 
-        Attempts are numbered from 0. The last result says whether the step is a true Newton step.
-        """
+    def finish_renewal(
+        self, problem: Problem, it: Iterate, jacobian: J_contra, policy: ScalingPolicy
+    ) -> tuple[Iterate, Self, Array]:
+        """Set the direction. The last result says whether that is a true Newton step."""
         raise NotImplementedError
 
     def step(

@@ -24,15 +24,20 @@ from jaxqn._jax.pytree import select
 from jaxqn._linalg.gmres import RECYCLED, SHORT_RESTART, Gmres
 from jaxqn._linalg.vectors import dot, fill_unknown_sizes, norm, norms, one_if_zero
 from jaxqn._solver.state.iterate import Iterate, transition
-from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.monitor import Trigger
+from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.progress import first_radius
-from jaxqn._solver.termination.divergence import assume_conditioning
 from jaxqn._solver.trust_region.local_model import LocalModel, ModelUpdate, Prediction, RegionStep
 from jaxqn._solver.trust_region.scaling import Scales, ScalingPolicy
 
+_DIFFERENCE = new_phase(Kind.VALUE, "GMRES")  # x + h v, for a product J v
+_NEXT_PRODUCT = new_phase(Kind.WORK)  # choose the next vector of GMRES
+
 # The forcing term: the relative residual at which GMRES stops. More is wasted on a nonlinear F.
 _FORCING = 1e-2
+# The same for the root test. It is the chance that a right-hand side suits a singular J.
+_TEST_FORCING = 1e-4
 # The direction counts as a Newton step if GMRES got at least to this relative residual.
 _ACCURATE = 0.5
 # The most cycles of preconditioned GMRES. After that, a new linearisation is a better use of
@@ -76,23 +81,28 @@ class NewtonKrylov(LocalModel[object]):
         )
         scales = select(policy.readily | policy.always, even, Scales.identity(it.point.x))
         scales = select(policy.at_first_step, scales, self.scales)
+        return self.replace(scales=scales).request_solve(problem, it, -it.point.f, _FORCING)
+
+    def request_solve(
+        self, problem: Problem, it: Iterate, b: Array, rtol: float = _TEST_FORCING
+    ) -> tuple[Iterate, Self]:
         budget = problem.max_evals - it.num_evals - 1
-        gmres = _start_gmres(problem.plan, -scales.weights * it.point.f, budget)
-        return it.enter(Phase.NEXT_PRODUCT), self.replace(gmres=gmres, scales=scales)
+        gmres = _start_gmres(problem.plan, self.scales.weights * b, budget, rtol)
+        return it.enter(_NEXT_PRODUCT), self.replace(gmres=gmres)
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
         cls, pair = type(self), (it, self)
         if not _driver_has_products(problem.plan):
-            has_difference = it.at(Phase.DIRECTIONAL_DIFFERENCE)
+            has_difference = it.at(_DIFFERENCE)
             product = (trial.f - it.point.f) / self.spacing
             pair = transition(has_difference, cls.take_product, problem, pair, product)
-        return transition(pair[0].at(Phase.NEXT_PRODUCT), cls._request_product, problem, pair)
+        return transition(pair[0].at(_NEXT_PRODUCT), cls._request_product, problem, pair)
 
     def take_product(self, problem: Problem, it: Iterate, product: Array) -> tuple[Iterate, Self]:
         """Pass J v on to GMRES. A product by autodiff is counted here as an evaluation."""
         it = it.replace(num_evals=it.num_evals + int(_driver_has_products(problem.plan)))
         gmres = self.gmres.take_product(self.scales.weights * product)
-        return it.enter(Phase.NEXT_PRODUCT), self.replace(gmres=gmres)
+        return it.enter(_NEXT_PRODUCT), self.replace(gmres=gmres)
 
     def _request_product(self, problem: Problem, it: Iterate) -> tuple[Iterate, Self]:
         """Ask for J v, where v is GMRES's next vector in the units of x.
@@ -108,23 +118,22 @@ class NewtonKrylov(LocalModel[object]):
             v = v / metric
         else:
             v = problem.precondition(v / self.scales.weights)
+        if it.monitor is not None:
+            has_failed = ~goes_on & ~(self.gmres.residual_norm <= self.gmres.target)
+            v = jnp.where(has_failed & it.monitor.has_trigger(Trigger.IN_DOUBT), jnp.inf, v)
         if _driver_has_products(problem.plan):
-            return it.request(Phase.PRODUCT, v).enter(Phase.FACTORISE, ~goes_on), self
+            return it.request(Phase.PRODUCT, v).finish_jacobian(~goes_on), self
         size, start, length = norms(metric * it.point.x, metric * it.start.x, metric * v)
         h = eps**0.5 * one_if_zero(jnp.maximum(size, eps**0.25 * start)) / one_if_zero(length)
         query = jnp.where(goes_on, problem.clip(it.point.x + h * v), v)
-        it = it.request(Phase.DIRECTIONAL_DIFFERENCE, query).enter(Phase.FACTORISE, ~goes_on)
+        it = it.request(_DIFFERENCE, query).finish_jacobian(~goes_on)
         return it, self.replace(spacing=h)
 
     def finish_renewal(
-        self, problem: Problem, it: Iterate, jacobian: object, policy: ScalingPolicy, attempt: Array
+        self, problem: Problem, it: Iterate, jacobian: object, policy: ScalingPolicy
     ) -> tuple[Iterate, Self, Array]:
         is_accurate = self.gmres.residual_norm <= _ACCURATE * norm(self.scales.weights * it.point.f)
-        it = it.with_direction(it.query)
-        if it.monitor is not None:
-            # If there have been Jacobians, then the stages that took them have stalled.
-            it = assume_conditioning(it, (attempt > 0) | (it.num_jacobians > 0))
-        return it, self, is_accurate
+        return it.with_direction(it.query), self, is_accurate
 
     def step(
         self, problem: Problem, it: Iterate, jacobian: object, radius: Array, merit: Array
@@ -161,7 +170,7 @@ def _driver_has_products(plan: Plan) -> bool:
     return plan.driver_differentiates and plan.sparsity is None
 
 
-def _start_gmres(plan: Plan, b: Array, budget: Array | None) -> Gmres:
+def _start_gmres(plan: Plan, b: Array, budget: Array | None, rtol: float = _FORCING) -> Gmres:
     """Start on the right-hand side b, with at most `budget` products. None gives a placeholder."""
     # With a preconditioner, GMRES holds as many vectors as the limited-memory search does.
     restart, recycled, cycles = 2 * plan.capacity, 0, _CYCLES
@@ -169,4 +178,4 @@ def _start_gmres(plan: Plan, b: Array, budget: Array | None) -> Gmres:
         restart, recycled, cycles = SHORT_RESTART, RECYCLED, _UNPRECONDITIONED_CYCLES
     restart = min(restart, len(b))
     limit = 0 if budget is None else jnp.minimum(cycles * restart, budget)
-    return Gmres.start(b, rtol=_FORCING, restart=restart, limit=limit, recycled=recycled)
+    return Gmres.start(b, rtol=rtol, restart=restart, limit=limit, recycled=recycled)

@@ -17,10 +17,12 @@ from jaxqn._jax.pickling import PickledByName
 from jaxqn._jax.pytree import Record, select, static
 from jaxqn._linalg.vectors import dot, norms, one_if_zero, pseudo_random
 from jaxqn._solver.state.iterate import Iterate, transition
-from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.termination import stopping
+
+_NEW_START = new_phase(Kind.VALUE, "trust region")  # a point from which an attempt may begin
 
 # The first attempt goes on from the search's best point if that has cut ‖F‖ to this share. A
 # smaller gain is not worth the risk that the search has left the basin of x₀.
@@ -182,7 +184,7 @@ class Restarts(Record):
         it = it.enter(Phase.RENEW_JACOBIAN)
         if self._has_new_starts:
             x = problem.add_step(it.point.x, new._step_to_start(it, is_best_on_plateau))
-            it = it.replace(query=x).enter(Phase.RESTART_POINT, ~new.starts_from("best", "start"))
+            it = it.replace(query=x).enter(_NEW_START, ~new.starts_from("best", "start"))
 
         is_at_limit = ended.phase == int(Status.PRECISION_LIMIT)
         is_over = (new.number >= len(self.attempts.rows)) | is_at_limit
@@ -220,9 +222,7 @@ class Restarts(Record):
         """Take in F at `trial`, if that is a new start."""
         if not self._has_new_starts:
             return it, self
-        return transition(
-            it.at(Phase.RESTART_POINT), Restarts._assess_start, problem, (it, self), trial
-        )
+        return transition(it.at(_NEW_START), Restarts._assess_start, problem, (it, self), trial)
 
     def _assess_start(
         self, problem: Problem, it: Iterate, trial: Point

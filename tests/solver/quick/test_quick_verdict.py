@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxqn._linalg import unrolled
-from jaxqn._solver.quick import verdict
 from jaxqn._solver.state.thresholds import Thresholds
+from jaxqn._solver.termination import simple_root as verdict
 
 LIMITS = Thresholds(np.finfo(float).eps)
 X, JACOBIAN = np.array([2.0, -3e5]), np.array([[1.0, 2e-6], [4e3, -1e-2]])
@@ -52,5 +52,5 @@ def test_an_equation_that_bends_or_stays_is_off_its_tangent():
     f = 1e-14 * TERMS
     step = verdict.probe_step(np.abs(X), f, JACOBIAN, INVERSE, f == f, LIMITS)
     for factors, expected in [([1, 0.6], [True, True]), ([0, -1], [False] * 2), ([2, 1], [0, 1])]:
-        follows = verdict.follows_tangent(f, JACOBIAN, step, np.array(factors) * (JACOBIAN @ step))
+        follows = verdict.follows_tangent(f, JACOBIAN @ step, np.array(factors) * (JACOBIAN @ step))
         assert follows.tolist() == expected

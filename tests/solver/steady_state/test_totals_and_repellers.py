@@ -99,3 +99,20 @@ def test_a_stiff_chain_has_derivatives_in_float32():
     errors = np.abs((slopes - jax.vmap(jax.jacfwd(exact))(rates)) * rates[:, None]).max((1, 2, 3))
     # In about one chain in 6000, rounding leaves no step that can be trusted, which gives NaN.
     assert np.isnan(errors).sum() <= 1 and np.nanmax(errors) <= 5e-3
+
+
+@slow
+def test_a_decay_to_a_minute_state_does_not_end_at_a_zero_that_repels():
+    levels = np.float32([1e-8, 1e-16, 1e-30, 0, -1e-16])
+    sol = jax.vmap(lambda a: steady_state(lambda x: x * (a - x), np.float32(1)))(levels)
+    assert sol.success.tolist() == [True, False, False, True, True]
+    np.testing.assert_allclose(sol.x[sol.success], [1e-8, 0, 0], rtol=1e-5)
+
+
+@slow
+def test_a_law_that_holds_only_on_this_path_gives_no_derivative_by_the_start():
+    def end(x0, rate):
+        return steady_state(lambda v: jnp.stack([-rate * v[0], v[0] * (v[1] - 1)]), x0).x[1]
+
+    by_start, by_rate = jax.grad(end, (0, 1))(jnp.ones(2), 1.0)
+    assert np.isnan(by_start[1]) and by_rate == 0

@@ -1,4 +1,4 @@
-"""An iteration's peak of ‖F‖ vouches for a far root, but not for a drift along a null space."""
+"""An iteration may end far from its start at a root, but not by a drift along a null space."""
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ def with_eigenvalues(random, values):
 
 @slow
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_a_peak_counts_only_if_it_lies_on_the_way(dtype):
+def test_a_drift_fails_and_an_escape_from_a_repeller_succeeds(dtype):
     random = np.random.default_rng(0)
     x0, values = 2 * random.normal(size=(SIZE, N)), random.uniform(0.05, 0.95, (SIZE, N))
 
@@ -48,14 +48,14 @@ def test_a_peak_counts_only_if_it_lies_on_the_way(dtype):
     assert jnp.abs(sol.x[sol.success]).max(axis=1).min() > 0.05
 
 
-def test_the_midpoint_is_counted_and_kept_within_the_budget():
+def test_the_jacobian_of_the_verdict_is_counted_and_kept_within_the_budget():
     def solve(**options):
         f = RECORDER.use(lambda x: -x * (1 - x) / 2)
         return quiet(jaxqn.solve, f, np.full(2, 1e-12), strategy=SEARCH, **options)
 
     sol = solve()
     assert sol.success and np.allclose(sol.x, 1)
-    assert sum(np.allclose(x, 0.5) for x in RECORDER.points[-4:]) == 1
+    assert sol.num_jacobians == 1
     assert sol.num_evals == len(RECORDER.points)
     for budget in range(int(sol.num_evals) - 5, int(sol.num_evals) + 5):
         assert solve(max_evals=budget).num_evals == len(RECORDER.points) <= budget

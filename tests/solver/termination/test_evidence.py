@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxqn._linalg.matrices import DenseMatrix
 from jaxqn._solver.state.thresholds import Thresholds
-from jaxqn._solver.termination import divergence, evidence
+from jaxqn._solver.termination import evidence
 from jaxqn._solver.termination.evidence import OneSidedValues, ProbeKind, ProbePair
 
 EPS = np.finfo(float).eps
@@ -26,7 +25,9 @@ def along(f, x, d=H):
 
 
 def pair(first, second, d=1e-6):
-    return ProbePair(ProbeKind.SIGN_CHANGE, *(jnp.array([v], float) for v in (d, first, second)))
+    return ProbePair(
+        ProbeKind.SIGN_CHANGE, *(jnp.array([v], float) for v in (d, first, second)), None
+    )
 
 
 def test_a_probe_can_be_too_long_for_the_next_to_tell_a_jump_from_a_kink():
@@ -70,10 +71,31 @@ def test_noise_is_a_second_difference_that_accounts_for_the_residual(f, noisy):
 
 @pytest.mark.parametrize(
     "f, expected",
-    [((1, 2, 1), True), ((1, 1, 5), False), ((1, 2, 4), False), ((99, 100, 99), False)],
+    [
+        ((1, 2, 1), True),
+        ((1, 1, 5), False),
+        ((1, 2, 4), False),
+        ((99, 100, 99), False),
+        ((1, -30, -29), False),
+    ],
 )
 def test_noise_goes_up_and_down_and_a_jump_does_not(f, expected):
     assert evidence.goes_up_and_down(values(*f)) == expected
+
+
+@pytest.mark.parametrize(
+    "f, expected",
+    [
+        (lambda t: 1 + np.sin(9 * t**2), True),
+        (lambda t: 1 - t / 9 + 3 * (t > 0), False),
+        (lambda t: 1 - t / 9 + 3 * (t > 1), False),
+        (lambda t: 1 + (t - 2) ** 3, False),
+        (lambda t: 1 + abs(t - 1.5), False),
+    ],
+    ids=["noise", "near jump", "further jump", "cubic", "kink"],
+)
+def test_five_points_tell_noise_from_one_fault_or_a_curve(f, expected):
+    assert evidence.is_irregular(list(jnp.asarray(f(np.arange(5.0))))) == expected
 
 
 def test_rounding_makes_a_staircase():
@@ -138,36 +160,8 @@ def test_a_fourfold_root_rises_from_zero_and_a_gaussian_tail_does_not():
 
 
 @pytest.mark.parametrize(
-    "residual, first, terms, is_real",
-    [(0.5, 1, 1e13, True), (1e-7, 1, 1, False), (0.5, 1, 1e16, False), (0.5, 0, 1, False)],
-)
-def test_a_residual_is_real_if_it_has_not_fallen_and_is_above_rounding(
-    residual, first, terms, is_real
-):
-    vectors = (jnp.array([v], float) for v in (residual, first, terms, 0))
-    assert divergence.has_real_residual(*vectors, EPS) == is_real
-
-
-@pytest.mark.parametrize("other_first, is_real", [(1e-15, False), (1, True)])
-def test_equations_that_have_not_fallen_share_their_noise(other_first, is_real):
-    vectors = [1e-15, 1e-15], [1e-15, other_first], [1e-3, 1e-3], [0, 1e-15]
-    assert divergence.has_real_residual(*map(jnp.array, vectors), EPS)[0] == is_real
-
-
-@pytest.mark.parametrize(
     "f, sides, is_kink",
     [(1e-9, (1e-6, -3e-6), True), (1e-9, (1e-6, -1e-6), False), (1e-15, (1e-6, -3e-6), False)],
 )
 def test_a_kink_is_bent_from_afar_and_matters_beyond_the_tolerance(f, sides, is_kink):
     assert evidence.has_kink(f, pair(*sides), LIMITS) == is_kink
-
-
-@pytest.mark.parametrize("total, has_run", [(2, True), (2e6, False)])
-def test_a_long_way_is_a_run_along_the_null_space_unless_an_equation_asks_for_it(total, has_run):
-    x, ones = jnp.array([1e6, total - 1e6]), DenseMatrix(jnp.ones((2, 2)))
-    assert divergence.has_run_along_null_space(x, jnp.ones(2), ones, ones, YES) == has_run
-
-
-@pytest.mark.parametrize("terms, dwarf", [([1e5, 1e5], True), ([1e5, 1e3], False)])
-def test_the_terms_dwarf_the_start_only_if_they_do_in_every_equation(terms, dwarf):
-    assert divergence.terms_dwarf_start(jnp.ones(2), jnp.array(terms), EPS) == dwarf

@@ -24,7 +24,7 @@ def entries(x, p, x0=None):
         (NO, NO, YES, [1, 0, 0]),
         (YES, NO, NO, [1, 1, 0]),
         (YES, NO, YES, [1, 1, 1]),
-        (NO, YES, NO, [0, 0, 0]),
+        (NO, YES, NO, [1, 0, 0]),
         (NO, YES, YES, [1, 1, 1]),
     ],
 )

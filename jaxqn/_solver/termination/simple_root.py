@@ -1,6 +1,6 @@
-"""Whether the point x at which Newton's method has ended is a simple root.
+"""Whether a point x is a simple root, given the Jacobian there.
 
-Let J be the Jacobian there. If J is regular, and F is nearly linear well beyond the Newton step
+If the Jacobian J is regular, and F is nearly linear well beyond the Newton step
 p = −J⁻¹F, then a root lies about p from x. That is the content of the Newton-Kantorovich theorem.
 A small p alone would also be found beside a pole, at a cusp, and on a steep wave that never reaches
 zero. So one *probe* goes past the supposed root, to where every equation should have changed sign.
@@ -42,25 +42,49 @@ def probe_step(
     """Return a step d with J d = −L sign(F) |J| `sizes` in the `wanted` equations, and 0 in others.
 
     The `sizes` are |x| as a rule. The factor L makes that change 16 times as large as F and its
-    rounding errors. If J is well conditioned it is larger still, so that some entry of x changes by
-    16√ε of its size: a root that x can barely resolve then fails. The entries are a little uneven,
-    lest a symmetry cancel them.
+    rounding errors, or larger still if the step would not be `long_enough`.
+    """
+    terms = compute_once(times(jnp.abs(jacobian), sizes))
+    unit = compute_once(times(inverse, jnp.where(wanted, across_zero(f, terms), 0)))
+    least = jnp.maximum(largest(jnp.where(wanted, jnp.abs(f) / terms, 0)), ROUNDINGS * limits.eps)
+    return long_enough(largest(jnp.abs(unit) / sizes), MARGIN * least, limits) * unit
+
+
+def across_zero(f: Array, amounts: Array) -> Array:
+    """Return changes of about these `amounts`, against the sign of F.
+
+    They are a little uneven, lest a symmetry cancel them.
     """
     uneven = 1 + np.sin(7.0 * np.arange(len(f))) ** 2 / 4
     uneven = uneven.astype(f.dtype).reshape(-1, *[1] * (f.ndim - 1))
-    terms = compute_once(times(jnp.abs(jacobian), sizes))
-    change = jnp.where(wanted, uneven * jnp.where(f > 0, -terms, terms), 0)
-    unit = compute_once(times(inverse, change))
-    least = jnp.maximum(largest(jnp.where(wanted, jnp.abs(f) / terms, 0)), ROUNDINGS * limits.eps)
-    return MARGIN * jnp.maximum(least, limits.jump / largest(jnp.abs(unit) / sizes)) * unit
+    return uneven * jnp.where(f > 0, -amounts, amounts)
 
 
-def follows_tangent(f: Array, jacobian: Array, step: Array, change: Array) -> Array:
-    """Return, for each equation, whether its `change` y over a `step` d is that of the tangent:
+def long_enough(length: Array, least: Array | float, limits: Thresholds) -> Array:
+    """Return a factor of at `least`, which brings a step's relative `length` to 16√ε or more.
 
-        |y − J d| + 2|F(x)| < |J d| / 2.
-
-    If d is the `probe_step` from x, the equation has then changed sign.
+    A root that x can barely resolve then fails.
     """
-    expected = times(jacobian, step)
-    return 2 * jnp.abs(change - expected) + 4 * jnp.abs(f) < jnp.abs(expected)
+    return jnp.maximum(least, MARGIN * limits.jump / length)
+
+
+def solves(b: Array, image: Array, terms: Array, eps: float) -> Array:
+    """Return, for each equation, whether a step d solves J d = b well clear of rounding:
+
+        |J d − b| + 8ε|J||d| ≤ |b| / 128,
+
+    where J d is its `image` and |J||d| its `terms`. That fails if J is singular.
+    """
+    return ROUNDINGS * MARGIN * (jnp.abs(image - b) + ROUNDINGS * eps * terms) <= jnp.abs(b)
+
+
+def follows_tangent(
+    f: Array, expected: Array, change: Array, share: Array | float = 1 / 2
+) -> Array:
+    """Return, for each equation, whether its `change` y over a step d is the `expected` J d:
+
+        |y − J d| + 2|F(x)| < `share` · |J d|.
+
+    If J d is against the sign of F, the equation has then changed sign.
+    """
+    return jnp.abs(change - expected) + 2 * jnp.abs(f) < share * jnp.abs(expected)
