@@ -6,8 +6,9 @@ from jaxqn._api.checkpoints.restore import restore
 from jaxqn._api.complementarity import complementarity
 from jaxqn._api.diagnose import Diagnosis, diagnose
 from jaxqn._api.find_roots import Roots, find_roots
+from jaxqn._api.fit import Fit
 from jaxqn._api.init_step import init, step
-from jaxqn._api.least_squares import Fit, least_squares
+from jaxqn._api.least_squares import least_squares
 from jaxqn._api.release import __version__ as __version__
 from jaxqn._api.results import Solution, State
 from jaxqn._api.solve import fixed_point, solve

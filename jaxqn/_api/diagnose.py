@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jaxqn._api.fit import Fit
 from jaxqn._api.results import Solution, State
 from jaxqn._diagnosis.examination import examine
 from jaxqn._diagnosis.host_model import HostModel
@@ -68,7 +69,8 @@ def diagnose(
     Args:
         f: The residual, or a `blackbox`. It may return more or fewer entries than x has. Names come
             from the pytrees x and f(x).
-        x: The point, or a `Solution` or a `State`.
+        x: The point, or a `Solution`, a `State` or a `Fit`. The residuals of a fit are not expected
+            to vanish. Nor are those of over three equations for each unknown, or at a minimum.
         args: Further arguments of f, as for `solve`.
         has_aux: Whether f returns a pair (residual, aux).
         bounds: As for `solve`. x is moved within them, and f is called only there.
@@ -80,7 +82,8 @@ def diagnose(
     args, failure, has_stalled = as_tuple(args), None, False
     if inside_jit() or is_traced((x, user_leaves(args), bounds)):
         raise TypeError(_NEEDS_VALUES)
-    if isinstance(x, Solution | State):
+    is_held = np.asarray(x._covariance.is_held) if isinstance(x, Fit) and x._covariance else None
+    if isinstance(x, Solution | State | Fit):
         if np.ndim(x.status):
             raise ValueError(
                 "diagnose takes one system, but this result is a batch. Pick one, as by "
@@ -96,7 +99,7 @@ def diagnose(
     if is_traced(system.function):
         raise TypeError(_NEEDS_VALUES)
     with np.errstate(all="ignore"):
-        facts = examine(HostModel(system, limits, jacobian, sparsity), has_stalled)
+        facts = examine(HostModel(system, limits, jacobian, sparsity), has_stalled, is_held)
 
     equations, unknowns = Names(system.equations), Names(system.unknowns)
     places = equations.places[facts.pattern[0]], unknowns.places[facts.pattern[1]]

@@ -65,7 +65,10 @@ def summary(result: Any) -> str:
         isinstance(a, np.ndarray | np.generic | jax.Array) for a in shown
     ):
         return f"{name}(x={result.x!r}, status={result.status!r})"
-    rows = _single_rows(result) if np.ndim(result.status) == 0 else _batch_rows(result)
+    rows = (
+        _batch_rows(result) if np.ndim(result.status) else result._shown_rows(_single_rows(result))
+    )
+    rows = {label: text.replace("\n", "\n" + 11 * " ") for label, text in rows.items()}
     return "\n".join([name, *(f"  {label:<9}{text}" for label, text in rows.items())])
 
 

@@ -1,72 +1,37 @@
-"""`least_squares` and its result. The solver is in `_solver/least_squares`."""
+"""`least_squares`. The solver is in `_solver/least_squares`."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqn._api.dispatch import result_fields, warn_of_failure
-from jaxqn._api.results import _Result
+from jaxqn._api.fit import Fit
+from jaxqn._derivative.failed_lanes import nan_derivative_if
 from jaxqn._derivative.implicit import Root, attach_derivative
-from jaxqn._derivative.linear_solve import LinearSolver
-from jaxqn._derivative.stationarity import stationarity
+from jaxqn._derivative.stationarity import MinimumRule, stationarity
 from jaxqn._drivers import fits
-from jaxqn._drivers.fits import FitOutcome, FitTask
-from jaxqn._frontend.fit_call import prepare_fit
+from jaxqn._drivers.fits import FitTask
+from jaxqn._drivers.task import Outcome
+from jaxqn._frontend.fit_call import FitOptions, prepare_fit
 from jaxqn._frontend.jacobians import jacobian_at
 from jaxqn._frontend.options import Options
 from jaxqn._frontend.system import Residual, System
 from jaxqn._jax.debug_modes import without_debug_modes
 from jaxqn._jax.tracing.autodiff import supported_modes
 from jaxqn._jax.tracing.callback import with_original_errors
-from jaxqn._jax.tracing.traced_function import inside_jit, is_traced, without_tangents
-from jaxqn._solver.least_squares.covariance import Covariance
-from jaxqn._solver.state.status import Status
+from jaxqn._jax.tracing.traced_function import (
+    TracedFunction,
+    inside_jit,
+    is_traced,
+    without_tangents,
+)
+from jaxqn._solver.least_squares.new_starts import Ending
 
 _OPTIONS = "method jacobian atol rtol max_steps max_evals has_aux trace progress failed_derivative"
-
-
-class Fit(_Result):
-    """The result of `least_squares`.
-
-    It has the fields of a `Solution`, in which `x` is the minimum and `residual` is F there.
-
-    Attributes:
-        cost: ½‖F‖² or, with a loss ρ, ½ Σ ρ(Fᵢ).
-    """
-
-    _messages: ClassVar[dict[Status, str]] = {
-        Status.SUCCESS: "A minimum was found.",
-        Status.MAX_STEPS: "The budget of steps is spent. Raise max_steps, or give a better start.",
-        Status.MAX_EVALS: (
-            "The budget of evaluations is spent. Raise max_evals, or give a better start. If x is "
-            "very large, the cost may have no minimum."
-        ),
-        Status.STALLED: (
-            "The cost falls no further. With atol, |F| is above it at this minimum. Without, F has "
-            "noise, a kink or the edge of its domain here, or a wrong jacobian."
-        ),
-        Status.PLATEAU: (
-            "The descent led onto a plateau or along an asymptote, where the cost is flat and has "
-            "no minimum. Try another start, or bounds that keep x away from there."
-        ),
-    }
-
-    cost: Array | None = None
-    _covariance: Covariance | None = None
-
-    @without_debug_modes
-    def covariance(self) -> Array:
-        """Return s²(JᵀJ)⁻¹, with s² = 2 cost / (m − rank J), for the flattened leaves of x.
-
-        An unknown that the data do not determine has an infinite variance, and one that a bound
-        holds has none. Their covariances with the others are zero. After a failure, all are NaN.
-        """
-        assert self._covariance is not None
-        return jnp.where(self.success[..., None, None], self._covariance.matrix(), jnp.nan)
 
 
 @without_debug_modes
@@ -75,7 +40,10 @@ def least_squares(
     x0: Any,
     args: Any = (),
     *,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
+    fixed: Any = None,
+    absolute_sigma: bool = False,
+    restarts: ArrayLike = 12,
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
     **options: Any,
@@ -89,9 +57,15 @@ def least_squares(
         f: The residuals, as any pytree, real or complex. It may be a `blackbox`.
         x0: The start, as for `solve`.
         args: Further arguments of f, as for `solve`.
-        bounds: A pair (lower, upper), as for `solve`. The minimum may lie on them, and equal bounds
-            fix an unknown.
-        loss: "linear" for the sum of squares, or "huber" or "cauchy" to give outliers less weight.
+        bounds: A pair (lower, upper) as for `solve`, or SciPy's `Bounds`. The minimum may lie on
+            them.
+        fixed: Flags in the structure of x0, for the unknowns that are to keep their start. A
+            dictionary here, or in `bounds`, may leave keys out.
+        absolute_sigma: Whether the residuals are already divided by their known errors. If not,
+            the standard errors are scaled by the scatter of the residuals.
+        restarts: The most further starts, for a fit that fails or ends at a singular Jacobian.
+        loss: "linear" for the sum of squares. "huber", "soft_l1", "cauchy" and "arctan" give
+            outliers less weight.
         f_scale: The size of a residual beyond which such a loss takes effect.
         **options: Those of `solve` that apply: `method`, `jacobian`, `atol`, `rtol`, `max_steps`,
             `max_evals`, `has_aux`, `trace`, `progress` and `failed_derivative`.
@@ -100,31 +74,40 @@ def least_squares(
         A `Fit`. Without `atol`, success means a local minimum. With it, success means
         |F| <= max(atol, rtol |F(x0)|).
     """
-    checked = dataclasses.replace(Options.of(options, _OPTIONS.split()), bounds=bounds)
+    known = [*_OPTIONS.split(), "bounds", *FitOptions._fields]
+    checked = dataclasses.replace(Options.of(options, known), bounds=bounds)
     residual = Residual(f, checked.has_aux, is_square=False)
-    system, task = prepare_fit(residual, x0, args, checked, loss, f_scale)
-    outcome, covariance = _run(system, task, checked)
-    root = Root(
-        x=outcome.x,
-        aux=(outcome.f, task.problem.loss.cost(outcome.f), outcome.aux),
-        status=outcome.status,
-        num_jacobians=outcome.num_jacobians,
-        x0=system.x0,
-    )
-    if (function := task.function) is not None and is_traced(task):
-        # An F that has no derivative is passed on as it is, for the error that says so.
-        if supported_modes(function, system.x0):
-            function = stationarity(task.problem, function, outcome.x, covariance.is_held)
-        root = attach_derivative(
-            LinearSolver("dense", None), checked.failed_derivative, function, root, None
-        )
+    own = FitOptions(loss, f_scale, fixed, absolute_sigma, restarts)
+    system, task = prepare_fit(residual, x0, args, checked, own)
+    end = _run(system, task, checked)
+    (values, aux), spent, covariance = end.point.aux, end.departure, end.covariance
+    results = values, task.problem.loss.cost(values), aux
+    root = Root(end.point.x, results, end.status, spent.num_jacobians, system.x0)
+    if task.function is not None and is_traced(task):
+        root = _with_derivatives(task, root, end, checked.failed_derivative)
+        covariance = nan_derivative_if(jnp.bool_(True), covariance, task)
     values, cost, aux = root.aux
+    counts = spent.num_steps, spent.num_evals, spent.num_jacobians
+    outcome = Outcome(root.x, values, aux, end.status, *counts, spent.trace, warm=None)
     trees = system.unknowns.unflatten(root.x), system.equations.unflatten(values), aux
     fields = result_fields(system, outcome, *trees)
-    return warn_of_failure(Fit(**fields, cost=cost, _covariance=covariance))
+    order = system.unknowns.order
+    return warn_of_failure(Fit(**fields, cost=cost, _covariance=covariance, _order=order))
 
 
-def _run(system: System, task: FitTask, options: Options) -> FitOutcome:
+def _with_derivatives(task: FitTask, root: Root, end: Ending, if_failed: str) -> Root:
+    """Attach the implicit derivative. Where J is singular, x also depends on the way from x₀."""
+    function = cast(TracedFunction, task.function)
+    # An F that has no derivative is passed on as it is, for the error that says so.
+    if supported_modes(function, task.x0):
+        function = stationarity(task.problem, function, root.x, end.covariance.is_held)
+    rule = MinimumRule(has_loss=task.problem.loss.name != "linear")
+    root = attach_derivative(rule, if_failed, function, root, None)
+    x, aux = nan_derivative_if(end.is_singular & root.success, (root.x, root.aux[2]), task.x0)
+    return root.replace(x=x, aux=(*root.aux[:2], aux))
+
+
+def _run(system: System, task: FitTask, options: Options) -> Ending:
     """Run the fit: in Python for a black box outside `jit`, and otherwise compiled."""
     if system.evaluate is None or (task.function and (inside_jit() or is_traced(task))):
         return with_original_errors(task.callbacks, lambda: fits.fit(without_tangents(task)))

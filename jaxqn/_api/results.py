@@ -76,6 +76,10 @@ class _Result(Frozen):
         """Return what this result passes on when it is given as `warm_start`."""
         return self._warm
 
+    def _shown_rows(self, rows: dict[str, str]) -> dict[str, str]:
+        """Return what `print` shows of a single result, given the usual rows."""
+        return rows
+
     @without_debug_modes
     def __repr__(self) -> str:
         return display.summary(self)

@@ -66,6 +66,10 @@ def _nan_derivative_if(has_failed: Array, results: Any, inputs: list[Array]) -> 
 
 def _nan_derivative_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     has_failed, (moves, changes) = primals[0], nonzero_tangents(tangents[1])
+    if not changes:
+        # Results that JAX takes for constants, such as a covariance, need a tangent to mark.
+        moves = [jnp.issubdtype(a.dtype, jnp.inexact) for a in jax.tree.leaves(primals[1])]
+        changes = list(map(jnp.zeros_like, take_leaves(primals[1], moves)[0]))
     # One number stands for all inputs, so that those which a batch shares are not copied. In
     # reverse mode, its NaN reaches each of their real and imaginary parts.
     parts = [

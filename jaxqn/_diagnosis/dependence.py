@@ -26,7 +26,7 @@ from jaxqn._diagnosis.equilibration import Scaling, equilibrate, least_squares_s
 from jaxqn._diagnosis.spectrum import SingularVectors, Solve, Spectrum, small_spectrum
 
 # The error of our own arithmetic in A, whose norm is about 1.
-_ARITHMETIC = 16 * np.finfo(float).eps
+ARITHMETIC = 16 * np.finfo(float).eps
 # No larger singular value is taken for zero, however inexact the entries are.
 _MOST_LEVEL = 1e-3
 # The random errors that are tried on each null vector.
@@ -47,7 +47,7 @@ class Uncertain(NamedTuple):
     errors: Any
     drift: Any
     real_share: float
-    floor: float = _ARITHMETIC
+    floor: float = ARITHMETIC
 
     def map(self, function: Callable[[Any], Any]) -> "Uncertain":
         matrices = map(function, (self.jacobian, self.errors, self.drift))
@@ -95,7 +95,7 @@ class _Scaled:
         A poor scaling can do that. Above that floor, the test does not depend on the scaling.
         """
         is_singular = len(self.left.values) and len(self.right.values)
-        return bool(is_singular and self.level < 1.1 * _ARITHMETIC * len(self.right.values))
+        return bool(is_singular and self.level < 1.1 * ARITHMETIC * len(self.right.values))
 
 
 def analyse_dependence(given: Uncertain, x: np.ndarray, f: np.ndarray) -> Dependence:
@@ -109,13 +109,13 @@ def analyse_dependence(given: Uncertain, x: np.ndarray, f: np.ndarray) -> Depend
         return Dependence(scaling, equations, unknowns, np.zeros((m, 0)), lambda _: 0 * x, 1, 1)
     given = given.map(lambda matrix: matrix[rows][:, columns])
     found = _null_spaces(given, least_squares_scaling(given.jacobian).columns, f[rows])
-    if found.is_doubtful and given.floor == _ARITHMETIC:
+    if found.is_doubtful and given.floor == ARITHMETIC:
         # A matrix that is regular in some units is regular. The sizes of x are a second guess.
         other = _null_spaces(given, np.log(np.where(x == 0, 1, np.abs(x)))[columns], f[rows])
         found = other if len(other.right.values) < len(found.right.values) else found
     spectrum = found.spectrum
-    equations += [rows[g] for g in _groups(found.left, found.errors.T, spectrum.solve_transposed)]
-    unknowns += [columns[g] for g in _groups(found.right, found.errors, spectrum.solve)]
+    equations += [rows[g] for g in groups_in(found.left, found.errors.T, spectrum.solve_transposed)]
+    unknowns += [columns[g] for g in groups_in(found.right, found.errors, spectrum.solve)]
     scaling.rows[rows], scaling.columns[columns] = found.scaling
     left = np.zeros((m, len(found.left.values)))
     left[rows] = found.left.vectors
@@ -149,7 +149,7 @@ def _scaled_residual(f: np.ndarray, row_logs: np.ndarray) -> np.ndarray:
     return np.sign(f) * np.exp(logs - logs.max()) if f.any() else f
 
 
-def _groups(null: SingularVectors, errors: Any, solve: Solve) -> list[np.ndarray]:
+def groups_in(null: SingularVectors, errors: Any, solve: Solve) -> list[np.ndarray]:
     """Return the groups of entries of the `null` vectors of A, given E and the product with A⁺."""
     size, count = null.vectors.shape
     if not count:
@@ -158,7 +158,7 @@ def _groups(null: SingularVectors, errors: Any, solve: Solve) -> list[np.ndarray
     basis = null.vectors @ np.linalg.inv(null.vectors[pivots])
     random, noise = np.random.default_rng(0), np.zeros_like(basis)
     # The residuals of the vectors show how far A is from having them exactly.
-    residual = _ARITHMETIC + null.values.max()
+    residual = ARITHMETIC + null.values.max()
     for _ in range(_SAMPLES):
         sample = errors.copy()
         sample.data *= random.normal(size=sample.nnz)
@@ -166,7 +166,7 @@ def _groups(null: SingularVectors, errors: Any, solve: Solve) -> list[np.ndarray
         image += residual * random.normal(size=image.shape) * np.sqrt(np.mean(basis**2, axis=0))
         change = solve(image)
         noise = np.maximum(noise, np.abs(change - basis @ change[pivots]))
-    is_member = np.abs(basis) > noise + _ARITHMETIC * count
+    is_member = np.abs(basis) > noise + ARITHMETIC * count
     members = scipy.sparse.csr_array(is_member)
     graph = scipy.sparse.block_array([[None, members], [members.T, None]])
     labels = connected_components(graph, directed=False)[1]

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxqn._diagnosis import cross_checks
 from jaxqn._diagnosis.dependence import Dependence, Uncertain, analyse_dependence
+from jaxqn._diagnosis.free_parameters import analyse_columns
 from jaxqn._diagnosis.host_model import HostModel
 from jaxqn._diagnosis.linearisation import (
     Linearisation,
@@ -19,12 +20,16 @@ from jaxqn._diagnosis.linearisation import (
     rounding_of,
 )
 from jaxqn._diagnosis.roughness import Roughness, measure_roughness
+from jaxqn._frontend.planning import DENSE_SIZE
 from jaxqn._solver.state.thresholds import SIGNIFICANCE, Thresholds
 
 # A point whose residuals are below this share of their terms stands for a root nearby.
 _NEAR = 1e-5
 # A solver stalls within a few percent of a singular Jacobian, at a condition number above this.
 _STALLED_CONDITION = 30
+# With more equations than this for each unknown, they are taken for the data of a fit. With fewer,
+# they are if F has a smaller cosine than this with each column of J.
+_DATA_PER_UNKNOWN, _STATIONARY = 3, 1e-3
 # The most steps with which a group of equations may show that it can be met.
 _CHORD_STEPS = 20
 
@@ -76,8 +81,11 @@ class Facts:
     condition: float
 
 
-def examine(model: HostModel, has_stalled: bool) -> Facts:
-    """Gather the facts. `has_stalled` says that a solver could get no further than x."""
+def examine(model: HostModel, has_stalled: bool, is_held: np.ndarray | None) -> Facts:
+    """Gather the facts. `has_stalled` says that a solver could get no further than x.
+
+    If x is the result of a fit, `is_held` marks the unknowns that were fixed or held by a bound.
+    """
     x, f, rows, columns = model.x, model.f, model.rows, model.columns
     jacobian = linearise(model, x)
     units = _units(model, jacobian.values)
@@ -100,13 +108,17 @@ def examine(model: HostModel, has_stalled: bool) -> Facts:
     matrices = (_sparse(model, values, is_kept) for values in (*jacobian, drift))
     given = Uncertain(*matrices, real_share=real_share_of_errors(model))  # type: ignore[misc]
     known_f = np.where(is_unknown, 0, f)
-    found = analyse_dependence(given, x, known_f)
+    is_fit = is_held is not None or _looks_like_fit(given.jacobian, known_f)
+    if is_fit:
+        found = analyse_columns(given, np.zeros(len(x), bool) if is_held is None else is_held)
+    else:
+        found = analyse_dependence(given, x, known_f)
     is_root = bool(np.isfinite(f).all() and shares.max() <= Thresholds(model.eps).tolerance)
     step = np.zeros_like(x) if is_root else _newton_step(found, known_f)
     # The solver stops a little short of a bound.
     at_lower, at_upper = 1000 * (x - model.lower) < -step, 1000 * (model.upper - x) < step
     is_explained = found.equations or rough.size.any() or np.any(at_lower | at_upper) or is_root
-    if has_stalled and not is_explained and found.condition > _STALLED_CONDITION:
+    if has_stalled and not (is_explained or is_fit) and found.condition > _STALLED_CONDITION:
         # At a local minimum of ‖F‖, JᵀF = 0. So the least singular value stands for a zero.
         found = analyse_dependence(given._replace(floor=1.1 * found.least), x, known_f)
 
@@ -141,6 +153,15 @@ def examine(model: HostModel, has_stalled: bool) -> Facts:
         roughness=rough.size / np.maximum(terms, rough.size),
         condition=found.condition,
     )
+
+
+def _looks_like_fit(jacobian: Any, f: np.ndarray) -> bool:
+    """Return whether there are far more equations than unknowns, or more and ‖F‖ is stationary."""
+    m, n = jacobian.shape
+    if n > DENSE_SIZE or m <= n or m > _DATA_PER_UNKNOWN * n:
+        return n <= DENSE_SIZE and m > n
+    cosines = np.abs(jacobian.T @ f) / (np.linalg.norm(f) * np.sqrt(jacobian.power(2).sum(axis=0)))
+    return bool(np.nanmax(cosines, initial=0) < _STATIONARY and np.isfinite(cosines).any())
 
 
 def _terms(model: HostModel, values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxqn._drivers.host import counts_as_nan
 from jaxqn._drivers.side_by_side import lanes_first, lanes_last, with_lanes_last
-from jaxqn._drivers.task import Outcome
 from jaxqn._jax import chunks
 from jaxqn._jax.caches import bounded_jit
 from jaxqn._jax.loops import if_any, when, while_any
@@ -20,9 +19,9 @@ from jaxqn._jax.tracing import autodiff
 from jaxqn._jax.tracing.traced_function import TracedFunction, callbacks_in
 from jaxqn._linalg.vectors import reduce_axis, zero_nonfinite
 from jaxqn._solver.jacobian.differences import first_steps
-from jaxqn._solver.least_squares.covariance import Covariance
-from jaxqn._solver.least_squares.fit_problem import FitProblem
+from jaxqn._solver.least_squares.fit_problem import Departure, FitProblem
 from jaxqn._solver.least_squares.levenberg_marquardt import LevenbergMarquardt
+from jaxqn._solver.least_squares.new_starts import Ending, FitAttempts, Orders
 from jaxqn._solver.progress_line import print_progress
 from jaxqn._solver.state.phase import Phase
 
@@ -44,26 +43,18 @@ class FitTask(Record):
         return callbacks_in(self.function, self.problem.jacobian)
 
 
-FitOutcome = tuple[Outcome, Covariance]
-
-
-def _outcome(fit: LevenbergMarquardt) -> FitOutcome:
-    f, aux = fit.point.aux
-    counts = {name: getattr(fit, name) for name in ("num_steps", "num_evals", "num_jacobians")}
-    outcome = Outcome(fit.point.x, f, aux, fit.phase, trace=fit.trace, warm=None, **counts)
-    return outcome, Covariance.of(fit.model, fit.point)
-
-
 def _show(problem: FitProblem, fit: LevenbergMarquardt) -> LevenbergMarquardt:
     if problem.progress:
         print_progress(fit.phase, fit.point.norm, fit.num_evals, is_end_of_pass=True)
     return fit
 
 
-def _begin(task: FitTask) -> LevenbergMarquardt:
-    x0 = task.problem.clip(task.x0)
-    fit = LevenbergMarquardt.new(task.problem, x0, *cast(TracedFunction, task.function)(x0))
-    return mark_varying(fit, varying_axes(x0))
+def _begin(task: FitTask, orders: Orders) -> LevenbergMarquardt:
+    value = cast(TracedFunction, task.function)(orders.start)
+    fit = LevenbergMarquardt.new(
+        orders.applied_to(task.problem), orders.earlier, orders.start, *value
+    )
+    return mark_varying(fit, varying_axes(task))
 
 
 def _jacobian(function: TracedFunction, x: Array) -> Array:
@@ -72,9 +63,9 @@ def _jacobian(function: TracedFunction, x: Array) -> Array:
     return autodiff.jacobian(function, x, modes[-1] if 4 * m < len(x) else modes[0])
 
 
-def _drive(task: FitTask, fit: LevenbergMarquardt) -> LevenbergMarquardt:
-    """Answer the solver's requests until it has ended."""
-    problem, function = task.problem, cast(TracedFunction, task.function)
+def _drive(task: FitTask, orders: Orders, fit: LevenbergMarquardt) -> LevenbergMarquardt:
+    """Answer the solver's requests until the attempt has ended."""
+    problem, function = orders.applied_to(task.problem), cast(TracedFunction, task.function)
 
     def take_value(fit: LevenbergMarquardt) -> LevenbergMarquardt:
         return fit.take_value(problem, *function(fit.query))
@@ -121,11 +112,47 @@ def _mended(task: FitTask, fit: LevenbergMarquardt, jacobian: Array) -> Array:
     return jnp.where(jnp.isfinite(jacobian), jacobian, zero_nonfinite(slopes))
 
 
-def _fit_one(task: FitTask) -> FitOutcome:
-    return _outcome(_drive(task, _begin(task)))
+def _make_attempts(task: FitTask, each: Callable[..., Any]) -> Ending:
+    """Make the attempts of `new_starts.py`. The program holds the solver's loop only once.
+
+    `each(function, *values)` is `function(task, *values)`, for one fit or for each of the lanes.
+    """
+
+    def before(task: FitTask) -> FitAttempts:
+        first = Departure.first(task.problem, task.x0)
+        value = cast(TracedFunction, task.function).zero_output()
+        fit = LevenbergMarquardt.new(task.problem, first, task.x0, *value)
+        return FitAttempts.before(Ending.placeholder(task.problem, fit), first)
+
+    def record(task: FitTask, attempts: FitAttempts, fit: LevenbergMarquardt) -> Any:
+        attempts = attempts.record(task.problem, Ending.of(task.problem, fit))
+        return attempts.goes_on(task.problem), attempts
+
+    def advance(carry: tuple[Array, FitAttempts]) -> tuple[Array, FitAttempts]:
+        orders = each(lambda task, attempts: attempts.next_attempt(task.problem), carry[1])
+        return each(record, carry[1], _drive(task, orders, each(_begin, orders)))
+
+    attempts = each(before)
+    carry = mark_varying((attempts.number == 0, attempts), varying_axes(task))
+    return while_any(lambda carry: carry[0], advance, carry)[1].result
 
 
-def _fit_batch(task: FitTask, mapped: tuple[bool, ...]) -> FitOutcome:
+def _fit_one(task: FitTask) -> Ending:
+    return _make_attempts(task, lambda function, *values: function(task, *values))
+
+
+def _fit_in_lanes(task: FitTask, mapped: tuple[bool, ...]) -> Ending:
+    rows, assemble = take_leaves(task, mapped)
+    columns = jax.tree.map(lanes_last, rows)
+
+    def each(function: Callable[..., Any], *values: Any) -> Any:
+        return jax.vmap(lambda row, *rest: function(assemble(row), *rest), -1, -1)(columns, *values)
+
+    ends = _make_attempts(with_lanes_last(task, mapped, len(rows[0])), each)
+    return jax.tree.map(lanes_first, ends)
+
+
+def _fit_batch(task: FitTask, mapped: tuple[bool, ...]) -> Ending:
     """Fit a batch in chunks. The leaves that are `mapped` have the fits on their first axis."""
     rows, assemble = take_leaves(task, mapped)
     if chunks.must_stay_whole(task) or not len(rows[0]):
@@ -136,21 +163,16 @@ def _fit_batch(task: FitTask, mapped: tuple[bool, ...]) -> FitOutcome:
         return jax.lax.map(lambda row: _fit_one(assemble(row)), rows)
     m = function.program.jaxpr.outvars[0].aval.size
     most = chunks.lanes_that_fit(_MATRICES * m * n * task.x0.dtype.itemsize)
+    together: chunks.BatchFunction
     if n > _FEW_UNKNOWNS or task.problem.uses_differences or most < _FEW_UNKNOWNS:
-        whole = chunks.plain_vmap(_fit_one)
-        length = chunks.balanced_length(size, most)
-        return chunks.map_chunks(lambda part, _: whole(assemble(part), mapped), rows, length)
-
-    def in_lanes(part: list[Array], _: Array) -> FitOutcome:
-        fit = jax.vmap(lambda row: _begin(assemble(row)), -1, -1)(jax.tree.map(lanes_last, part))
-        fit = _drive(with_lanes_last(assemble(part), mapped, len(part[0])), fit)
-        return jax.tree.map(lanes_first, jax.vmap(_outcome, -1, -1)(fit))
-
-    return chunks.map_chunks(in_lanes, rows, min(size, most, _LANES if chunks.on_cpu() else most))
+        together, length = chunks.plain_vmap(_fit_one), chunks.balanced_length(size, most)
+    else:
+        together, length = _fit_in_lanes, min(size, most, _LANES if chunks.on_cpu() else most)
+    return chunks.map_chunks(lambda part, _: together(assemble(part), mapped), rows, length)
 
 
 @bounded_jit
-def fit(task: FitTask) -> FitOutcome:
+def fit(task: FitTask) -> Ending:
     """Solve a task that has no tangents. Under `vmap`, this becomes the driver for a batch."""
     return chunks.with_batch_rule(_fit_one, _fit_batch)(task)
 
@@ -159,25 +181,47 @@ def fit_on_host(
     task: FitTask,
     evaluate: Callable[[np.ndarray], Any],
     jacobian: Callable[[np.ndarray], Any] | None,
-) -> FitOutcome:
+) -> Ending:
     """Fit with a loop in Python, which calls `evaluate` for F and aux, and `jacobian` if given."""
-    problem = task.problem
-    fit = _new(problem, task.x0, *evaluate(np.asarray(task.x0)))
-    while (phase := int(fit.phase)) < 0:
-        if phase == Phase.JACOBIAN and jacobian is not None:
-            fit = _tell_jacobian(problem, fit, jacobian(np.array(fit.point.x)))
-            continue
+    problem, first = task.problem, _first_departure(task.problem, task.x0)
+    value = evaluate(np.asarray(task.x0))
+
+    def value_at(x: Array, phase: int) -> Any:
         try:
-            value = evaluate(np.array(fit.query))
+            return evaluate(np.array(x))
         except (ValueError, ArithmeticError) as error:
-            if not counts_as_nan(error, phase):
+            # The user has not asked for the points of later attempts.
+            if attempts is None and not counts_as_nan(error, phase):
                 raise
-            value = np.nan * fit.point.aux[0], fit.point.aux[1]
-        fit = _tell(problem, fit, *value)
-    return _compiled_outcome(fit)
+            return np.nan * value[0], value[1]
+
+    def attempt(problem: FitProblem, fit: LevenbergMarquardt) -> Ending:
+        while (phase := int(fit.phase)) < 0:
+            if phase == Phase.JACOBIAN and jacobian is not None:
+                fit = _tell_jacobian(problem, fit, jacobian(np.array(fit.point.x)))
+            else:
+                fit = _tell(problem, fit, *value_at(fit.query, phase))
+        return _ending(problem, fit)
+
+    attempts: Any = None
+    ending = attempt(problem, _new(problem, first, task.x0, *value))
+    attempts, goes_on, orders, result = _record(problem, None, ending)
+    while goes_on:
+        settings = orders.applied_to(problem)
+        fit = _new(settings, orders.earlier, orders.start, *value_at(orders.start, Phase.START))
+        attempts, goes_on, orders, result = _record(problem, attempts, attempt(settings, fit))
+    return result
 
 
-_new, _compiled_outcome = jax.jit(LevenbergMarquardt.new), jax.jit(_outcome)
+_new, _ending = jax.jit(LevenbergMarquardt.new), jax.jit(Ending.of)
+_first_departure = jax.jit(Departure.first)
+
+
+@jax.jit
+def _record(problem: FitProblem, old: FitAttempts | None, ending: Ending) -> Any:
+    """Return the new attempts, whether they go on, the next one, and the result so far."""
+    new = (old or FitAttempts.before(ending, ending.departure)).record(problem, ending)
+    return new, new.goes_on(problem), new.next_attempt(problem), new.result
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""The user's bounds, and tolerances for each equation, as flat real vectors."""
+"""The user's bounds, fixed unknowns and tolerances for each equation, as flat vectors."""
 
 from typing import Any
 
@@ -17,6 +17,9 @@ def flat_bounds(pair: Any, layout: Layout) -> tuple[Array, Array] | None:
     `layout`."""
     if pair is None:
         return None
+    if hasattr(pair, "lb") and hasattr(pair, "ub"):
+        # SciPy's `Bounds` holds a scalar as an array of one entry.
+        pair = tuple(side.item() if side.size == 1 else side for side in (pair.lb, pair.ub))
     require_pair("bounds", pair)
     if layout.is_complex:
         raise ValueError("bounds need real unknowns. Solve for real and imaginary parts.")
@@ -39,8 +42,37 @@ def flat_tolerances(atol: Any, equations: Layout) -> Array:
         leaves = jax.tree.leaves(equations.distribute(tree))
     else:
         leaves = _for_each_leaf(atol, 0.0, equations, "atol", "F")
-    pairs = zip(leaves, equations.dtypes, strict=True)
-    return equations.flatten([a * (1 + 1j) if dtype.kind == "c" else a for a, dtype in pairs])
+    return _flat_in_both_parts(leaves, equations)
+
+
+def flat_flags(fixed: Any, layout: Layout) -> Array:
+    """Check the option `fixed`, and return a flag for each real unknown."""
+    for flag in jax.tree.leaves(fixed):
+        if not isinstance(flag, bool) and getattr(flag, "dtype", None) != np.bool_:
+            raise TypeError(
+                f"fixed must hold True or False, in the structure of x0, but holds {flag!r}. The "
+                "value of a fixed unknown is that in x0."
+            )
+    return _flat_in_both_parts(_for_each_leaf(fixed, 0.0, layout, "fixed", "x0"), layout) != 0
+
+
+def _flat_in_both_parts(leaves: list[Any], layout: Layout) -> Array:
+    """Flatten real values, each of which holds for both parts of a complex entry."""
+    pairs = zip(leaves, layout.dtypes, strict=True)
+    return layout.flatten([a * (1 + 1j) if dtype.kind == "c" else a for a, dtype in pairs])
+
+
+def _with_all_keys(side: Any, template: Any, name: str) -> Any:
+    """Return `side`, with None for the keys of the `template` that its dictionaries leave out."""
+    if isinstance(side, dict) and isinstance(template, dict):
+        if unknown := side.keys() - template.keys():
+            raise ValueError(f"{name} names {unknown.pop()!r}, but the keys are {list(template)}.")
+        filled = template.copy()
+        filled.update({key: _with_all_keys(side.get(key), template[key], name) for key in template})
+        return filled
+    if type(side) in (tuple, list) and type(side) is type(template) and len(side) == len(template):
+        return type(side)(_with_all_keys(*pair, name) for pair in zip(side, template, strict=True))
+    return side
 
 
 def _for_each_leaf(side: Any, default: float, layout: Layout, name: str, like: str) -> list[Any]:
@@ -53,7 +85,11 @@ def _for_each_leaf(side: Any, default: float, layout: Layout, name: str, like: s
         values = [side]
     else:
         template = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
-        values = broadcast_prefix(side, template, f"{name} must be scalars or pytrees like {like}.")
+        values = broadcast_prefix(
+            _with_all_keys(side, template, name),
+            template,
+            f"{name} must be scalars or pytrees like {like}.",
+        )
     arrays = []
     for value, shape in zip(values, layout.shapes, strict=True):
         xp: Any = jnp if is_traced(value) else np

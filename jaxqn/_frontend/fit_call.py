@@ -1,6 +1,6 @@
 """From the arguments of `least_squares` to a task for its drivers."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,13 @@ import numpy as np
 from jaxqn._drivers.fits import FitTask
 from jaxqn._frontend import jacobians
 from jaxqn._frontend.arguments import as_tuple
-from jaxqn._frontend.bounds import flat_bounds
+from jaxqn._frontend.bounds import flat_bounds, flat_flags
 from jaxqn._frontend.call import python_calls_jacobian, scalar_setting
 from jaxqn._frontend.options import Options, require_choice
 from jaxqn._frontend.planning import DENSE_LIMIT, budgets, trace_rows
 from jaxqn._frontend.system import Residual, System
-from jaxqn._jax.checks import require
+from jaxqn._jax.checks import require, require_flag
+from jaxqn._jax.layout import namespace
 from jaxqn._jax.sharding import Axes, replicated, trace_with_all_axes
 from jaxqn._jax.tracing.autodiff import NOT_DIFFERENTIABLE, supported_modes
 from jaxqn._jax.tracing.traced_function import inside_jit, is_traced
@@ -22,21 +23,36 @@ from jaxqn._jax.user_trees import user_leaves
 from jaxqn._solver.least_squares.fit_problem import LOSSES, FitProblem, Loss
 
 # A fit may take hundreds of steps along a curved valley, so its budget is larger than a root's.
+# Further attempts get as much again.
 _BUDGET_FACTOR = 4
 
 
+class FitOptions(NamedTuple):
+    """The options that only `least_squares` has, apart from `bounds`. It documents them."""
+
+    loss: str
+    f_scale: Any
+    fixed: Any
+    absolute_sigma: bool
+    restarts: Any
+
+
 def prepare_fit(
-    residual: Residual, x0: Any, args: Any, options: Options, loss: str, f_scale: Any
+    residual: Residual, x0: Any, args: Any, options: Options, own: FitOptions
 ) -> tuple[System, FitTask]:
     """Check a call of `least_squares`, and return its system and its task."""
-    require_choice("loss", loss, LOSSES)
-    require("f_scale", f_scale, lambda v: (v > 0) & (v < np.inf), "positive and finite")
+    require_choice("loss", own.loss, LOSSES)
+    require("f_scale", own.f_scale, lambda v: (v > 0) & (v < np.inf), "positive and finite")
+    require(
+        "restarts", own.restarts, lambda v: (v >= 0) & (v == np.floor(v)), "a whole number >= 0"
+    )
+    require_flag("absolute_sigma", own.absolute_sigma)
     if options.jacobian_kind in ("identity", "matrix"):
         raise ValueError("least_squares needs true Jacobians. Give a function for jacobian.")
     if not jax.tree_util.treedef_is_leaf(jax.tree.structure(options.atol)) or np.ndim(options.atol):
         raise ValueError("least_squares takes one atol, for the norm of F. Weight F in f itself.")
     args = as_tuple(args)
-    given = x0, user_leaves(args), vars(options), f_scale
+    given = x0, user_leaves(args), vars(options), own
     known = not (inside_jit() or is_traced(given))
 
     def plan_for(axes: Axes) -> tuple[System, FitTask]:
@@ -49,9 +65,7 @@ def prepare_fit(
             bare, axes, known=known, needs_trace=options.jacobian_kind == "autodiff"
         )
         _require_fits(system.equations.size, system.x0.size)
-        problem = _problem(
-            system, options, bounds, Loss(scalar_setting(f_scale, bare.x0.dtype), loss)
-        )
+        problem = _problem(system, options, bounds, own)
         return system, FitTask(problem, system.function, system.x0)
 
     return trace_with_all_axes(plan_for, given, lambda pair: pair[1])
@@ -66,7 +80,7 @@ def _require_fits(m: int, n: int) -> None:
         )
 
 
-def _problem(system: System, options: Options, bounds: Any, loss: Loss) -> FitProblem:
+def _problem(system: System, options: Options, bounds: Any, own: FitOptions) -> FitProblem:
     function, n, dtype = system.function, system.x0.size, system.x0.dtype
     has_derivative = function is not None and bool(supported_modes(function, system.x0))
     if options.jacobian_kind == "autodiff" and not has_derivative:
@@ -74,22 +88,34 @@ def _problem(system: System, options: Options, bounds: Any, loss: Loss) -> FitPr
     is_given = callable(options.jacobian)
     is_traced_jacobian = is_given and not python_calls_jacobian(system, options)
     max_steps, max_evals, _ = budgets(options, n)
+    reserved_evals: Any = 0
     if options.max_steps is None and options.max_evals is None:
-        max_evals = _BUDGET_FACTOR * max_evals
+        max_evals = reserved_evals = _BUDGET_FACTOR * max_evals
     bounds = bounds or (np.full(n, -np.inf, dtype), np.full(n, np.inf, dtype))
+    if own.fixed is not None:
+        is_fixed = flat_flags(own.fixed, system.unknowns)
+        xp = namespace((is_fixed, system.x0, bounds))
+        bounds = [xp.where(is_fixed, xp.clip(system.x0, *bounds), side) for side in bounds]
     return FitProblem(
         lower=bounds[0],
         upper=bounds[1],
-        loss=loss,
+        loss=Loss(scalar_setting(own.f_scale, dtype), own.loss),
         atol=None if options.atol is None else scalar_setting(options.atol, dtype),
         rtol=scalar_setting(options.rtol, dtype),
         max_steps=scalar_setting(max_steps, jnp.int32),
         max_evals=scalar_setting(max_evals, jnp.int32),
+        reserved_evals=scalar_setting(reserved_evals, jnp.int32),
+        restarts=scalar_setting(own.restarts, jnp.int32),
+        is_scout=scalar_setting(False, bool),
+        noise=scalar_setting(0, dtype),
+        relative_noise=scalar_setting(0, dtype),
         method=jax.tree.map(lambda value: scalar_setting(value, dtype), options.chosen_method),
         jacobian=jacobians.trace_jacobian(options.jacobian, system, None)
         if is_traced_jacobian
         else None,
         eps=max(system.unknowns.eps, system.equations.eps),
+        absolute_sigma=bool(own.absolute_sigma),
+        has_given_jacobian=is_given,
         uses_differences=not is_given
         and (options.jacobian_kind == "finite-difference" or not has_derivative),
         trace_rows=trace_rows(options, n * dtype.itemsize),

@@ -29,6 +29,7 @@ def _parser() -> argparse.ArgumentParser:
         "brackets",
         "iterations",
         "fits",
+        "curves",
     ]
     robustness.add_argument(
         "--only", nargs="+", choices=tables, default=tables, help="parts to run"

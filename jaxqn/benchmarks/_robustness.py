@@ -16,6 +16,7 @@ from tqdm import tqdm
 import jaxqn
 from jaxqn import problems
 from jaxqn.benchmarks._brackets import brackets
+from jaxqn.benchmarks._curves import curves
 from jaxqn.benchmarks._families.singular import singular_verdicts
 from jaxqn.benchmarks._families.table import verdicts_by_function
 from jaxqn.benchmarks._fitting import fitting
@@ -170,3 +171,5 @@ def main(only: list[str], seeds: int, methods: bool, starts: int, solves: int) -
         iterations(seeds)
     if "fits" in only:
         fitting()
+    if "curves" in only:
+        curves()

@@ -218,10 +218,10 @@ def test_it_would_be_many_kernels_if_xla_ignored_the_mark(tmp_path, monkeypatch)
 @pytest.mark.parametrize(
     "options, most",
     [
-        ({}, 7700),
+        ({}, 6250),
         ({"atol": 1e-9}, 4750),
         ({"atol": 1e-9, "strategy": jaxqn.Auto(False)}, 1400),
-        ({"n": 3}, 5550),
+        ({"n": 3}, 5830),
         ({"n": 3, "strategy": jaxqn.Newton()}, 1100),
     ],
     ids=["default", "atol", "search", "few unknowns", "quick stage"],

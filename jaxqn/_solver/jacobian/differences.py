@@ -2,7 +2,7 @@
 
 Column j of the Jacobian is (F(x + hⱼeⱼ) − F(x)) / hⱼ. The usual step is hⱼ = √ε |xⱼ|, which
 balances the truncation error against the rounding error. Our additions are a floor for an entry
-near zero, and further tries for a step that fails.
+near zero, and further tries for a step that fails. If F is noisy, ε is its relative noise.
 """
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxqn._linalg.vectors import max_norm, one_if_zero
 TRIES = 4
 
 
-def first_steps(x: Array, x0: Array, direction: Array, eps: float) -> Array:
+def first_steps(x: Array, x0: Array, direction: Array, eps: Array | float) -> Array:
     """Return hⱼ = √ε |xⱼ|, with a floor for entries near zero.
 
     An entry that passes close to zero would get a step too small to change F. So |xⱼ| is raised to
@@ -32,7 +32,7 @@ def first_steps(x: Array, x0: Array, direction: Array, eps: float) -> Array:
     return eps**0.5 * jnp.where(x == 0, reference, jnp.maximum(jnp.abs(x), floor))
 
 
-def steps_after_failures(h: Array, failures: Array, eps: float) -> Array:
+def steps_after_failures(h: Array, failures: Array, eps: Array | float) -> Array:
     """Return the steps to try after a number of `failures`, given the first steps h.
 
     A step fails if it leaves the domain of F, or is too short to change F. So each further try goes
@@ -45,7 +45,7 @@ def steps_after_failures(h: Array, failures: Array, eps: float) -> Array:
     return h
 
 
-def significant_change(change: Array, f: Array, eps: float) -> Array:
+def significant_change(change: Array, f: Array, eps: Array | float) -> Array:
     """Return |change| where it is NaN or above ε^¾ |f|, and zero where it may be mere rounding."""
     is_significant = (jnp.abs(change) > eps**0.75 * jnp.abs(f)) | (change != change)
     return jnp.abs(jnp.where(is_significant, change, 0))

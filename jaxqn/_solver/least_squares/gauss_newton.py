@@ -1,7 +1,7 @@
 """The linear model r + J s of the residuals, and its steps within a trust region.
 
 Unknowns that the gradient presses against a bound are *held*, and their columns are left out. The
-others are scaled by D, which follows the largest norm that each column has had, as Moré proposes.
+others are scaled by D, which follows the largest norm that each column has had; see `_scales`.
 With J D⁻¹ = U Σ Vᵀ and c = Uᵀr, the step that minimises ‖r + J s‖² + λ‖D s‖² is
 
     s(λ) = −D⁻¹ V (Σ² + λ)⁻¹ Σ c.
@@ -30,11 +30,27 @@ from jaxqn._solver.state.thresholds import SIGNIFICANCE
 _SLACK = 1.1
 # Newton's method for λ converges from below, in two or three steps as a rule.
 _MOST_STEPS = 20
+# A scale is raised by at most this factor, so that an unknown with a tiny start can still grow.
+_MOST_RAISE = 256
 
 
 def gain_of(r: Array, change: Array) -> Array:
     """Return the share of ‖r‖² that a `change` in r removes. Both are divided by ‖r‖."""
     return -dot(change, 2 * r + change)
+
+
+def _scales(norms: Array, peaks: Array, sizes: Array, eps: float) -> Array:
+    """Return D, given the `norms` of the columns, and their `peaks` so far.
+
+    Moré's choice is the peaks. But if the model starts out far smaller than the data, that lets a
+    weak unknown change by many times its size, as the rate in a + b exp(−kt) does, and the fit runs
+    to a limit. So we then raise Dⱼ towards maxₖ (normₖ uₖ) / uⱼ, with which the radius bounds
+    relative changes. The `sizes` u are those of x in that case, and otherwise zero.
+    """
+    relative = jnp.where(sizes > 0, max_norm(norms * sizes) / sizes, 0)
+    scales = jnp.clip(relative, peaks, _MOST_RAISE * peaks)
+    # A scale that was further above a fading column would make that look dependent.
+    return one_if_zero(jnp.where(norms > 0, jnp.minimum(scales, eps**-0.5 * norms), peaks))
 
 
 class LinearModel(Record):
@@ -44,11 +60,12 @@ class LinearModel(Record):
         size: ‖r‖, or 1 if that is zero.
         norms: The norms of the columns of J.
         peaks: The largest that those have been.
+        is_dwarfed: Whether ‖r‖ was above the terms of the model at the start.
         scales: D.
         is_held: Which unknowns are held.
         gradient: Jᵀr / ‖r‖, with zeros for those.
         values: The diagonal of Σ.
-        is_kept: Which of those do not count as zero.
+        floors: For each of those, how much of it the errors in J could account for.
         right: V.
         components: c / ‖r‖.
     """
@@ -56,11 +73,12 @@ class LinearModel(Record):
     size: Array
     norms: Array
     peaks: Array
+    is_dwarfed: Array
     scales: Array
     is_held: Array
     gradient: Array
     values: Array
-    is_kept: Array
+    floors: Array
     right: Array
     components: Array
 
@@ -71,19 +89,29 @@ class LinearModel(Record):
             size=jnp.ones((), x.dtype),
             norms=zeros,
             peaks=zeros,
+            is_dwarfed=jnp.bool_(False),
             scales=zeros + 1,
             is_held=zeros != 0,
             gradient=zeros,
             values=values,
-            is_kept=values != 0,
+            floors=values,
             right=jnp.zeros((len(x), len(values)), x.dtype),
             components=values,
         )
 
     def renewed(
-        self, problem: FitProblem, point: Point, jacobian: Array, errors: Array | float
+        self,
+        problem: FitProblem,
+        point: Point,
+        sizes: Array,
+        jacobian: Array,
+        errors: Array | float,
+        least_gain: Array,
     ) -> "LinearModel":
-        """Return the model for this Jacobian, whose columns have `errors` beyond rounding."""
+        """Return the model for this Jacobian, whose columns have `errors` beyond rounding.
+
+        A bound holds an unknown only if crossing it would remove over the `least_gain` of ‖r‖².
+        """
         size, largest = one_if_zero(point.norm), compute_once(max_norm(jacobian))
         triangle, q = triangularise(jacobian * (1 / one_if_zero(largest))[None], point.f / size)
         squares, slopes = sums(triangle * triangle, triangle * q[:, None])
@@ -91,12 +119,11 @@ class LinearModel(Record):
         largest = jnp.where(largest * jnp.sqrt(squares) > errors, largest, 0)
         norms = largest * jnp.sqrt(squares)
         peaks = jnp.maximum(self.peaks, norms)
-        # A scale that lagged further behind a fading column would make that look dependent.
-        scales = one_if_zero(
-            jnp.where(norms > 0, jnp.minimum(peaks, problem.eps**-0.5 * norms), peaks)
-        )
+        is_dwarfed = size > reduce_axis(jnp.add, norms * sizes)
+        is_dwarfed = jnp.where(max_norm(self.peaks) == 0, is_dwarfed, self.is_dwarfed)
+        scales = _scales(norms, peaks, jnp.where(is_dwarfed, sizes, 0), problem.eps)
         is_held = jnp.where(slopes > 0, point.x <= problem.lower, point.x >= problem.upper)
-        is_held = (is_held & (slopes != 0)) | (problem.lower == problem.upper)
+        is_held = (is_held & (slopes**2 > least_gain * squares)) | (problem.lower == problem.upper)
         factors = compute_once(jnp.where(is_held, 0, largest / scales))
         values, right, components = decompose(triangle * factors[None], q)
 
@@ -108,11 +135,12 @@ class LinearModel(Record):
             size=size,
             norms=norms,
             peaks=peaks,
+            is_dwarfed=is_dwarfed,
             scales=scales,
             is_held=is_held,
             gradient=jnp.where(is_held, 0, largest * slopes),
             values=values,
-            is_kept=values > least,
+            floors=least,
             right=right,
             components=components,
         )
@@ -122,13 +150,33 @@ class LinearModel(Record):
         return reduce_axis(jnp.add, self.is_kept.astype(self.values.dtype))
 
     @property
+    def is_kept(self) -> Array:
+        """Which singular values do not count as zero."""
+        return self.values > self.floors
+
+    @property
+    def is_clear(self) -> Array:
+        """Which singular values stand well clear of the errors."""
+        return self.values > 4 * self.floors
+
+    @property
+    def clear_rank(self) -> Array:
+        return reduce_axis(jnp.add, self.is_clear.astype(self.values.dtype))
+
+    @property
+    def level(self) -> Array:
+        """The largest error in a singular value that counts as zero, or 0 if none does."""
+        return max_norm(jnp.where(self.is_kept, 0, self.floors))
+
+    @property
+    def least_value(self) -> Array:
+        """The least singular value that counts."""
+        return 1 / max_norm(jnp.where(self.is_kept, 1 / self.values, 0))
+
+    @property
     def gain(self) -> Array:
         """The share of ‖r‖² that the Gauss-Newton step, s(0), promises to remove."""
         return reduce_axis(jnp.add, jnp.where(self.is_kept, self.components**2, 0))
-
-    def is_resolved_by(self, error: Array) -> Array:
-        """Return whether each singular value that counts is far above this relative error in J."""
-        return reduce_axis(jnp.logical_and, ~self.is_kept | (self.values > SIGNIFICANCE * error))
 
     def promised(self, s: Array) -> Array:
         """Return the share of ‖r‖² that a step s promises to remove."""

@@ -7,7 +7,7 @@ The paper's update applies to a rectangular B as it stands:
 The method chooses c from the scaled steps D s. The step of a difference is hⱼ = √(δ uⱼ wⱼ), where
 uⱼ is the size of xⱼ, and wⱼ the change in it that would change r by the size of its terms. That
 balances the error from curvature, hⱼ / uⱼ, against that from noise, δ wⱼ / hⱼ. The relative noise δ
-in F is taken to be the machine epsilon ε at first. If the fit then fails, ε^¾ and √ε are tried.
+in F is the machine epsilon, unless the user has given more, or `noise_check.py` has measured more.
 
 References:
     Burdakov and Kamandi, equation (3).
@@ -58,32 +58,30 @@ class SecantJacobian(Record):
             noise=jnp.full((), problem.eps, x.dtype),
         )
 
-    def for_more_noise(self, problem: FitProblem) -> tuple["SecantJacobian", Array]:
-        """Return the state with the next larger δ, and whether there is one."""
-        noise = self.noise * problem.eps**-0.25
-        return self.replace(noise=noise), noise < 2 * problem.eps**0.5
-
     @property
     def is_complete(self) -> Array:
         return self.column == len(self.steps)
 
-    def errors(self, terms: Array) -> Array:
-        """Return the norm of the error in each column, given that of the `terms` of r."""
+    def errors(self, matrix: Array, terms: Array) -> Array:
+        """Return the norm of the error in each column of `matrix`, given the `terms` of r."""
         is_taken = self.steps != 0
         rounding = jnp.where(is_taken, self.noise * terms / jnp.abs(self.steps), 0)
-        return rounding + jnp.sqrt(self.noise) * norm(self.matrix)
+        return rounding + jnp.sqrt(self.noise) * norm(matrix)
 
-    def begin(self, problem: FitProblem, x: Array, x0: Array, reach: Array) -> "SecantJacobian":
-        """Begin a new Jacobian. `reach` is w, or infinite if that is not yet known."""
-        eps, size = problem.eps, jnp.maximum(jnp.abs(x), problem.eps**0.5 * reach)
-        steps = (self.noise * size) ** 0.5 * jnp.maximum(size, reach) ** 0.5
+    def begin(
+        self, problem: FitProblem, x: Array, x0: Array, reach: Array, noise: Array
+    ) -> "SecantJacobian":
+        """Begin a new Jacobian, with δ = `noise`. `reach` is w, or infinite if that is unknown."""
+        size = jnp.maximum(jnp.abs(x), noise**0.5 * reach)
+        steps = (noise * size) ** 0.5 * jnp.maximum(size, reach) ** 0.5
         is_known = (steps > 0) & (steps < jnp.inf)
-        steps = jnp.where(is_known, steps, differences.first_steps(x, x0, 0 * x, eps))
+        steps = jnp.where(is_known, steps, differences.first_steps(x, x0, 0 * x, noise))
         history = self.history.replace(count=jnp.zeros_like(self.history.count))
         return self.replace(
             history=history,
             steps=jnp.where(problem.lower == problem.upper, 0, steps),
             is_guessed=~is_known,
+            noise=noise,
             failures=jnp.zeros_like(self.failures),
         )._at_first_free(problem, 0)
 
@@ -95,7 +93,7 @@ class SecantJacobian(Record):
 
     def query(self, problem: FitProblem, x: Array) -> Array:
         """Return the point that the present column needs."""
-        steps = differences.steps_after_failures(self.steps, self.failures, problem.eps)
+        steps = differences.steps_after_failures(self.steps, self.failures, self.noise)
         return problem.perturb(
             x, jnp.where(jnp.arange(len(x), dtype=jnp.int32) == self.column, steps, 0)
         )
@@ -104,7 +102,7 @@ class SecantJacobian(Record):
         """Store the difference to `trial`, and go on to the next column unless it has failed."""
         j, change = self.column, trial.f - point.f
         step = trial.x[j] - point.x[j]
-        is_seen = max_norm(differences.significant_change(change, point.f, problem.eps)) > 0
+        is_seen = max_norm(differences.significant_change(change, point.f, self.noise)) > 0
         is_done = ((is_seen | ~self.is_guessed[j]) & (trial.norm < jnp.inf)) | (
             self.failures == differences.TRIES - 1
         )

@@ -33,6 +33,7 @@ from jaxqn._solver.termination.evidence import (
     ProbePair,
     is_beyond_jump_probe,
     is_towards_start,
+    smaller_side,
 )
 from jaxqn._solver.termination.probes import first_probe, second_probe
 from jaxqn._solver.termination.stopping import move_last_test_to_best
@@ -157,7 +158,7 @@ class RootTest(Record):
         may_be_kink &= is_beyond_jump_probe(self.candidate.x, self.offset, problem.thresholds)
         return it.enter(Phase.DECIDE_TEST), self.replace(
             evidence=evidence.replace(noisy=evidence.noisy & ~may_be_kink),
-            kind=jnp.where(repeats, self.kind, _next_kind(it, self.kind, counts, evidence)),
+            kind=jnp.where(repeats, self.kind, _next_kind(it, pair, counts, evidence)),
             repeats=jnp.where(repeats, self.repeats + 1, 0),
             earlier=(pair.first, pair.second),
         )
@@ -265,8 +266,8 @@ def _is_worth_repeating(
     )
 
 
-def _next_kind(it: Iterate, kind: Array, counts: _OpenEquations, evidence: Evidence) -> Array:
-    """Return the kind after `kind`, skipping those that could show nothing.
+def _next_kind(it: Iterate, pair: ProbePair, counts: _OpenEquations, evidence: Evidence) -> Array:
+    """Return the kind after that of `pair`, skipping those that could show nothing.
 
     `STEP_NOISE` is for a solver that has stopped converging. `STAIRCASE` needs the true Newton step
     that comes with a stall. Both are only of use while noise is still unproven.
@@ -278,8 +279,9 @@ def _next_kind(it: Iterate, kind: Array, counts: _OpenEquations, evidence: Evide
         ProbeKind.STEP_NOISE: any_noiseless & ~monitor.has_trigger(Trigger.CONVERGING),
         ProbeKind.HALFWAY: may_be_noise & ~evidence.oscillates,
         ProbeKind.STAIRCASE: is_unproven & monitor.has_trigger(Trigger.STALLED),
+        ProbeKind.TWICE_AS_FAR: max_norm(jnp.where(evidence.varies, 0, smaller_side(pair))) > 0,
     }
-    kind = kind + 1
+    kind = pair.kind + 1
     for optional, useful in is_useful.items():
         kind = jnp.where((kind == int(optional)) & ~useful, kind + 1, kind)
     return kind

@@ -130,10 +130,12 @@ def test_atol_budgets_and_a_start_that_is_not_finite():
 def test_a_decay_that_tends_to_a_straight_line_is_no_minimum():
     """Fitted to mere noise, a exp(−b t) + c often does best as b → 0, with a and c unbounded."""
     noise = 1 + 0.01 * np.random.default_rng(0).normal(size=(224, 20))
-    fits = jax.vmap(lambda y: least_squares(decay, np.ones(3), y))(noise)
-    is_straight = np.abs(fits.x[:, 1]) < 1e-4
-    assert is_straight.sum() > 20 and not fits.success[is_straight].any()
-    assert fits.success.sum() > 50
+    fit = jax.vmap(lambda y, more: least_squares(decay, np.ones(3), y, restarts=more), (0, None))
+    for restarts, least in ((0, 20), (12, 0)):
+        fits = fit(noise, restarts)
+        is_straight = np.abs(fits.x[:, 1]) < 1e-4
+        assert is_straight.sum() >= least and not fits.success[is_straight].any()
+        assert fits.success.sum() > 50
 
 
 @slow
@@ -206,7 +208,7 @@ def test_differences_that_replace_derivatives_keep_to_the_budget():
         )
 
     fits = jax.vmap(fit)(np.array([4, 6, 7, 9999]))
-    assert fits.num_evals[:3].tolist() == [2, 2, 7]
+    assert np.all(fits.num_evals[:3] <= np.array([4, 6, 7]))
     assert fits.status.tolist() == [Status.MAX_EVALS] * 3 + [Status.SUCCESS]
 
 

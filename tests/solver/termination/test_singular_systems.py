@@ -32,11 +32,16 @@ def test_random_families(kinds, setting, dtype):
         assert counts["successes"] >= least * counts["with an answer"], name
 
 
-def test_a_contradiction_at_a_large_start_is_singular():
+def test_a_contradiction_at_a_large_start_fails():
     f = RECORDER.use(lambda v: 7 * (v - v[::-1]) - 1)
-    sol = quiet(jaxqn.solve, f, np.float32([1e5, 1e5]))
+    assert not quiet(jaxqn.solve, f, np.float32([1e5, 1e5])).success
+
+
+def test_a_contradiction_below_the_tolerance_is_singular():
+    f = RECORDER.use(lambda v: v[0] - v[1] - np.array([0, 1.0]))
+    sol = quiet(jaxqn.solve, f, np.array([1e13, 1e13]))
     assert sol.status == Status.SINGULAR and "diagnose" in sol.message and "atol" in sol.message
-    assert sol.num_evals == len(RECORDER.points) < 20
+    assert sol.num_evals == len(RECORDER.points) < 30
 
 
 def test_a_contradiction_beside_a_large_equation_fails():

@@ -252,9 +252,9 @@ def test_a_probe_beyond_the_domain_may_raise():
         if x[0] > 1:
             refused.append(x)
             raise ValueError("outside")
-        return np.array([1 - x[0] if x[0] < 0.5 else np.sqrt(1 - x[0]), x[1] - 1])
+        return np.array([1 - x[0] if x[0] < 0.5 else 8 * (1 - x[0]) ** 4, x[1] - 1])
 
-    # The first step lands on 1, where F is no straight line, so the test looks on both sides.
+    # The first step lands on 1, beside which F is all but flat, so the test looks on both sides.
     sol = jaxqn.solve(RECORDER.use(f), [0.0, 1.0], jacobian=np.diag([-1.0, 1.0]))
     assert sol.x[0] == 1 and refused
     with pytest.raises(ValueError, match="outside"):
