@@ -122,7 +122,8 @@ class JacobianCheck(Record):
         sizes = jnp.where(at.x == 0, one_if_zero(jnp.abs(at.x0)), jnp.abs(at.x))
         rounding = ROUNDINGS * limits.eps * at.magnitudes.times(sizes)
         amounts = MARGIN * (4 * jnp.abs(at.f) + jnp.maximum(rounding, at.errors))
-        change = simple_root.across_zero(at.f, amounts)
+        w = singular_root.left_null_vector(at)
+        change = singular_root.lopsided(simple_root.across_zero(at.f, amounts), w)
         step = at.solve(change, False)
         images = at.matrix.times(step), at.magnitudes.times(jnp.abs(step))
         is_regular = reduce_axis(jnp.logical_and, simple_root.solves(change, *images, limits.eps))
@@ -134,7 +135,7 @@ class JacobianCheck(Record):
         step = jnp.where(is_regular, step, 0)
         x = problem.perturb(at.x, step)
         it = it.request(TANGENT_PROBE, x).replace(best=it.point)
-        it = it.enter(Status.SUCCESS, singular_root.is_root(at, limits))
+        it = it.enter(Status.SUCCESS, singular_root.is_root(at, w, limits))
         return it, self.replace(expected=at.matrix.times(x - at.x))
 
     def _use_solution(self, problem: Problem, it: Iterate) -> tuple[Iterate, "JacobianCheck"]:

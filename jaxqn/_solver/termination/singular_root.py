@@ -71,13 +71,24 @@ def is_consistent(at: Linearisation, w: Array, limits: Thresholds) -> Array:
         |wᵀF| + |w|ᵀ errors ≤ ν|wᵀF₀|,   or   |wᵀF₀| and |wᵀF| are both at most ν|w|ᵀ|F₀|.
 
     The first holds at a multiple root, and the second for redundant equations. If J is made of
-    differences, w is too rough for that bound on |wᵀF₀|, and ε^⅓ takes the place of ν there.
+    differences, w is too rough for that bound on |wᵀF₀|, and ε^⅓ takes the place of ν there. Then
+    wᵀF must show the rest, so it counts with the errors that it has gained since x₀.
     """
+    gained = at.errors - MARGIN * limits.eps * at.magnitudes.times(jnp.abs(at.x0))
     terms = w * at.f, w * at.f0, jnp.abs(w * at.f0), jnp.abs(w) * at.errors
     residual, first, first_size, errors = map(jnp.abs, sums(*terms))
+    hidden = 0 if at.is_exact else sums(jnp.abs(w) * jnp.maximum(gained, 0))[0]
     was_zero = first <= (limits.noise if at.is_exact else limits.eps ** (1 / 3)) * first_size
-    is_redundant = was_zero & (residual <= limits.noise * first_size)
+    is_redundant = was_zero & (residual + hidden <= limits.noise * first_size)
     return (residual + errors <= limits.noise * first) | is_redundant
+
+
+def lopsided(change: Array, w: Array) -> Array:
+    """Return the `change` in F, with some entries four times as large, so that wᵀ`change` is large.
+
+    Otherwise a singular J might happen to deliver it, as if it were regular.
+    """
+    return jnp.where((w * change < 0) == (sums(w * change)[0] < 0), 4 * change, change)
 
 
 def outgrown_entries(x: Array, x0: Array) -> Array:
@@ -108,6 +119,6 @@ def has_run_along_null_space(at: Linearisation) -> Array:
     return moved > MARGIN * needed
 
 
-def is_root(at: Linearisation, limits: Thresholds) -> Array:
+def is_root(at: Linearisation, w: Array, limits: Thresholds) -> Array:
     """Return whether the equations are consistent, and x has not run off."""
-    return is_consistent(at, left_null_vector(at), limits) & ~has_run_along_null_space(at)
+    return is_consistent(at, w, limits) & ~has_run_along_null_space(at)
