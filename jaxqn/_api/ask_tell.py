@@ -10,16 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqn._api.answers import Expected, stacked
+from jaxqn._api.asked_fit import FitState, begin_fit, tell_fit
 from jaxqn._api.checkpoints.record import Checkpoint, split
 from jaxqn._api.hidden_nans import hide_nans, reveal_nans
 from jaxqn._api.results import Solution, State, stored_fields
-from jaxqn._drivers import host
+from jaxqn._drivers import host, rounds
+from jaxqn._drivers.rounds import Request
+from jaxqn._drivers.runs import RootRun
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._frontend.call import prepare
 from jaxqn._frontend.options import Options
 from jaxqn._frontend.settings import OptionFunctions, Settings
+from jaxqn._jax.checks import require_flag, require_size
 from jaxqn._jax.debug_modes import without_debug_modes
-from jaxqn._jax.layout import Layout, as_array, as_arrays
+from jaxqn._jax.layout import Layout, as_array
 from jaxqn._jax.sharding import explicit_shardings, replicated
 from jaxqn._jax.tracing.traced_function import is_traced
 from jaxqn._jax.user_trees import in_key_order
@@ -28,7 +33,14 @@ from jaxqn._solver.state.problem import Point
 
 
 @without_debug_modes
-def begin(x0: Any, *, aux: Any = None, **options: Any) -> State:
+def begin(
+    x0: Any,
+    *,
+    aux: Any = None,
+    workers: int | None = None,
+    least_squares: bool = False,
+    **options: Any,
+) -> State:
     """Begin a solve in which you evaluate F, with `ask` and `tell`. Nothing is evaluated yet.
 
     It asks for the points that a solve of a `blackbox` visits.
@@ -37,22 +49,42 @@ def begin(x0: Any, *, aux: Any = None, **options: Any) -> State:
         x0: The start, as for `solve`.
         aux: An example of the aux that `tell` will get, for its shapes and dtypes. It is needed
             where the structure of the state must not change: in a traced loop, or for `restore`.
-        **options: Those of `solve`, which the state holds. `jacobian` cannot be "autodiff", and a
-            function for it takes x alone.
+        workers: With a number k, `ask` returns up to k points along a leading axis.
+        least_squares: Whether this is a fit. The state then has the fields of a `Fit` too.
+        **options: Those of `solve` or of `least_squares`, which the state holds. `jacobian` cannot
+            be "autodiff", and a function for it takes x alone.
     """
-    checked = Options.of(options)
-    if isinstance(checked.jacobian, str) and checked.jacobian == "autodiff":
+    if workers is not None:
+        require_size("workers", workers)
+    require_flag("least_squares", least_squares)
+    if isinstance(jacobian := options.get("jacobian"), str) and jacobian == "autodiff":
         raise ValueError('begin has no f to differentiate. Use jacobian="finite-difference".')
-    call = prepare(None, x0, (), checked, stepwise=True)
-    state = _begin(call.system.unknowns, call.task, jax.tree.map(as_array, aux))
+    aux = jax.tree.map(as_array, aux)
+    if least_squares:
+        return begin_fit(x0, aux, workers, options)
+    checked = Options.of(options)
+    call = prepare(None, x0, (), checked, stepwise=True, workers=workers or 1)
+    state = _begin(call.system.unknowns, call.task, aux)
+    if workers is not None:
+        state = dataclasses.replace(state, _request=_first_request(state, workers))
     return _with_host_fields(state, OptionFunctions.of(checked))
 
 
 @without_debug_modes
 def ask(state: State) -> Any:
-    """Return the point at which F is wanted or, once `state.done`, the result. It is like x0."""
-    layout, record = _settings_of("ask", state).layout, cast(Checkpoint, state._record)
-    return in_key_order(_ask(layout, record.status, record.query, record.best.x), layout.order)
+    """Return the point at which F is wanted or, once `state.done`, the result. It is like x0.
+
+    With `workers`, its leaves have a leading axis of points. Under `jit` and `vmap` that has the
+    full length, and the points that are not needed repeat the first.
+    """
+    layout, request = _settings_of("ask", state).layout, state._request
+    if request is None:
+        record = cast(Checkpoint, state._record)
+        return in_key_order(_ask(layout, record.status, record.query, record.best.x), layout.order)
+    rows = slice(_num_points(state)) if _has_workers(state) else 0
+    points = _ask_rows(layout, state.status, request.points, state.x)
+    index = (slice(None),) * np.ndim(state.status) + (rows,)
+    return in_key_order(jax.tree.map(lambda a: a[index], points), layout.order)
 
 
 @without_debug_modes
@@ -61,34 +93,43 @@ def tell(state: State, residual: Any, aux: Any = None) -> State:
 
     Args:
         state: The result of `begin` or `tell`. A finished state comes back unchanged.
-        residual: F there, in any structure with as many entries as x. If the evaluation failed,
-            give NaN, and the solver tries elsewhere.
+        residual: F there, in any structure with as many entries as x, or in a fit as the first. If
+            the evaluation failed, give NaN, and the solver tries elsewhere. With `workers`, it has
+            a leading axis of points, or is a list with a value for each.
         aux: Any pytree of arrays to keep with this point. That of the result is `state.aux`.
     """
-    layout = _settings_of("tell", state).layout
+    unknowns = _settings_of("tell", state).layout
     if batch := np.shape(state.status):
         raise ValueError(f"The state holds a batch of shape {batch}. Use jax.vmap(jaxqn.tell).")
-    residual = as_arrays(residual, "The residual")
-    given, aux = Layout.of(residual), jax.tree.map(as_array, aux)
-    failed = not is_traced(residual) and any(np.isnan(a).any() for a in jax.tree.leaves(residual))
-    if failed and given.size == 1:
-        residual = jax.tree.map(lambda a: a + np.nan, layout.zeros())
-    elif sum(given.sizes) != sum(layout.sizes):
-        raise ValueError(
-            f"The residual has {sum(given.sizes)} entries for {sum(layout.sizes)} unknowns."
-        )
-    elif given.is_complex and not layout.is_complex:
-        raise TypeError("The residual is complex, which needs a complex x0.")
-    if aux is None and failed:
-        aux = state.aux
-    known, told = Layout.of(state.aux), Layout.of(aux)
-    first = state.aux is None and (is_traced(state.num_evals) or int(state.num_evals) == 0)
-    if not first and (known.structure, known.shapes) != (told.structure, told.shapes):
-        raise ValueError(
-            f"aux must be alike in every call: the state holds {known.structure} with shapes "
-            f"{known.shapes}, but this is {told.structure} with shapes {told.shapes}."
-        )
-    return _with_host_fields(_tell(state, residual, aux), state._option_functions)
+    is_first = state.aux is None and (is_traced(state.num_evals) or int(state.num_evals) == 0)
+    expected = Expected(unknowns, "unknowns", state.aux, is_first)
+    if isinstance(state, FitState):
+        known = None if state.cost is None else Layout.of(state.residual)
+        expected = Expected(known, "residuals before", state.aux, is_first and known is None)
+    if state._request is None:
+        new = _tell(state, *expected.checked(residual, aux))
+        return _with_host_fields(new, state._option_functions)
+    if _has_workers(state):
+        rows = expected.checked_rows(residual, aux, _num_points(state))
+    else:
+        rows = [expected.checked(residual, aux)]
+    equations = expected.residual or Layout.of(rows[0][0])
+    values, aux = stacked(rows, equations, unknowns.dtype, len(state._request.points))
+    if isinstance(state, FitState):
+        return tell_fit(state, equations, values, aux)
+    return _with_host_fields(_tell_rows(state, values, aux), state._option_functions)
+
+
+def _has_workers(state: State) -> bool:
+    return state._fit_settings.has_workers if isinstance(state, FitState) else True
+
+
+def _num_points(state: State) -> int:
+    """Return how many rows `ask` returns, for a state with workers."""
+    request = cast(Request, state._request)
+    if is_traced(request.count) or np.ndim(request.count):
+        return request.points.shape[-2]
+    return max(int(request.count), 1)
 
 
 def restart_at(state: State, x0: Array) -> State:
@@ -141,16 +182,51 @@ def _ask(layout: Layout, status: Array, query: Array, best: Array) -> Any:
     return layout.unflatten(jnp.where(status[..., None] < 0, query, best))
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _ask_rows(layout: Layout, status: Array, points: Array, x: Any) -> Any:
+    def choose(asked: Array, result: Array) -> Array:
+        is_running = status.reshape(status.shape + (1,) * (asked.ndim - status.ndim)) < 0
+        return jnp.where(is_running, asked, jnp.expand_dims(result, status.ndim))
+
+    return jax.tree.map(choose, layout.unflatten(points), x)
+
+
 @jax.jit
 def _tell(state: State, residual: Any, aux: Any) -> State:
     state, residual, aux = lax.stop_gradient((state, residual, aux))
-    settings, solver = _settings_of("tell", state), state._solver
+    settings, solver = _settings_of("tell", state), _solver_for(state, aux)
+    f = settings.layout.flatten(settings.layout.distribute(_placed_for(solver, residual)))
+    return state_of(settings, host.tell(settings.problem, solver, f, _like_aux_of(solver, aux)))
+
+
+@jax.jit
+def _tell_rows(state: State, values: Array, aux: Any) -> State:
+    state, values, aux = lax.stop_gradient((state, values, aux))
+    settings = _settings_of("tell", state)
+    solver = _solver_for(state, jax.tree.map(lambda a: a[0], aux))
+    run, request = RootRun(settings.problem, solver), cast(Request, state._request)
+    run, request = rounds.exchange(run, request, values, _like_aux_of(solver, aux))
+    return dataclasses.replace(state_of(settings, run.solver), _request=request)
+
+
+def _first_request(state: State, workers: int) -> Request:
+    """Return x₀ and what can be evaluated with it, by telling the state no values at all."""
+    x0 = cast(Checkpoint, state._record).query
+    nothing = dataclasses.replace(state, _request=Request.of(x0, workers, 0))
+    rows = jax.tree.map(lambda a: jnp.zeros((workers, *a.shape), a.dtype), (x0, state.aux))
+    return cast(Request, _tell_rows(nothing, *rows)._request)
+
+
+def _solver_for(state: State, aux: Any) -> Solver:
+    """Return the state's solver, with room for an aux like this."""
+    solver = reveal_nans(state._solver)
     if state.aux is None:
         solver = _map_aux(solver, lambda _: jax.tree.map(jnp.zeros_like, aux))
-    solver = _map_aux(solver, lambda old: jax.tree.map(_widen_dtype, old, aux))
-    aux = jax.tree.map(lambda new, old: new.astype(old.dtype), aux, solver.iterate.point.aux)
-    f = settings.layout.flatten(settings.layout.distribute(_placed_for(solver, residual)))
-    return state_of(settings, host.tell(settings.problem, reveal_nans(solver), f, aux))
+    return _map_aux(solver, lambda old: jax.tree.map(_widen_dtype, old, aux))
+
+
+def _like_aux_of(solver: Solver, aux: Any) -> Any:
+    return jax.tree.map(lambda new, old: new.astype(old.dtype), aux, solver.iterate.point.aux)
 
 
 def _placed_for(solver: Solver, tree: Any) -> Any:
@@ -182,4 +258,4 @@ def state_of(settings: Settings, solver: Solver) -> State:
     outcome, unflatten = Outcome.of(solver.iterate), settings.layout.unflatten
     solution = Solution._of(outcome, unflatten(outcome.x), unflatten(outcome.f), settings.layout)
     stored = stored_fields(*split(hide_nans(solver), None, settings.plan))
-    return State(**vars(solution), **stored, _settings=settings)
+    return State(**solution._shared_fields(), **stored, _settings=settings)

@@ -11,13 +11,15 @@ from jax import Array
 from jaxqn._api.results import Solution, _Result
 from jaxqn._derivative.implicit import Root, TangentRule, attach_derivative
 from jaxqn._derivative.linear_solve import LinearSolver
-from jaxqn._drivers import batch, loop
+from jaxqn._drivers import batch, loop, rounds
 from jaxqn._drivers.host import HostLoop
+from jaxqn._drivers.runs import RootRun
 from jaxqn._drivers.task import Outcome, Task
 from jaxqn._frontend.call import Call, prepare, python_calls_jacobian
 from jaxqn._frontend.jacobians import jacobian_at
 from jaxqn._frontend.options import Options
 from jaxqn._frontend.system import Residual, System
+from jaxqn._frontend.workers import round_evaluator
 from jaxqn._jax.caches import bounded_jit
 from jaxqn._jax.checks import warn
 from jaxqn._jax.debug_modes import callers_debug_modes
@@ -84,6 +86,23 @@ def run_driver(call: Call, traced_driver: Callable[[Task], Outcome] = batch.solv
     return run_compiled(call, solve)
 
 
+def run_in_rounds(call: Call, residual: Residual) -> Outcome:
+    """Solve with the workers of a black box."""
+    task, aux = without_tangents(call.task).replace(function=None), residual.blackbox.aux.zeros()
+    run, request = _new_run(task, aux)
+    evaluate = round_evaluator(residual, call.system, run.query)
+    return _outcome(task, rounds.drive(run, request, evaluate, call.context.eager).solver)
+
+
+@jax.jit
+def _new_run(task: Task, aux: Any) -> tuple[RootRun, rounds.Request]:
+    run = RootRun(task.problem, task.solver(aux).with_all_stages(task.problem))
+    return run, rounds.Request.of(run.query, task.problem.plan.workers, 0)
+
+
+_outcome = jax.jit(Task.outcome)
+
+
 def solution_of(call: Call, outcome: Outcome, rule: TangentRule | None = None) -> Solution:
     """Return `outcome` in the structure of the user's x0 and F.
 
@@ -108,7 +127,7 @@ def solution_of(call: Call, outcome: Outcome, rule: TangentRule | None = None) -
         function,
         preconditioner,
     )
-    return Solution(**result_fields(system, outcome, x, residual, aux))
+    return Solution(**result_fields(system, outcome, x, residual, aux), _noise=outcome.noise)
 
 
 def result_fields(
@@ -120,7 +139,8 @@ def result_fields(
     x, trace = system.sharded_like_x0(x), outcome.trace
     if trace is not None and callers_debug_modes().nans:
         trace = jax.tree.map(lambda a: jnp.where(a != a, -1, a), trace)
-    return vars(Solution._of(outcome.replace(trace=trace, aux=aux), x, residual, system.unknowns))
+    outcome = outcome.replace(trace=trace, aux=aux)
+    return Solution._of(outcome, x, residual, system.unknowns)._shared_fields()
 
 
 def _solve_by_iteration(product: Callable[[Array], Array], b: Array) -> Array:

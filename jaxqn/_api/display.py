@@ -28,8 +28,16 @@ def message(result: Any) -> str:
 
 
 def _explained(result: Any, status: Status) -> str:
-    """Return the message of `status`, with the remedies that apply to this result's dtype and
-    size."""
+    """Return the message of `status`. That of a failure begins with any noise that was found."""
+    levels, text = result._measured_noise(), _with_remedies(result, status)
+    level = 0 if levels is None else np.max(np.asarray(levels)[np.asarray(result.status) == status])
+    if status <= 0 or not level > 0:
+        return text
+    return f"F is noisy: errors of about {level:.1g} were measured in it. {text}"
+
+
+def _with_remedies(result: Any, status: Status) -> str:
+    """Return the message of `status`, with the remedies that suit this result's dtype and size."""
     if status in result._messages:
         return result._messages[status]
     leaves = jax.tree.leaves(result.x)

@@ -52,6 +52,8 @@ class Fit(_Result):
     _covariance: Covariance | None = None
     # The order of the keys in x0. That of `x` is lost when a fit leaves `jit` or `vmap`.
     _order: KeyOrder = static(default=())
+    # The level of noise that differences have measured.
+    _noise: Array | None = None
 
     @property
     @without_debug_modes
@@ -91,6 +93,9 @@ class Fit(_Result):
         matrix = cast(Covariance, self._covariance).matrix()
         matrix = matrix[..., given[:, None], given] if order == "given" else matrix
         return jnp.where(self.success[..., None, None], matrix, jnp.nan)
+
+    def _measured_noise(self) -> Array | None:
+        return self._noise
 
     @property
     def _layout(self) -> Layout:

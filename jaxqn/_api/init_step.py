@@ -73,7 +73,9 @@ def _step_on_host(call: Call, host: HostLoop, solver: Solver, steps: int) -> Sta
 
 def _state(call: Call, outcome: Outcome, stored: dict[str, Any]) -> State:
     signature, order = Signature.of(call.task.problem), call.system.unknowns.order
-    return State(**vars(solution_of(call, outcome)), **stored, _signature=signature, _order=order)
+    return State(
+        **solution_of(call, outcome)._shared_fields(), **stored, _signature=signature, _order=order
+    )
 
 
 def _result(plan: Plan, solver: Solver, stage: QuickNewton | None) -> _Result:

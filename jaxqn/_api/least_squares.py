@@ -1,9 +1,9 @@
 """`least_squares`. The solver is in `_solver/least_squares`."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -13,13 +13,14 @@ from jaxqn._api.fit import Fit
 from jaxqn._derivative.failed_lanes import nan_derivative_if
 from jaxqn._derivative.implicit import Root, attach_derivative
 from jaxqn._derivative.stationarity import MinimumRule, stationarity
-from jaxqn._drivers import fits
+from jaxqn._drivers import fits, rounds
 from jaxqn._drivers.fits import FitTask
 from jaxqn._drivers.task import Outcome
-from jaxqn._frontend.fit_call import FitOptions, prepare_fit
+from jaxqn._frontend.fit_call import FitOptions, fit_options, prepare_fit
 from jaxqn._frontend.jacobians import jacobian_at
 from jaxqn._frontend.options import Options
 from jaxqn._frontend.system import Residual, System
+from jaxqn._frontend.workers import round_evaluator
 from jaxqn._jax.debug_modes import without_debug_modes
 from jaxqn._jax.tracing.autodiff import supported_modes
 from jaxqn._jax.tracing.callback import with_original_errors
@@ -30,8 +31,6 @@ from jaxqn._jax.tracing.traced_function import (
     without_tangents,
 )
 from jaxqn._solver.least_squares.new_starts import Ending
-
-_OPTIONS = "method jacobian atol rtol max_steps max_evals has_aux trace progress failed_derivative"
 
 
 @without_debug_modes
@@ -67,19 +66,24 @@ def least_squares(
         loss: "linear" for the sum of squares. "huber", "soft_l1", "cauchy" and "arctan" give
             outliers less weight.
         f_scale: The size of a residual beyond which such a loss takes effect.
-        **options: Those of `solve` that apply: `method`, `jacobian`, `atol`, `rtol`, `max_steps`,
-            `max_evals`, `has_aux`, `trace`, `progress` and `failed_derivative`.
+        **options: Those of `solve` that apply: `method`, `jacobian`, `atol`, `rtol`, `noise`,
+            `max_steps`, `max_evals`, `has_aux`, `trace`, `progress` and `failed_derivative`.
 
     Returns:
         A `Fit`. Without `atol`, success means a local minimum. With it, success means
         |F| <= max(atol, rtol |F(x0)|).
     """
-    known = [*_OPTIONS.split(), "bounds", *FitOptions._fields]
-    checked = dataclasses.replace(Options.of(options, known), bounds=bounds)
+    named = dict(
+        zip(FitOptions._fields, (loss, f_scale, fixed, absolute_sigma, restarts), strict=True)
+    )
+    checked, own = fit_options(options | named | {"bounds": bounds})
     residual = Residual(f, checked.has_aux, is_square=False)
-    own = FitOptions(loss, f_scale, fixed, absolute_sigma, restarts)
     system, task = prepare_fit(residual, x0, args, checked, own)
-    end = _run(system, task, checked)
+    end = (
+        _run(system, task, checked)
+        if task.problem.workers == 1
+        else _run_in_rounds(residual, system, task)
+    )
     (values, aux), spent, covariance = end.point.aux, end.departure, end.covariance
     results = values, task.problem.loss.cost(values), aux
     root = Root(end.point.x, results, end.status, spent.num_jacobians, system.x0)
@@ -92,7 +96,9 @@ def least_squares(
     trees = system.unknowns.unflatten(root.x), system.equations.unflatten(values), aux
     fields = result_fields(system, outcome, *trees)
     order = system.unknowns.order
-    return warn_of_failure(Fit(**fields, cost=cost, _covariance=covariance, _order=order))
+    noise = end.noise if task.problem.uses_differences else None
+    fit = Fit(**fields, cost=cost, _covariance=covariance, _order=order, _noise=noise)
+    return warn_of_failure(fit)
 
 
 def _with_derivatives(task: FitTask, root: Root, end: Ending, if_failed: str) -> Root:
@@ -119,3 +125,16 @@ def _run(system: System, task: FitTask, options: Options) -> Ending:
     return fits.fit_on_host(
         untraced, system.evaluate, jacobian if callable(options.jacobian) else None
     )
+
+
+def _run_in_rounds(residual: Residual, system: System, task: FitTask) -> Ending:
+    """Run the fit with the workers of a black box. Outside `jit`, F(x₀) is known already."""
+    is_eager, task = task.function is None, without_tangents(task).replace(function=None)
+    zeros = jnp.zeros(system.equations.size, task.x0.dtype), residual.blackbox.aux.zeros()
+    run = fits.new_run(task, *zeros)
+    request = rounds.Request.of(task.problem.clip(task.x0), task.problem.workers, int(is_eager))
+    evaluate = round_evaluator(residual, system, task.x0)
+    return _result_of(rounds.drive(run, request, evaluate, is_eager))
+
+
+_result_of = jax.jit(lambda run: run.result)

@@ -12,6 +12,7 @@ from jax import Array
 from jaxqn._api import display
 from jaxqn._api.checkpoints.record import FORMAT, Checkpoint, Private, joined, present_writer
 from jaxqn._api.checkpoints.resume import for_each_system, resume
+from jaxqn._drivers.rounds import Request
 from jaxqn._drivers.task import Outcome
 from jaxqn._frontend.settings import OptionFunctions, Settings, Signature
 from jaxqn._jax.debug_modes import without_debug_modes
@@ -72,6 +73,14 @@ class _Result(Frozen):
             raise TypeError("message needs a known status. Read it outside jit and vmap.")
         return display.message(self)
 
+    def _shared_fields(self) -> dict[str, Any]:
+        """Return the fields that all kinds of result have."""
+        return {name: getattr(self, name) for name in (f.name for f in dataclasses.fields(_Result))}
+
+    def _measured_noise(self) -> Array | None:
+        """Return the level of noise that was measured in F, if any was looked for."""
+        return None
+
     def _warm_start(self) -> WarmStart | None:
         """Return what this result passes on when it is given as `warm_start`."""
         return self._warm
@@ -101,6 +110,8 @@ class State(_Result):
     _signature: Signature | None = static(default=None)
     _order: KeyOrder = static(default=())
     _option_functions: OptionFunctions | None = static(default=None)
+    # With workers, and in a fit, the points that `ask` returns.
+    _request: Request | None = None
 
     @property
     @without_debug_modes
@@ -114,6 +125,10 @@ class State(_Result):
         plan = self._options.plan
         of_solver = functools.partial(Solver.warm_start, plan=plan, began_warm=plan.warm_started)
         return for_each_system(of_solver, self.status)(self._solver)
+
+    def _measured_noise(self) -> Array | None:
+        levels = self._private.solver.iterate.noise if self._private else None
+        return jnp.max(levels.measured, axis=-1) if levels else None
 
     @property
     def _solver(self) -> Solver:
@@ -168,10 +183,16 @@ class Solution(_Result):
         trace: A `Trace` if one was asked for, or None.
     """
 
+    # The level of noise that was measured in a black box.
+    _noise: Array | None = None
+
     @property
     def state(self) -> State:
         """The same result as a finished `State`."""
-        return State(**vars(self))
+        return State(**self._shared_fields())
+
+    def _measured_noise(self) -> Array | None:
+        return self._noise
 
 
 def stored_fields(record: Checkpoint, private: Private) -> dict[str, Any]:

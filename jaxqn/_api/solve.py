@@ -6,7 +6,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxqn._api.dispatch import run_solve, warn_of_failure
+from jaxqn._api.dispatch import run_driver, run_in_rounds, solution_of, warn_of_failure
 from jaxqn._api.results import Solution, State
 from jaxqn._frontend.call import prepare
 from jaxqn._frontend.options import Options
@@ -29,6 +29,7 @@ def solve(
     jacobian: Any = "auto",
     atol: Any = None,
     rtol: ArrayLike = 0.0,
+    noise: Any = None,
     max_steps: ArrayLike | None = None,
     max_evals: ArrayLike | None = None,
     has_aux: bool = False,
@@ -62,6 +63,9 @@ def solve(
             a test that suits the dtype and does not depend on the units of F or x. A pytree like F
             gives a tolerance for each equation, all of which must hold.
         rtol: See `atol`.
+        noise: The standard deviation of the errors in F, as a number or a pytree like F. It sets
+            the length of differences, and what the default test accepts. That of a `blackbox` is
+            measured if need be.
         max_steps: The most steps.
         max_evals: The most calls of f. With neither limit, a default one applies.
         has_aux: Whether f returns a pair (residual, aux).
@@ -87,7 +91,7 @@ def solve(
     """
     given = dict(locals())
     options = Options(**{name: given[name] for name in given.keys() - {"f", "x0", "args"}})
-    return warn_of_failure(run_solve(prepare(Residual(f, has_aux), x0, args, options)))
+    return _solve(Residual(f, has_aux), x0, args, options)
 
 
 @without_debug_modes
@@ -101,4 +105,11 @@ def fixed_point(g: Callable[..., Any], x0: Any, args: Any = (), **options: Any) 
     if not options.keys() & {"strategy", "method", "jacobian"} and checked.preconditioner is None:
         checked = dataclasses.replace(checked, strategy=Iteration())
     residual = Residual(g, checked.has_aux, is_iteration=True)
-    return warn_of_failure(run_solve(prepare(residual, x0, args, checked)))
+    return _solve(residual, x0, args, checked)
+
+
+def _solve(residual: Residual, x0: Any, args: Any, options: Options) -> Solution:
+    workers = residual.workers(options.jacobian)
+    call = prepare(residual, x0, args, options, workers=workers)
+    outcome = run_driver(call) if workers == 1 else run_in_rounds(call, residual)
+    return warn_of_failure(solution_of(call, outcome))

@@ -224,7 +224,7 @@ def _on_host(box: Blackbox, args: Args, problems: ScalarProblems) -> ScalarResul
 
     def evaluate(x: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            value = _real(np.asarray(box.f(x, *args))).astype(x.dtype)
+            value = _real(np.asarray(box.run(x, *args))).astype(x.dtype)
         return value.reshape(x.shape) if value.size == x.size else value
 
     problems = _broadcast(problems)

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxqn._drivers.host import counts_as_nan
+from jaxqn._drivers.packing import Packing, pack
+from jaxqn._drivers.runs import FitRun
 from jaxqn._drivers.side_by_side import lanes_first, lanes_last, with_lanes_last
 from jaxqn._jax import chunks
 from jaxqn._jax.caches import bounded_jit
@@ -119,10 +121,7 @@ def _make_attempts(task: FitTask, each: Callable[..., Any]) -> Ending:
     """
 
     def before(task: FitTask) -> FitAttempts:
-        first = Departure.first(task.problem, task.x0)
-        value = cast(TracedFunction, task.function).zero_output()
-        fit = LevenbergMarquardt.new(task.problem, first, task.x0, *value)
-        return FitAttempts.before(Ending.placeholder(task.problem, fit), first)
+        return new_run(task, *cast(TracedFunction, task.function).zero_output()).attempts
 
     def record(task: FitTask, attempts: FitAttempts, fit: LevenbergMarquardt) -> Any:
         attempts = attempts.record(task.problem, Ending.of(task.problem, fit))
@@ -183,54 +182,38 @@ def fit_on_host(
     jacobian: Callable[[np.ndarray], Any] | None,
 ) -> Ending:
     """Fit with a loop in Python, which calls `evaluate` for F and aux, and `jacobian` if given."""
-    problem, first = task.problem, _first_departure(task.problem, task.x0)
-    value = evaluate(np.asarray(task.x0))
-
-    def value_at(x: Array, phase: int) -> Any:
+    value = first = evaluate(np.asarray(task.x0))
+    packing, arrays = _packed_run(task, *first)
+    arrays, request = _tell(packing, arrays, value, None)
+    while (phase := int((row := np.array(request))[-1])) < 0:
+        x, may_fail = row[:-2], row[-2]
+        if phase == Phase.JACOBIAN and jacobian is not None:
+            arrays, request = _tell(packing, arrays, None, jacobian(x))
+            continue
         try:
-            return evaluate(np.array(x))
+            value = evaluate(x)
         except (ValueError, ArithmeticError) as error:
-            # The user has not asked for the points of later attempts.
-            if attempts is None and not counts_as_nan(error, phase):
+            if not counts_as_nan(error, may_fail, is_start=False):
                 raise
-            return np.nan * value[0], value[1]
-
-    def attempt(problem: FitProblem, fit: LevenbergMarquardt) -> Ending:
-        while (phase := int(fit.phase)) < 0:
-            if phase == Phase.JACOBIAN and jacobian is not None:
-                fit = _tell_jacobian(problem, fit, jacobian(np.array(fit.point.x)))
-            else:
-                fit = _tell(problem, fit, *value_at(fit.query, phase))
-        return _ending(problem, fit)
-
-    attempts: Any = None
-    ending = attempt(problem, _new(problem, first, task.x0, *value))
-    attempts, goes_on, orders, result = _record(problem, None, ending)
-    while goes_on:
-        settings = orders.applied_to(problem)
-        fit = _new(settings, orders.earlier, orders.start, *value_at(orders.start, Phase.START))
-        attempts, goes_on, orders, result = _record(problem, attempts, attempt(settings, fit))
-    return result
-
-
-_new, _ending = jax.jit(LevenbergMarquardt.new), jax.jit(Ending.of)
-_first_departure = jax.jit(Departure.first)
+            value = np.nan * first[0], first[1]
+        arrays, request = _tell(packing, arrays, value, None)
+    return _result(packing, arrays)
 
 
 @jax.jit
-def _record(problem: FitProblem, old: FitAttempts | None, ending: Ending) -> Any:
-    """Return the new attempts, whether they go on, the next one, and the result so far."""
-    new = (old or FitAttempts.before(ending, ending.departure)).record(problem, ending)
-    return new, new.goes_on(problem), new.next_attempt(problem), new.result
+def new_run(task: FitTask, f: Array, aux: Any) -> FitRun:
+    return FitRun.new(task.problem, Departure.first(task.problem, task.x0), f, aux)
+
+
+_packed_run = jax.jit(lambda *inputs: pack(new_run(*inputs)))
+_result = jax.jit(lambda packing, arrays: packing.unpack(arrays).result)
 
 
 @jax.jit
-def _tell(problem: FitProblem, fit: LevenbergMarquardt, f: Array, aux: Any) -> LevenbergMarquardt:
-    return _show(problem, fit.take_value(problem, f, aux).plan(problem))
-
-
-@jax.jit
-def _tell_jacobian(
-    problem: FitProblem, fit: LevenbergMarquardt, matrix: Array
-) -> LevenbergMarquardt:
-    return _show(problem, fit.take_jacobian(problem, zero_nonfinite(matrix)).plan(problem))
+def _tell(packing: Packing, arrays: list[Array], value: Any, jacobian: Array | None) -> Any:
+    """Take in F and aux, or the Jacobian. The request is a point, `may_fail` and the phase."""
+    run = packing.unpack(arrays)
+    run = run.tell(*value) if jacobian is None else run.tell_jacobian(jacobian)
+    run.show_progress()
+    x = jnp.where(run.phase == Phase.JACOBIAN, run.fit.point.x, run.query)
+    return pack(run)[1], jnp.append(x, jnp.array([run.may_fail, run.phase], x.dtype))

@@ -15,6 +15,7 @@ from jaxqn._jax.pytree import Record
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.start import set_start
 from jaxqn._solver.state.monitor import ConvergenceMonitor, Trigger
+from jaxqn._solver.state.noise_levels import NoiseLevels
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Point
 
@@ -27,12 +28,14 @@ class Handover(Record):
         start_aux: The auxiliary output at x₀.
         direction: The search's last direction, which guides the steps of finite differences.
         monitor: The record of the root tests so far, if there is such a test.
+        noise: What is known of the noise, if anything can be.
     """
 
     start_f: Array
     start_aux: Any
     direction: Array
     monitor: ConvergenceMonitor | None
+    noise: NoiseLevels | None
 
     @staticmethod
     def of(solver: Solver) -> "Handover":
@@ -42,6 +45,7 @@ class Handover(Record):
             start_aux=it.start.aux,
             direction=it.direction,
             monitor=it.monitor,
+            noise=it.noise,
         )
 
     def resume(self, task: Task, outcome: Outcome) -> Solver:
@@ -59,6 +63,7 @@ class Handover(Record):
             num_jacobians=outcome.num_jacobians,
             trace=outcome.trace,
             monitor=self.monitor,
+            noise=self.noise,
         )
         it = it.with_direction(self.direction).replace(phase=outcome.phase(Phase.STUCK))
         if self.monitor is not None:

@@ -23,6 +23,7 @@ from jaxqn._jax.pytree import Record, static
 from jaxqn._jax.xla.one_kernel import one_kernel
 from jaxqn._solver import start
 from jaxqn._solver.solver import Solver
+from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.monitor import Trigger
 from jaxqn._solver.state.phase import (
     AWAITS_DERIVATIVE,
@@ -149,19 +150,27 @@ class HostLoop:
         try:
             return self._evaluate(x)
         except (ValueError, ArithmeticError) as error:
-            if not counts_as_nan(error, phase):
+            if not counts_as_nan(error, AWAITS_TEST_VALUE.contains(phase), phase == Phase.START):
                 raise
             return np.full_like(x, np.nan), self._aux
 
 
-def counts_as_nan(error: ValueError | ArithmeticError, phase: int) -> bool:
+def counts_as_nan(error: BaseException, may_fail: Any, is_start: Any) -> bool:
     """Return whether an exception from F stands for NaN, and so is not passed on.
 
-    An overflow does anywhere but at x₀, since it follows a long step. Any of these errors does at a
-    point of the stopping test, which may lie beyond the edge of the domain.
+    An overflow does anywhere but at x₀, since it follows a long step. Any error in a value or in
+    arithmetic does at a point that `may_fail`, as a probe beyond the edge of the domain.
     """
-    overflows = isinstance(error, OverflowError) and phase != Phase.START
-    return bool(overflows or AWAITS_TEST_VALUE.contains(phase))
+    overflows = isinstance(error, OverflowError) and not is_start
+    return bool(overflows or (may_fail and isinstance(error, ValueError | ArithmeticError)))
+
+
+def shown_phase(it: Iterate) -> Array:
+    """Return the phase, but count the differences for the root test's Jacobian as its probes."""
+    if it.monitor is None:
+        return it.phase
+    is_for_test = it.monitor.has_trigger(Trigger.IN_DOUBT) & AWAITS_VALUE.contains(it.phase)
+    return it.enter(TANGENT_PROBE, is_for_test).phase
 
 
 class _HostState(Record):
@@ -183,12 +192,8 @@ class _HostState(Record):
         count of steps.
         """
         it = self.solver.iterate
-        if it.monitor is not None:
-            # The differences for the root test's Jacobian count as its probes.
-            is_for_test = it.monitor.has_trigger(Trigger.IN_DOUBT) & AWAITS_VALUE.contains(it.phase)
-            it = it.enter(TANGENT_PROBE, is_for_test)
         flags = jnp.stack(
-            [self.solver.is_busy(self.pause).astype(jnp.int32), it.phase, it.num_steps]
+            [self.solver.is_busy(self.pause).astype(jnp.int32), shown_phase(it), it.num_steps]
         )
         vectors = it.query, *(it.point.x, it.point.f, it.direction) * self.is_watched
         return *pack(self), jnp.stack([jnp.append(v, flags.astype(v.dtype)) for v in vectors])

@@ -11,6 +11,7 @@ from jaxqn._jax.sharding import mark_varying, varying_axes
 from jaxqn._jax.tracing.traced_function import TracedFunction, callbacks_in
 from jaxqn._linalg.sparse.analysis import Sparsity
 from jaxqn._linalg.sparse.factors import Factors
+from jaxqn._linalg.vectors import max_norm
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate
@@ -103,11 +104,19 @@ class Task(Record):
             if warm.factors is not None and warm.factors.sparsity == factors.sparsity:
                 factors = warm.factors
         warm = warm.replace(factors=factors)
-        return Outcome.of(it.replace(point=it.best), warm if self.schedule.keep_models else None)
+        outcome = Outcome.of(it.replace(point=it.best), warm if self.schedule.keep_models else None)
+        return outcome.replace(
+            noise=max_norm(it.noise_levels.measured) if plan.measures_noise else None
+        )
 
 
 class Outcome(Record):
-    """The fields of a `Solution`, on flat vectors. `f` is F(x)."""
+    """The fields of a `Solution`, on flat vectors.
+
+    Attributes:
+        f: F(x).
+        noise: The largest level of noise that was measured in F, if the solve may look for that.
+    """
 
     x: Array
     f: Array
@@ -118,6 +127,7 @@ class Outcome(Record):
     num_jacobians: Array
     trace: Trace | None
     warm: WarmStart | None
+    noise: Array | None = None
 
     @property
     def running(self) -> Array:

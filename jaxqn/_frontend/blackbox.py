@@ -8,7 +8,8 @@ the host.
 import dataclasses
 import types
 from collections.abc import Callable
-from typing import Any
+from concurrent.futures import Executor
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ import numpy as np
 from jaxqn._frontend.arguments import Args
 from jaxqn._frontend.matching import require_like_x
 from jaxqn._frontend.sparse_input import densified, values_at
+from jaxqn._jax.checks import require_size
 from jaxqn._jax.layout import Layout, as_array, as_arrays
 from jaxqn._jax.pickling import PickledByName
 from jaxqn._jax.tracing.callback import Callback
@@ -28,7 +30,9 @@ from jaxqn._linalg.sparse.pattern import Pattern
 _FROM_PROGRAM = object()
 
 
-def blackbox(f: Callable[..., Any], *, aux: Any = None) -> Callable[..., Any]:
+def blackbox(
+    f: Callable[..., Any], *, aux: Any = None, workers: int = 1, executor: Executor | None = None
+) -> Callable[..., Any]:
     """Make a function of NumPy arrays usable as `f` or `jacobian`, also under `jit` and `vmap`.
 
     A solve calls it exactly `num_evals` times. It is not called to learn its shapes: it must
@@ -38,18 +42,46 @@ def blackbox(f: Callable[..., Any], *, aux: Any = None) -> Callable[..., Any]:
     Args:
         f: A function f(x, *args). It gets its own copy of x, and NumPy's arrays for JAX's.
         aux: If f returns a pair (residual, aux), an example of aux, for its shapes and dtypes.
+        workers: How many calls `solve`, `fixed_point` and `least_squares` may keep running at once.
+        executor: Any `concurrent.futures.Executor`, to run the calls. Without one, several workers
+            are threads.
     """
+    require_size("workers", workers)
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}.")
     if not callable(f):
         raise TypeError(f"blackbox needs a function, got {f!r}.")
-    return Blackbox(f, aux)
+    return Blackbox(f, aux, workers, executor)
 
 
 class Blackbox(PickledByName):
     """The function that `blackbox` returns. `aux` is the layout of its auxiliary output."""
 
-    def __init__(self, f: Callable[..., Any], aux: Any) -> None:
-        self.f, self.has_aux = f, aux is not None
+    workers = 1
+    executor: Executor | None = None
+
+    def __init__(
+        self, f: Callable[..., Any], aux: Any, workers: int = 1, executor: Executor | None = None
+    ) -> None:
+        self.f, self.has_aux, self.workers, self.executor = (
+            f,
+            aux is not None,
+            int(workers),
+            executor,
+        )
         self.aux = Layout.of(user_map(as_array, aux))
+
+    @property
+    def run(self) -> Callable[..., Any]:
+        """The function that makes one call, on the executor if there is one."""
+        return self.f if self.executor is None else self._submit
+
+    def _submit(self, *inputs: Any) -> Any:
+        future = cast(Executor, self.executor).submit(self.f, *inputs)
+        try:
+            return future.result()
+        finally:
+            future.cancel()
 
     def __call__(self, x: Any, *args: Any, _like_x: bool = False) -> Any:
         x = as_arrays(x, "x")
@@ -65,14 +97,14 @@ class Blackbox(PickledByName):
         """Return the value at x and aux, in the format `result`."""
         leaves = user_leaves(args)
         if not (is_traced((x, leaves)) or inside_jit()):
-            return result.of(self.f(user_map(np.array, x), *on_host(args)))
+            return result.of(self.run(user_map(np.array, x), *on_host(args)))
         inputs = x, [as_array(leaf) for leaf in leaves if _passes_through_program(leaf)]
         template = user_map(
             lambda leaf: _FROM_PROGRAM if _passes_through_program(leaf) else leaf, args
         )
         outputs = Layout.of((result.layout.zeros(), self.aux.zeros()))
         return Callback(
-            _Call(self.f, template, result), Layout.of(inputs), outputs
+            _Call(self.run, template, result), Layout.of(inputs), outputs
         ).call_in_program(inputs)
 
 

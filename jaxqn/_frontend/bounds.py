@@ -32,16 +32,17 @@ def flat_bounds(pair: Any, layout: Layout) -> tuple[Array, Array] | None:
     return layout.flatten(lower), layout.flatten(upper)
 
 
-def flat_tolerances(atol: Any, equations: Layout) -> Array:
-    """Return a tolerance for each real equation, from an `atol` in the structure of F.
+def flat_for_equations(option: Any, equations: Layout, name: str) -> Array:
+    """Return a value for each real equation, from an `option` in the structure of F.
 
-    The tolerance of a complex equation holds for both its real and its imaginary part.
+    That of a complex equation holds for both its real and its imaginary part.
     """
-    tree = as_arrays(atol, "atol")
-    if sum(Layout.of(tree).sizes) == sum(equations.sizes):
+    tree = as_arrays(option, name)
+    is_whole = sum(Layout.of(tree).sizes) == sum(equations.sizes)
+    if is_whole:
         leaves = jax.tree.leaves(equations.distribute(tree))
     else:
-        leaves = _for_each_leaf(atol, 0.0, equations, "atol", "F")
+        leaves = _for_each_leaf(option, 0.0, equations, name, "F")
     return _flat_in_both_parts(leaves, equations)
 
 
@@ -95,6 +96,8 @@ def _for_each_leaf(side: Any, default: float, layout: Layout, name: str, like: s
         xp: Any = jnp if is_traced(value) else np
         if isinstance(value, list | tuple):
             value = [default if entry is None else entry for entry in value]
+        if isinstance(value, dict):
+            raise ValueError(f"{name} has the keys {list(value)}, but {like} is an array there.")
         array = xp.array(default if value is None else value, layout.dtype)
         try:
             arrays.append(xp.broadcast_to(array, shape))

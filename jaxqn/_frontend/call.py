@@ -17,7 +17,7 @@ from jaxqn._frontend import jacobians
 from jaxqn._frontend import pattern_choice as patterns
 from jaxqn._frontend.arguments import as_tuple
 from jaxqn._frontend.blackbox import Blackbox
-from jaxqn._frontend.bounds import flat_bounds, flat_tolerances
+from jaxqn._frontend.bounds import flat_bounds, flat_for_equations
 from jaxqn._frontend.options import Options
 from jaxqn._frontend.planning import (
     QUICK_SIZE,
@@ -90,11 +90,12 @@ def prepare(
     *,
     stepwise: bool = False,
     earlier_plan: Plan | None = None,
+    workers: int = 1,
 ) -> Call:
     """Check and plan a call. `residual` is None if the user evaluates F, by `ask` and `tell`.
 
     A `stepwise` call has a `State`. For `step`, `earlier_plan` is that state's plan, whose pattern
-    is kept.
+    is kept. With several `workers`, the driver must be that of `rounds.py`.
     """
     args, in_jit = as_tuple(args), inside_jit()
     given = x0, user_leaves(args), vars(options)
@@ -105,7 +106,7 @@ def prepare(
         if residual is not None:
             needs_trace = options.jacobian_kind == "autodiff"
             system = residual.system(system, axes, known=known, needs_trace=needs_trace)
-        context, task = _plan_task(system, options, known, in_jit, stepwise, earlier_plan)
+        context, task = _plan_task(system, options, known, in_jit, stepwise, earlier_plan, workers)
         return Call(system, options, context, task, in_jit)
 
     return trace_with_all_axes(plan_for, given, lambda call: call.task)
@@ -118,6 +119,7 @@ def _plan_task(
     in_jit: bool,
     stepwise: bool,
     earlier_plan: Plan | None,
+    workers: int,
 ) -> tuple[CallContext, Task]:
     """Choose the pattern and the plan. `known` says that no input of the call is traced."""
     x0, function, warm_start = system.x0, system.function, _read_warm_start(options, system.x0)
@@ -151,6 +153,7 @@ def _plan_task(
         eps=max(system.unknowns.eps, system.equations.eps),
         calls_python=function is None or bool(function.program.callbacks),
         mode=_mode_if_small(function, x0),
+        workers=workers,
         sharded=is_sharded(x0),
         eager=eager,
         stepwise=stepwise,
@@ -161,9 +164,8 @@ def _plan_task(
     plan = make_plan(options, context)
     if earlier_plan is not None:
         # A state goes on with the stages that it began with, whichever release chose them.
-        plan = dataclasses.replace(
-            plan, first_model=earlier_plan.first_model, quick=earlier_plan.quick
-        )
+        kept = "first_model", "quick", "measures_noise"
+        plan = dataclasses.replace(plan, **{name: getattr(earlier_plan, name) for name in kept})
     if factors is not None and factors.sparsity != sparsity:
         # Factors for another pattern are useless. A traced result keeps them, marked as not valid,
         # so that it has the same structure as the warm start.
@@ -223,9 +225,12 @@ def _task(
     problem = Problem(
         method=method,
         atol=None if options.atol is None else scalar_setting(0 if each else options.atol, dtype),
-        equation_atols=flat_tolerances(options.atol, system.equations).astype(dtype)
+        equation_atols=flat_for_equations(options.atol, system.equations, "atol").astype(dtype)
         if each
         else None,
+        noise=None
+        if options.noise is None
+        else flat_for_equations(options.noise, system.equations, "noise").astype(dtype),
         progress=bool(options.progress),
         rtol=scalar_setting(options.rtol, dtype),
         max_steps=scalar_setting(max_steps, np.int32),

@@ -39,6 +39,7 @@ class Options:
     jacobian: Any = "auto"
     atol: Any = None
     rtol: ArrayLike = 0.0
+    noise: Any = None
     max_steps: ArrayLike | None = None
     max_evals: ArrayLike | None = None
     has_aux: bool = False
@@ -81,6 +82,8 @@ class Options:
         self._check_number("rtol", lambda v: v >= 0, "zero or more")
         for tolerance in jax.tree.leaves(self.atol):
             require("atol", tolerance, lambda v: v >= 0, "zero or more")
+        for size in jax.tree.leaves(self.noise):
+            require("noise", size, lambda v: (v >= 0) & (v < np.inf), "finite, and zero or more")
         if isinstance(self.trace, str):
             require_choice("trace", self.trace, ("iterates",), ", True or False")
         if self.max_steps is not None:

@@ -25,6 +25,8 @@ from jaxqn._solver.strategies import Auto
 QUICK_SIZE = 8
 # Up to this many, a Jacobian by autodiff costs about as much as a value of F.
 _CHEAP_JACOBIAN_SIZE = 4
+# If several workers take a Jacobian in this many rounds, a search without one does not pay.
+_PARALLEL_ROUNDS = 3
 # Above this many unknowns, a step with a dense B costs more than most evaluations of F.
 _DENSE_SEARCH_SIZE = 128
 # Above this many, a dense factorisation is dear, and a sparsity pattern is looked for.
@@ -61,6 +63,7 @@ class CallContext:
         calls_python: Whether F is a black box, or has a callback.
         mode: How JAX can differentiate F, if it can, calls no Python, and has at most `QUICK_SIZE`
             unknowns. Otherwise None.
+        workers: How many evaluations of F can be made at once.
         sharded: Whether x may be split between devices.
         eager: Whether all values are known, so that Python can look at intermediate results.
         stepwise: Whether the result is a `State`. Each step copies that, so it should hold no large
@@ -76,6 +79,7 @@ class CallContext:
     eps: float
     calls_python: bool
     mode: Mode | None
+    workers: int
     sharded: bool
     eager: bool
     stepwise: bool
@@ -85,7 +89,7 @@ class CallContext:
 
 
 def make_plan(options: Options, context: CallContext) -> Plan:
-    n, sparsity = context.n, context.sparsity
+    n, sparsity, strategy = context.n, context.sparsity, options.strategy
     if options.linear_solver == "dense":
         _require_dense_fits(n, 'linear_solver="matrix-free"')
     storage: Storage = "sparse" if sparsity else _storage_without_pattern(options, context)
@@ -111,6 +115,11 @@ def make_plan(options: Options, context: CallContext) -> Plan:
         iteration_memory=options.strategy._iteration_memory,
         warm_started=options.warm_start is not None,
         bounded=options.bounds is not None,
+        has_noise=options.noise is not None,
+        measures_noise=context.calls_python
+        and strategy._has_fallback
+        and not strategy._keeps_totals,
+        workers=context.workers,
         unstructured=unstructured,
         pattern_pending=context.pattern_pending,
         sparsity=sparsity,
@@ -203,6 +212,7 @@ def _quick_plan(options: Options, context: CallContext) -> QuickPlan | None:
     else:
         suits = kind in ("auto", "autodiff", "function")
         suits = suits and not isinstance(options.jacobian, Blackbox)
+    suits = suits and options.noise is None
     if not (suits and strategy._has_quick_stage and options.method == "auto" and context.mode):
         return None
     return QuickPlan(
@@ -222,6 +232,10 @@ def _first_model(options: Options, context: CallContext, storage: Storage) -> Fi
         return "identity"
     if not options.strategy._has_search or (storage == "sparse" and kind != "auto"):
         return "none"  # The fallback begins with the true Jacobian.
+    is_default = kind == "auto" and options.method == "auto" and options.warm_start is None
+    is_parallel = 1 < context.n < _PARALLEL_ROUNDS * context.workers and context.workers > 1
+    if is_default and is_parallel and storage == "dense" and options.strategy._has_fallback:
+        return "none"
     if kind != "auto" or (options.is_paper and storage == "dense"):
         return "jacobian"
     # A multiple of the identity is a poor guess for a stiff system, and its probe costs as much.

@@ -7,7 +7,7 @@ is a blackbox outside `jit`, or if the user is debugging with `jax.disable_jit`.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,7 @@ class System:
         aux_order: The order of the keys in aux.
         shardings: If the solver works on whole copies of arrays that a mesh may split, how each
             leaf of the user's x is split. Otherwise None.
+        first_call: What a blackbox has returned at the bytes of x₀, until the solve asks for that.
     """
 
     x0: Array
@@ -53,6 +54,7 @@ class System:
     aux: Any = None
     aux_order: KeyOrder = ()
     shardings: tuple[Any, ...] | None = None
+    first_call: dict[bytes, Any] = dataclasses.field(default_factory=dict)
 
     @staticmethod
     def without_f(
@@ -119,8 +121,17 @@ class Residual:
         return "g" if self.is_iteration else "f"
 
     @property
-    def _is_like_x(self) -> bool:
+    def is_like_x(self) -> bool:
         return self.is_iteration or self.belongs_to_x
+
+    @property
+    def blackbox(self) -> Blackbox:
+        return cast(Blackbox, self.f)
+
+    def workers(self, jacobian: Any) -> int:
+        """Return how many calls to make at once. A `jacobian` function leaves no work to share."""
+        is_direct = isinstance(self.f, Blackbox) and self.f.has_aux == self.has_aux
+        return self.blackbox.workers if is_direct and not callable(jacobian) else 1
 
     def system(self, bare: System, axes: Axes, *, known: bool, needs_trace: bool) -> System:
         """Add F to a `bare` system, one from `System.without_f`.
@@ -145,11 +156,11 @@ class Residual:
         layout, args, result = (
             bare.unknowns,
             on_host(bare.args),
-            ResultFormat(bare.unknowns, box.aux, is_like_x=self._is_like_x),
+            ResultFormat(bare.unknowns, box.aux, is_like_x=self.is_like_x),
         )
 
         def evaluate(x: np.ndarray) -> tuple[Any, Any]:
-            value, aux = box.f(layout.unflatten(x.copy()), *args), None
+            value, aux = box.run(layout.unflatten(x.copy()), *args), None
             # A vector like x needs no conversion, which would take longer than a cheap F does.
             if not (type(value) is np.ndarray and (value.shape, value.dtype) == (x.shape, x.dtype)):
                 value, aux = result.of(value)
@@ -172,7 +183,7 @@ class Residual:
         if box.has_aux != self.has_aux:
             raise TypeError("has_aux=True goes with blackbox(f, aux=example), and only with that.")
         x0, args = with_stand_ins((bare.x0, bare.args))
-        first = box.f(bare.unknowns.unflatten(x0.copy()), *args)
+        first = box.run(bare.unknowns.unflatten(x0.copy()), *args)
         result = ResultFormat.like(first, box.aux, bare.unknowns.dtype)
         if not known:
             traced = dataclasses.replace(self, f=functools.partial(box.call_in_format, result))
@@ -182,13 +193,14 @@ class Residual:
         def evaluate(x: np.ndarray) -> tuple[Any, Any]:
             returned = unused.pop(x.tobytes(), None)
             if returned is None:
-                returned = box.f(bare.unknowns.unflatten(x.copy()), *args)
+                returned = box.run(bare.unknowns.unflatten(x.copy()), *args)
             value, aux = result.of(returned)
             return result.layout.flatten(value, x.dtype), aux
 
         return dataclasses.replace(
             bare,
             equations=result.layout,
+            first_call=unused,
             evaluate=evaluate,
             aux=box.aux.zeros(),
             aux_order=box.aux.order,
@@ -251,7 +263,7 @@ class Residual:
         """Call f at the flat point x. Return the flat F, aux, and the system with their layouts."""
         name = self._name
         tree = bare.sharded_like_x0(bare.unknowns.unflatten(x))
-        options = {"_like_x": self._is_like_x} if isinstance(self.f, Blackbox) else {}
+        options = {"_like_x": self.is_like_x} if isinstance(self.f, Blackbox) else {}
         returned, aux = self.f(tree, *args, **options), None
         if self.has_aux:
             if not (isinstance(returned, tuple | list) and len(returned) == 2):
@@ -263,7 +275,7 @@ class Residual:
             raise ValueError(f"{name} returns no entries. A system needs at least one equation.")
         if equations.size != x.size and self.is_square:
             raise ValueError(self._describe_size_mismatch(bare.unknowns, equations, returned))
-        if self._is_like_x:
+        if self.is_like_x:
             require_like_x(value, tree, f"The result of {name}")
         f = equations.flatten(value if bare.shardings is None else replicated(value), x.dtype)
         if self.is_iteration:
@@ -272,7 +284,7 @@ class Residual:
         return f, jax.tree.map(jnp.asarray, aux), system
 
     def _describe_size_mismatch(self, unknowns: Layout, equations: Layout, value: Any) -> str:
-        if self._is_like_x:
+        if self.is_like_x:
             return (
                 f"{self._name} returns {equations.size} real entries for {unknowns.size} unknowns."
             )

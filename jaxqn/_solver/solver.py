@@ -26,6 +26,8 @@ from jaxqn._solver import start
 from jaxqn._solver.fixed_point.plain_iteration import PlainIteration
 from jaxqn._solver.jacobian.evaluation import DenseJacobianStage, JacobianStage
 from jaxqn._solver.line_search.scale_free import ScaleFreeSearch, is_unchecked_guess
+from jaxqn._solver.noise.measurement import NoiseMeasurement
+from jaxqn._solver.noise.noisy_root import NoisyRootTest
 from jaxqn._solver.progress_line import show_progress
 from jaxqn._solver.stage import Fallback, Search, strategy_of
 from jaxqn._solver.state.approximation import WarmStart
@@ -51,6 +53,8 @@ class Solver(Record):
         test: The root test.
         check: Its last step, which needs a Jacobian. It comes with the fallback, if there is one.
         plain_iteration: The last stage of the strategy `Iteration`.
+        noisy_test: The root test for an F with known noise.
+        measurement: The stage that measures noise.
         has_start: False once it has taken over from a search, and so needs no code for x₀ and B₀.
     """
 
@@ -61,6 +65,8 @@ class Solver(Record):
     test: RootTest | None
     check: JacobianCheck | None
     plain_iteration: PlainIteration | None
+    noisy_test: NoisyRootTest | None = None
+    measurement: NoiseMeasurement | None = None
     has_start: bool = static(default=True)
 
     @staticmethod
@@ -82,6 +88,8 @@ class Solver(Record):
             test=None if it.monitor is None else RootTest.placeholder(it.point),
             check=JacobianCheck.new(it.query) if has_own_check else None,
             plain_iteration=PlainIteration(jnp.int32(0)) if ends_with_plain_steps else None,
+            noisy_test=NoisyRootTest.placeholder(it.point) if it.noise and it.monitor else None,
+            measurement=NoiseMeasurement.placeholder(it.point) if plan.measures_noise else None,
         )
         return solver if strategy._has_search else solver.with_all_stages(problem)
 
@@ -152,9 +160,11 @@ class Solver(Record):
         """Run each stage once. F and aux at the query are used only if a stage asked for them."""
         if self.plain_iteration is not None:
             problem = self.plain_iteration.extend_budget(problem)
-        solver = self._take_value(problem, Point.at(self.iterate.query, f, aux))
+        trial = Point.at(self.iterate.query, f, aux)
+        solver = self._take_value(problem, trial)._take_for_noise(problem, trial)
         it = stopping.apply_tolerance_and_budgets(problem, solver.iterate)
-        solver = solver.replace(iterate=it)._request_next(problem, pause)
+        solver = solver.replace(iterate=it)._request_for_noise(problem)
+        solver = solver._request_next(problem, pause)._request_for_noise(problem)
         if problem.progress:
             show_progress(solver.iterate, is_end_of_pass=True)
         return solver
@@ -181,6 +191,28 @@ class Solver(Record):
         return self.replace(
             iterate=it, search=search, jacobian=jacobian, fallback=fallback, test=test, check=check
         )
+
+    def _take_for_noise(self, problem: Problem, trial: Point) -> "Solver":
+        """Offer the value to the stages for noise. They come last, as they resume the others."""
+        it, test, solver = self.iterate, self.noisy_test, self
+        if test is not None:
+            it, test = test.advance(problem, it, trial)
+        if self.measurement is None:
+            return self.replace(iterate=it, noisy_test=test)
+        it, measurement = self.measurement.advance(problem, it, trial)
+        if self.fallback is not None:
+            afresh = self.replace(fallback=None).with_all_stages(problem)
+            solver = select(it.at(Phase.NEW_NOISE), afresh, self)
+        it = select(it.at(Phase.NEW_NOISE), it.forget_attempt().enter(Phase.STUCK), it)
+        return solver.replace(iterate=it, noisy_test=test, measurement=measurement)
+
+    def _request_for_noise(self, problem: Problem) -> "Solver":
+        it, test, measurement = self.iterate, self.noisy_test, self.measurement
+        if measurement is not None:
+            it, measurement = measurement.request(problem, it)
+        if test is not None:
+            it, test = test.request(problem, it)
+        return self.replace(iterate=it, noisy_test=test, measurement=measurement)
 
     def _request_next(self, problem: Problem, pause: Array | None) -> "Solver":
         """If the solve is between two steps, let the stage whose turn it is begin the next."""

@@ -33,6 +33,7 @@ from jaxqn._quasi_newton.update import secant_update
 from jaxqn._solver.state.approximation import Approximation, WarmStart
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.monitor import ConvergenceMonitor
+from jaxqn._solver.state.noise_levels import NoiseLevels
 from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
@@ -77,6 +78,7 @@ def new_iterate(problem: Problem, x0: Array, aux: Any, warm: WarmStart | None) -
         num_jacobians=zero,
         monitor=ConvergenceMonitor.new(x0) if problem.atol is None else None,
         trace=empty_trace(plan.trace_rows, x0, plan.traces_x) if plan.trace_rows else None,
+        noise=NoiseLevels.new(x0) if plan.has_noise or plan.measures_noise else None,
     )
 
 
@@ -129,6 +131,7 @@ def advance(problem: Problem, it: Iterate, trial: Point) -> Iterate:
 def _take_first_value(problem: Problem, it: Iterate, trial: Point) -> Iterate:
     """Record F(x₀), and ask for what B₀ needs, unless a warm start has supplied it."""
     it = set_start(problem, it, trial)
+    it = it.replace(noise=it.noise and it.noise.at_start(problem, trial))
     it = it if problem.plan.quick else it.write_trace_row()
     source, needs_model = problem.plan.first_model, it.running & ~it.approximation.initialised
     if (factors := problem.reusable_factors) is not None:
@@ -143,13 +146,17 @@ def _take_first_value(problem: Problem, it: Iterate, trial: Point) -> Iterate:
 
 
 def _slope_probe(problem: Problem, it: Iterate) -> Array:
-    """Return the point x₀ + s that gives α, with ‖s‖ = ε^¼ ‖x₀‖.
+    """Return the point x₀ + s that gives α, with ‖s‖ = ε^¼ ‖x₀‖, or more if F is noisy.
 
     In a small system the slope along −F matters most, since the first step goes there. In a large
     one, most directions are never visited. The slope along a random direction estimates their mean,
     trace(J) / n, which is the α that brings αI nearest to J in the Frobenius norm.
     """
-    start, length = it.start, problem.plan.eps**0.25 * one_if_zero(it.start_size)
+    start = it.start
+    share: Array | float = problem.plan.eps**0.25
+    if problem.noise is not None:
+        share = jnp.maximum(share, it.precision(problem) ** 0.5)
+    length = share * one_if_zero(it.start_size)
     if len(start.x) <= _FEW_UNKNOWNS:
         return problem.perturb(start.x, length * (-start.f / start.norm))
     random = pseudo_random(start.x, jnp.int32(0))

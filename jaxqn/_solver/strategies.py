@@ -61,7 +61,7 @@ class Auto(Strategy):
     def _new_search(self, x: Array, plan: Plan) -> Search | None:
         if len(x) == 1 and plan.storage == "dense":
             return ScalarSearch.placeholder(x, plan)
-        return None if plan.quick else ScaleFreeSearch.placeholder(x)
+        return None if plan.skips_search else ScaleFreeSearch.placeholder(x)
 
     def _new_fallback(
         self, x: Array, plan: Plan, factors: Factors | None

@@ -30,6 +30,7 @@ def _parser() -> argparse.ArgumentParser:
         "iterations",
         "fits",
         "curves",
+        "expensive",
     ]
     robustness.add_argument(
         "--only", nargs="+", choices=tables, default=tables, help="parts to run"

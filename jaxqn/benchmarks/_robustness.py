@@ -17,6 +17,7 @@ import jaxqn
 from jaxqn import problems
 from jaxqn.benchmarks._brackets import brackets
 from jaxqn.benchmarks._curves import curves
+from jaxqn.benchmarks._expensive import expensive
 from jaxqn.benchmarks._families.singular import singular_verdicts
 from jaxqn.benchmarks._families.table import verdicts_by_function
 from jaxqn.benchmarks._fitting import fitting
@@ -173,3 +174,5 @@ def main(only: list[str], seeds: int, methods: bool, starts: int, solves: int) -
         fitting()
     if "curves" in only:
         curves()
+    if "expensive" in only:
+        expensive(seeds)

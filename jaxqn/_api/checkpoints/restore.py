@@ -10,8 +10,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxqn._api.asked_fit import FitState, like_saved
 from jaxqn._api.checkpoints.reading import Mismatch, fill, marks_in
 from jaxqn._api.checkpoints.record import FORMAT
+from jaxqn._api.fit import Fit
 from jaxqn._api.results import Solution, State
 from jaxqn._jax.debug_modes import without_debug_modes
 
@@ -35,10 +37,12 @@ def restore(like: T, leaves: Iterable[Any] | Mapping[str, Any]) -> T:
         ValueError: If the leaves fit `like` in no format.
     """
     leaves = _in_order(leaves) if isinstance(leaves, Mapping) else list(leaves)
+    like = _sized(like, leaves)
     reasons: dict[int, str] = {}
     for version in range(FORMAT, 0, -1):
         old = jax.tree.map(functools.partial(_template, version), like, is_leaf=_is_result)
-        for template in (old, jax.tree.map(_without_factors, old, is_leaf=_is_result)):
+        plain = jax.tree.map(_without_noise, old, is_leaf=_is_result)
+        for template in (old, plain, jax.tree.map(_without_factors, plain, is_leaf=_is_result)):
             try:
                 filled = fill(template, _without_spare_factors(template, leaves))
                 upgrade = functools.partial(_upgrade, version)
@@ -64,6 +68,17 @@ def _in_order(leaves: Mapping[str, Any]) -> list[Any]:
     return [leaves[key] for _, key in sorted(zip(numbers, leaves, strict=True))]
 
 
+def _sized(like: T, leaves: list[Any]) -> T:
+    """Give each fit that has only begun the residuals that its saved `leaves` have."""
+    nodes, structure = jax.tree.flatten(like, is_leaf=lambda node: isinstance(node, FitState))
+    at = 0
+    for i, node in enumerate(nodes):
+        if isinstance(node, FitState) and node.cost is None:
+            nodes[i] = like_saved(node, leaves[at:])
+        at += len(jax.tree.leaves(nodes[i]))
+    return jax.tree.unflatten(structure, nodes)
+
+
 def _is_optax(node: Any) -> bool:
     # The adapter is loaded on first use, and without it no such state can exist.
     adapter = sys.modules.get("jaxqn.interop.optax")
@@ -71,13 +86,13 @@ def _is_optax(node: Any) -> bool:
 
 
 def _is_result(node: Any) -> bool:
-    return isinstance(node, Solution | State) or _is_optax(node)
+    return isinstance(node, Solution | State | Fit) or _is_optax(node)
 
 
 def _template(version: int, node: Any) -> Any:
     """Return a pytree whose leaves have the shapes and order that `node` had in a `version`."""
     state = node.state if _is_optax(node) else node
-    if version == FORMAT or getattr(state, "_record", None) is None:
+    if version == FORMAT or getattr(state, "_record", None) is None or isinstance(state, FitState):
         return node
     from jaxqn._api.checkpoints import migration
 
@@ -89,8 +104,10 @@ def _upgrade(version: int, like: Any, old: Any) -> Any:
     """Convert a filled `_template` of this `version` into the present structure of `like`."""
     if _is_optax(like):
         return old._replace(state=_upgrade(version, like.state, old.state))
-    if not isinstance(like, Solution | State):
+    if not isinstance(like, Solution | State | Fit):
         return old
+    if isinstance(like, Solution | Fit) and like._noise is not None and old._noise is None:
+        old = dataclasses.replace(old, _noise=jax.numpy.zeros_like(like._noise))
     if not isinstance(like, State) or like._record is None:
         if like._warm is not None and old._warm.factors is None:
             empty = jax.tree.map(jax.numpy.zeros_like, like._warm.factors)
@@ -109,6 +126,11 @@ def _upgrade(version: int, like: Any, old: Any) -> Any:
 
         old = dataclasses.replace(like, _private=None, **migration.from_leaves(version, old, like))
     return old if old._private else old._resumed()
+
+
+def _without_noise(node: Any) -> Any:
+    """Return the result of a black box without its level of noise, which release 0.4 lacked."""
+    return dataclasses.replace(node, _noise=None) if type(node) in (Solution, Fit) else node
 
 
 def _without_factors(node: Any) -> Any:

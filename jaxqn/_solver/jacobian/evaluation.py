@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._jax.loops import when
-from jaxqn._jax.pytree import Record
+from jaxqn._jax.pytree import Record, select
 from jaxqn._jax.tracing.traced_function import TracedFunction
 from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.matrices import DenseMatrix
@@ -29,8 +29,9 @@ from jaxqn._solver.state.approximation import WarmStart
 from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Point, Problem
+from jaxqn._solver.state.thresholds import SIGNIFICANCE
 
-_DIFFERENCE = new_phase(Kind.VALUE, "Jacobian")  # x + h eⱼ
+DIFFERENCE = new_phase(Kind.VALUE, "Jacobian")  # x + h eⱼ
 _NEXT_COLUMN = new_phase(Kind.WORK)  # choose the next columns to difference
 
 M = TypeVar("M", bound=DenseMatrix | Factors)
@@ -61,7 +62,7 @@ class JacobianStage(Record, Generic[M]):
 
     def advance(self, problem: Problem, it: Iterate, trial: Point) -> tuple[Iterate, Self]:
         """Take in F at `trial` if it is a difference, and ask for the next one, if any."""
-        cls, pair, has_difference = type(self), (it, self), it.at(_DIFFERENCE)
+        cls, pair, has_difference = type(self), (it, self), it.at(DIFFERENCE)
         if not problem.plan.driver_differentiates:
             pair = transition(it.at(Phase.JACOBIAN), cls.take_derivative, problem, pair, None)
         goes_on = has_difference | pair[0].at(_NEXT_COLUMN)
@@ -100,6 +101,9 @@ class JacobianStage(Record, Generic[M]):
         """Fill in the `current` columns. Before the first difference, there are none."""
         step, change = trial.x - it.point.x, trial.f - it.point.f
         significant = differences.significant_change(change, it.point.f, problem.plan.eps)
+        if it.noise is not None:
+            is_noise = jnp.abs(change) < SIGNIFICANCE * it.noise.sizes(problem)
+            significant = jnp.where(is_noise, 0, significant)
         matrix, column_sizes = self._with_columns(step, change, significant)
         is_last_try = (step == 0) | (self.failures == differences.TRIES - 1)
         retried = self.current & ~(self._is_usable_column(column_sizes) | is_last_try)
@@ -114,17 +118,26 @@ class JacobianStage(Record, Generic[M]):
 
         If none has any, finish.
         """
-        x, colours, eps = it.point.x, self._colours(), problem.plan.eps
+        x, colours, eps = it.point.x, self._colours(), it.precision(problem)
         colour = reduce_axis(jnp.minimum, jnp.where(self.missing, colours, len(x)))
         current, is_complete = self.missing & (colours == colour), colour == len(x)
-        steps = differences.steps_after_failures(self._first_steps(it, eps), self.failures, eps)
-        it = it.request(_DIFFERENCE, problem.perturb(x, jnp.where(current, steps, 0)))
+        steps = differences.steps_after_failures(self._first_steps(problem, it), self.failures, eps)
+        it = it.request(DIFFERENCE, problem.perturb(x, jnp.where(current, steps, 0)))
         stage = self.replace(current=current, matrix=self._finish(is_complete))
+        if it.noise is not None:
+            noise = it.noise.after_jacobian(problem, it.point, stage.matrix.magnitudes())
+            it = it.replace(noise=select(is_complete, noise, it.noise))
         return it.finish_jacobian(is_complete), stage
 
-    def _first_steps(self, it: Iterate, eps: float) -> Array:
-        """Return the step that is tried first for each column."""
-        return differences.first_steps(it.point.x, it.baseline.x, it.direction, eps)
+    def _first_steps(self, problem: Problem, it: Iterate) -> Array:
+        """Return the step that is tried first for each column.
+
+        Spare workers take differences before F(x) is known, so the direction cannot guide those.
+        """
+        direction = it.direction if problem.plan.workers == 1 else jnp.zeros_like(it.direction)
+        precision = it.precision(problem)
+        steps = differences.first_steps(it.point.x, it.baseline.x, direction, precision)
+        return steps if it.noise is None else jnp.maximum(steps, precision**0.5 * it.noise.reach)
 
     def _is_usable_column(self, size: Array) -> Array:
         """Return whether columns with these 1-norms will do. A zero column makes J singular."""

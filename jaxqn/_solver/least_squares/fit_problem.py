@@ -88,6 +88,7 @@ class FitProblem(Record):
         absolute_sigma: Whether F is already divided by its known errors.
         has_given_jacobian: Whether J is the user's, and so may be wrong.
         uses_differences: Whether the solver asks for values of F in place of Jacobians.
+        workers: How many evaluations of F are made at once.
         trace_rows: The rows of the trace, or 0 for no trace.
         traces_x: Whether the trace holds the iterates.
     """
@@ -110,6 +111,7 @@ class FitProblem(Record):
     absolute_sigma: bool = static()
     has_given_jacobian: bool = static()
     uses_differences: bool = static()
+    workers: int = static()
     trace_rows: int = static()
     traces_x: bool = static()
     progress: bool = static()

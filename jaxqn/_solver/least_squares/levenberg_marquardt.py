@@ -32,11 +32,11 @@ from jaxqn._solver.least_squares.gauss_newton import LinearModel
 from jaxqn._solver.least_squares.minimum_test import Errors
 from jaxqn._solver.least_squares.noise_check import Differenced, NoiseCheck
 from jaxqn._solver.least_squares.secant_jacobian import SecantJacobian
-from jaxqn._solver.noise import MOST_NOISE
 from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Point
 from jaxqn._solver.state.progress import ARMIJO
 from jaxqn._solver.state.status import Status
+from jaxqn._solver.state.thresholds import MOST_NOISE
 from jaxqn._solver.state.trace import Trace, with_row
 
 _TRIAL = new_phase(Kind.VALUE, "trust region")  # the end of a step
@@ -153,7 +153,7 @@ class LevenbergMarquardt(Record):
         fit = fit._enter(Status.NONFINITE_START, ~((point.norm < jnp.inf) & jnp.isfinite(x0).all()))
         fit = fit._enter(Status.INVALID_BOUNDS, ~jnp.all(problem.lower <= problem.upper))
         fit = select(is_first, fit._write_trace_row(zero), fit)
-        return fit._request_jacobian(problem)._apply_budgets(problem)
+        return fit._request_jacobian(problem).apply_budgets(problem)
 
     @property
     def departure(self) -> Departure:
@@ -298,7 +298,8 @@ class LevenbergMarquardt(Record):
             secant = self.secant.updated(problem, model.scales, self.point, trial)
             check = cast(NoiseCheck, self.check).replace(step=s, change=trial.f - self.point.f)
             fit = fit.replace(secant=select(accepted, secant, self.secant), check=check)
-            fit = fit._enter(Phase.FACTORISE, accepted)
+            is_free = problem.workers > len(s)
+            fit = fit._enter(Phase.RENEW_JACOBIAN if is_free else Phase.FACTORISE, accepted)
             fit = fit._enter(Phase.RENEW_JACOBIAN, (ratio < _POOR) & ~self.is_fresh)
             fit = fit._succeed_if_met()
         return fit._write_trace_row(jnp.where(accepted, self.share, 0))
@@ -346,7 +347,7 @@ class LevenbergMarquardt(Record):
         """Choose the next request, in the lanes that have none."""
         fit = when(self.at(Phase.FALLBACK_STEP), lambda fit: fit._plan_step(problem), self)
         fit = when(fit.at(Phase.BEGIN_TEST), lambda fit: fit._judge(problem), fit)
-        return fit._request_jacobian(problem)._check_for_noise(problem)._apply_budgets(problem)
+        return fit._request_jacobian(problem)._check_for_noise(problem).apply_budgets(problem)
 
     def _check_for_noise(self, problem: FitProblem) -> "LevenbergMarquardt":
         """Put off a verdict that rests on differences, unless the last trial has confirmed them."""
@@ -467,7 +468,10 @@ class LevenbergMarquardt(Record):
         is_due = self.at(Phase.RENEW_JACOBIAN)
         if self.secant is None:
             return self._enter(Phase.JACOBIAN, is_due)
-        total = self.errors.terms + self.point.norm
+        # Spare workers take differences before r is known, so the last model gives its size.
+        total = self.errors.terms + jnp.where(
+            self.errors.terms > 0, self.model.size, self.point.norm
+        )
         given = problem.noise * len(self.point.f) ** 0.5 / one_if_zero(total)
         noise = jnp.clip(jnp.maximum(given, self.relative_noise), problem.eps, MOST_NOISE)
         secant = self.secant.begin(problem, self.point.x, self.x0, total / self.model.peaks, noise)
@@ -476,7 +480,7 @@ class LevenbergMarquardt(Record):
         begun = begun._enter(_DIFFERENCE)._enter(_at_minimum(problem), secant.is_complete)
         return select(is_due, begun._succeed_if_met(), self)
 
-    def _apply_budgets(self, problem: FitProblem) -> "LevenbergMarquardt":
+    def apply_budgets(self, problem: FitProblem) -> "LevenbergMarquardt":
         has_no_steps = self.at(_TRIAL) & (self.num_steps >= problem.max_steps)
         is_spent = self.running & (self.num_evals >= problem.max_evals)
         return select(is_spent, self.out_of_evals(), self._enter(Status.MAX_STEPS, has_no_steps))

@@ -1,7 +1,7 @@
 """The check for noise, before a fit by differences gives a verdict that noise could have caused.
 
     a minimum stands if J predicts the last trial, or else the slope over two points beside x
-    measure the noise, at seven more points                               noise.py
+    measure the noise, at seven more points                               noise/table.py
     if it is not what the differences assumed, go on with the new level
     if J has missed the slope along those points, the verdict is no success
 
@@ -15,17 +15,14 @@ from jax import Array
 
 from jaxqn._jax.pytree import Record
 from jaxqn._linalg.vectors import matvec, max_norm, one_if_zero, safe_norm
-from jaxqn._solver import noise
 from jaxqn._solver.least_squares.fit_problem import FitProblem
 from jaxqn._solver.least_squares.gauss_newton import LinearModel
 from jaxqn._solver.least_squares.secant_jacobian import SecantJacobian
-from jaxqn._solver.noise import NoiseTable
+from jaxqn._solver.noise.table import NoiseTable, spacing
 from jaxqn._solver.state.problem import Point
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import SIGNIFICANCE
+from jaxqn._solver.state.thresholds import MOST_NOISE, NEWS, SIGNIFICANCE
 
-# A level of noise is news if it differs by this factor from the one assumed.
-_NEWS = 4
 # An attempt changes its level at most this often.
 _MOST_CHANGES = 3
 
@@ -41,7 +38,7 @@ class Differenced(NamedTuple):
     is_root: Array
 
     def spacing(self, problem: FitProblem) -> Array:
-        return noise.spacing(self.sizes, (problem.lower, problem.upper), problem.eps)
+        return spacing(self.sizes, (problem.lower, problem.upper), problem.eps)
 
     def error_along(self, s: Array, change: Array) -> Array:
         """Return ‖`change` − J s‖, as a share of ‖|J||s|‖."""
@@ -112,9 +109,9 @@ class NoiseCheck(Record):
 
         size, assumed = safe_norm(table.noise()), at.secant.noise
         level = size / one_if_zero(at.terms + at.point.norm)
-        is_higher = (level > _NEWS * assumed) & (assumed < noise.MOST_NOISE)
+        is_higher = (level > NEWS * assumed) & (assumed < MOST_NOISE)
         # Noise that was measured elsewhere must not excuse a residual here.
-        is_lower = at.is_root & (_NEWS * level < self.relative_noise)
+        is_lower = at.is_root & (NEWS * level < self.relative_noise)
         is_news = table.is_complete & (is_higher | is_lower)
         goes_on = is_news & (self.changes < _MOST_CHANGES)
 
@@ -127,9 +124,7 @@ class NoiseCheck(Record):
             ),
             is_final=is_confirmed | (table.is_complete & ~goes_on),
             size=jnp.where(table.is_complete & is_noise, size / len(trial.f) ** 0.5, self.size),
-            relative_noise=jnp.where(
-                goes_on, jnp.minimum(level, noise.MOST_NOISE), self.relative_noise
-            ),
+            relative_noise=jnp.where(goes_on, jnp.minimum(level, MOST_NOISE), self.relative_noise),
             changes=self.changes + goes_on,
         )
         return check, goes_on

@@ -12,7 +12,8 @@ from jaxqn._jax.pytree import Record, select
 from jaxqn._linalg.vectors import reduce_axis
 from jaxqn._solver.state.approximation import Approximation
 from jaxqn._solver.state.monitor import ConvergenceMonitor, Trigger
-from jaxqn._solver.state.phase import Phase
+from jaxqn._solver.state.noise_levels import NoiseLevels
+from jaxqn._solver.state.phase import AWAITS_TEST_VALUE, Phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.trace import Trace, with_row
 
@@ -36,6 +37,7 @@ class Iterate(Record):
         monitor: The schedule of the root test, or None if the solve has none, as with `atol`.
         trace: The record of the steps, if the user asked for one.
         moving_baseline: For a stage that keeps its own `baseline`, that point. Otherwise None.
+        noise: What is known of the noise in F, if it is given or may be measured.
     """
 
     phase: Array
@@ -52,6 +54,7 @@ class Iterate(Record):
     monitor: ConvergenceMonitor | None
     trace: Trace | None
     moving_baseline: Point | None = None
+    noise: NoiseLevels | None = None
 
     @property
     def running(self) -> Array:
@@ -69,6 +72,15 @@ class Iterate(Record):
     def test_monitor(self) -> ConvergenceMonitor:
         """The `monitor`, for code that runs only when there is a root test."""
         return cast(ConvergenceMonitor, self.monitor)
+
+    @property
+    def noise_levels(self) -> NoiseLevels:
+        """The `noise`, for code that runs only when there is such a record."""
+        return cast(NoiseLevels, self.noise)
+
+    def precision(self, problem: Problem) -> Array | float:
+        """Return the relative error of F: the machine epsilon, or more if F is noisy."""
+        return problem.plan.eps if self.noise is None else self.noise.precision(problem)
 
     @property
     def has_met_plateau(self) -> Array:
@@ -148,7 +160,33 @@ class Iterate(Record):
         """Count an evaluation of F, and keep it if it is the best so far."""
         best = select(trial.norm < self.best.norm, trial, self.best)
         counted = self.replace(best=best, num_evals=self.num_evals + 1)
+        if self.noise is not None:
+            is_probe = AWAITS_TEST_VALUE.contains(self.phase)
+            counted = select(is_probe, counted, counted.note_candidate(problem, trial))
         return counted.apply_equation_atols(problem, trial)
+
+    def note_candidate(self, problem: Problem, point: Point) -> "Iterate":
+        """If F is zero within its noise at `point`, make that the best one, and ask for a test."""
+        levels = self.noise_levels
+        if self.monitor is None:
+            return self
+        is_due = levels.covers(problem, point.f) & (self.num_evals >= levels.earliest)
+        noted = self.replace(best=point, noise=levels.replace(has_candidate=is_due))
+        return select(is_due, noted, self)
+
+    def suspect_noise(self, condition: Array) -> "Iterate":
+        levels = self.noise_levels
+        return self.replace(noise=levels.replace(is_suspected=levels.is_suspected | condition))
+
+    def interrupt(self, phase: int, condition: Array) -> "Iterate":
+        """If the `condition` holds, go to a `phase` of `_solver/noise`, to resume later."""
+        levels = self.noise_levels.replace(resume_phase=self.phase, resume_query=self.query)
+        return select(condition, self.replace(noise=levels).enter(phase), self)
+
+    def resume(self, condition: Array | bool = True) -> "Iterate":
+        levels = self.noise_levels
+        resumed = self.replace(phase=levels.resume_phase, query=levels.resume_query)
+        return select(jnp.asarray(condition), resumed, self)
 
     def apply_equation_atols(self, problem: Problem, point: Point) -> "Iterate":
         """If |Fᵢ| ≤ atolᵢ in every equation at `point`, let the solve succeed there.

@@ -66,6 +66,8 @@ class Phase:
     FIRST_DIRECTION = new_phase(Kind.WORK)  # compute −B₀⁻¹F(x₀)
     FACTORISE = new_phase(Kind.WORK)  # compute the Newton step from a new Jacobian
     IN_DOUBT = new_phase(Kind.WORK)  # ask for the Jacobian at a point that has passed the probes
+    NEW_NOISE = new_phase(Kind.WORK)  # begin the fallback afresh, as the noise has been measured
+    WITHIN_NOISE = new_phase(Kind.WORK)  # test the best point, whose F is zero within the noise
     BEGIN_TEST = new_phase(Kind.VERDICT, "root test")  # choose the root test's candidate
     DECIDE_TEST = new_phase(Kind.VERDICT, "root test")  # accept it, reject it, or probe further
     JUDGE_JACOBIAN = new_phase(Kind.VERDICT, "root test")  # judge it by its Jacobian

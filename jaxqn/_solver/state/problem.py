@@ -70,6 +70,9 @@ class Plan(PickledByName):
         iteration_memory: The `memory` of the strategy `Iteration`, or None for other strategies.
         quick: The plan of the quick stage, or None if the solve does not begin with that.
         bounded: Whether there are bounds.
+        has_noise: Whether the option `noise` is given.
+        measures_noise: Whether the solve looks for noise when it is in trouble.
+        workers: How many evaluations of F are made at once.
     """
 
     jacobian: str
@@ -90,6 +93,9 @@ class Plan(PickledByName):
     iteration_memory: int | None = None
     quick: QuickPlan | None = None
     bounded: bool = False
+    has_noise: bool = False
+    measures_noise: bool = False
+    workers: int = 1
 
     @property
     def search_capacity(self) -> int:
@@ -112,7 +118,18 @@ class Plan(PickledByName):
 
     def jacobian_cost(self, n: int) -> int:
         """Return about how many steps cost as much as one true Jacobian, for n unknowns."""
-        return n if self.sparsity is None else min(self.sparsity.colouring.count, self.capacity)
+        cost = n if self.sparsity is None else min(self.sparsity.colouring.count, self.capacity)
+        return -(-cost // self.workers)
+
+    def has_free_jacobians(self, n: int) -> bool:
+        """Return whether spare workers take all differences while a trial is being evaluated."""
+        differences = n if self.sparsity is None else self.sparsity.colouring.count
+        return self.workers > differences and not self.has_exact_jacobian
+
+    @property
+    def skips_search(self) -> bool:
+        """Whether the fallback is the careful solver's first stage, in spite of the strategy."""
+        return self.first_model == "none" and self.storage == "dense"
 
 
 class Point(Record):
@@ -150,6 +167,7 @@ class Problem(Record):
             stage, plain iteration.
         pauses_for_pattern: Whether the trust region waits at `Phase.AWAIT_PATTERN` when its first
             attempt stalls. With None, that pause is left out of the program.
+        noise: The standard deviation of the errors in each equation, or None.
         progress: Whether to print a line as the solve runs.
     """
 
@@ -168,6 +186,7 @@ class Problem(Record):
     equation_atols: Array | None = None
     reserved_evals: Array | None = None
     pauses_for_pattern: Array | None = None
+    noise: Array | None = None
     progress: bool = static(default=False)
 
     @property

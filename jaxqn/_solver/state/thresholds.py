@@ -20,8 +20,14 @@ ROUNDINGS = 8
 # Noise of a measured size accounts for a residual of up to this many times that size. A solver that
 # sees only ‖F‖ gets no nearer than that in the worst of many equations.
 NOISE_FACTOR = 64
-# Noise in F never excuses a relative error in x above this, even in float32.
-_MOST_NOISE = 1e-4
+# A value of F has a sign of its own if it is this many standard deviations of its noise.
+CLEAR_OF_NOISE = 8
+# A measured level of noise is news if it differs by this factor from the one assumed.
+NEWS = 4
+# Beyond this share of the terms of F, noise leaves too little for differences to work with.
+MOST_NOISE = 1e-2
+# Noise of unknown size never excuses a relative error in x above this, even in float32.
+_MOST_EXCUSED = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +47,7 @@ class Thresholds(PickledByName):
     @property
     def noise(self) -> float:
         """The error in x that is allowed if F is shown to be noisy: 6e-6, or 1e-4 in float32."""
-        return min(self.eps ** (1 / 3), _MOST_NOISE)
+        return min(self.eps ** (1 / 3), _MOST_EXCUSED)
 
     @property
     def jump(self) -> float:
@@ -49,12 +55,12 @@ class Thresholds(PickledByName):
 
         It is stricter than `noise`, since the jump may be a true discontinuity of the model.
         """
-        return min(self.eps**0.5, _MOST_NOISE)
+        return min(self.eps**0.5, _MOST_EXCUSED)
 
     @property
     def negligible(self) -> float:
         """The share of a first or typical value that is next to nothing: √ε, and at most 1e-4."""
-        return min(self.eps**0.5, _MOST_NOISE)
+        return min(self.eps**0.5, _MOST_EXCUSED)
 
     @property
     def probe_length(self) -> float:

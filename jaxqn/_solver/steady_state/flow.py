@@ -16,7 +16,7 @@ from jaxqn._solver.jacobian.evaluation import DenseJacobianStage, JacobianStage
 from jaxqn._solver.jacobian.sparse_evaluation import SparseJacobianStage
 from jaxqn._solver.stage import Fallback
 from jaxqn._solver.state.iterate import Iterate
-from jaxqn._solver.state.problem import Plan
+from jaxqn._solver.state.problem import Plan, Problem
 from jaxqn._solver.steady_state.accuracy import DEFAULT_ACCURACY, StrategyInTime
 from jaxqn._solver.steady_state.newton_attempts import NewtonAttempts
 from jaxqn._solver.steady_state.time_stepping import TimeStepper
@@ -81,14 +81,14 @@ class Flow(StrategyInTime):
 class _FlowJacobian(JacobianStage[Any]):
     """The rules in which a Jacobian for steps in time differs from one for Newton's method."""
 
-    def _first_steps(self, it: Iterate, eps: float) -> Array:
+    def _first_steps(self, problem: Problem, it: Iterate) -> Array:
         """Lengthen the differences.
 
         Rounding errors in J break the conservation laws, and they are the larger the shorter a
         difference is beside the step in time. Before the first step, that is taken to be x / 16.
         """
         step = jnp.where(it.num_steps == 0, _DIFFERENCE_PER_STEP * it.point.x, it.direction)
-        return jnp.maximum(super()._first_steps(it, eps), _DIFFERENCE_PER_STEP * jnp.abs(step))
+        return jnp.maximum(super()._first_steps(problem, it), _DIFFERENCE_PER_STEP * jnp.abs(step))
 
     def _is_usable_column(self, size: Array) -> Array:
         """Accept a zero column, such as that of the end product of a reaction."""

@@ -24,6 +24,10 @@ _BUDGET_PER_RESERVED, _MOST_RESERVED = 50, 8
 
 def apply_tolerance_and_budgets(problem: Problem, it: Iterate) -> Iterate:
     """End the solve if ‖F‖ has reached the target, or if its steps or evaluations are spent."""
+    if it.noise is not None and it.monitor is not None:
+        is_due = it.noise.has_candidate & (it.phase != int(Status.SUCCESS))
+        it = it.replace(noise=it.noise.replace(has_candidate=jnp.zeros_like(is_due)))
+        it = it.interrupt(Phase.WITHIN_NOISE, is_due & it.can_afford(problem, 2))
     phase = it.phase
     has_no_steps = BETWEEN_STEPS.contains(phase) & (it.num_steps >= problem.max_steps)
     it = it.enter(Status.MAX_STEPS, has_no_steps)

@@ -50,6 +50,8 @@ _FAR = 10
 # The Jacobians in a row without progress that end an attempt. Undamped steps are meant to climb,
 # and need far longer to come down somewhere else.
 _PATIENCE, _UNDAMPED_PATIENCE = 4, 20
+# Over this share of the size of x, a smooth F follows its Jacobian.
+_SHORT = 1e-2
 
 
 class PowellHybrid(Fallback[J]):
@@ -240,7 +242,7 @@ class PowellHybrid(Fallback[J]):
         self, problem: Problem, it: Iterate, trial: Point, jacobian: J
     ) -> tuple[Iterate, Self]:
         """Accept or reject a trial, update the model and the radius, and choose what comes next."""
-        scales, x, length = self.local.scales, it.point.x, self.trial_length
+        scales, x, length, old = self.local.scales, it.point.x, self.trial_length, it
         prediction = self.local.predict(problem, it, jacobian, trial)
         merit, predicted_merit, size = norms(
             scales.weights * trial.f,
@@ -267,6 +269,8 @@ class PowellHybrid(Fallback[J]):
         region = self.region.update(length, ratio, rise, stage.merit, accepted, overshot, size)
         undamped = self.restarts.is_undamped
         renews = update.exhausted | (accepted & undamped)
+        if problem.plan.has_free_jacobians(len(x)):
+            renews |= accepted
         renews |= region.needs_jacobian(problem.plan.jacobian_cost(len(x)))
         progress = self.progress.update(stage.merit, self._cost_in_patience(trial.x - x))
         stage = stage.replace(
@@ -282,6 +286,10 @@ class PowellHybrid(Fallback[J]):
         it = it.enter(Phase.FALLBACK_STEP).enter(Phase.RENEW_JACOBIAN, renews)
         has_stalled = (stage.progress.idle >= patience) | self.restarts.is_out_of_time(problem, it)
         it = it.enter(Phase.STUCK, renews & has_stalled)
+        if problem.plan.measures_noise:
+            is_short = is_exact & is_above_rounding & (length <= _SHORT * size)
+            is_odd = is_short & _belies_jacobian(problem, old, trial, prediction)
+            it = it.suspect_noise(is_odd | (renews & has_stalled))
         full, was_idle = update.newton_step_length, region.progress.idle > 0
         return stopping.test_if_converged(problem, it, norm(it.point.x), full, was_idle), stage
 
@@ -322,6 +330,13 @@ class PowellHybrid(Fallback[J]):
         metric = self.local.scales.metric
         reverses = self.restarts.is_undamped & (dot(metric * s, metric * self.last_step) <= 0)
         return jnp.where(reverses, _reversal_cost(len(s)), 1).astype(jnp.int32)
+
+
+def _belies_jacobian(problem: Problem, it: Iterate, trial: Point, prediction: Prediction) -> Array:
+    """Return whether F has missed half of the predicted change, and far more than known errors."""
+    miss, change = norms(trial.f - prediction.f, prediction.f - it.point.f)
+    errors = norm(it.noise_levels.allowed(problem))
+    return (2 * miss > change) & (miss > 4 * errors) & (miss < jnp.inf)
 
 
 def _reversal_cost(n: int) -> int:

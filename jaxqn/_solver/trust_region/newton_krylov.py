@@ -111,7 +111,7 @@ class NewtonKrylov(LocalModel[object]):
         the preconditioner only once, it goes the same way, and is left in `query` for
         `finish_renewal`.
         """
-        goes_on, eps, metric = self.gmres.unfinished, problem.plan.eps, self.scales.metric
+        goes_on, eps, metric = self.gmres.unfinished, it.precision(problem), self.scales.metric
         v = jnp.where(goes_on, self.gmres.query, self.gmres.x)
         # A preconditioner already turns the units of F into those of x.
         if problem.preconditioner is None:

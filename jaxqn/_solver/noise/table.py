@@ -19,8 +19,6 @@ from jaxqn._linalg.vectors import max_norm, one_if_zero, pseudo_random
 # The places t of the points x + t d, in the order in which they are evaluated.
 _PLACES = np.array([1, -0.83, 2.21, -1.94, 3.07, -3.16, 4, -4, 0.13])
 POINTS = len(_PLACES)
-# Beyond this share of the terms of F, noise leaves too little for differences to work with.
-MOST_NOISE = 1e-2
 # Two more degrees leave far less than this share of a smooth F, and most of the noise.
 _SMOOTH_SHARE = 1 / 8
 # Noise is everywhere if most runs of four points show this share of it.
@@ -40,9 +38,14 @@ def _third_differences() -> np.ndarray:
     return rows
 
 
+def relative_spacing(eps: float) -> float:
+    """Return the most that d changes an entry, as a share: 5e-4, or 2e-3 in float32."""
+    return max(5e-4, eps**0.25 / 10)
+
+
 def spacing(sizes: Array, bounds: tuple[Array, Array] | None, eps: float) -> Array:
-    """Return d: a random share of at most 5e-4 of the `sizes` of x, or of 2e-3 in float32."""
-    d = max(5e-4, eps**0.25 / 10) * one_if_zero(sizes) * pseudo_random(sizes, jnp.int32(1))
+    """Return a random d for an x of these `sizes`."""
+    d = relative_spacing(eps) * one_if_zero(sizes) * pseudo_random(sizes, jnp.int32(1))
     if bounds is None:
         return d
     room = (bounds[1] - bounds[0]) / 8
