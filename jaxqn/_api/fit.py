@@ -94,6 +94,9 @@ class Fit(_Result):
         matrix = matrix[..., given[:, None], given] if order == "given" else matrix
         return jnp.where(self.success[..., None, None], matrix, jnp.nan)
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        super().__setstate__({"_order": key_order(fields["x"])} | fields)
+
     def _measured_noise(self) -> Array | None:
         return self._noise
 

@@ -79,7 +79,8 @@ def _with_all_keys(side: Any, template: Any, name: str) -> Any:
 def _for_each_leaf(side: Any, default: float, layout: Layout, name: str, like: str) -> list[Any]:
     """Broadcast a scalar or a pytree, `side`, to one array for each leaf of `layout`.
 
-    None stands for `default`. Known values stay NumPy arrays, so that they can be checked. Error
+    None stands for `default`, and so does a key that is left out, except in `atol`.
+    Known values stay NumPy arrays, so that they can be checked. Error
     messages call the two trees `name` and `like`.
     """
     if jax.tree_util.treedef_is_leaf(layout.structure):
@@ -87,7 +88,7 @@ def _for_each_leaf(side: Any, default: float, layout: Layout, name: str, like: s
     else:
         template = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
         values = broadcast_prefix(
-            _with_all_keys(side, template, name),
+            side if name == "atol" else _with_all_keys(side, template, name),
             template,
             f"{name} must be scalars or pytrees like {like}.",
         )

@@ -164,7 +164,7 @@ def _plan_task(
     plan = make_plan(options, context)
     if earlier_plan is not None:
         # A state goes on with the stages that it began with, whichever release chose them.
-        kept = "first_model", "quick", "measures_noise"
+        kept = "first_model", "quick", "measures_noise", "has_curved_model"
         plan = dataclasses.replace(plan, **{name: getattr(earlier_plan, name) for name in kept})
     if factors is not None and factors.sparsity != sparsity:
         # Factors for another pattern are useless. A traced result keeps them, marked as not valid,

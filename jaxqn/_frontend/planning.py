@@ -25,8 +25,10 @@ from jaxqn._solver.strategies import Auto
 QUICK_SIZE = 8
 # Up to this many, a Jacobian by autodiff costs about as much as a value of F.
 _CHEAP_JACOBIAN_SIZE = 4
-# If several workers take a Jacobian in this many rounds, a search without one does not pay.
-_PARALLEL_ROUNDS = 3
+# Up to this many, the curved model of a black box takes a few milliseconds for each step.
+_CURVED_SIZE = 40
+# If a black box gives its Jacobian in this many rounds, a search without one does not pay.
+_CHEAP_ROUNDS = 8
 # Above this many unknowns, a step with a dense B costs more than most evaluations of F.
 _DENSE_SEARCH_SIZE = 128
 # Above this many, a dense factorisation is dear, and a sparsity pattern is looked for.
@@ -102,6 +104,7 @@ def make_plan(options: Options, context: CallContext) -> Plan:
         depth = _DEEP
     is_given = options.has_pattern or callable(options.jacobian)
     quick = _quick_plan(options, context) if storage == "dense" else None
+    is_black_box = context.calls_python and strategy._has_fallback and not strategy._keeps_totals
     plan = Plan(
         jacobian=options.jacobian_kind,
         first_model="none" if quick and n > 1 else _first_model(options, context, storage),
@@ -116,9 +119,8 @@ def make_plan(options: Options, context: CallContext) -> Plan:
         warm_started=options.warm_start is not None,
         bounded=options.bounds is not None,
         has_noise=options.noise is not None,
-        measures_noise=context.calls_python
-        and strategy._has_fallback
-        and not strategy._keeps_totals,
+        measures_noise=is_black_box,
+        has_curved_model=is_black_box and options.method == "auto" and 1 < n <= _CURVED_SIZE,
         workers=context.workers,
         unstructured=unstructured,
         pattern_pending=context.pattern_pending,
@@ -233,8 +235,8 @@ def _first_model(options: Options, context: CallContext, storage: Storage) -> Fi
     if not options.strategy._has_search or (storage == "sparse" and kind != "auto"):
         return "none"  # The fallback begins with the true Jacobian.
     is_default = kind == "auto" and options.method == "auto" and options.warm_start is None
-    is_parallel = 1 < context.n < _PARALLEL_ROUNDS * context.workers and context.workers > 1
-    if is_default and is_parallel and storage == "dense" and options.strategy._has_fallback:
+    is_cheap = context.calls_python and 1 < context.n <= _CHEAP_ROUNDS * context.workers
+    if is_default and is_cheap and storage == "dense" and options.strategy._has_fallback:
         return "none"
     if kind != "auto" or (options.is_paper and storage == "dense"):
         return "jacobian"

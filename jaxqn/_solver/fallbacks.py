@@ -1,6 +1,6 @@
 """Which stages follow the search, for each way of storing the Jacobian.
 
-- A dense Jacobian: the trust region, with dogleg steps.
+- A dense Jacobian: the trust region, with dogleg steps. For a black box, its model is curved.
 - No Jacobian: the trust region, with Newton-Krylov steps.
 - A sparse Jacobian: damped Newton steps, and then the trust region with dogleg steps. A pattern
   that the user gave may be wrong, so Newton-Krylov steps, which need none, come last.
@@ -21,6 +21,7 @@ from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
 from jaxqn._solver.state.status import Status
+from jaxqn._solver.trust_region.curved_dogleg import CurvedDogleg
 from jaxqn._solver.trust_region.dogleg import DenseDogleg
 from jaxqn._solver.trust_region.hybrid import PowellHybrid
 from jaxqn._solver.trust_region.newton_krylov import NewtonKrylov
@@ -40,7 +41,8 @@ def new_fallback(
     if plan.storage == "limited":
         return None, PowellHybrid.placeholder(NewtonKrylov.placeholder(plan, x), attempts, x)
     if (sparsity := plan.sparsity) is None:
-        dense = PowellHybrid.placeholder(DenseDogleg.placeholder(x), attempts, x)
+        model = CurvedDogleg if plan.has_curved_model else DenseDogleg
+        dense = PowellHybrid.placeholder(model.placeholder(x), attempts, x)
         return DenseJacobianStage.placeholder(x), dense
 
     region: Fallback[Factors] = PowellHybrid.placeholder(

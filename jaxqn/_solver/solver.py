@@ -91,7 +91,8 @@ class Solver(Record):
             noisy_test=NoisyRootTest.placeholder(it.point) if it.noise and it.monitor else None,
             measurement=NoiseMeasurement.placeholder(it.point) if plan.measures_noise else None,
         )
-        return solver if strategy._has_search else solver.with_all_stages(problem)
+        has_first_stage = solver.search is not None or (plan.quick and strategy._has_search)
+        return solver if has_first_stage else solver.with_all_stages(problem)
 
     def with_all_stages(self, problem: Problem) -> "Solver":
         """Add the fallback, if the strategy has one."""

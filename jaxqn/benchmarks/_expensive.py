@@ -1,6 +1,6 @@
 """Black boxes: evaluations on general systems, with noise, and rounds with several workers."""
 
-import contextlib
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,6 +14,8 @@ from jaxqn.benchmarks._fitting import ratio_of_calls
 from jaxqn.benchmarks._table import show
 
 _ATOL = 1e-8
+# The solver was developed on other draws than these.
+_FIRST_SEED = 100
 _NOISES = 1e-8, 1e-6, 1e-4
 
 
@@ -36,6 +38,32 @@ def simulators(seed: int, sizes: tuple[int, ...] = (3, 6, 14)) -> Iterator[Simul
 
 def _planted(a: Any, inner: Any, outer: Any, h: Any, root: Any) -> Callable[[Any], np.ndarray]:
     return lambda x: a @ (x - root) + outer @ (h(inner @ x) - h(inner @ root)) / 2
+
+
+def hard_systems(seed: int) -> Iterator[Simulator]:
+    """Yield small systems with products, exponentials, valleys, cubes or plateaus, from afar."""
+    random = np.random.default_rng(seed)
+    for n, kind in itertools.product((2, 3, 6), range(6)):
+        a, b, c = random.normal(size=(3, n, n)) / n**0.5
+        turn, root = np.linalg.qr(random.normal(size=(n, n)))[0], random.normal(size=n)
+        g = functools.partial(_hard, kind, a, b, c, turn)
+        yield Simulator(functools.partial(_less, g, g(root)), root + 1.5 * random.normal(size=n))
+
+
+def _hard(kind: int, a: Any, b: Any, c: Any, turn: Any, x: np.ndarray) -> np.ndarray:
+    u = turn @ x
+    return (
+        (a @ x) * (b @ x) + c @ x,
+        turn @ np.exp(1.5 * a @ x) + 0.1 * x,
+        np.logspace(0, 2, len(x)) * (u - np.r_[0, u[:-1] ** 2] / 2),
+        a @ x**3 + b @ x,
+        turn @ np.tanh(2 * a @ x) + 0.05 * x,
+        u / (1 + (a @ x) ** 2) + 0.3 * b @ x,
+    )[kind]
+
+
+def _less(g: Callable[[Any], np.ndarray], value: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return g(x) - value
 
 
 def with_noise(case: Simulator, size: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -107,29 +135,46 @@ def _cell(costs: list[float], reference: list[float]) -> str:
     return f"{np.isfinite(costs).sum()} at {ratio:.2f}"
 
 
+def _evaluations(smooth: list[Simulator], hard: list[Simulator]) -> None:
+    runs: dict[str, Callable[[Simulator], float]] = {
+        "SciPy hybr": by_hybr,
+        "jaxqn": functools.partial(by_jaxqn, atol=_ATOL),
+        "jaxqn GaySchnabel(0.3)": lambda c: by_jaxqn(c, atol=_ATOL, method=jaxqn.GaySchnabel(0.3)),
+    }
+    costs = {name: [[*map(run, suite)] for suite in (smooth, hard)] for name, run in runs.items()}
+    rows = [[name, *map(_cell, row, costs["SciPy hybr"])] for name, row in costs.items()]
+    show(
+        "Evaluations, against hybr", ["solver", f"{len(smooth)} smooth", f"{len(hard)} hard"], rows
+    )
+
+
+def _rounds(cases: list[Simulator]) -> None:
+    runs: dict[str, Callable[[Simulator], float]] = {
+        "jaxqn, 4 workers": lambda case: rounds_by_jaxqn(case, 4, atol=_ATOL),
+        "jaxqn, n + 1 workers": lambda case: rounds_by_jaxqn(case, len(case.x0) + 1, atol=_ATOL),
+        "the same, default test": lambda case: rounds_by_jaxqn(case, len(case.x0) + 1),
+        "SciPy least_squares, n workers": by_scipy_workers,
+    }
+    hybr = [*map(by_hybr, cases)]
+    rows = [[name, _cell([*map(run, cases)], hybr)] for name, run in runs.items()]
+    show("Rounds on the smooth systems, against hybr's evaluations", ["solver", "solved"], rows)
+
+
+def _noise(cases: list[Simulator]) -> None:
+    rows = []
+    for noise in _NOISES:
+        hybr = [by_hybr(case, noise) for case in cases]
+        settings: list[dict[str, Any]] = [{"noise": noise}, {"atol": 100 * noise}, {}]
+        ours = [[by_jaxqn(case, noise, **given) for case in cases] for given in settings]
+        rows.append([f"{noise:g}", *(_cell(costs, hybr) for costs in (hybr, *ours))])
+    header = ["noise", "hybr, given eps", "given noise", "given atol", "given neither"]
+    show("The smooth systems with noise", header, rows)
+
+
 def expensive(seeds: int) -> None:
-    cases = [case for seed in range(seeds) for case in simulators(seed)]
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings(action="ignore"))
-        stack.enter_context(np.errstate(all="ignore"))
-        hybr = [by_hybr(case) for case in cases]
-        runs: dict[str, Callable[[Simulator], float]] = {
-            "SciPy hybr": by_hybr,
-            "jaxqn": lambda case: by_jaxqn(case, atol=_ATOL),
-            "jaxqn, 4 workers": lambda case: rounds_by_jaxqn(case, 4, atol=_ATOL),
-            "jaxqn, n + 1 workers": lambda case: rounds_by_jaxqn(
-                case, len(case.x0) + 1, atol=_ATOL
-            ),
-            "the same, default test": lambda case: rounds_by_jaxqn(case, len(case.x0) + 1),
-            "SciPy least_squares, n workers": by_scipy_workers,
-        }
-        rows = [[name, _cell([*map(run, cases)], hybr)] for name, run in runs.items()]
-        show(f"Rounds on {len(cases)} smooth systems, against hybr", ["solver", "solved"], rows)
-        rows = []
-        for noise in _NOISES:
-            hybr = [by_hybr(case, noise) for case in cases]
-            settings: list[dict[str, Any]] = [{"noise": noise}, {"atol": 100 * noise}, {}]
-            ours = [[by_jaxqn(case, noise, **given) for case in cases] for given in settings]
-            rows.append([f"{noise:g}", *(_cell(costs, hybr) for costs in (hybr, *ours))])
-        header = ["noise", "hybr, given eps", "given noise", "given atol", "given neither"]
-        show("The same systems with noise", header, rows)
+    smooth = [case for seed in range(seeds) for case in simulators(_FIRST_SEED + seed)]
+    hard = [case for seed in range(seeds) for case in hard_systems(_FIRST_SEED + seed)]
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        _evaluations(smooth, hard)
+        _rounds(smooth)
+        _noise(smooth)

@@ -50,7 +50,14 @@ def test_a_trace_holds_the_iterates_only_on_request():
 
 
 def test_progress_shows_the_norm_the_evaluations_and_the_stage(capsys):
-    sol = quiet(jaxqn.solve, RECORDER.use(freudenstein), [0.5, -2], progress=True, atol=1e-9)
+    sol = quiet(
+        jaxqn.solve,
+        RECORDER.use(freudenstein),
+        [0.5, -2],
+        progress=True,
+        atol=1e-9,
+        method="broyden",
+    )
     jax.effects_barrier()
     shown = capsys.readouterr().err
     assert all(word in shown for word in ("|F| = ", "search", "Jacobian", "trust region"))

@@ -93,9 +93,6 @@ def test_an_exception_cancels_the_calls_that_wait():
     assert not our_threads()
 
 
-@pytest.mark.skipif(
-    threading.current_thread() is not threading.main_thread(), reason="signals need the main thread"
-)
 def test_ctrl_c_leaves_no_thread_behind():
     def f(x):
         if np.array_equal(x, START):
@@ -104,8 +101,11 @@ def test_ctrl_c_leaves_no_thread_behind():
         time.sleep(0.3)
         return smooth(x)
 
+    # A process in the background begins by ignoring the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         jaxqn.solve(blackbox(f, workers=4), START)
+    signal.signal(signal.SIGINT, before)
     assert not our_threads()
 
 

@@ -63,7 +63,7 @@ BAD_CALLS = {
     "pass has_aux=True": lambda: jaxqn.solve(lambda x: (x, 2 * x), 1.0),
     "complex x0": lambda: jaxqn.solve(lambda x: x - 1j, 1.0),
     "real unknowns": lambda: jaxqn.solve(square, 1j, bounds=(0, 1)),
-    "pytrees like x0": lambda: jaxqn.solve(lambda x: x, {"a": 1.0}, bounds=({"b": 0}, 1)),
+    "bounds names 'b'": lambda: jaxqn.solve(lambda x: x, {"a": 1.0}, bounds=({"b": 0}, 1)),
     "JAX can differentiate": lambda: jaxqn.solve(jaxqn.blackbox(square), 1.0, jacobian="autodiff"),
     "sigma must be in the open interval": lambda: jaxqn.Interpolation(sigma=1.0),
     "sigma must be in": lambda: jaxqn.GaySchnabel(sigma=0),

@@ -38,7 +38,7 @@ def test_the_table_tells_noise_from_curves_and_from_one_jump():
     rough = measured(lambda x: np.sin(x + places) + 1e-6 * random.normal(size=1000))
     assert np.mean(rough.pervasive_noise() > 0) > 0.97
     assert np.mean(rough.noise() ** 2) == pytest.approx(1e-12, rel=0.1)
-    assert np.median(measured(lambda x: np.round(rates * x, 5)).pervasive_noise()) > 2e-6
+    assert np.median(measured(lambda x: np.round((1 + rates) * x, 5)).pervasive_noise()) > 2e-6
     assert measured(lambda x: np.sin(rates * x)).noise().max() < 1e-13
     for f in (lambda x: x + (x > places), lambda x: np.abs(x - places)):
         assert measured(f).pervasive_noise().max() < 1e-13

@@ -15,6 +15,7 @@ STEEP = np.diag([1.0, 100.0])
 KNOWN = {**SEARCH, "jacobian": STEEP}
 GUESSED = {**SEARCH, "jacobian": "identity"}
 REGION = {"strategy": jaxqn.TrustRegion(), "jacobian": lambda x: jnp.asarray(STEEP)}
+REGION["method"] = jaxqn.GaySchnabel(0.3)
 
 
 def after(options, *values, x0=(10, 10)):
@@ -123,7 +124,7 @@ def test_good_steps_without_progress_call_for_a_new_jacobian():
     region, stale = TrustRadius.new(one, one), []
     for _ in range(6):
         region = region.update(one, one, 0.99 * one, 0.99 * one, yes, ~yes, one)
-        stale.append(bool(region.needs_jacobian(2)))
+        stale.append(bool(region.needs_jacobian(2, 2)))
     assert stale == [False] * 5 + [True]
 
 

@@ -82,6 +82,11 @@ class NoiseMeasurement(Record):
         noise = zero_nonfinite(table.pervasive_noise())
         # Rounding errors below the tolerance harm neither differences nor the root test.
         noise = jnp.where(noise > problem.thresholds.tolerance * terms, noise, 0)
+        # What dwarfs both the slope and F(x₀) is a wave that is too short for the table.
+        is_wave = (2 * jnp.abs(table.slope()) < noise) & (
+            SIGNIFICANCE * noise > max_norm(it.start.f)
+        )
+        noise = jnp.where(is_wave, 0, noise)
         is_higher = reduce_axis(jnp.logical_or, noise > NEWS * old.sizes(problem))
         is_lower = NEWS * max_norm(noise) < max_norm(old.measured)
         measured = jnp.where(is_lower, noise, jnp.maximum(noise, old.measured))
@@ -91,11 +96,11 @@ class NoiseMeasurement(Record):
             terms=jnp.zeros_like(terms),
             reach=jnp.zeros_like(terms),
         )
-        is_news = is_higher | is_lower
-        ended = (
-            it.replace(noise=select(is_news, reset, new)).resume().enter(Phase.NEW_NOISE, is_news)
-        )
-        ended = ended.note_candidate(problem, it.best)
+        # A bracket has already closed on a `JUMP`, so that only gets the level for its message.
+        ended, goes_on = it.replace(noise=new).resume(), old.resume_phase != int(Status.JUMP)
+        afresh = ended.replace(noise=reset).enter(Phase.NEW_NOISE)
+        ended = select(goes_on & (is_higher | is_lower), afresh, ended)
+        ended = select(goes_on, ended.note_candidate(problem, it.best), ended)
         return select(
             table.is_complete, ended, it.request(_VALUE, stage._query(problem, it))
         ), stage

@@ -102,9 +102,11 @@ class NoiseTable(Record):
         return jnp.where(self._left_by(5) >= _SMOOTH_SHARE * rough, rough, 0)
 
     def pervasive_noise(self) -> Array:
-        """Return that `noise`, but zero where a single jump or kink could have caused it.
+        """Return that `noise`, but zero where a jump, a kink or a few stairs could have caused it.
 
-        One such spoils at most three of the six third differences.
+        One jump spoils at most three of the six third differences. On stairs, values repeat.
         """
         size, local = self.noise(), jnp.abs(self._times(_third_differences()))
-        return jnp.where(jnp.sum(local > _LOCAL_SHARE * size[None], axis=0) > 3, size, 0)
+        is_everywhere = jnp.sum(local > _LOCAL_SHARE * size[None], axis=0) > 3
+        has_stairs = jnp.any(jnp.diff(self.values[np.argsort(_PLACES)], axis=0) == 0, axis=0)
+        return jnp.where(is_everywhere & ~has_stairs, size, 0)

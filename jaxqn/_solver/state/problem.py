@@ -72,6 +72,7 @@ class Plan(PickledByName):
         bounded: Whether there are bounds.
         has_noise: Whether the option `noise` is given.
         measures_noise: Whether the solve looks for noise when it is in trouble.
+        has_curved_model: Whether a dense trust region has that model, and no secant updates.
         workers: How many evaluations of F are made at once.
     """
 
@@ -95,6 +96,7 @@ class Plan(PickledByName):
     bounded: bool = False
     has_noise: bool = False
     measures_noise: bool = False
+    has_curved_model: bool = False
     workers: int = 1
 
     @property

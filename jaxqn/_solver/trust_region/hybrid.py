@@ -271,7 +271,7 @@ class PowellHybrid(Fallback[J]):
         renews = update.exhausted | (accepted & undamped)
         if problem.plan.has_free_jacobians(len(x)):
             renews |= accepted
-        renews |= region.needs_jacobian(problem.plan.jacobian_cost(len(x)))
+        renews |= region.needs_jacobian(problem.plan.jacobian_cost(len(x)), local.poor_steps)
         progress = self.progress.update(stage.merit, self._cost_in_patience(trial.x - x))
         stage = stage.replace(
             local=local,

@@ -1,10 +1,10 @@
 """What the trust region asks of its linear model of F around the iterate.
 
-There are three such models: the dogleg with a dense Jacobian, the dogleg with sparse factors, and
-the Newton-Krylov method, which has no matrix.
+There are four such models: the dogleg with a dense Jacobian, that with curvature for a black box,
+that with sparse factors, and the Newton-Krylov method, which has no matrix.
 """
 
-from typing import Generic, NamedTuple, Self
+from typing import ClassVar, Generic, NamedTuple, Self
 
 from jax import Array
 
@@ -64,6 +64,9 @@ class LocalModel(Record, Generic[J_contra]):
     Attributes:
         scales: The units in which the model measures residuals and steps.
     """
+
+    # This many poor steps in a row call for a renewal.
+    poor_steps: ClassVar[int] = 2
 
     scales: Scales
 

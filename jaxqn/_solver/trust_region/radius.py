@@ -7,8 +7,9 @@ multiplied the merit by r. Then
     Δ ← 2‖s‖           if |ρ − 1| < 0.1,
     Δ ← max(Δ, 2‖s‖)   if otherwise ρ ≥ 0.5.
 
-Two poor steps in a row call for a new Jacobian. These rules are those of MINPACK's `hybrd`. Ours
-are the cut after an overshoot, the limit on steps without progress, and
+Two poor steps in a row call for a new Jacobian. These rules are those of MINPACK's `hybrd`, which
+also grows Δ after any two steps in a row that are not poor. Ours are the cut after an overshoot,
+the limit on steps without progress, and
 
     Δ ← min(Δ / 2, ‖s‖ max(1 / √r, 0.1))   after a poor step from where the Jacobian was taken.
 
@@ -26,7 +27,7 @@ from jax import Array, lax
 from jaxqn._jax.pytree import Record, select
 from jaxqn._solver.state.progress import ProgressCounter
 
-_POOR_RATIO, GOOD_RATIO, _POOR_STEPS = 0.1, 0.5, 2
+_POOR_RATIO, GOOD_RATIO = 0.1, 0.5
 # After a poor step, the radius is no less than this share of its length.
 _LEAST_SHARE = 0.1
 # Steps that are predicted well but gain little, as along a curved valley, call for a new Jacobian
@@ -66,10 +67,10 @@ class TrustRadius(Record):
         """Whether B is still the true Jacobian at the iterate."""
         return (self.poor_steps == 0) & ~self.has_moved
 
-    def needs_jacobian(self, jacobian_cost: int) -> Array:
+    def needs_jacobian(self, jacobian_cost: int, most_poor_steps: int) -> Array:
         """Return whether to renew the Jacobian, which costs as much as `jacobian_cost` steps."""
         is_idle = self.progress.idle >= _IDLE_STEPS + jacobian_cost // 2
-        return (self.poor_steps >= _POOR_STEPS) | is_idle
+        return (self.poor_steps >= most_poor_steps) | is_idle
 
     def update(
         self,

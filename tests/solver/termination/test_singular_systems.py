@@ -39,7 +39,7 @@ def test_a_contradiction_at_a_large_start_fails():
 
 def test_a_contradiction_below_the_tolerance_is_singular():
     f = RECORDER.use(lambda v: v[0] - v[1] - np.array([0, 1.0]))
-    sol = quiet(jaxqn.solve, f, np.array([1e13, 1e13]))
+    sol = quiet(jaxqn.solve, f, np.array([1e13, 1e13]), method="broyden")
     assert sol.status == Status.SINGULAR and "diagnose" in sol.message and "atol" in sol.message
     assert sol.num_evals == len(RECORDER.points) < 30
 
