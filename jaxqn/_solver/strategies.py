@@ -33,7 +33,7 @@ class Auto(Strategy):
     updates. If that stage gives up, a trust region takes over, with true Jacobians. If that stalls
     too, it is tried again from other starts, in other units and without damping. These fallbacks
     take no time unless some system needs them. A single unknown gets the search of `solve_scalar`
-    before them.
+    before them. A black box with up to eight unknowns begins with the trust region.
 
     Args:
         fallback: With False there is only the search, which compiles in a fraction of the time.

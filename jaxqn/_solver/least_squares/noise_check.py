@@ -28,7 +28,7 @@ _MOST_CHANGES = 3
 
 
 class Differenced(NamedTuple):
-    """The iterate of a fit, and what its verdict rests on. `LevenbergMarquardt` has the fields."""
+    """The iterate of a fit, and what its verdict rests on. `FitIterate` has the fields."""
 
     point: Point
     sizes: Array

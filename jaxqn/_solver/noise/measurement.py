@@ -50,11 +50,11 @@ class NoiseMeasurement(Record):
         is_due &= (self.count < _MOST) & it.can_afford(problem, POINTS)
         it = it.replace(noise=levels.replace(is_suspected=levels.is_suspected & ~has_trouble))
         it, stage = transition(is_due, NoiseMeasurement._begin, problem, (it, self))
-        is_over = it.at(Phase.STUCK) & (it.monitor is None) | (it.phase == int(Status.STALLED))
+        it = it.resume(is_candidate & is_remote & ~is_due)
+        # With `atol`, no other start could do better than the noise allows.
+        is_over = it.at(Status.STALLED) | (it.at(Phase.STUCK) & (it.monitor is None))
         is_at_limit = is_over & levels.covers(problem, it.best.f, SIGNIFICANCE)
-        return it.resume(is_candidate & is_remote & ~is_due).enter(
-            Status.PRECISION_LIMIT, is_at_limit
-        ), stage
+        return it.enter(Status.PRECISION_LIMIT, is_at_limit), stage
 
     def _begin(self, problem: Problem, it: Iterate) -> tuple[Iterate, "NoiseMeasurement"]:
         stage = NoiseMeasurement(NoiseTable.empty(it.best.f), it.best, self.count + 1)
@@ -63,7 +63,7 @@ class NoiseMeasurement(Record):
 
     def _query(self, problem: Problem, it: Iterate) -> Array:
         x = self.centre.x
-        sizes = jnp.where(jnp.abs(x) > it.noise_levels.reach, jnp.abs(x), it.noise_levels.reach)
+        sizes = jnp.maximum(jnp.abs(x), it.noise_levels.reach)
         sizes = jnp.maximum(sizes, jnp.minimum(jnp.abs(it.start.x), one_if_zero(max_norm(x))))
         return self.table.query(x, spacing(sizes, problem.bounds, problem.plan.eps), problem.bounds)
 

@@ -143,8 +143,8 @@ def _gram(s: Array, m: Array) -> Array:
 def _regress(gram: Array, y: Array, count: Array, is_curved: Array) -> tuple[Array, Array]:
     """Return how unlikely `count` rows of slopes y are, and K⁻¹y.
 
-    The first is count · mean(log yᵀK⁻¹y) + log det K, with the mean over the curved equations. That is −2
-    times the log-likelihood, if each equation has the variance that suits it best.
+    The first is count · mean(log yᵀK⁻¹y) + log det K, with the mean over the curved equations. That
+    is −2 times the log-likelihood, if each equation has the variance that suits it best.
     """
     d, scale = jnp.sqrt(jnp.diag(gram))[:, None], one_if_zero(jnp.max(jnp.abs(y), axis=0))[None]
     jitter = 64 * jnp.finfo(y.dtype).eps * jnp.eye(len(gram), dtype=y.dtype)

@@ -53,6 +53,8 @@ def stored_layout():
         "limited": paths(jaxqn.begin(HARD, atol=np.ones(2), **limited)),
         "iteration": paths(jaxqn.begin(HARD, strategy=jaxqn.Iteration())),
         "paper": paths(jaxqn.begin(HARD, **paper)),
+        "workers": paths(jaxqn.begin(HARD, workers=3, noise=1e-6)),
+        "fit": paths(jaxqn.tell(jaxqn.begin(HARD, least_squares=True), np.ones(3))),
     }
 
 
