@@ -44,6 +44,10 @@ def _parser() -> argparse.ArgumentParser:
     sparse.add_argument("--scaling", action="store_true", help="time and memory at ten times n")
     paper = commands.add_parser("paper", help="the experiment of Burdakov and Kamandi")
     paper.add_argument("--output", type=Path, default=Path(), help="the folder for the figures")
+    device = commands.add_parser("device", help="answers and times on the default device")
+    device.add_argument("--minutes", type=float, default=8, help="the time that it may take")
+    halves = ["checks", "times"]
+    device.add_argument("--only", nargs="+", choices=halves, default=halves, help="parts to run")
     commands.add_parser("continuation", help="evaluations saved by warm starts")
     return parser
 

@@ -5,29 +5,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import scipy.optimize
 import scipy.sparse.linalg
 
 import jaxqn
+from jaxqn.benchmarks._plain_newton import ATOL, MAX_STEPS, Solver, jitted
 from jaxqn.benchmarks._workloads import Workload
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
     import jaxopt
 
-ATOL = 1e-9
 PLAIN = "jaxopt plain iteration"
-# Several times what any peer that converges needs.
-_MAX_STEPS = 200
-
-Solver = Callable[[Any, Any, Any], tuple[Any, Any]]
-
-
-def _compiled(work: Workload, solver: Solver) -> Solver:
-    return jax.jit(jax.vmap(solver, (0, 0, None)) if work.batched else solver)
 
 
 def solve(work: Workload, **options: Any) -> Solver:
@@ -37,7 +28,7 @@ def solve(work: Workload, **options: Any) -> Solver:
         sol = jaxqn.solve(work.f, x0, (own, shared), **options)
         return sol.x, sol.num_evals
 
-    return _compiled(work, solver)
+    return jitted(work, solver)
 
 
 def solve_batch(work: Workload, atol: float | None = ATOL) -> Solver:
@@ -62,32 +53,11 @@ def optimistix(work: Workload, name: str) -> Solver:
 
     def solver(x0: Any, *args: Any) -> tuple[Any, Any]:
         sol: Any = optx.root_find(
-            lambda x, args: work.f(x, *args), method, x0, args, max_steps=_MAX_STEPS, throw=False
+            lambda x, args: work.f(x, *args), method, x0, args, max_steps=MAX_STEPS, throw=False
         )
         return sol.value, sol.stats["num_steps"]
 
-    return _compiled(work, solver)
-
-
-def plain_newton(work: Workload) -> Solver:
-    """Newton's method as users write it by hand, with no damping, status or derivative."""
-
-    def solver(x0: Any, *args: Any) -> tuple[Any, Any]:
-        def f(x: Any) -> Any:
-            return work.f(x.reshape(x0.shape), *args).ravel()
-
-        def step(carry: Any) -> Any:
-            x, value, count = carry
-            x -= jnp.linalg.solve(jax.jacfwd(f)(x), value)
-            return x, f(x), count + 1
-
-        def is_unfinished(carry: Any) -> Any:
-            return (jnp.linalg.norm(carry[1]) > ATOL) & (carry[2] < _MAX_STEPS)
-
-        x, _, count = jax.lax.while_loop(is_unfinished, step, (x0.ravel(), f(x0), 0))
-        return x.reshape(x0.shape), count
-
-    return _compiled(work, solver)
+    return jitted(work, solver)
 
 
 def _jaxopt(work: Workload, method: Any) -> Solver:
@@ -95,7 +65,7 @@ def _jaxopt(work: Workload, method: Any) -> Solver:
         x, state = method.run(x0, *args)
         return x, state.iter_num
 
-    return _compiled(work, solver)
+    return jitted(work, solver)
 
 
 def _newton_krylov(work: Workload, preconditioner: Callable[[Any], Any]) -> Solver:
@@ -125,7 +95,7 @@ def peers(work: Workload) -> dict[str, Solver]:
     solvers = {
         f"optimistix {name}": optimistix(work, name) for name in ("Newton", "Chord", "Dogleg")
     }
-    limits = {"tol": ATOL, "maxiter": _MAX_STEPS}
+    limits = {"tol": ATOL, "maxiter": MAX_STEPS}
     solvers["jaxopt Broyden"] = _jaxopt(work, jaxopt.Broyden(work.f, history_size=50, **limits))
 
     def iteration(x: Any, *args: Any) -> Any:

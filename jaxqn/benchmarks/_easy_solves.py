@@ -13,6 +13,7 @@ from jax import Array
 import jaxqn
 from jaxqn.benchmarks import _contenders as contenders
 from jaxqn.benchmarks import _workloads as workloads
+from jaxqn.benchmarks._plain_newton import plain_newton
 from jaxqn.benchmarks._table import show
 from jaxqn.benchmarks._timing import Entry, duration, enter, race, timed
 
@@ -45,7 +46,7 @@ def easy_solves() -> None:
         work = getattr(workloads, name)()
         solvers = {
             _PEER: contenders.optimistix(work, "Newton"),
-            "a plain Newton loop": contenders.plain_newton(work),
+            "a plain Newton loop": plain_newton(work),
             "jaxqn Newton()": contenders.solve(work, atol=None, strategy=jaxqn.Newton()),
             "jaxqn default": contenders.solve(work, atol=None),
         }
@@ -86,15 +87,8 @@ def time_stepper() -> None:
 
 
 def small_fits(size: int = 8192) -> None:
-    """Time fits of a peak to 50 points. One counts as solved if it fits as well as the truth."""
-    t, start, random = jnp.linspace(-5, 5, 50), jnp.array([1.0, 0, 1, 0]), np.random.default_rng(0)
-
-    def peak(x: Any, y: Any) -> Array:
-        return x[0] * jnp.exp(-0.5 * ((t - x[1]) / x[2]) ** 2) + x[3] - y
-
-    truth = random.uniform([0.8, -0.7, 0.7, -0.2], [2, 0.7, 1.4, 0.2], (size, 4))
-    data = jax.vmap(peak)(truth, 0.05 * random.normal(size=(size, t.size)))
-    cost = jax.vmap(lambda x, y: jnp.sum(peak(x, y) ** 2))
+    peaks = workloads.peaks(size)
+    peak, start = peaks.f, peaks.x0
     peer: Any = optx.LevenbergMarquardt(1e-8, 1e-8)
     solvers = {
         "optimistix LevenbergMarquardt": lambda y: (
@@ -103,7 +97,7 @@ def small_fits(size: int = 8192) -> None:
         "jaxqn least_squares": lambda y: jaxqn.least_squares(peak, start, y).x,
     }
     entries = {
-        name: _entry(jax.vmap(solver), data, lambda x: cost(x, data) <= cost(truth, data))
+        name: _entry(jax.vmap(solver), peaks.data, peaks.is_solved)
         for name, solver in solvers.items()
     }
     show(f"{size} fits of 4 parameters", _HEADER, _rows(entries))

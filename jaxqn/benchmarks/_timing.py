@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.benchmarks import _contenders as contenders
+from jaxqn.benchmarks._plain_newton import ATOL
 from jaxqn.benchmarks._table import show
 from jaxqn.benchmarks._workloads import Workload
 
@@ -59,7 +59,7 @@ def enter(work: Workload, solver: Any) -> Entry:
     f = jax.vmap(work.f, (0, 0, None)) if work.batched else work.f
     residuals = np.reshape(f(x, work.own, work.shared), (np.size(counts), -1))
     # The slack is for the rounding of this second evaluation.
-    solved = np.mean(np.hypot.reduce(residuals, axis=1) <= 1.001 * contenders.ATOL)
+    solved = np.mean(np.hypot.reduce(residuals, axis=1) <= 1.001 * ATOL)
 
     return Entry(call, program, compiling, float(solved), float(np.mean(counts)), [seconds])
 

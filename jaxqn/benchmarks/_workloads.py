@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -191,6 +191,30 @@ def _sine_transform(v: Array) -> Array:
     """Transform the rows, and transpose."""
     n = v.shape[1]
     return -jnp.fft.rfft(jnp.pad(v, ((0, 0), (1, n + 1))))[:, 1 : n + 1].imag.T
+
+
+class Peaks(NamedTuple):
+    """Fits of `f(x, y)` from `x0`, to the rows y of `data`."""
+
+    f: Callable[[Any, Any], Array]
+    x0: Array
+    data: Array
+    is_solved: Callable[[Array], Array]
+
+
+def peaks(size: int) -> Peaks:
+    """A peak on 50 points. A fit counts as solved if it is as good as the truth."""
+    t, random = jnp.linspace(-5, 5, 50), np.random.default_rng(0)
+
+    def peak(x: Any, y: Any) -> Array:
+        return x[0] * jnp.exp(-0.5 * ((t - x[1]) / x[2]) ** 2) + x[3] - y
+
+    truth = random.uniform([0.8, -0.7, 0.7, -0.2], [2, 0.7, 1.4, 0.2], (size, 4))
+    data = jax.vmap(peak)(truth, 0.05 * random.normal(size=(size, t.size)))
+    cost = jax.vmap(lambda x, y: jnp.sum(peak(x, y) ** 2))
+    return Peaks(
+        peak, jnp.array([1.0, 0, 1, 0]), data, lambda x: cost(x, data) <= cost(truth, data)
+    )
 
 
 _TIMED: tuple[Callable[..., Workload], ...] = (small, dense, expensive, large)

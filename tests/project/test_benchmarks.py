@@ -9,6 +9,7 @@ from jaxqn import problems
 from jaxqn.benchmarks import (
     _contenders,
     _continuation,
+    _device,
     _paper,
     _robustness,
     _timing,
@@ -56,6 +57,20 @@ def test_workloads_have_roots(name, size):
     work = _workloads.WORKLOADS[name](size)
     options = {"atol": 1e-9, "preconditioner": work.preconditioner}
     assert jaxqn.solve(work.f, work.x0, (work.own, work.shared), **options).num_evals < 25
+
+
+def test_the_device_command_survives_a_failing_row_and_keeps_to_its_time(capsys, monkeypatch):
+    checks = {
+        "raises": lambda _: 1 / 0,
+        "fails": lambda a: (False, a),
+        "sound": lambda a: (True, a),
+    }
+    monkeypatch.setattr(_device, "CHECKS", checks)
+    with pytest.raises(SystemExit, match="4 of 6 rows"):
+        main(["device", "--only", "checks"])
+    assert capsys.readouterr().out.count("ok: differs by 0") == 2
+    main(["device", "--minutes", "0"])
+    assert capsys.readouterr().out.count("skipped") == 12
 
 
 def test_the_poisson_solve_is_the_same_for_jax_and_scipy():
