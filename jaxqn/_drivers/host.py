@@ -70,8 +70,9 @@ def _tell(problem: Problem, solver: Solver, f: Array, aux: Any, pause: Array | N
         return jnp.bool_(False), carry[1].advance(problem, f, aux, pause)
 
     # The flag in the carry forces the first pass, which takes in the value.
-    solver = solver.search_step(problem, f, aux, pause)
-    return while_loop(working, advance, (jnp.bool_(True), solver))[1]
+    with jax.numpy_rank_promotion("allow"):
+        solver = solver.search_step(problem, f, aux, pause)
+        return while_loop(working, advance, (jnp.bool_(True), solver))[1]
 
 
 class HostLoop:

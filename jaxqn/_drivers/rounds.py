@@ -83,7 +83,7 @@ def exchange(run: R, request: Request, values: Array, aux: Any) -> tuple[R, Requ
         return Request(
             points=asked.points.at[asked.count].set(run.query),
             may_fail=asked.may_fail.at[asked.count].set(run.may_fail),
-            count=asked.count + run.running,
+            count=jnp.where(run.running, asked.count + 1, asked.count),
         )
 
     # The program holds the solver once. Pass 0 is the real one, and passes 1 and 2 are the copies.

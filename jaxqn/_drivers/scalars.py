@@ -238,7 +238,7 @@ def _solve_batch(
     def as_kernel(search: Callable[..., ScalarResults], rows: list[Array], *more: Any) -> Any:
         return one_kernel(lambda rows, *more: search(*batch_of(rows), *more), rows, *more)
 
-    size, length = len(rows[0]), max(_CHUNK // max(program.jaxpr.outvars[0].aval.size, 1), 1)
+    size, length = rows[0].shape[0], max(_CHUNK // max(program.jaxpr.outvars[0].aval.size, 1), 1)
     if not chunks.on_cpu() or chunks.must_stay_whole(pair) or size <= length:
         return _solve_together(program, *batch_of(rows))
     if not _has_quick_stage(program, *batch_of(rows)):

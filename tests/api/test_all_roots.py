@@ -135,7 +135,7 @@ def test_all_nine_in_order_under_jit_and_vmap_with_derivatives(dtype):
     for root, slope in zip(x, slopes[0], strict=False):
         exact = -np.linalg.solve(*jax.jacfwd(himmelblau, (0, 1))(root, dtype(11)))
         np.testing.assert_allclose(slope, exact, atol=100 * np.finfo(dtype).eps ** 0.75)
-    assert not slopes[0, 9:].any()
+    assert np.isnan(slopes[0, 9:]).all()
 
 
 def test_pytrees_aux_ties_and_a_list_that_is_full():

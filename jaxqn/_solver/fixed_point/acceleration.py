@@ -25,6 +25,7 @@ from jaxqn._solver.state.approximation import BLOW_UP
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import Phase
 from jaxqn._solver.state.problem import Plan, Point, Problem
+from jaxqn._solver.state.thresholds import SIGNIFICANCE
 from jaxqn._solver.termination import stopping
 
 # ‖F‖ need not fall in each step, any more than it does with conjugate gradients. A trial may have
@@ -155,6 +156,11 @@ class AcceleratedIteration(Record):
         it, search = search.replace(plain_until=plain_until)._request_trial(problem, it)
 
         is_slow = converges_too_slowly(it.num_steps, search.least_norm, search.peak_norm)
+        # The fallback would go back to x₀, and so to a fixed point that the iteration has left.
+        has_left = (search.least_norm > it.start.norm) & (
+            SIGNIFICANCE * search.least_norm < search.peak_norm
+        )
+        is_slow &= ~has_left
         it = it.enter(Phase.STUCK, is_slow | is_stationary | (has_plain_failed & ~returns))
         if it.monitor is None:
             return it, search

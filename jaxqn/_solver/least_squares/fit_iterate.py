@@ -31,6 +31,7 @@ class FitIterate(Record):
         target: The value of ‖F‖ that counts as success, or −1 if there is none.
         model: The linear model at the iterate.
         secant: The approximate Jacobian, if differences are used.
+        is_first: Whether this is the first attempt.
         is_fresh: Whether the model is from a true Jacobian at the iterate.
         check: The test of that for noise, which comes with it.
         errors: What makes r uncertain at the iterate.
@@ -56,6 +57,7 @@ class FitIterate(Record):
     model: LinearModel
     secant: SecantJacobian | None
     check: NoiseCheck | None
+    is_first: Array
     is_fresh: Array
     errors: Errors
     most_rank: Array

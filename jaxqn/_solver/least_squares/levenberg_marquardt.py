@@ -79,6 +79,7 @@ class LevenbergMarquardt(FitIterate):
             if problem.uses_differences
             else None,
             check=NoiseCheck.new(problem, x0, f) if problem.uses_differences else None,
+            is_first=is_first,
             is_fresh=jnp.bool_(False),
             errors=Errors(terms=zero, noise=problem.noise),
             most_rank=earlier.most_rank,
@@ -158,7 +159,10 @@ class LevenbergMarquardt(FitIterate):
             ),
         )
         is_root = minimum_test.is_root(problem, model, self.point, row_terms, errors.noise)
-        is_root &= self.is_fresh | (self.next_step <= problem.thresholds.negligible)
+        # After a far start, only a true Jacobian can tell a root from underflow.
+        is_root &= self.is_fresh | (
+            self.is_first & (self.next_step <= problem.thresholds.negligible)
+        )
         is_fading = minimum_test.is_fading(problem, model, self.first_norm)
         fit = fit.enter(Phase.FALLBACK_STEP).enter(Status.PLATEAU, is_fading | problem.is_scout)
         return fit.end_at_root(at_root(problem), is_root).succeed_if_met()

@@ -55,7 +55,7 @@ class Ending(Record):
         is_singular: Whether that is less than the number of unknowns that no bound holds.
         is_root: Whether F is rounding, or meets the user's tolerance.
         is_proven: Whether a success needs no scouts.
-        is_degenerate: Whether J has had a higher rank elsewhere.
+        is_degenerate: Whether J has had a higher rank elsewhere, or has a zero column at a root.
         departure: The counts and the trace so far, for the next attempt.
     """
 
@@ -79,7 +79,11 @@ class Ending(Record):
 
     @staticmethod
     def of(problem: FitProblem, fit: LevenbergMarquardt) -> "Ending":
-        model, is_singular = fit.model, fit.model.rank < jnp.sum(~fit.model.is_held)
+        model, is_singular = (
+            fit.model,
+            fit.model.rank < jnp.sum(~fit.model.is_held, dtype=fit.model.rank.dtype),
+        )
+        is_idle = (model.norms == 0) & ~model.is_held
         return Ending(
             point=fit.point,
             status=fit.phase,
@@ -93,7 +97,7 @@ class Ending(Record):
             is_singular=is_singular,
             is_root=fit.is_root,
             is_proven=~is_singular | fit.is_root | ~fit.is_regular | fit.is_pressed(problem),
-            is_degenerate=model.rank < fit.most_rank,
+            is_degenerate=(model.rank < fit.most_rank) | (fit.is_root & jnp.any(is_idle)),
             departure=fit.departure,
         )
 
@@ -163,6 +167,10 @@ class FitAttempts(Record):
 
     def record(self, problem: FitProblem, new: Ending) -> "FitAttempts":
         """Take in the ending of what `next_attempt` has asked for."""
+        # A far start may land where F has underflowed. That is no root, unless it meets a target.
+        is_flat = (self.number > 0) & new.is_root & new.is_degenerate & (new.departure.target < 0)
+        status = jnp.where(is_flat, int(Status.PLATEAU), new.status)
+        new = new.replace(status=status, is_root=new.is_root & ~is_flat)
         old, gain = self.best, self.best.point.norm - new.point.norm
         rounding = jnp.minimum(old.rounding, new.rounding)
         is_level, success = jnp.abs(gain) <= rounding, int(Status.SUCCESS)
@@ -170,7 +178,9 @@ class FitAttempts(Record):
             is_level & (new.status == success) & (old.status != success)
         )
         is_better |= (self.number == 0) | ((new.point.norm < jnp.inf) & ~(old.point.norm < jnp.inf))
-        agreements = self.agreements + (is_level & _is_among(new.status, _ANSWERS))
+        agreements = self.agreements + (is_level & _is_among(new.status, _ANSWERS)).astype(
+            jnp.int32
+        )
         attempted = FitAttempts(
             best=select(is_better, new, old).replace(departure=new.departure),
             number=self.number + 1,

@@ -125,6 +125,6 @@ class NoiseCheck(Record):
             is_final=is_confirmed | (table.is_complete & ~goes_on),
             size=jnp.where(table.is_complete & is_noise, size / len(trial.f) ** 0.5, self.size),
             relative_noise=jnp.where(goes_on, jnp.minimum(level, MOST_NOISE), self.relative_noise),
-            changes=self.changes + goes_on,
+            changes=jnp.where(goes_on, self.changes + 1, self.changes),
         )
         return check, goes_on

@@ -63,6 +63,9 @@ def accept_or_doubt(problem: Problem, it: Iterate, candidate: Point, evidence: E
     if problem.plan.iteration_memory is not None:
         # In F = x − g(x) these terms cancel, even where J is zero.
         seen = seen._replace(terms=seen.terms + jnp.abs(candidate.x))
+    if it.moving_baseline is not None:
+        # Such a baseline has already been discounted for the growth of x.
+        seen = seen._replace(grown_by=jnp.ones_like(seen.grown_by), is_noisy=seen.is_noisy & False)
     is_plain = plain_fall.has_fallen_plainly(candidate.f, it.baseline.f, seen, limits)
     has_stayed, accepted = evidence.grown_by <= RUNAWAY_GROWTH, it.replace(best=candidate)
     if not has_check(problem):
@@ -70,9 +73,11 @@ def accept_or_doubt(problem: Problem, it: Iterate, candidate: Point, evidence: E
         return select(is_plain | is_excused, accepted, it.enter(Phase.DECIDE_TEST))
     outgrown = singular_root.outgrown_entries(candidate.x, it.start.x)
     is_plain &= ~(monitor.singular & reduce_axis(jnp.logical_or, outgrown))
+    # On a fine mesh, even so short a probe bends a smooth F far more than rounding does.
+    is_mesh = (seen.is_smooth | ~seen.is_noisy) & (len(candidate.x) > plain_fall.FEW_UNKNOWNS)
     monitor = monitor.replace(
         trigger=jnp.full_like(monitor.trigger, int(Trigger.IN_DOUBT)),
-        errors=limits.eps * seen.terms + seen.bend,
+        errors=limits.eps * seen.terms + jnp.where(is_mesh, 0, seen.bend),
     )
     return accepted.replace(monitor=monitor).enter(Phase.IN_DOUBT, ~is_plain)
 
@@ -131,7 +136,9 @@ class JacobianCheck(Record):
         is_small = jnp.abs(at.f) <= limits.jump * at.magnitudes.times(sizes)
         is_regular &= reduce_axis(jnp.logical_and, is_small) | ~_has_run(it)
         # Otherwise the probe stays at x, and so fails.
-        step *= simple_root.long_enough(max_norm(step / sizes), 1, limits)
+        step *= jnp.where(
+            _has_run(it), simple_root.long_enough(max_norm(step / sizes), 1, limits), 1
+        )
         step = jnp.where(is_regular, step, 0)
         x = problem.perturb(at.x, step)
         it = it.request(TANGENT_PROBE, x).replace(best=it.point)
@@ -154,6 +161,8 @@ class JacobianCheck(Record):
             longest = jnp.minimum(longest, limits.jump)
         length = max_norm(step) / size
         is_short = (length <= longest.astype(length.dtype)) & (self.refused_norm < 0)
+        is_drowned = singular_root.has_drowned_equation(bound / MARGIN**2, it.start.f, 0.0, limits)
+        is_short &= ~(is_drowned & _has_run(it))
         factor = jnp.where(is_short, simple_root.long_enough(length, 1, limits), 1)
         x = problem.perturb(it.point.x, jnp.where(is_short, factor * step, 0))
         it = it.request(TANGENT_PROBE, x).replace(best=it.point)

@@ -23,7 +23,7 @@ from jaxqn._solver.state.thresholds import (
 )
 
 # Up to this many unknowns a Jacobian is cheap, so each equation that is in doubt calls for one.
-_FEW_UNKNOWNS = 32
+FEW_UNKNOWNS = 32
 
 
 def growth(x: Array, x0: Array, among: Array) -> Array:
@@ -63,22 +63,29 @@ def has_fallen_plainly(f: Array, f0: Array, seen: Residuals, limits: Thresholds)
 
     So a noisy F may be at the level of its noise from the start. Differences would not help there.
 
-    In a small system, a smooth equation may not use the second form if it is *drowned*:
+    In a small system, an equation without noise may not use the second form if it is *drowned*:
 
         ν · terms / growth < |F₀| < 100 r.
 
-    Its residual then stood out at the start, and its terms have since grown to cover it.
+    Its residual then stood out at the start, and its terms have since grown to cover it. After a
+    tenfold growth, its cube is taken, as the terms may be cubic.
     """
     first, noise = jnp.abs(f0), jnp.where(seen.is_smooth, 0, seen.bend)
+    has_grown = seen.grown_by > RUNAWAY_GROWTH
     bound = jnp.maximum(jnp.maximum(jnp.abs(f), limits.eps * seen.terms), noise)
     share = jnp.where(
-        seen.grown_by > RUNAWAY_GROWTH,
+        has_grown,
         jnp.where(seen.is_noisy, 4 * limits.noise, limits.noise),
         jnp.where(seen.is_noisy, NOISE_FACTOR, limits.eps ** (1 / 3)),
     ).astype(f.dtype)
-    is_small_beside_others = bound <= share * max_norm(f0)
-    if len(f) <= _FEW_UNKNOWNS:
-        stood_out = first > limits.noise * seen.terms / seen.grown_by
-        is_drowned = seen.is_smooth & stood_out & (first < RESIDUAL_REDUCTION * bound)
+    # A probe changes an entry by a random share of its length, and so may miss some terms.
+    is_small_beside_others = jnp.where(has_grown, 4 * bound, bound) <= share * max_norm(f0)
+    if len(f) <= FEW_UNKNOWNS:
+        stood_out = first > limits.noise * seen.terms / seen.grown_by ** jnp.where(
+            has_grown, 3, 1
+        ).astype(f.dtype)
+        is_drowned = (
+            (seen.is_smooth | ~seen.is_noisy) & stood_out & (first < RESIDUAL_REDUCTION * bound)
+        )
         is_small_beside_others &= ~is_drowned
     return reduce_axis(jnp.logical_and, (bound <= share * first) | is_small_beside_others)

@@ -15,8 +15,18 @@ from jax import Array
 
 from jaxqn._jax.loops import fori_loop
 from jaxqn._linalg.matrices import Matrix
-from jaxqn._linalg.vectors import max_norm, maxima, one_if_zero, pseudo_random, sums, zero_nonfinite
+from jaxqn._linalg.vectors import (
+    max_norm,
+    maxima,
+    norm,
+    one_if_zero,
+    pseudo_random,
+    reduce_axis,
+    sums,
+    zero_nonfinite,
+)
 from jaxqn._solver.state.thresholds import MARGIN, Thresholds
+from jaxqn._solver.termination.plain_fall import FEW_UNKNOWNS
 
 # At a singular J, each step of inverse iteration gains all digits. The others undo a poor start.
 _ITERATIONS = 3
@@ -73,6 +83,9 @@ def is_consistent(at: Linearisation, w: Array, limits: Thresholds) -> Array:
     The first holds at a multiple root, and the second for redundant equations. If J is made of
     differences, w is too rough for that bound on |wᵀF₀|, and ε^⅓ takes the place of ν there. Then
     wᵀF must show the rest, so it counts with the errors that it has gained since x₀.
+
+    A fine mesh is all but singular in float32, but its many errors mostly cancel. So in a large
+    system they count apart, in the Euclidean norm, and need only be a sixteenth of |wᵀF₀|.
     """
     gained = at.errors - MARGIN * limits.eps * at.magnitudes.times(jnp.abs(at.x0))
     terms = w * at.f, w * at.f0, jnp.abs(w * at.f0), jnp.abs(w) * at.errors
@@ -80,6 +93,9 @@ def is_consistent(at: Linearisation, w: Array, limits: Thresholds) -> Array:
     hidden = 0 if at.is_exact else sums(jnp.abs(w) * jnp.maximum(gained, 0))[0]
     was_zero = first <= (limits.noise if at.is_exact else limits.eps ** (1 / 3)) * first_size
     is_redundant = was_zero & (residual + hidden <= limits.noise * first_size)
+    if len(w) > FEW_UNKNOWNS:
+        has_fallen = (residual <= limits.noise * first) & (MARGIN * norm(w * at.errors) <= first)
+        return has_fallen | is_redundant
     return (residual + errors <= limits.noise * first) | is_redundant
 
 
@@ -119,6 +135,19 @@ def has_run_along_null_space(at: Linearisation) -> Array:
     return moved > MARGIN * needed
 
 
+def has_drowned_equation(
+    errors: Array, f0: Array, first_errors: Array | float, limits: Thresholds
+) -> Array:
+    """Return whether, in some equation, `errors` > |F₀| + ν‖F₀‖∞ + 256 `first_errors`.
+
+    Rounding then hides all that there was to remove, whichever combination is the weakest.
+    """
+    allowed = jnp.abs(f0) + limits.noise * max_norm(f0) + MARGIN**2 * first_errors
+    return reduce_axis(jnp.logical_or, errors > allowed)
+
+
 def is_root(at: Linearisation, w: Array, limits: Thresholds) -> Array:
     """Return whether the equations are consistent, and x has not run off."""
-    return is_consistent(at, w, limits) & ~has_run_along_null_space(at)
+    first_errors = limits.eps * at.magnitudes.times(jnp.abs(at.x0))
+    is_drowned = has_drowned_equation(jnp.abs(at.f) + at.errors, at.f0, first_errors, limits)
+    return is_consistent(at, w, limits) & ~(is_drowned | has_run_along_null_space(at))

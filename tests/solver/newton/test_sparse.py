@@ -80,7 +80,7 @@ def test_jit_vmap_and_grad_with_a_lane_that_has_no_root():
     slopes, (status, evals) = jax.jit(jax.vmap(jax.grad(middle, has_aux=True)))(loads)
     assert status.tolist() == [Status.SUCCESS, Status.STALLED, Status.SUCCESS]
     assert evals[0] < 40 and evals[1] < 1500
-    np.testing.assert_allclose(slopes, [exact_slope(3.0), 0, exact_slope(1.0)], rtol=1e-7)
+    np.testing.assert_allclose(slopes, [exact_slope(3.0), np.nan, exact_slope(1.0)], rtol=1e-7)
 
 
 @slow
