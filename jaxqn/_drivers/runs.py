@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -111,6 +112,7 @@ class FitRun(Record):
     def _settings(self) -> FitProblem:
         return self.attempts.next_attempt(self.problem).applied_to(self.problem)
 
+    @jax.numpy_rank_promotion("allow")
     def tell(self, f: Array, aux: Any) -> "FitRun":
         settings, orders = self._settings, self.attempts.next_attempt(self.problem)
         fit = lax.cond(

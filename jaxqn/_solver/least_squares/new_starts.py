@@ -78,6 +78,7 @@ class Ending(Record):
         return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
 
     @staticmethod
+    @jax.numpy_rank_promotion("allow")
     def of(problem: FitProblem, fit: LevenbergMarquardt) -> "Ending":
         model, is_singular = (
             fit.model,

@@ -453,10 +453,12 @@ class Evidence(Record):
         crosses = crosses_zero(f, pair, problem.thresholds)
         growth = growth_beside(pair, crosses, is_at_edge(problem, it, candidate.x, pair))
         explained = seeks_sign_change & has_root_nearby(f, growth, crosses, self.on_staircase)
+        # Noise alone changes sign too, as where F has faded below it. In a large system that
+        # JAX traces, a second difference is more often that of a kink than of noise.
+        if it.noise is not None or len(f) <= plain_fall.FEW_UNKNOWNS:
+            explained &= growth >= jnp.where(self.oscillates, 4 * self.bend, 0)
         if it.noise is not None:
-            # Noise alone changes sign too, as where a simulator's F has faded below it.
-            seen = jnp.where(self.oscillates, 4 * self.bend, 0)
-            explained &= growth >= jnp.maximum(seen, CLEAR_OF_NOISE * it.noise.sizes(problem))
+            explained &= growth >= CLEAR_OF_NOISE * it.noise.sizes(problem)
         explained &= ~most_show_a_kink(f, pair, explained & self.unexplained(f), problem.thresholds)
         both_sides = jnp.where(pair.is_kind(ProbeKind.TWICE_AS_FAR), steady_rise(pair), 0)
         rise = jnp.where(seeks_sign_change, growth, both_sides)

@@ -135,10 +135,10 @@ class JacobianCheck(Record):
         # Far from x₀, a residual that has neither fallen nor met this bound is no noise.
         is_small = jnp.abs(at.f) <= limits.jump * at.magnitudes.times(sizes)
         is_regular &= reduce_axis(jnp.logical_and, is_small) | ~_has_run(it)
-        # Otherwise the probe stays at x, and so fails.
-        step *= jnp.where(
-            _has_run(it), simple_root.long_enough(max_norm(step / sizes), 1, limits), 1
-        )
+        # A root near x₀ that is exact to rounding may lie on a wave that a long probe would cross.
+        is_exact = reduce_axis(jnp.logical_and, jnp.abs(at.f) <= rounding) & ~_has_run(it)
+        step *= jnp.where(is_exact, 1, simple_root.long_enough(max_norm(step / sizes), 1, limits))
+        # Unless J is regular, the probe stays at x, and so fails.
         step = jnp.where(is_regular, step, 0)
         x = problem.perturb(at.x, step)
         it = it.request(TANGENT_PROBE, x).replace(best=it.point)
