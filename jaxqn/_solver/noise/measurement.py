@@ -79,6 +79,7 @@ class NoiseMeasurement(Record):
         table, old = self.table.add(trial.f - self.centre.f), it.noise_levels
         stage, eps = self.replace(table=table), problem.plan.eps
         terms = 4 * jnp.abs(table.slope()) / relative_spacing(eps) + jnp.abs(self.centre.f)
+        terms += max_norm(table.values)
         noise = zero_nonfinite(table.pervasive_noise())
         # Rounding errors below the tolerance harm neither differences nor the root test.
         noise = jnp.where(noise > problem.thresholds.tolerance * terms, noise, 0)

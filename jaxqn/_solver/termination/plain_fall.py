@@ -85,7 +85,9 @@ def has_fallen_plainly(f: Array, f0: Array, seen: Residuals, limits: Thresholds)
             has_grown, 3, 1
         ).astype(f.dtype)
         is_drowned = (
-            (seen.is_smooth | ~seen.is_noisy) & stood_out & (first < RESIDUAL_REDUCTION * bound)
+            (seen.is_smooth | jnp.logical_not(seen.is_noisy))
+            & stood_out
+            & (first < RESIDUAL_REDUCTION * bound)
         )
         is_small_beside_others &= ~is_drowned
     return reduce_axis(jnp.logical_and, (bound <= share * first) | is_small_beside_others)

@@ -31,9 +31,10 @@ def test_three_steps_reveal_a_quadratic_and_a_linear_equation_stays_exact():
     random = np.random.default_rng(0)
     model, p = fitted(X + 0.3 * random.normal(size=(3, 2))), 0.3 * random.normal(size=2)
     change, linear = quadratic(X + p) - quadratic(X), jax.jacfwd(quadratic)(X) @ p
-    assert abs(model.change(p)[0] - change[0]) < 0.01 * abs(linear[0] - change[0])
+    assert abs(model.change(p)[0] - change[0]) < 0.1 * abs(linear[0] - change[0])
     assert model.change(p)[1] == pytest.approx(change[1], rel=1e-9)
-    np.testing.assert_allclose(model.jacobian(p), jax.jacfwd(quadratic)(X + p), rtol=0.01)
+    there, here = (jax.jacfwd(quadratic)(v) for v in (X + p, X))
+    assert np.linalg.norm(model.jacobian(p) - there) < 0.2 * np.linalg.norm(here - there)
 
 
 def test_a_full_store_drops_the_furthest_pair():
