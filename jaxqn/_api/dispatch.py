@@ -1,5 +1,6 @@
 """From a planned call to its driver, and from the driver's outcome to a `Solution`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -27,6 +28,7 @@ from jaxqn._jax.layout import Layout
 from jaxqn._jax.tracing.callback import with_original_errors
 from jaxqn._jax.tracing.traced_function import TracedFunction, is_traced, without_tangents
 from jaxqn._jax.user_trees import in_key_order
+from jaxqn._jax.xla.platforms import on_each_platform
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.status import ConvergenceWarning
 from jaxqn._solver.strategies import Iteration
@@ -150,7 +152,7 @@ def _solve_by_iteration(product: Callable[[Array], Array], b: Array) -> Array:
         strategy=Iteration(fallback=False), atol=0.0, rtol=tolerance, limited_memory=True
     )
     call = prepare(Residual(lambda z: product(z) - b, False), jnp.zeros_like(b), (), options)
-    return loop.solve(call.task, vmapped=True).x
+    return on_each_platform(functools.partial(loop.solve, vmapped=True))(call.task).x
 
 
 def _unflatten_root(

@@ -21,6 +21,7 @@ from jaxqn._frontend.system import Residual
 from jaxqn._jax.caches import bounded_jit
 from jaxqn._jax.debug_modes import without_debug_modes
 from jaxqn._jax.user_trees import in_key_order
+from jaxqn._jax.xla.platforms import on_each_platform
 from jaxqn._solver.quick.newton import QuickNewton
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.state.problem import Plan
@@ -104,6 +105,7 @@ def _new_stages(task: Task) -> tuple[Solver, QuickNewton | None]:
 
 
 @bounded_jit
+@on_each_platform
 def _take_steps(task: Task, solver: Solver, stage: QuickNewton | None, steps: Array) -> _Result:
     """Take one step or, if `steps` is 0, get as far as B₀. `init` and `step` share this program."""
     pause = solver.iterate.num_steps + steps

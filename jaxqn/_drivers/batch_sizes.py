@@ -7,7 +7,8 @@ import math
 from typing import NamedTuple
 
 from jaxqn._drivers.task import Task
-from jaxqn._jax.chunks import balanced_length, lanes_that_fit, on_cpu
+from jaxqn._jax.chunks import balanced_length, lanes_that_fit
+from jaxqn._jax.xla.platforms import for_cpu
 from jaxqn._linalg.vectors import UNROLLED_SIZE
 
 # The lanes of a chunk on a CPU, with up to this many unknowns. Fewer leave the vector units idle,
@@ -59,11 +60,11 @@ def sizes_for(task: Task, size: int) -> BatchSizes:
         chunk = 1  # Callbacks run one by one anyway, and a finished lane must not call again.
     elif schedule.chunk is not None:
         chunk = schedule.chunk
-    elif plan.quick and n <= _QUICK_UNKNOWNS and on_cpu():
+    elif plan.quick and n <= _QUICK_UNKNOWNS and for_cpu():
         chunk = _QUICK_LANES
-    elif task.is_small and on_cpu():
+    elif task.is_small and for_cpu():
         chunk = _LANES * max(4 // n, 1) if n <= _FEW_UNKNOWNS else _LANE_BYTES // itemsize
-    elif plan.storage == "dense" and on_cpu():
+    elif plan.storage == "dense" and for_cpu():
         chunk = max(_CACHED_BYTES // model, 1)
     else:
         chunk = balanced_length(
@@ -71,13 +72,13 @@ def sizes_for(task: Task, size: int) -> BatchSizes:
         )
     chunk = min(chunk, size)
     most = lanes_that_fit(searching if schedule.keep_models else _VECTORS * vector)
-    most = min(most, _CPU_BLOCK) if on_cpu() else most
+    most = min(most, _CPU_BLOCK) if for_cpu() else most
     if schedule.progress is not None:
         most = min(most, size // _REPORTS)
     block = chunk * balanced_length(math.ceil(size / chunk), max(most // chunk, 1))
     if not task.problem.strategy._hands_over and schedule.progress is None:
         block = size  # There are no groups to fill, so the loop over blocks is left out.
     # Systems that took turns with SuperLU would push each other's factors out of its cache.
-    alone = on_cpu() or (sparsity is not None and sparsity.superlu == "always")
+    alone = for_cpu() or (sparsity is not None and sparsity.superlu == "always")
     group = 1 if alone else min(chunk, _GROUP, lanes_that_fit(falling_back))
     return BatchSizes(block, chunk, group, apart=n > UNROLLED_SIZE)

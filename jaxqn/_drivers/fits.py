@@ -19,6 +19,7 @@ from jaxqn._jax.pytree import Record, select, take_leaves
 from jaxqn._jax.sharding import mark_varying, varying_axes
 from jaxqn._jax.tracing import autodiff
 from jaxqn._jax.tracing.traced_function import TracedFunction, callbacks_in
+from jaxqn._jax.xla.platforms import for_cpu
 from jaxqn._linalg.vectors import reduce_axis, zero_nonfinite
 from jaxqn._solver.jacobian.differences import first_steps
 from jaxqn._solver.least_squares.fit_problem import Departure, FitProblem
@@ -166,7 +167,7 @@ def _fit_batch(task: FitTask, mapped: tuple[bool, ...]) -> Ending:
     if n > _FEW_UNKNOWNS or task.problem.uses_differences or most < _FEW_UNKNOWNS:
         together, length = chunks.plain_vmap(_fit_one), chunks.balanced_length(size, most)
     else:
-        together, length = _fit_in_lanes, min(size, most, _LANES if chunks.on_cpu() else most)
+        together, length = _fit_in_lanes, min(size, most, _LANES if for_cpu() else most)
     return chunks.map_chunks(lambda part, _: together(assemble(part), mapped), rows, length)
 
 

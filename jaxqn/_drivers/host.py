@@ -21,6 +21,7 @@ from jaxqn._jax.chunks import plain_vmap, with_batch_rule
 from jaxqn._jax.loops import when, while_loop
 from jaxqn._jax.pytree import Record, static
 from jaxqn._jax.xla.one_kernel import one_kernel
+from jaxqn._jax.xla.platforms import on_each_platform
 from jaxqn._solver import start
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.state.iterate import Iterate
@@ -217,6 +218,7 @@ def _hand_over(task: Task, packing: Packing, arrays: list[Array]) -> _Packed:
 
 
 @functools.partial(jax.jit, donate_argnums=1)
+@on_each_platform
 def _exchange(packing: Packing, arrays: list[Array], f: Array, aux: Any) -> Any:
     """Tell the packed solver a value of F, and return its new arrays and its next request."""
 

@@ -32,7 +32,7 @@ from jaxqn._jax.pytree import Record
 from jaxqn._jax.tracing import autodiff
 from jaxqn._jax.tracing.traced_function import TracedFunction
 from jaxqn._jax.xla.one_kernel import has_products_that_fit, one_kernel
-from jaxqn._jax.xla.platforms import by_platform
+from jaxqn._jax.xla.platforms import on_each_platform
 from jaxqn._solver.solver import Solver
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import (
@@ -108,10 +108,6 @@ def drive(
         solver = solver.search_step(problem, f, aux, pause)
         return _InnerCarry(solver=solver, f=f, aux=aux, is_owed=jnp.zeros_like(carry.is_owed))
 
-    def search(carry: _InnerCarry) -> _InnerCarry:
-        with jax.named_scope("search"):
-            return while_any(lambda c: c.is_owed | c.solver.is_searching(pause), evaluate, carry)
-
     def answer(solver: Solver) -> Solver:
         it = solver.iterate
         is_owed = lane_max(AWAITS_VALUE_OUTSIDE_SEARCH.contains(it.phase))
@@ -125,8 +121,10 @@ def drive(
         if solver.search is None:
             carry = if_any(is_owed, evaluate, carry)
         else:
-            # The platform is chosen here, so that the choices inside a step leave no branch.
-            carry = by_platform(carry, cpu=search, default=search)
+            with jax.named_scope("search"):
+                carry = while_any(
+                    lambda c: c.is_owed | c.solver.is_searching(pause), evaluate, carry
+                )
         return carry.solver.advance(problem, carry.f, carry.aux, pause)
 
     # A scalar of each lane meets that lane's vectors by broadcasting.
@@ -266,6 +264,6 @@ def _in_one_kernel(run: Callable[..., T], task: Task, *more: Any) -> T:
     return one_kernel(run, task.replace(takes_columns_in_turn=in_turn), *more)
 
 
-_run_compiled = bounded_jit(_run, static=2)
-_quick_compiled = bounded_jit(functools.partial(_in_one_kernel, quick.solve))
+_run_compiled = bounded_jit(on_each_platform(_run, static=2), static=2)
+_quick_compiled = bounded_jit(on_each_platform(functools.partial(_in_one_kernel, quick.solve)))
 _compiled_fallback = bounded_jit(_fallback)

@@ -23,7 +23,6 @@ from jaxqn._jax.sharding import mark_varying, varying_axes
 from jaxqn._jax.tracing import autodiff
 from jaxqn._jax.tracing.traced_function import TracedFunction
 from jaxqn._jax.xla.fusion import compute_once
-from jaxqn._jax.xla.platforms import by_platform
 from jaxqn._linalg.unrolled import every
 from jaxqn._linalg.vectors import zero_nonfinite
 from jaxqn._quasi_newton.dense_inverse import DenseInverse
@@ -66,14 +65,9 @@ def begin(task: Task) -> QuickCarry:
 def drive(task: Task, carry: QuickCarry) -> Outcome:
     """Make passes until all lanes have ended. Those left to the careful solver are `RUNNING`."""
     make_pass = functools.partial(_make_pass, task)
-
-    def run(carry: QuickCarry) -> Outcome:
-        return _outcome(task, while_any(lambda c: c.stage.is_running, make_pass, carry))
-
     # A scalar of each lane meets that lane's vectors by broadcasting.
     with jax.numpy_rank_promotion("allow"), jax.named_scope("quick"):
-        # The platform is chosen here, so that the choices inside a pass leave no branch.
-        outcome = by_platform(carry, cpu=run, default=run)
+        outcome = _outcome(task, while_any(lambda c: c.stage.is_running, make_pass, carry))
     return outcome if task.schedule.keep_models else outcome.replace(warm=None)
 
 

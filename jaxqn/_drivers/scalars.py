@@ -23,6 +23,7 @@ from jaxqn._jax.tracing.program import Program, derivative_if_allowed
 from jaxqn._jax.tracing.traced_function import TracedFunction, trace_function
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._jax.xla.one_kernel import one_kernel
+from jaxqn._jax.xla.platforms import for_cpu
 from jaxqn._linalg.vectors import one_if_zero
 from jaxqn._solver.quick.entrywise import MOST_EVALS, solve_entries
 from jaxqn._solver.scalar import exact_zero
@@ -239,7 +240,7 @@ def _solve_batch(
         return one_kernel(lambda rows, *more: search(*batch_of(rows), *more), rows, *more)
 
     size, length = rows[0].shape[0], max(_CHUNK // max(program.jaxpr.outvars[0].aval.size, 1), 1)
-    if not chunks.on_cpu() or chunks.must_stay_whole(pair) or size <= length:
+    if not for_cpu() or chunks.must_stay_whole(pair) or size <= length:
         return _solve_together(program, *batch_of(rows))
     if not _has_quick_stage(program, *batch_of(rows)):
         return chunks.map_chunks(lambda rows, _: as_kernel(_search, rows), rows, length)

@@ -25,6 +25,7 @@ from jaxqn._jax.caches import LruCache
 from jaxqn._jax.pytree import take_leaves
 from jaxqn._jax.thread_settings import with_present_settings
 from jaxqn._jax.tracing.traced_function import TracedFunction, inside_jit, is_traced
+from jaxqn._jax.xla.platforms import expects_cpu
 
 T = TypeVar("T")
 # The unknowns in all systems of a piece. It then takes some milliseconds, far more than a call
@@ -76,7 +77,7 @@ def _solve_in_pieces(threads: int | None, task: Task, mapped: tuple[bool, ...]) 
     if task.callbacks:
         # The user's Python may not be safe in threads.
         most = 1 if threads and threads > 1 else size
-    fits = chunks.on_cpu() and not (sparsity and sparsity.superlu == "always")
+    fits = expects_cpu() and not (sparsity and sparsity.superlu == "always")
     # The pieces are joined in NumPy, which has no dtype for PRNG keys.
     aux = jax.tree.leaves(jax.eval_shape(cast(TracedFunction, task.function).zero_output)[1])
     fits = fits and not any(jnp.issubdtype(a.dtype, jax.dtypes.prng_key) for a in aux)

@@ -16,6 +16,7 @@ from jax.custom_batching import custom_vmap
 from jaxqn._jax.loops import fori_loop, if_any, keep_kernels_apart
 from jaxqn._jax.pytree import take_leaves
 from jaxqn._jax.sharding import explicit_shardings
+from jaxqn._jax.xla.platforms import expects_cpu, on_each_platform
 
 # A function of a whole batch. It takes a pytree, and a flag for each leaf that says whether that
 # leaf has the batch as its first axis. All of its results have.
@@ -29,13 +30,9 @@ _CPU_BYTES, _ACCELERATOR_BYTES = 2**24, 2**29
 _CHEAP_ENTRIES = 256
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
 def lanes_that_fit(bytes_each: int) -> int:
     """Return how many systems a chunk can hold, if each needs this much working memory."""
-    return max(1, (_CPU_BYTES if on_cpu() else _ACCELERATOR_BYTES) // bytes_each)
+    return max(1, (_CPU_BYTES if expects_cpu() else _ACCELERATOR_BYTES) // bytes_each)
 
 
 def balanced_length(size: int, most: int) -> int:
@@ -129,9 +126,9 @@ def plain_vmap(function: Callable[[Any], Any]) -> BatchFunction:
 def with_batch_rule(alone: Callable[[Any], Any], together: BatchFunction) -> Callable[[Any], Any]:
     """Return a function that is `alone` for one system, and `together` under `jax.vmap`.
 
-    Under nested `vmap`s, `together` gets one merged batch.
+    Under nested `vmap`s, `together` gets one merged batch. Both are run `on_each_platform`.
     """
-    function = custom_vmap(lambda tree: alone(tree))
+    function = custom_vmap(lambda tree: on_each_platform(alone)(tree))
 
     @function.def_vmap
     def rule(size: int, flags: list[Any], tree: Any) -> tuple[Any, Any]:
@@ -160,7 +157,7 @@ def _mergeable_batch(
     `inner` flags the leaves that this batch maps. The rule merges the two batch axes into one. If
     that would copy a large leaf, it loops over the outer batch instead.
     """
-    function = custom_vmap(lambda tree: together(tree, inner))
+    function = custom_vmap(on_each_platform(lambda tree: together(tree, inner)))
 
     @function.def_vmap
     def rule(count: int, flags: list[Any], tree: Any) -> tuple[Any, Any]:

@@ -16,7 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxqn._jax.lanes import lane_max, select_given_any
 from jaxqn._jax.pytree import select, take_differing_leaves
 from jaxqn._jax.sharding import mark_varying, varying_axes
-from jaxqn._jax.xla.platforms import by_platform
+from jaxqn._jax.xla.platforms import for_cpu
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ def keep_kernels_apart(result: T) -> T:
 
     In such a kernel a large matrix product gets only one thread, and sums across lanes are slow.
     """
-    return set_xla_metadata(result, xla_cpu_small_call="false")
+    return set_xla_metadata(result, xla_cpu_small_call="false") if for_cpu() else result
 
 
 def while_any(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
@@ -93,11 +93,9 @@ def compute_if_needed(condition: Array, action: Callable[[], T], usual: T) -> T:
     A CPU skips the action if no lane needs it. Other platforms always compute it, since a branch
     would make them wait for the host.
     """
-    return by_platform(
-        usual,
-        cpu=lambda usual: when(condition, lambda _: action(), usual),
-        default=lambda usual: select(condition, action(), usual),
-    )
+    if for_cpu():
+        return when(condition, lambda _: action(), usual)
+    return select(condition, action(), usual)
 
 
 def select_by_branch(condition: Array, chosen: T, otherwise: T) -> T:

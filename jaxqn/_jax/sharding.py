@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxqn._jax.user_trees import in_key_order, key_order, user_map
+from jaxqn._jax.xla.platforms import expects_cpu
 
 T = TypeVar("T")
 Axes = frozenset[Any]
@@ -105,7 +106,7 @@ def lapack_safe(function: Callable[..., T]) -> Callable[..., T]:
 
     In JAX 0.10, batched LAPACK calls on several CPU devices at once can hang for good.
     """
-    shared = jax.default_backend() == "cpu" and jax.local_device_count() > 1
+    shared = expects_cpu() and jax.local_device_count() > 1
     return sequential_vmap(lambda *args: function(*args)) if shared else function
 
 

@@ -42,7 +42,7 @@ def _product(a: Array, b: Array) -> Array:
 
 def _is_summed_by_product(v: Array) -> bool:
     """A reduction adds one entry at a time, but a product with ones uses the vector units."""
-    return v.ndim == 1 and len(v) > _HALVED and bool(for_cpu()) and is_unpartitioned()
+    return v.ndim == 1 and len(v) > _HALVED and for_cpu() and is_unpartitioned()
 
 
 def _fold_in_halves(operation: Any, v: Array, axis: int) -> Array:

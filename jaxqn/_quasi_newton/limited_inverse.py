@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxqn._jax.lanes import lane_max
 from jaxqn._jax.loops import fori_loop
 from jaxqn._jax.pytree import Record
-from jaxqn._jax.xla.platforms import by_platform
+from jaxqn._jax.xla.platforms import for_cpu
 from jaxqn._linalg.vectors import dot, zero_rows
 
 
@@ -82,9 +82,7 @@ class LimitedInverse(Record):
 
     def apply(self, v: Array) -> Array:
         """Return H v."""
-        return by_platform(
-            self, v, cpu=LimitedInverse.apply_in_sequence, default=LimitedInverse.apply_compact
-        )
+        return self.apply_in_sequence(v) if for_cpu() else self.apply_compact(v)
 
     def apply_in_sequence(self, v: Array) -> Array:
         """Return H v by applying one update after another, which reads only the rows in use."""
@@ -109,22 +107,19 @@ class LimitedInverse(Record):
         return self.scale * (v + dot(w[:, None], u))
 
     def remainder_after(self, count: Array, v: Array) -> Array:
-        """Return v less its projection on the newest `count` vectors c, which must be
-        orthonormal."""
+        """Return v less its projection on the newest `count` vectors c, which are orthonormal."""
 
-        def in_sequence(model: LimitedInverse, v: Array, count: Array) -> Array:
-            def remove(i: Array, v: Array) -> Array:
-                c, kept = _row(model.c, i), (model.count - count <= i) & (i < model.count)
-                return v - jnp.where(kept, dot(c, v), 0) * c
+        def is_kept(i: Array) -> Array:
+            return (self.count - count <= i) & (i < self.count)
 
-            return fori_loop(lane_max(model.count), remove, v)
+        def remove(i: Array, v: Array) -> Array:
+            c = _row(self.c, i)
+            return v - jnp.where(is_kept(i), dot(c, v), 0) * c
 
-        def all_at_once(model: LimitedInverse, v: Array, count: Array) -> Array:
-            age = model.count - jnp.arange(len(model.c), dtype=jnp.int32)
-            c = jnp.where(((age > 0) & (age <= count))[:, None], model.c, 0)
-            return v - dot(dot(c, v[None], axis=1)[:, None], c)
-
-        return by_platform(self, v, count, cpu=in_sequence, default=all_at_once)
+        if for_cpu():
+            return fori_loop(lane_max(self.count), remove, v)
+        c = jnp.where(is_kept(jnp.arange(len(self.c), dtype=jnp.int32))[:, None], self.c, 0)
+        return v - dot(dot(c, v[None], axis=1)[:, None], c)
 
     def times_scalar(self, factor: Array) -> "LimitedInverse":
         """Return factor * H."""

@@ -20,7 +20,7 @@ from jax import Array
 from jaxqn._jax.lanes import select_given_any
 from jaxqn._jax.loops import if_any, when
 from jaxqn._jax.pytree import Record, select, static
-from jaxqn._jax.xla.platforms import by_platform
+from jaxqn._jax.xla.platforms import for_cpu
 from jaxqn._linalg.matrices import DenseMatrix
 from jaxqn._solver import start
 from jaxqn._solver.fixed_point.plain_iteration import PlainIteration
@@ -139,12 +139,12 @@ class Solver(Record):
             return choose(active, (it, search), (old.with_rows_of(it), old_search))
 
         # On a CPU a branch costs nothing, and keeps XLA from repeating F in each use of its value.
-        # On a GPU it would wait for the host.
-        it, search = by_platform(
-            (self.iterate, self.search),
-            cpu=lambda pair: if_any(active, lambda pair: step(select_given_any, pair), pair),
-            default=lambda pair: step(select, pair),
-        )
+        # On a GPU it would only add to the launches.
+        pair = self.iterate, self.search
+        if for_cpu():
+            it, search = if_any(active, lambda pair: step(select_given_any, pair), pair)
+        else:
+            it, search = step(select, pair)
         return self.replace(iterate=show_progress(it) if problem.progress else it, search=search)
 
     def take_derivative(self, problem: Problem, derivative: Array) -> "Solver":

@@ -19,8 +19,10 @@ from jaxqn._jax.xla.platforms import for_cpu
 T = TypeVar("T")
 
 
-def _fusion_barrier(tree: T) -> T:
-    """Return `tree`, behind a barrier that XLA does not fuse across."""
+def compute_once(tree: T) -> T:
+    """Return `tree`. A CPU then computes it once, and not again in each kernel that uses it."""
+    if not for_cpu():
+        return tree
     if jax.__version_info__ >= (0, 12):
         return lax.optimization_barrier(tree)
     # Before JAX 0.12, XLA drops that barrier before it fuses, but it does not fuse across a call.
@@ -30,28 +32,13 @@ def _fusion_barrier(tree: T) -> T:
 _copy = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
 
 
-def compute_once(tree: T) -> T:
-    """Return `tree`.
-
-    On a CPU it is then computed once, and not again in each kernel that uses it.
-    """
-    if (cpu := for_cpu()) is None:
-        return _barrier_if_cpu(tree)
-    return _fusion_barrier(tree) if cpu else tree
-
-
-@jax.jit  # So that each shape is traced only once.
-def _barrier_if_cpu(tree: T) -> T:
-    return lax.platform_dependent(tree, cpu=_fusion_barrier, default=lambda tree: tree)
-
-
 def row_major(array: Array) -> Array:
     """Return `array`, with its last axis kept contiguous in memory on a CPU.
 
     To avoid one transposition, XLA may change the layout of everything that follows it, loops
     included. A flat array has only one layout, so passing through one stops that.
     """
-    if for_cpu() is False or sum(size > 1 for size in array.shape) < 2:
+    if not for_cpu() or sum(size > 1 for size in array.shape) < 2:
         return array
     return compute_once(array.reshape(-1)).reshape(array.shape)
 

@@ -20,7 +20,7 @@ from jax.extend import core
 
 from jaxqn._jax.pytree import take_leaves
 from jaxqn._jax.sharding import is_unpartitioned
-from jaxqn._jax.xla.platforms import by_platform, for_cpu
+from jaxqn._jax.xla.platforms import for_cpu
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ _PLAIN_NAMES = """
     optimization_barrier or pad platform_index pow pvary real reduce rem reshape rev round rsqrt
     scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split
     sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xla_metadata_value
-    xor
+    xor jaxqn_untraced
 """
 _SUM_NAMES = "cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum"
 
@@ -63,22 +63,16 @@ def one_kernel(function: Callable[..., T], *inputs: Any, only_loops: bool = Fals
     since XLA fuses that well by itself. Nor is a program that may be split between devices, since a
     kernel cannot communicate.
     """
-    if for_cpu() is False or not is_unpartitioned():
+    if not (for_cpu() and is_unpartitioned()):
         return function(*inputs)
     traced_once = jax.jit(lambda *inputs: function(*inputs))
     equations = list(_equations(traced_once.trace(*inputs).jaxpr.jaxpr))
     loops = any(eqn.primitive in _LOOPS for eqn in equations)
     if (only_loops and not loops) or not all(map(_fits_in_kernel, equations)):
         return traced_once(*inputs)
-
-    def marked(*inputs: Any) -> T:
-        return (
-            _mark_using_all_operands(traced_once, inputs)
-            if _BEFORE_0_12
-            else _mark_as_kernel(traced_once(*inputs))
-        )
-
-    return by_platform(*inputs, cpu=marked, default=traced_once)
+    if _BEFORE_0_12:
+        return _mark_using_all_operands(traced_once, inputs)
+    return _mark_as_kernel(traced_once(*inputs))
 
 
 def has_products_that_fit(jaxpr: Any) -> bool:

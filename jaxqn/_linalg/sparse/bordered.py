@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array
 from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
-from jaxqn._jax.chunks import on_cpu
 from jaxqn._jax.pytree import Record
+from jaxqn._jax.xla.platforms import expects_cpu
 from jaxqn._linalg.inverse import invert
 from jaxqn._linalg.sparse.band import Band, BandFactors, stored_entries
 from jaxqn._linalg.sparse.narrow_band import WIDEST, NarrowBand
@@ -121,7 +121,7 @@ class Bordered:
         self._rows, self._columns = self._place[pattern.rows], self._place[pattern.columns]
         top, left = self._rows < inner, self._columns < inner
         self._a, self._c, self._right = map(np.flatnonzero, (top & left, ~top & left, ~left))
-        kind = NarrowBand if ordering.width <= WIDEST and on_cpu() else Band
+        kind = NarrowBand if ordering.width <= WIDEST and expects_cpu() else Band
         self._band: Any = (
             kind(inner, self._rows[self._a], self._columns[self._a]) if inner else None
         )
