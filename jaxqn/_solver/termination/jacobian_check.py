@@ -35,7 +35,13 @@ from jaxqn._solver.state.monitor import Trigger
 from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import MARGIN, RESIDUAL_REDUCTION, ROUNDINGS, RUNAWAY_GROWTH
+from jaxqn._solver.state.thresholds import (
+    MARGIN,
+    NOISE_FACTOR,
+    RESIDUAL_REDUCTION,
+    ROUNDINGS,
+    RUNAWAY_GROWTH,
+)
 from jaxqn._solver.termination import plain_fall, simple_root, singular_root
 from jaxqn._solver.termination.evidence import Evidence
 
@@ -73,8 +79,10 @@ def accept_or_doubt(problem: Problem, it: Iterate, candidate: Point, evidence: E
         return select(is_plain | is_excused, accepted, it.enter(Phase.DECIDE_TEST))
     outgrown = singular_root.outgrown_entries(candidate.x, it.start.x)
     is_plain &= ~(monitor.singular & reduce_axis(jnp.logical_or, outgrown))
-    # On a fine mesh, even so short a probe bends a smooth F far more than rounding does.
-    is_mesh = (seen.is_smooth | ~seen.is_noisy) & (len(candidate.x) > plain_fall.FEW_UNKNOWNS)
+    # On a fine mesh, even so short a probe bends a smooth F far more than rounding does. Noise of
+    # that size would show in some of the many residuals.
+    is_noisy = seen.is_noisy & (max_norm(seen.bend) <= NOISE_FACTOR * max_norm(candidate.f))
+    is_mesh = (seen.is_smooth | ~is_noisy) & (len(candidate.x) > plain_fall.FEW_UNKNOWNS)
     monitor = monitor.replace(
         trigger=jnp.full_like(monitor.trigger, int(Trigger.IN_DOUBT)),
         errors=limits.eps * seen.terms + jnp.where(is_mesh, 0, seen.bend),

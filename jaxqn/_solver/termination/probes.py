@@ -185,11 +185,16 @@ def first_probe(
     way = jnp.where(x0 == x, random, jnp.sign(x0 - x) * jnp.abs(random))
     towards_start = backward_error_sizes(x, entries, allowed, is_exact) * length * way
 
-    # `SIGN_CHANGE` goes `MARGIN` times as far as the error that it is to excuse.
+    # `SIGN_CHANGE` goes `MARGIN` times as far as the error that it is to excuse. A residual below
+    # ε²|F₀| is no step that rounding has left.
+    is_step = evidence.unexplained(candidate.f) & (
+        jnp.abs(candidate.f) > limits.eps**2 * jnp.abs(it.baseline.f)
+    )
+    is_constant = evidence.on_staircase & reduce_axis(jnp.logical_or, is_step)
     error = jnp.where(
         evidence.oscillates,
         error_allowed_for_noise(entries, is_repeat, limits),
-        error_allowed_for_jump(entries, evidence.on_staircase, is_exact, limits),
+        error_allowed_for_jump(entries, is_constant, is_exact, limits),
     )
     two_sided = random * jnp.where(
         kind == int(ProbeKind.SIGN_CHANGE), MARGIN * error, multiple_root_sizes(entries, limits)

@@ -54,12 +54,15 @@ class CurvedDogleg(DenseDogleg):
     ) -> tuple[Iterate, Self, Array]:
         """Add the columns of a new Jacobian to the pairs. An attempt begins without others."""
         it, local, is_newton = super().finish_renewal(problem, it, jacobian, policy)
-        x, old = it.point.x, self.pairs.replace(is_used=self.pairs.is_used & ~policy.at_first_step)
+        x, old = it.point.x, self.after_leap(policy.at_first_step).pairs
         new = old.add(SecantPairs.of_jacobian(x, jacobian.entries), x, local.scales.metric)
         is_known = jnp.all(x == self.taken_at) & ~policy.at_first_step
         first = jacobian.entries / local.scales.metric[None]
         local = local._fitted(it, select(is_known, old, new), first)
         return it, local.replace(taken_at=x), is_newton
+
+    def after_leap(self, has_leapt: Array) -> Self:
+        return self.replace(pairs=self.pairs.replace(is_used=self.pairs.is_used & ~has_leapt))
 
     def _linearised(self, it: Iterate, p: Array) -> tuple[Iterate, Self]:
         """Return the iterate and the linear model at the end of the scaled step p."""

@@ -7,7 +7,8 @@ x̄ to x, it measures the trend t = log(x / x̄). If the next step keeps up that
     x ← x · exp(m t),   m = 1, 2, 4, ...,
 
 until a trial fails, and from then on halves m after each trial until it is below 1. A trial fails
-if it does not reduce the merit ‖W F‖, where W holds the trust region's weights of the equations.
+if it does not reduce the merit ‖W F‖, where W holds the trust region's weights of the equations. It
+also fails if it has leapt over a root: the equation that was the largest at first has changed sign.
 """
 
 import jax.numpy as jnp
@@ -35,6 +36,7 @@ class Extrapolation(Record):
         merit: The merit there.
         steps: The accepted steps since then.
         trend: t, or zero in the entries that are not extrapolated.
+        leader: The sign of that largest equation, and zero for the others.
         multiple: m for the next trial, or zero if no extrapolation is under way.
         growing: Whether no trial of this extrapolation has failed yet.
     """
@@ -43,6 +45,7 @@ class Extrapolation(Record):
     merit: Array
     steps: Array
     trend: Array
+    leader: Array
     multiple: Array
     growing: Array
 
@@ -54,6 +57,7 @@ class Extrapolation(Record):
             merit=merit,
             steps=jnp.zeros(merit.shape, jnp.int32),
             trend=jnp.zeros_like(x),
+            leader=jnp.zeros_like(x),
             multiple=zero,
             growing=zero == 0,
         )
@@ -74,21 +78,25 @@ class Extrapolation(Record):
     def count_step(self, accepted: Array) -> "Extrapolation":
         return self.replace(steps=jnp.where(accepted, self.steps + 1, self.steps))
 
-    def review(self, x: Array, step: Array, merit: Array, jacobian_cost: int) -> "Extrapolation":
+    def review(
+        self, x: Array, f: Array, step: Array, merit: Array, jacobian_cost: int
+    ) -> "Extrapolation":
         """If the window is complete, start another, and an extrapolation if that looks promising.
 
         It does if the merit has fallen, and some entry whose next `step` keeps its rate has changed
-        at least half as much as the fastest one.
+        at least half as much as the fastest one. `f` is W F.
         """
         ratio = x / one_if_zero(self.anchor)
         change = jnp.log(jnp.abs(one_if_zero(ratio)))
         trend = jnp.where((ratio > 0) & (self.anchor != 0), change, 0)
         projected_trend = step / one_if_zero(x) * self.steps.astype(x.dtype)
         trend = jnp.where(projected_trend * trend >= _KEPT_RATE * trend**2, trend, 0)
-        fastest, fastest_kept = maxima(jnp.abs(change), jnp.abs(trend))
+        fastest, fastest_kept, largest = maxima(jnp.abs(change), jnp.abs(trend), jnp.abs(f))
         begins = (2 * fastest_kept > fastest) & (merit < _GAIN * self.merit)
         new = Extrapolation.new_window(x, merit).replace(
-            trend=trend, multiple=begins.astype(x.dtype)
+            trend=trend,
+            leader=jnp.where(jnp.abs(f) == largest, jnp.sign(f), 0),
+            multiple=begins.astype(x.dtype),
         )
         return select_by_branch(self.steps >= _WINDOW + (jacobian_cost + 1) // 2, new, self)
 

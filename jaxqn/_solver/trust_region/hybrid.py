@@ -195,8 +195,8 @@ class PowellHybrid(Fallback[J]):
     def _request_trial(self, problem: Problem, it: Iterate, jacobian: J) -> tuple[Iterate, Self]:
         """Ask for F at the end of the model's step, or of an extrapolation if one is under way."""
         x, step = it.point.x, self.local.step(problem, it, jacobian, self.region.radius, self.merit)
-        cost = problem.plan.jacobian_cost(len(x))
-        extrapolation = self.extrapolation.review(x, it.direction, self.merit, cost)
+        cost, f = problem.plan.jacobian_cost(len(x)), self.local.scales.weights * it.point.f
+        extrapolation = self.extrapolation.review(x, f, it.direction, self.merit, cost)
         extrapolates, (far, overflows) = (
             extrapolation.is_active,
             extrapolation.trial_point(problem, x),
@@ -215,10 +215,9 @@ class PowellHybrid(Fallback[J]):
     def _assess_extrapolation(
         self, problem: Problem, it: Iterate, trial: Point
     ) -> tuple[Iterate, Self]:
-        """Accept a step in log |x| if it lowers the merit, and F has not reversed its direction."""
-        before, after = (self.local.scales.weights * f for f in (it.point.f, trial.f))
-        merit = safe_norm(after)
-        accepted = (merit < self.merit) & (dot(before / self.merit, after) >= 0)
+        """Accept a step in log |x| if it lowers the merit, and has not leapt over a root."""
+        merit = safe_norm(self.local.scales.weights * trial.f)
+        accepted = (merit < self.merit) & (dot(self.extrapolation.leader, trial.f) >= 0)
         region = self.region.replace(
             has_moved=jnp.ones_like(accepted), radius=jnp.full_like(merit, jnp.inf)
         )
@@ -229,7 +228,7 @@ class PowellHybrid(Fallback[J]):
         renews = ~extrapolation.is_active & ~self.extrapolation.is_first_trial
         renews |= stage.merit == 0
         it = it.enter(Phase.FALLBACK_STEP).enter(Phase.RENEW_JACOBIAN, renews)
-        return it, stage.replace(extrapolation=extrapolation)
+        return it, stage.replace(extrapolation=extrapolation, local=self.local.after_leap(accepted))
 
     def _move_if(
         self, accepted: Array, it: Iterate, trial: Point, **changes: Array | TrustRadius

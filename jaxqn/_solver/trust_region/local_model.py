@@ -113,6 +113,10 @@ class LocalModel(Record, Generic[J_contra]):
         x."""
         raise NotImplementedError
 
+    def after_leap(self, has_leapt: Array) -> Self:
+        """Forget earlier points if x `has_leapt` far from them. A new Jacobian follows."""
+        return self
+
     def improve_warm_start(self, warm: WarmStart, has_stepped: Array) -> WarmStart:
         """Put the model into `warm`, if it can be reused and the trust region `has_stepped`."""
         return warm

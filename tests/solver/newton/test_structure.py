@@ -11,7 +11,7 @@ import jaxqn
 
 @slow
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("n", [100, 200, 300, 1025, 2000])
+@pytest.mark.parametrize("n", [100, 200, 300, 1025, 1500, 2000])
 def test_a_diffusion_whose_jacobian_vanishes_at_the_start(n, dtype):
     h = 1 / (n + 1)
     sol = jaxqn.solve(

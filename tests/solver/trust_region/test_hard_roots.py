@@ -30,8 +30,6 @@ def acid(constant):
 
 
 # F, the start, the root, and the most evaluations.
-# What a traced F gets by default.
-UPDATES = jaxqn.GaySchnabel(0.3)
 CASES = {
     "pole": (acid(10**-0.8), [0.008], [0.00943797], 40),
     "pole, from further": (acid(10**-0.8), [0.005], [0.00943797], 40),
@@ -60,13 +58,19 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_the_root_is_found_without_crawling(case, dtype):
     f, x0, root, most = CASES[case]
-    # In float32 this root is within rounding of zero, beside x₀. Only some paths resolve it.
-    method = UPDATES if (case, dtype) == ("two unknowns down", np.float32) else "auto"
-    sol = jaxqn.solve(RECORDER.use(f), np.array(x0, dtype), method=method)
+    sol = jaxqn.solve(RECORDER.use(f), np.array(x0, dtype))
     # Merton's equity is a 23rd of its terms, which magnifies the backward error of 1.3e-5.
     rtol = 3e-4 if (case, dtype) == ("plateau", np.float32) else 1e-4
     np.testing.assert_allclose(sol.x, root, rtol=rtol, atol=0 if all(root) else 1e-6)
     assert sol.num_evals <= most
+
+
+def test_a_tiny_root_is_not_taken_for_zero():
+    f, _, root, _ = CASES["two unknowns down"]
+    ends = solves(f, np.random.default_rng(0).uniform(0.5, 2, (24, 2)).astype(np.float32))
+    found = [sol.x for sol in ends if sol.success]
+    assert len(found) >= 20
+    np.testing.assert_allclose(found, np.broadcast_to(root, np.shape(found)), rtol=1e-4)
 
 
 def humps(v):
@@ -132,7 +136,9 @@ def test_each_attempt_of_the_fallback_solves_systems_that_the_earlier_ones_do_no
             return jaxqn.tell(state, f(jaxqn.ask(state)))
 
         end = jax.lax.while_loop(
-            lambda state: ~state.done, told, jaxqn.begin(x0, atol=1e-9, method=UPDATES)
+            lambda state: ~state.done,
+            told,
+            jaxqn.begin(x0, atol=1e-9, method=jaxqn.GaySchnabel(0.3)),
         )
         return jnp.where(end.success, end._solver.fallback.restarts.number, 8)
 
