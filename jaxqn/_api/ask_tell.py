@@ -15,7 +15,7 @@ from jaxqn._api.asked_fit import FitState, begin_fit, tell_fit
 from jaxqn._api.checkpoints.record import Checkpoint, split
 from jaxqn._api.hidden_nans import hide_nans, reveal_nans
 from jaxqn._api.results import Solution, State, stored_fields
-from jaxqn._drivers import host, rounds
+from jaxqn._drivers import rounds, runs
 from jaxqn._drivers.rounds import Request
 from jaxqn._drivers.runs import RootRun
 from jaxqn._drivers.task import Outcome, Task
@@ -196,7 +196,9 @@ def _tell(state: State, residual: Any, aux: Any) -> State:
     state, residual, aux = lax.stop_gradient((state, residual, aux))
     settings, solver = _settings_of("tell", state), _solver_for(state, aux)
     f = settings.layout.flatten(settings.layout.distribute(_placed_for(solver, residual)))
-    return state_of(settings, host.tell(settings.problem, solver, f, _like_aux_of(solver, aux)))
+    run = runs.tell(RootRun(settings.problem, solver), f, _like_aux_of(solver, aux))
+    run.show_progress()
+    return state_of(settings, run.solver)
 
 
 @jax.jit

@@ -110,7 +110,7 @@ def _tell(
         run = FitRun(problem, *cast(Any, state._private.solver))
         aux = jax.tree.map(lambda new, old: new.astype(old.dtype), aux, state.aux)
     run, request = rounds.exchange(run, cast(Request, request), values, aux)
-    new = _holding(state, run, run.result, equations)
+    new = _holding(state, run, run.result(), equations)
     new = dataclasses.replace(new, _request=request)
     return new if state._private is None else select(state.done, state, new)
 

@@ -1,6 +1,5 @@
 """From a planned call to its driver, and from the driver's outcome to a `Solution`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -28,8 +27,6 @@ from jaxqn._jax.layout import Layout
 from jaxqn._jax.tracing.callback import with_original_errors
 from jaxqn._jax.tracing.traced_function import TracedFunction, is_traced, without_tangents
 from jaxqn._jax.user_trees import in_key_order
-from jaxqn._jax.xla.platforms import on_each_platform
-from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.status import ConvergenceWarning
 from jaxqn._solver.strategies import Iteration
 
@@ -44,14 +41,14 @@ def host_loop_for(call: Call) -> HostLoop | None:
     if system.evaluate is None or (system.function and not call.context.eager):
         return None
 
-    def jacobian(it: Iterate) -> Array:
-        pattern, x = sparsity.pattern if sparsity else None, np.array(it.point.x)
+    def jacobian(x: Any, _: Any) -> Array:
+        pattern = sparsity.pattern if sparsity else None
         return jacobian_at(call.options.jacobian, system, pattern, x, *system.args)
 
     derivative = (
         jacobian if python_calls_jacobian(system, call.options) else loop.derivative_of(call.task)
     )
-    return HostLoop(system.evaluate, system.aux, derivative)
+    return HostLoop(system.evaluate, system.blank, derivative)
 
 
 def run_compiled(call: Call, driver: Callable[..., T], *inputs: Any) -> T:
@@ -152,7 +149,7 @@ def _solve_by_iteration(product: Callable[[Array], Array], b: Array) -> Array:
         strategy=Iteration(fallback=False), atol=0.0, rtol=tolerance, limited_memory=True
     )
     call = prepare(Residual(lambda z: product(z) - b, False), jnp.zeros_like(b), (), options)
-    return on_each_platform(functools.partial(loop.solve, vmapped=True))(call.task).x
+    return loop.solve(call.task, vmapped=True).x
 
 
 def _unflatten_root(

@@ -15,6 +15,8 @@ from jaxqn._derivative.implicit import Root, attach_derivative
 from jaxqn._derivative.stationarity import MinimumRule, stationarity
 from jaxqn._drivers import fits, rounds
 from jaxqn._drivers.fits import FitTask
+from jaxqn._drivers.host import HostLoop
+from jaxqn._drivers.runs import FitRun
 from jaxqn._drivers.task import Outcome
 from jaxqn._frontend.fit_call import FitOptions, fit_options, prepare_fit
 from jaxqn._frontend.jacobians import jacobian_at
@@ -79,11 +81,7 @@ def least_squares(
     checked, own = fit_options(options | named | {"bounds": bounds})
     residual = Residual(f, checked.has_aux, is_square=False)
     system, task = prepare_fit(residual, x0, args, checked, own)
-    end = (
-        _run(system, task, checked)
-        if task.problem.workers == 1
-        else _run_in_rounds(residual, system, task)
-    )
+    end = _run(residual, system, task, checked)
     (values, aux), spent, covariance = end.point.aux, end.departure, end.covariance
     results = values, task.problem.loss.cost(values), aux
     root = Root(end.point.x, results, end.status, spent.num_jacobians, system.x0)
@@ -113,28 +111,28 @@ def _with_derivatives(task: FitTask, root: Root, end: Ending, if_failed: str) ->
     return root.replace(x=x, aux=(*root.aux[:2], aux))
 
 
-def _run(system: System, task: FitTask, options: Options) -> Ending:
+def _run(residual: Residual, system: System, task: FitTask, options: Options) -> Ending:
     """Run the fit: in Python for a black box outside `jit`, and otherwise compiled."""
+    if task.problem.workers > 1:
+        return _run_in_rounds(residual, system, task)
     if system.evaluate is None or (task.function and (inside_jit() or is_traced(task))):
         return with_original_errors(task.callbacks, lambda: fits.fit(without_tangents(task)))
 
-    def jacobian(x: Any) -> Array:
+    def jacobian(x: Any, _: Any) -> Array:
         return jacobian_at(options.jacobian, system, None, x, *system.args)
 
+    host = HostLoop(system.evaluate, system.blank, jacobian if callable(options.jacobian) else None)
     untraced = FitTask(task.problem.replace(jacobian=None), None, task.x0)
-    return fits.fit_on_host(
-        untraced, system.evaluate, jacobian if callable(options.jacobian) else None
-    )
+    return host.run(fits.new_run, FitRun.result, untraced, *system.blank)
 
 
 def _run_in_rounds(residual: Residual, system: System, task: FitTask) -> Ending:
     """Run the fit with the workers of a black box. Outside `jit`, F(x₀) is known already."""
     is_eager, task = task.function is None, without_tangents(task).replace(function=None)
-    zeros = jnp.zeros(system.equations.size, task.x0.dtype), residual.blackbox.aux.zeros()
-    run = fits.new_run(task, *zeros)
+    run = fits.new_run(task, system.blank[0], residual.blackbox.aux.zeros())
     request = rounds.Request.of(task.problem.clip(task.x0), task.problem.workers, int(is_eager))
     evaluate = round_evaluator(residual, system, task.x0)
     return _result_of(rounds.drive(run, request, evaluate, is_eager))
 
 
-_result_of = jax.jit(lambda run: run.result)
+_result_of = jax.jit(FitRun.result)

@@ -24,6 +24,7 @@ from jaxqn._jax.loops import if_any, scan, when
 from jaxqn._jax.pytree import Record, static
 from jaxqn._jax.tracing.autodiff import jacobian, supported_modes
 from jaxqn._jax.tracing.traced_function import TracedFunction
+from jaxqn._jax.xla.platforms import on_each_platform
 from jaxqn._linalg.dense_solve import solve_if_regular
 from jaxqn._linalg.gmres import RECYCLED, SHORT_RESTART, gmres
 from jaxqn._linalg.sparse.analysis import Sparsity
@@ -283,7 +284,7 @@ class JacobianAtRoot(Record):
         return lambda v: jax.vjp(preconditioner, jnp.zeros_like(v))[1](v)[0]
 
 
-_compiled_solve = bounded_jit(JacobianAtRoot._solve)
+_compiled_solve = bounded_jit(on_each_platform(JacobianAtRoot._solve))
 
 
 def _failed(solution: Array) -> Array:

@@ -1,15 +1,12 @@
-"""The drivers of `least_squares`: a compiled loop, alone or on chunks, and a loop in Python."""
+"""The driver of `least_squares`: a compiled loop, for one fit or for chunks of a batch."""
 
 from collections.abc import Callable
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxqn._drivers.host import counts_as_nan
-from jaxqn._drivers.packing import Packing, pack
 from jaxqn._drivers.runs import FitRun
 from jaxqn._drivers.side_by_side import lanes_first, lanes_last, with_lanes_last
 from jaxqn._jax import chunks
@@ -177,44 +174,6 @@ def fit(task: FitTask) -> Ending:
     return chunks.with_batch_rule(_fit_one, _fit_batch)(task)
 
 
-def fit_on_host(
-    task: FitTask,
-    evaluate: Callable[[np.ndarray], Any],
-    jacobian: Callable[[np.ndarray], Any] | None,
-) -> Ending:
-    """Fit with a loop in Python, which calls `evaluate` for F and aux, and `jacobian` if given."""
-    value = first = evaluate(np.asarray(task.x0))
-    packing, arrays = _packed_run(task, *first)
-    arrays, request = _tell(packing, arrays, value, None)
-    while (phase := int((row := np.array(request))[-1])) < 0:
-        x, may_fail = row[:-2], row[-2]
-        if phase == Phase.JACOBIAN and jacobian is not None:
-            arrays, request = _tell(packing, arrays, None, jacobian(x))
-            continue
-        try:
-            value = evaluate(x)
-        except (ValueError, ArithmeticError) as error:
-            if not counts_as_nan(error, may_fail, is_start=False):
-                raise
-            value = np.nan * first[0], first[1]
-        arrays, request = _tell(packing, arrays, value, None)
-    return _result(packing, arrays)
-
-
 @jax.jit
 def new_run(task: FitTask, f: Array, aux: Any) -> FitRun:
     return FitRun.new(task.problem, Departure.first(task.problem, task.x0), f, aux)
-
-
-_packed_run = jax.jit(lambda *inputs: pack(new_run(*inputs)))
-_result = jax.jit(lambda packing, arrays: packing.unpack(arrays).result)
-
-
-@jax.jit
-def _tell(packing: Packing, arrays: list[Array], value: Any, jacobian: Array | None) -> Any:
-    """Take in F and aux, or the Jacobian. The request is a point, `may_fail` and the phase."""
-    run = packing.unpack(arrays)
-    run = run.tell(*value) if jacobian is None else run.tell_jacobian(jacobian)
-    run.show_progress()
-    x = jnp.where(run.phase == Phase.JACOBIAN, run.fit.point.x, run.query)
-    return pack(run)[1], jnp.append(x, jnp.array([run.may_fail, run.phase], x.dtype))

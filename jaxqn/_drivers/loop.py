@@ -34,7 +34,6 @@ from jaxqn._jax.tracing.traced_function import TracedFunction
 from jaxqn._jax.xla.one_kernel import has_products_that_fit, one_kernel
 from jaxqn._jax.xla.platforms import on_each_platform
 from jaxqn._solver.solver import Solver
-from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.phase import (
     AWAITS_DERIVATIVE,
     AWAITS_VALUE,
@@ -43,8 +42,8 @@ from jaxqn._solver.state.phase import (
 )
 
 T = TypeVar("T")
-# Answers a request at `Phase.JACOBIAN` or `Phase.PRODUCT`.
-Derivative = Callable[[Iterate], Array]
+# Answers a request at `Phase.JACOBIAN` or `Phase.PRODUCT`, given the iterate and the query.
+Derivative = Callable[[Any, Any], Array]
 
 
 class _InnerCarry(Record):
@@ -74,12 +73,12 @@ def derivative_of(task: Task) -> Derivative | None:
     if function is None or mode is None or (plan.storage == "limited" and mode == "reverse"):
         return None
     if (sparsity := plan.sparsity) is not None:
-        return lambda it: sparsity.entries(function, it.point.x)
+        return lambda x, _: sparsity.entries(function, x)
     if plan.storage == "limited":
-        return lambda it: autodiff.product_with_jacobian(function, it.point.x, False)(it.query)
+        return lambda x, v: autodiff.product_with_jacobian(function, x, False)(v)
     if task.takes_columns_in_turn:
-        return lambda it: autodiff.value_and_jacobian(function, it.point.x, mode, in_turn=True)[1]
-    return lambda it: function.apply(functools.partial(autodiff.jacobian, mode=mode), it.point.x)
+        return lambda x, _: autodiff.value_and_jacobian(function, x, mode, in_turn=True)[1]
+    return lambda x, _: function.apply(functools.partial(autodiff.jacobian, mode=mode), x)
 
 
 def drive(
@@ -115,7 +114,9 @@ def drive(
             # A lane that wants a Jacobian waits for the others, so that they share its cost.
             is_due = AWAITS_DERIVATIVE.contains(it.phase) & ~(is_owed & it.at(Phase.JACOBIAN))
             solver = when(
-                is_due, lambda s: s.take_derivative(problem, derivative(s.iterate)), solver
+                is_due,
+                lambda s: s.take_derivative(problem, derivative(it.point.x, it.query)),
+                solver,
             )
         carry = _InnerCarry(solver=solver, f=it.point.f, aux=it.point.aux, is_owed=is_owed)
         if solver.search is None:

@@ -6,7 +6,7 @@ state has dozens. That matters in a loop in Python with a cheap F.
 
 import functools
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,36 +19,41 @@ from jaxqn._jax.layout import Layout
 _SMALL_ENTRIES = 1024
 
 
-@jax.tree_util.register_static
-class Packing:
-    """What is needed to undo `pack`.
+class Packed(NamedTuple):
+    """A pytree as a few new `arrays`, which may be donated."""
 
-    It is a static argument of compiled calls, and compares by identity, which is quick. So `pack`
-    returns the same object for equal layouts.
-    """
+    grouping: "_Grouping"
+    arrays: list[Array]
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-        groups: dict[Any, list[int]] = {}
-        for i, (size, dtype) in enumerate(zip(layout.sizes, layout.dtypes, strict=True)):
-            small = size <= _SMALL_ENTRIES and isinstance(dtype, np.dtype)
-            groups.setdefault(dtype if small else i, []).append(i)
-        self._groups = list(groups.values())
+    @staticmethod
+    def of(tree: Any) -> "Packed":
+        leaves, grouping = jax.tree.leaves(tree), _grouping(Layout.of(tree))
+        parts = ([leaves[i].reshape(-1) for i in group] for group in grouping.groups)
+        return Packed(grouping, [jnp.concatenate(p) if p[1:] else jnp.copy(p[0]) for p in parts])
 
-    def unpack(self, arrays: list[Array]) -> Any:
-        layout, leaves = self._layout, {}
-        for group, array in zip(self._groups, arrays, strict=True):
+    def unpack(self) -> Any:
+        layout, leaves = self.grouping.layout, {}
+        for group, array in zip(self.grouping.groups, self.arrays, strict=True):
             ends = list(itertools.accumulate(layout.sizes[i] for i in group))
             for i, part in zip(group, jnp.split(array, ends[:-1]), strict=True):
                 leaves[i] = part.reshape(layout.shapes[i])
         return jax.tree.unflatten(layout.structure, [leaves[i] for i in sorted(leaves)])
 
 
-def pack(tree: Any) -> tuple[Packing, list[Array]]:
-    """Return how to unpack `tree`, and new arrays that hold all its leaves. They may be donated."""
-    leaves, packing = jax.tree.leaves(tree), _packing(Layout.of(tree))
-    parts = ([leaves[i].reshape(-1) for i in group] for group in packing._groups)
-    return packing, [jnp.concatenate(p) if len(p) > 1 else jnp.copy(p[0]) for p in parts]
+@jax.tree_util.register_static
+class _Grouping:
+    """Which leaves share an array.
+
+    It is a static argument of compiled calls, and compares by identity, which is quick. So equal
+    layouts get the same object.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        groups: dict[Any, list[int]] = {}
+        for i, (size, dtype) in enumerate(zip(layout.sizes, layout.dtypes, strict=True)):
+            small = size <= _SMALL_ENTRIES and isinstance(dtype, np.dtype)
+            groups.setdefault(dtype if small else i, []).append(i)
+        self.layout, self.groups = layout, list(groups.values())
 
 
-_packing = functools.lru_cache(maxsize=256)(Packing)
+_grouping = functools.lru_cache(maxsize=256)(_Grouping)

@@ -9,46 +9,19 @@ So the points and the result do not depend on the order in which evaluations fin
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._drivers.runs import R, tell
 from jaxqn._jax.loops import fori_loop, while_loop
 from jaxqn._jax.pytree import Record, select
+from jaxqn._jax.xla.platforms import on_host
 
 # A copy guesses that a step cuts F to this share, or to half of it.
 _FALL = 0.1
-
-
-class Run(Protocol):
-    """A solve or a fit that works by reverse communication. It is a pytree."""
-
-    @property
-    def running(self) -> Array: ...
-
-    @property
-    def query(self) -> Array:
-        """The point at which F is wanted."""
-
-    @property
-    def may_fail(self) -> Array:
-        """Whether that is a point of our own choosing, which may lie outside the domain of F."""
-
-    def tell(self, f: Array, aux: Any) -> Self:
-        """Take in F and aux at the query, and go on to the next."""
-
-    def guess(self, share: Array) -> Array:
-        """Return `share` times F at the iterate or, for a difference, a value clearly beside it."""
-
-    def with_unused(self, count: Array) -> Self:
-        """Count evaluations that were not asked for after all."""
-
-    def show_progress(self) -> None: ...
-
-
-R = TypeVar("R", bound=Run)
 
 
 class Request(Record):
@@ -83,7 +56,7 @@ def exchange(run: R, request: Request, values: Array, aux: Any) -> tuple[R, Requ
         return Request(
             points=asked.points.at[asked.count].set(run.query),
             may_fail=asked.may_fail.at[asked.count].set(run.may_fail),
-            count=jnp.where(run.running, asked.count + 1, asked.count),
+            count=jnp.where(run.is_busy, asked.count + 1, asked.count),
         )
 
     # The program holds the solver once. Pass 0 is the real one, and passes 1 and 2 are the copies.
@@ -93,12 +66,12 @@ def exchange(run: R, request: Request, values: Array, aux: Any) -> tuple[R, Requ
 
         def goes_on(state: _Pass) -> Array:
             has_value = jnp.where(is_real, matches(state).any(), state.asked.count < workers)
-            return state.run.running & has_value
+            return state.run.is_busy & has_value
 
         def advance(state: _Pass) -> _Pass:
             row = jnp.argmax(matches(state))
             f = jnp.where(is_real, values[row], state.run.guess(share))
-            run = state.run.tell(f, jax.tree.map(lambda a: a[row], aux))
+            run = tell(state.run, f, jax.tree.map(lambda a: a[row], aux))
             return _Pass(run, with_query(run, state.asked), state.unused.at[row].set(False))
 
         asked = with_query(real, Request.of(real.query, workers, 0))
@@ -133,8 +106,11 @@ def drive(
     def one_round(pair: tuple[R, Request]) -> tuple[R, Request]:
         return compiled_exchange(*pair, *evaluate(pair[1]))
 
-    if not is_eager:
-        return while_loop(lambda pair: pair[0].running, one_round, (run, request))[0]
-    while (pair := one_round((run, request)))[1].count:
-        run, request = pair
-    return pair[0]
+    def in_python(pair: tuple[R, Request]) -> R:
+        while (pair := one_round(pair))[1].count:
+            pass
+        return pair[0]
+
+    if is_eager:
+        return on_host(in_python, (run, request))
+    return while_loop(lambda pair: pair[0].is_busy, one_round, (run, request))[0]

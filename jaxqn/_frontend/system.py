@@ -77,6 +77,11 @@ class System:
         flat = layout.flatten(x0 if shardings is None else replicated(x0))
         return System(mark_varying(flat, axes), layout, layout, args, shardings=shardings)
 
+    @property
+    def blank(self) -> tuple[np.ndarray, Any]:
+        """Zeros in the shapes of what `evaluate` returns."""
+        return np.zeros(self.equations.size, self.x0.dtype), self.aux
+
     def within(self, bounds: tuple[Array, Array]) -> "System":
         """Return the system with its start moved within the `bounds`."""
         return dataclasses.replace(self, x0=namespace((self.x0, bounds)).clip(self.x0, *bounds))

@@ -5,6 +5,7 @@ import pytest
 from support import QUICK, RECORDER, compilations, quiet, shifted_tridiagonal, slow
 
 import jaxqn
+from jaxqn._jax.xla.platforms import shaped_for_cpu
 
 SIZE = 37
 # Three lanes have no root, one is not finite, and the far starts need the fallback.
@@ -188,15 +189,16 @@ def test_keys_of_the_lanes_give_their_own_roots_or_an_error():
 
 @slow
 @pytest.mark.parametrize("method", ["auto", "broyden"])
-def test_the_groups_of_an_accelerator_give_the_answers_of_single_solves(method, monkeypatch):
-    monkeypatch.setattr("jaxqn._drivers.batch_sizes.on_cpu", lambda: False)
+def test_the_groups_of_an_accelerator_give_the_answers_of_single_solves(method):
     # Two in three have no root, and so fill more than one group.
     offsets = np.where(np.arange(111) % 3 == 0, np.linspace(-0.3, 0.3, 111), -10)
 
     def solve(offset):
         return quiet(jaxqn.solve, shifted_tridiagonal, -np.ones(2), offset, method=method)
 
-    batch, alone = jax.vmap(solve)(offsets), jax.lax.map(solve, offsets)
+    with shaped_for_cpu(False):
+        batch = jax.vmap(solve)(offsets)
+    alone = jax.lax.map(solve, offsets)
     np.testing.assert_array_equal(batch.success, offsets > -10)
     np.testing.assert_array_equal(batch.status, alone.status)
     np.testing.assert_allclose(batch.x[batch.success], alone.x[batch.success], rtol=1e-11)

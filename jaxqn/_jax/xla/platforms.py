@@ -37,11 +37,21 @@ def expects_cpu() -> bool:
     return getattr(device, "platform", device) == "cpu"
 
 
+def full_precision() -> Any:
+    """Return a context in which matrix products have the precision of their dtype, by default.
+
+    A GPU would round float32 to the 11 bits of TF32, as soon as a batch turns W x into a product of
+    two matrices. A CPU rounds nothing, and would be up to six times slower if it were asked not to.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen if expects_cpu() else chosen or "highest")
+
+
 def on_each_platform(function: Callable[..., T], static: int = 0) -> Callable[..., T]:
     """Return `function` with a program for a CPU and one for other platforms.
 
     It must not close over traced values. Its first `static` arguments need not be arrays. The
-    program for the unlikely platform is traced only if it is lowered or vmapped.
+    program for the unlikely platform is traced only if it is lowered.
     """
 
     @functools.wraps(function)
@@ -66,6 +76,19 @@ def on_each_platform(function: Callable[..., T], static: int = 0) -> Callable[..
     return call
 
 
+def on_host(function: Callable[..., T], *inputs: Any) -> T:
+    """Return `function(*inputs)`, a loop in Python whose compiled calls are to run on the CPU.
+
+    On an accelerator, each call would wait for two transfers. The results are on the default device
+    again. The loop stays there if JAX was told to leave out its CPU backend.
+    """
+    platforms = jax.config.jax_platforms or "cpu"  # type: ignore[attr-defined]
+    if expects_cpu() or "cpu" not in platforms:
+        return function(*inputs)
+    results = function(*jax.device_put(inputs, jax.local_devices(backend="cpu")[0]))
+    return jax.device_put(jax.device_get(results))
+
+
 def _postponed(function: Callable[[Any], T], types: Any, structure: Any) -> Callable[[Any], T]:
     """Return `function` as one operation, whose results have these `types` and this `structure`."""
     flat = with_present_settings(lambda leaves: jax.tree.leaves(function(list(leaves))))
@@ -78,10 +101,14 @@ def _evaluate(*leaves: Any, function: Callable[[Any], Any], types: Any) -> Any:
     return function(leaves)
 
 
-def _batched(axis: Any, leaves: Any, axes: Any, *, function: Any, types: Any) -> Any:
-    if all(i is None for i in axes):
+def _batched(_: Any, leaves: Any, axes: Any, *, function: Any, types: Any) -> Any:
+    """Batch: the same operation, with its function vmapped and the batch on the first axis."""
+    if all(axis is None for axis in axes):
         return _untraced.bind(*leaves, function=function, types=types), [None] * len(types)
-    return jax.vmap(function, (tuple(axes),))(tuple(leaves)), [0] * len(types)
+    leaves, axes = tuple(leaves), tuple(axes)
+    stacked = jax.make_jaxpr(jax.vmap(lambda _, results: results, (axes, None)))(leaves, types)
+    mapped, types = jax.vmap(function, (axes,)), tuple(stacked.out_avals)
+    return _untraced.bind(*leaves, function=mapped, types=types), [0] * len(types)
 
 
 _untraced = core.Primitive("jaxqn_untraced")

@@ -49,7 +49,9 @@ def conclude(
     jacobian: Array,
 ) -> Conclusion:
     """Judge the lanes whose passes have ended. `function` is F, and `jacobian` the last J."""
-    point, best = run.last, run.best or run.last
+    # With ‖F‖ computed here, XLA drops it from the passes unless they use it themselves.
+    point = Point.at(run.last.x, run.last.f, run.last.aux)
+    best = run.best or point
     inverse = invert_in_units(jacobian, one_if_zero(jnp.maximum(jnp.abs(point.x), jnp.abs(x0))))
     is_regular = is_inverse(inverse, jacobian)
     if run.target is None:
@@ -60,7 +62,7 @@ def conclude(
     if problem.atol is None or is_last_resort(problem):
         may_be_root = ~run.is_running & ~is_met & is_regular
         is_root, num_evals = _judge(problem, function, x0, run, (jacobian, inverse), may_be_root)
-    status = compute_once(_status(problem, run, is_met, is_root, num_evals))
+    status = compute_once(_status(problem, run.replace(last=point), is_met, is_root, num_evals))
     point = select(status == int(Status.SUCCESS), point, best)
     return Conclusion(point, status, num_evals, inverse, is_regular)
 
