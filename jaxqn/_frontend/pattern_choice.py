@@ -18,6 +18,7 @@ from jaxqn._jax.chunks import is_sharded
 from jaxqn._jax.tracing import autodiff
 from jaxqn._jax.tracing.traced_function import TracedFunction, is_traced, without_tangents
 from jaxqn._jax.user_trees import user_leaves
+from jaxqn._jax.xla.platforms import expects_cpu
 from jaxqn._linalg.sparse.analysis import Sparsity
 from jaxqn._linalg.sparse.detection import detect_pattern
 from jaxqn._linalg.sparse.pattern import Pattern
@@ -92,4 +93,4 @@ def sparsity_for(
         forward, reverse = modes != ("reverse",), "reverse" in modes
     superlu: Any = "if too wide" if may_call_host else "never"
     superlu = "always" if options.linear_solver == "superlu" else superlu
-    return Sparsity(pattern, forward, reverse, superlu).decide_superlu()
+    return Sparsity(pattern, forward, reverse, superlu, expects_cpu()).decide_superlu()

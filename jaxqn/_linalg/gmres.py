@@ -31,7 +31,8 @@ from jaxqn._jax.lanes import lane_max
 from jaxqn._jax.loops import fori_loop, when, while_loop
 from jaxqn._jax.pytree import Record
 from jaxqn._jax.sharding import lapack_safe
-from jaxqn._linalg.vectors import dot, matvec, norm, one_if_zero, push_front, zero_rows
+from jaxqn._jax.xla.platforms import for_cpu
+from jaxqn._linalg.vectors import dot, matvec, norm, one_if_zero, push_front, vecmat, zero_rows
 
 # For LGMRES without a preconditioner: the products in a cycle, and the earlier steps that it adds.
 SHORT_RESTART, RECYCLED = 20, 3
@@ -141,17 +142,29 @@ class Gmres(Record):
 
         return fori_loop(len(recycled.images), extend, self)
 
-    def _add_direction(self, image: Array) -> "Gmres":
-        """Add a column to H by modified Gram-Schmidt and a Givens rotation, unless it is
-        degenerate."""
-        j = self.size
+    def _orthogonalise(self, w: Array) -> tuple[Array, Array]:
+        """Return the part of w that is orthogonal to the basis, and the weights of the rest.
+
+        A CPU reads the least memory with the modified Gram-Schmidt process. An accelerator would
+        wait for the host at each of its steps, so it gets the classical process, done twice.
+        """
+        j, column = self.size, jnp.zeros_like(self.rotations[0])
+        if not for_cpu():
+            for _ in range(2):
+                weights = matvec(self.basis, w)
+                w, column = w - vecmat(weights, self.basis), column + weights
+            return w, column
 
         def remove(i: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
             w, column = parts
             weight = jnp.where(i <= j, dot(self.basis[i], w), 0)
             return w - weight * self.basis[i], column.at[i].set(weight)
 
-        w, column = fori_loop(lane_max(j) + 1, remove, (image, jnp.zeros_like(self.rotations[0])))
+        return fori_loop(lane_max(j) + 1, remove, (w, column))
+
+    def _add_direction(self, image: Array) -> "Gmres":
+        """Add a column to H by Gram-Schmidt and a Givens rotation, unless it is degenerate."""
+        j, (w, column) = self.size, self._orthogonalise(image)
         height = norm(w)
         column = matvec(self.rotations, column)
         diagonal = jnp.hypot(column[j], height)

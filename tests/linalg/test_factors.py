@@ -5,12 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from support import slow_except
 
 from jaxqn._frontend.pattern_choice import detect_in_f
 from jaxqn._jax.tracing.traced_function import trace_function
+from jaxqn._jax.xla.platforms import shaped_for_cpu
 from jaxqn._linalg.gmres import gmres
 from jaxqn._linalg.sparse import group_testing
 from jaxqn._linalg.sparse.analysis import Sparsity
+from jaxqn._linalg.sparse.cyclic_reduction import CyclicReduction
 from jaxqn._linalg.sparse.factors import Factors
 from jaxqn._linalg.sparse.pattern import Pattern
 from jaxqn.benchmarks._sparse_systems import SYSTEMS
@@ -84,16 +87,17 @@ MATRICES = {
 }
 
 
-def solutions(matrix, superlu="never"):
+def solutions(matrix, superlu="never", on_cpu=True):
     pattern, b = pattern_of(matrix), RANDOM.normal(size=matrix.shape[0])
-    sparsity = Sparsity(pattern, True, True, superlu)
+    sparsity = Sparsity(pattern, True, True, superlu, on_cpu)
 
     @jax.jit
     def both(values):
         factors = Factors.of(sparsity, values)
         return factors.solve(b), factors.solve(b, transposed=True)
 
-    return sparsity, b, *both(sp.csr_array(matrix)[pattern.rows, pattern.columns])
+    with shaped_for_cpu(on_cpu):
+        return sparsity, b, *both(sp.csr_array(matrix)[pattern.rows, pattern.columns])
 
 
 @pytest.mark.parametrize("superlu", ["never", "always"])
@@ -107,11 +111,33 @@ def test_factors_solve_with_a_matrix_and_its_transpose(name, superlu):
         assert np.linalg.norm(a @ solution - b) < tolerance * np.linalg.norm(b)
 
 
-@pytest.mark.parametrize("superlu", ["never", "always"])
-def test_a_singular_matrix_gives_a_long_finite_solution(superlu):
+@slow_except("band")
+@pytest.mark.parametrize("name", ["zero diagonal", "band", "wide band", "border", "mesh"])
+def test_so_do_the_factors_for_an_accelerator(name):
+    matrix = MATRICES[name][0]
+    _, b, x, y = solutions(matrix, on_cpu=False)
+    tolerance = 1e-4 if name == "border" else 1e-7
+    for a, solution in ((matrix, x), (matrix.T, y)):
+        assert np.linalg.norm(a @ solution - b) < tolerance * np.linalg.norm(b)
+
+
+@slow_except("301-2")
+@pytest.mark.parametrize("n, width", [(3, 2), (301, 2), (256, 1), (1001, 3), (700, 32)])
+def test_cyclic_reduction_is_backward_stable_on_a_random_band(n, width):
+    rows, columns = np.nonzero(np.abs(np.subtract.outer(range(n), range(n))) <= width)
+    random, method = np.random.default_rng(n), CyclicReduction(n, rows, columns)
+    values, b = random.normal(size=len(rows)) * (rows != columns), random.normal(size=n)
+    with shaped_for_cpu(False):
+        x = jax.jit(lambda values: method.solve(method.factorise(values, 1e-300), b))(values)
+    matrix = sp.coo_array((values, (rows, columns)))
+    assert np.abs(matrix @ x - b).max() < 1e-13 * (abs(matrix) @ np.abs(x)).max()
+
+
+@pytest.mark.parametrize("superlu, on_cpu", [("never", True), ("never", False), ("always", True)])
+def test_a_singular_matrix_gives_a_long_finite_solution(superlu, on_cpu):
     matrix = sp.lil_array(diagonals(300, [-1, 0, 1]))
     matrix[7, :] = 0
-    x = solutions(sp.coo_array(matrix), superlu)[2]
+    x = solutions(sp.coo_array(matrix), superlu, on_cpu)[2]
     assert 1e6 < np.abs(x).max() < np.inf
 
 

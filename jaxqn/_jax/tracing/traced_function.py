@@ -14,6 +14,7 @@ import numpy as np
 from jaxqn._jax.pytree import Record, static
 from jaxqn._jax.tracing.program import Program
 from jaxqn._jax.xla.fusion import compute_once, row_major
+from jaxqn._jax.xla.platforms import full_precision
 
 
 def is_traced(tree: Any) -> bool:
@@ -101,7 +102,8 @@ def trace_function(
     values compile nothing. The default is real and complex floats.
     """
     # The new wrapper keeps JAX from returning an earlier trace of the same function.
-    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(x, *arguments)
+    with full_precision():
+        closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(x, *arguments)
     inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
     program = Program(
         closed.jaxpr.replace(constvars=[], invars=inputs),

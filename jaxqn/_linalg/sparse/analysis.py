@@ -65,19 +65,21 @@ class Sparsity(PickledByName):
         forward: Whether products J v can be had, by autodiff or by differences.
         reverse: Whether products Jᵀv can be had.
         superlu: When to factorise with SuperLU on the host.
+        on_cpu: Whether the factors have the form that suits a CPU. Either form runs anywhere.
     """
 
     pattern: Pattern
     forward: bool
     reverse: bool
     superlu: Literal["never", "if too wide", "always"]
+    on_cpu: bool = True
 
     def decide_superlu(self) -> "Sparsity":
         """Replace "if too wide" by "always" or "never", so that equal choices compare as equal."""
         if self.superlu != "if too wide":
             return self
         return dataclasses.replace(
-            self, superlu="always" if _choose_factoriser(self.pattern)[1] else "never"
+            self, superlu="always" if _choose_factoriser(self.pattern, self.on_cpu)[1] else "never"
         )
 
     @property
@@ -103,12 +105,12 @@ class Sparsity(PickledByName):
     @property
     def blocks(self) -> Blocks | None:
         """The independent systems, if there are many small ones."""
-        found = _choose_factoriser(self.pattern)[0]
+        found = _choose_factoriser(self.pattern, self.on_cpu)[0]
         return found if isinstance(found, Blocks) else None
 
     @property
     def factoriser(self) -> Factoriser:
-        in_jax, too_wide = _choose_factoriser(self.pattern)
+        in_jax, too_wide = _choose_factoriser(self.pattern, self.on_cpu)
         if self.superlu != "always":
             return in_jax
         width = too_wide.width + too_wide.border if too_wide else 0
@@ -119,7 +121,7 @@ _colouring = functools.lru_cache(maxsize=8)(Colouring)
 
 
 @functools.lru_cache(maxsize=8)
-def _choose_factoriser(pattern: Pattern) -> tuple[Factoriser, Ordering | None]:
+def _choose_factoriser(pattern: Pattern, on_cpu: bool) -> tuple[Factoriser, Ordering | None]:
     """Return the cheapest method that runs in JAX.
 
     If that is only the Krylov method, the second result is the band that was too wide. Otherwise it
@@ -129,26 +131,28 @@ def _choose_factoriser(pattern: Pattern) -> tuple[Factoriser, Ordering | None]:
         return blocks, None
     rows = _match_rows(pattern)
     if rows is None:
-        return _choose_for_diagonal(pattern)
+        return _choose_for_diagonal(pattern, on_cpu)
     paired = _RowPermuted(pattern, rows)
-    paired.inner, too_wide = _choose_for_diagonal(paired.pattern)
+    paired.inner, too_wide = _choose_for_diagonal(paired.pattern, on_cpu)
     return paired, too_wide
 
 
-def _choose_for_diagonal(pattern: Pattern) -> tuple[Factoriser, Ordering | None]:
+def _choose_for_diagonal(pattern: Pattern, on_cpu: bool) -> tuple[Factoriser, Ordering | None]:
     """Do as `_choose_factoriser`, for a pattern whose diagonal is mostly present."""
     graph = pattern.symmetric()
     whole = Ordering.best(graph)
     is_narrow = 0 < whole.width <= _NARROW and _fits(whole)
     if is_narrow or whole.cost < _FEW_OPERATIONS:
-        return Bordered(pattern, whole), None
+        return Bordered(pattern, whole, on_cpu), None
     steps = list(elimination.elimination_rounds(graph, pattern.matrix().diagonal()))
     orderings = [whole, *(Ordering.best(step.graph) for step in steps)]
     costs = np.add([0, *(step.cost for step in steps)], [choice.cost for choice in orderings])
     fitting = list(map(_fits, orderings))
     if any(fitting):
         best = int(np.argmin(np.where(fitting, costs, np.inf)))
-        core: Factoriser = Bordered(steps[best - 1].graph if best else pattern, orderings[best])
+        core: Factoriser = Bordered(
+            steps[best - 1].graph if best else pattern, orderings[best], on_cpu
+        )
         too_wide = None
     else:
         # Elimination makes the rest better conditioned. It goes on for as long as the rest has no

@@ -18,12 +18,16 @@ from jaxqn._jax.loops import scan
 from jaxqn._jax.pytree import Record
 from jaxqn._jax.sharding import lapack_safe
 from jaxqn._jax.xla.fusion import row_major
+from jaxqn._jax.xla.platforms import for_cpu
 from jaxqn._linalg.sparse.pattern import add_at, constant, padded_groups, take
 from jaxqn._linalg.vectors import matvec
 
 # The range of p. With fewer columns the time goes into calls, and with more into the zeros beside
 # the band.
 _FEWEST, _MOST = 16, 64
+# On a GPU, jaxlib factorises a batch of matrices in one call only if they are square and small. So
+# a panel of up to this many rows is padded with columns of zeros.
+BATCHED_ORDER = 128
 
 
 class BandFactors(Record):
@@ -77,7 +81,7 @@ class Band:
             beyond = first + jnp.arange(p, dtype=jnp.int32) >= self._n
             new = add_at(jnp.where(beyond[:, None], diagonal, 0).reshape(-1), places, entries)
             window = jnp.concatenate([jnp.pad(waiting, ((0, 0), (0, p))), new.reshape(p, -1)])
-            order, forward = lapack_safe(lambda panel: _panel(panel, least))(
+            order, forward = lapack_safe(lambda panel: factorise_panel(panel, least))(
                 row_major(window[:, :p])
             )
             forward = row_major(forward)  # LAPACK's order must not spread to the other arrays.
@@ -109,9 +113,13 @@ class Band:
         return x.reshape(-1)[w : w + self._n]
 
 
-def _panel(panel: Array, least: float) -> tuple[Array, Array]:
+def factorise_panel(panel: Array, least: float) -> tuple[Array, Array]:
     """Factorise the p columns [A; C], and return `order` and `forward` of `BandFactors`."""
-    (lu, _, order), p = lax.linalg.lu(panel), panel.shape[1]
+    rows, p = panel.shape
+    if rows <= BATCHED_ORDER and not for_cpu():
+        panel = jnp.pad(panel, ((0, 0), (0, rows - p)))
+    lu, _, order = lax.linalg.lu(panel)
+    lu = lu[:, :p]
     diagonal = jnp.eye(p, dtype=bool)
     identity = diagonal.astype(panel.dtype)
     upper = jnp.where(diagonal & (jnp.abs(lu[:p]) < least), least, lu[:p])

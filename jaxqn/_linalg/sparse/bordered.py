@@ -19,10 +19,9 @@ from jax import Array
 from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
 from jaxqn._jax.pytree import Record
-from jaxqn._jax.xla.platforms import expects_cpu
 from jaxqn._linalg.inverse import invert
+from jaxqn._linalg.sparse import cyclic_reduction, narrow_band
 from jaxqn._linalg.sparse.band import Band, BandFactors, stored_entries
-from jaxqn._linalg.sparse.narrow_band import WIDEST, NarrowBand
 from jaxqn._linalg.sparse.pattern import Pattern, add_at, take
 from jaxqn._linalg.vectors import matvec
 
@@ -105,23 +104,27 @@ class BorderedFactors(Record):
         schur: (D − C A⁻¹B)⁻¹.
     """
 
-    band: BandFactors | Array | None
+    band: BandFactors | cyclic_reduction.CyclicFactors | Array | None
     columns: Array | None
     rows: Array | None
     schur: Array | None
 
 
 class Bordered:
-    """A `Factoriser` for a pattern in a given `Ordering`."""
+    """A `Factoriser` for a pattern in a given `Ordering`, on a CPU or on an accelerator."""
 
-    def __init__(self, pattern: Pattern, ordering: Ordering) -> None:
+    def __init__(self, pattern: Pattern, ordering: Ordering, on_cpu: bool) -> None:
         self._order, self._place = ordering.order, np.argsort(ordering.order)
         self.size, self._border = ordering.size, ordering.border
         inner = self._inner = pattern.n - ordering.border
         self._rows, self._columns = self._place[pattern.rows], self._place[pattern.columns]
         top, left = self._rows < inner, self._columns < inner
         self._a, self._c, self._right = map(np.flatnonzero, (top & left, ~top & left, ~left))
-        kind = NarrowBand if ordering.width <= WIDEST and expects_cpu() else Band
+        if on_cpu:
+            kind: Any = narrow_band.NarrowBand if ordering.width <= narrow_band.WIDEST else Band
+        else:
+            is_narrow = ordering.width <= cyclic_reduction.WIDEST
+            kind = cyclic_reduction.CyclicReduction if is_narrow else Band
         self._band: Any = (
             kind(inner, self._rows[self._a], self._columns[self._a]) if inner else None
         )

@@ -1,7 +1,7 @@
 """LU with partial pivoting of a narrow band matrix, a column at a time.
 
 A CPU runs each loop here as one kernel, which is many times as fast as calling a library for each
-small block. An accelerator needs the fewer and larger steps of `Band`.
+small block. An accelerator needs the few large steps of `cyclic_reduction.py`.
 """
 
 import jax.numpy as jnp
