@@ -11,7 +11,7 @@ from jax import Array
 from jaxqn._api.results import Solution, _Result
 from jaxqn._derivative.implicit import Root, TangentRule, attach_derivative
 from jaxqn._derivative.linear_solve import LinearSolver
-from jaxqn._drivers import batch, loop, rounds
+from jaxqn._drivers import batch, eager, loop, rounds
 from jaxqn._drivers.host import HostLoop
 from jaxqn._drivers.runs import RootRun
 from jaxqn._drivers.task import Outcome, Task
@@ -80,7 +80,7 @@ def run_driver(call: Call, traced_driver: Callable[[Task], Outcome] = batch.solv
         if call.in_jit or is_traced(task):
             return traced_driver(task)
         with jax.core.eval_context():
-            return loop.solve_lazily(task, call.plan_again, call.may_replan)
+            return eager.solve(task, call.plan_again, call.may_replan)
 
     return run_compiled(call, solve)
 

@@ -72,7 +72,7 @@ def _solve_in_blocks(task: Task, mapped: tuple[bool, ...]) -> Outcome:
             batch_progress.report(jnp.minimum(indices[-1] + 1, size), size, total, outcome.status)
         return outcome
 
-    return chunks.map_chunks(solve_block, rows, sizes.block, sizes.apart)
+    return chunks.map_chunks(solve_block, rows, sizes.block)
 
 
 def _first_stage(task: Task, mapped: tuple[bool, ...], is_padding: Array) -> _Stop:

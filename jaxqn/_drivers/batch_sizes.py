@@ -9,7 +9,6 @@ from typing import NamedTuple
 from jaxqn._drivers.task import Task
 from jaxqn._jax.chunks import balanced_length, lanes_that_fit
 from jaxqn._jax.xla.platforms import for_cpu
-from jaxqn._linalg.vectors import UNROLLED_SIZE
 
 # The lanes of a chunk on a CPU, with up to this many unknowns. Fewer leave the vector units idle,
 # and more overflow the first-level cache. With one or two unknowns, four times or twice as many
@@ -33,17 +32,11 @@ _REPORTS = 50
 
 
 class BatchSizes(NamedTuple):
-    """The numbers of systems in a block, in a chunk and in a group.
-
-    Attributes:
-        apart: Whether to keep XLA from merging the loop over the blocks into one kernel. Merging
-            pays only for tiny systems.
-    """
+    """The numbers of systems in a block, in a chunk and in a group."""
 
     block: int
     chunk: int
     group: int
-    apart: bool
 
 
 def sizes_for(task: Task, size: int) -> BatchSizes:
@@ -81,4 +74,4 @@ def sizes_for(task: Task, size: int) -> BatchSizes:
     # Systems that took turns with SuperLU would push each other's factors out of its cache.
     alone = for_cpu() or (sparsity is not None and sparsity.superlu == "always")
     group = 1 if alone else min(chunk, _GROUP, lanes_that_fit(falling_back))
-    return BatchSizes(block, chunk, group, apart=n > UNROLLED_SIZE)
+    return BatchSizes(block, chunk, group)

@@ -19,7 +19,6 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxqn._drivers import quick
@@ -133,7 +132,7 @@ def drive(
         return while_any(lambda solver: solver.is_busy(pause), answer, solver)
 
 
-class _Stop(NamedTuple):
+class Stop(NamedTuple):
     """Where a loop has stopped.
 
     Attributes:
@@ -151,12 +150,12 @@ def solve(task: Task, *, vmapped: bool = False) -> Outcome:
     """Solve one system inside a traced program. `vmapped` says that the call is under `vmap`."""
     plan, handover = task.problem.plan, None
     if plan.quick:
-        outcome = quick.solve(task) if vmapped else _in_one_kernel(quick.solve, task)
+        outcome = quick.solve(task) if vmapped else in_one_kernel(quick.solve, task)
     elif plan.storage == "dense":
         return _run(_all_stages, vmapped, task, None).outcome
     else:
         # The fallback's storage is far larger than the search's, so it is filled only if needed.
-        outcome, handover, _ = _run(_first_stage, vmapped, task, None)
+        outcome, handover, _ = _run(first_stage, vmapped, task, None)
     if not task.problem.strategy._hands_over:
         return outcome
     return when(outcome.running, lambda old: finish(task, old, handover, vmapped), outcome)
@@ -165,57 +164,8 @@ def solve(task: Task, *, vmapped: bool = False) -> Outcome:
 def finish(task: Task, outcome: Outcome, handover: Handover | None, vmapped: bool) -> Outcome:
     """Solve a system that the quick stage has left or, with a `handover`, that a search has."""
     if handover is None:
-        return _run_compiled(_all_stages, vmapped, task.after(outcome), None).outcome
-    return _run_compiled(_fallback, vmapped, task, _Stop(outcome, handover, None)).outcome
-
-
-def solve_lazily(task: Task, plan_again: Callable[[Task], Task], may_replan: bool) -> Outcome:
-    """Solve one system outside `jit`, and compile each stage only if it is reached.
-
-    The detection of a sparsity pattern, which `plan_again` does, is put off in the same way. A
-    large system gets it once its search is slow or stuck. A smaller one gets it, if it
-    `may_replan`, once its first attempt with dense matrices has stalled.
-    """
-    if task.problem.plan.quick:
-        if int((outcome := _quick_compiled(task)).status) >= 0:
-            return outcome
-        task = task.after(outcome)
-    stop, task = _run_compiled(_first_stage, False, task, None), task.replace(earlier=None)
-    if stop.paused is not None and _is_running(stop):
-        task = plan_again(task)
-        is_merely_slow = int(stop.paused.iterate.phase) == Phase.AWAIT_PATTERN
-        if task.problem.plan.sparsity is None and is_merely_slow:
-            stop = _run_compiled(_resumed_search, False, task, stop.paused)
-    if not _is_running(stop):
-        return stop.outcome
-    if may_replan:
-        return _fall_back_and_replan(task, stop, plan_again)
-    return _run_compiled(_fallback, False, task, stop._replace(paused=None)).outcome
-
-
-def _fall_back_and_replan(task: Task, stop: _Stop, plan_again: Callable[[Task], Task]) -> Outcome:
-    """Make one attempt with dense matrices.
-
-    If that stalls, go on with a pattern if there is one.
-    """
-
-    def run_dense(solver: Solver | None, pauses: bool) -> _Stop:
-        problem = task.problem.replace(pauses_for_pattern=np.bool_(pauses))
-        return _run_compiled(_resumed_fallback, False, task.replace(problem=problem), solver)
-
-    stop = run_dense(_compiled_fallback(task, stop), pauses=True)
-    if not _is_running(stop):
-        return stop.outcome
-    if (sparse := plan_again(task).replace(warm=None)).problem.plan.sparsity is None:
-        return run_dense(stop.paused, pauses=False).outcome
-    stalled = _Stop(stop.outcome.replace(warm=None), stop.handover, paused=None)
-    # A later solve will begin with the first plan again, and needs a warm start of that shape.
-    warm = stop.outcome.warm and stop.outcome.warm.replace(usable=np.False_)
-    return _run_compiled(_fallback, False, sparse, stalled).outcome.replace(warm=warm)
-
-
-def _is_running(stop: _Stop) -> bool:
-    return int(stop.outcome.status) < 0
+        return run_compiled(_all_stages, vmapped, task.after(outcome), None).outcome
+    return run_compiled(fallback, vmapped, task, Stop(outcome, handover, None)).outcome
 
 
 # The solvers with which a loop can begin.
@@ -225,46 +175,36 @@ def _all_stages(task: Task, _: None) -> Solver:
     return task.solver().with_all_stages(task.problem)
 
 
-def _first_stage(task: Task, _: None) -> Solver:
+def first_stage(task: Task, _: None) -> Solver:
     return task.solver()
 
 
-def _fallback(task: Task, stop: _Stop) -> Solver:
+def fallback(task: Task, stop: Stop) -> Solver:
     return cast(Handover, stop.handover).resume(task, stop.outcome)
 
 
-def _resumed_search(task: Task, paused: Solver) -> Solver:
-    return paused.replace(iterate=paused.iterate.enter(Phase.SEARCH_STEP))
-
-
-def _resumed_fallback(task: Task, paused: Solver) -> Solver:
-    return paused.replace(iterate=paused.iterate.enter(Phase.STUCK))
-
-
-def _run(begin: Callable[[Task, Any], Solver], vmapped: bool, task: Task, earlier: Any) -> _Stop:
+def _run(begin: Callable[[Task, Any], Solver], vmapped: bool, task: Task, earlier: Any) -> Stop:
     """Drive the solver `begin(task, earlier)`. A small solve is compiled as one CPU kernel."""
     is_one_kernel = task.is_small and not vmapped
 
-    def run(task: Task, earlier: Any) -> _Stop:
+    def run(task: Task, earlier: Any) -> Stop:
         problem = task.problem
         solver = drive(task, begin(task, earlier), may_mark_f=not (is_one_kernel or vmapped))
         may_pause = problem.plan.pattern_pending or problem.pauses_for_pattern is not None
         may_go_on = may_pause or (solver.fallback is None and problem.strategy._has_fallback)
-        return _Stop(
+        return Stop(
             outcome=task.outcome(solver),
             handover=Handover.of(solver) if may_go_on else None,
             paused=solver if may_pause else None,
         )
 
-    return _in_one_kernel(run, task, earlier) if is_one_kernel else run(task, earlier)
+    return in_one_kernel(run, task, earlier) if is_one_kernel else run(task, earlier)
 
 
-def _in_one_kernel(run: Callable[..., T], task: Task, *more: Any) -> T:
+def in_one_kernel(run: Callable[..., T], task: Task, *more: Any) -> T:
     """Return `run(task, *more)` for one small system. A kernel holds no product of two matrices."""
     in_turn = has_products_that_fit(cast(TracedFunction, task.function).program.jaxpr)
     return one_kernel(run, task.replace(takes_columns_in_turn=in_turn), *more)
 
 
-_run_compiled = bounded_jit(on_each_platform(_run, static=2), static=2)
-_quick_compiled = bounded_jit(on_each_platform(functools.partial(_in_one_kernel, quick.solve)))
-_compiled_fallback = bounded_jit(_fallback)
+run_compiled = bounded_jit(on_each_platform(_run, static=2), static=2)

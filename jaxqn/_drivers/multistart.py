@@ -24,6 +24,7 @@ from jaxqn._jax.caches import bounded_jit
 from jaxqn._jax.loops import while_loop
 from jaxqn._jax.pytree import Record
 from jaxqn._jax.tracing.traced_function import TracedFunction
+from jaxqn._jax.xla.platforms import on_each_platform
 from jaxqn._linalg.vectors import one_if_zero
 from jaxqn._solver.state.status import Status
 from jaxqn._solver.termination import distinct_roots
@@ -165,6 +166,7 @@ def _nearest(rows: Array, is_usable: Array, x: Array, width: Array) -> Array:
 
 
 @functools.partial(bounded_jit, static=2)
+@functools.partial(on_each_platform, static=2)
 def search_box(most: int, starts: int, task: Task) -> RootSet:
     """Look for up to `most` roots within the task's bounds, with `starts` solves in each round.
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqn._jax.loops import fori_loop, if_any, keep_kernels_apart
+from jaxqn._jax.loops import fori_loop, if_any
 from jaxqn._jax.pytree import take_leaves
 from jaxqn._jax.sharding import explicit_shardings
 from jaxqn._jax.xla.platforms import expects_cpu, on_each_platform
@@ -61,14 +61,11 @@ def must_stay_whole(tree: Any) -> bool:
     return is_sharded(tree) or has_symbolic_shape(tree)
 
 
-def map_chunks(
-    function: Callable[[Any, Array], Any], rows: Any, chunk: int, apart: bool = False
-) -> Any:
+def map_chunks(function: Callable[[Any, Array], Any], rows: Any, chunk: int) -> Any:
     """Apply `function(part, indices)` to `chunk` rows at a time, and concatenate the results.
 
     `rows` is a pytree whose leaves have the batch as their first axis. The last part is padded with
-    copies of the last row, whose `indices` are beyond the end. With `apart`, XLA is kept from
-    merging the loop into one kernel.
+    copies of the last row, whose `indices` are beyond the end.
     """
     size = len(jax.tree.leaves(rows)[0])
     count, offsets = math.ceil(size / chunk), jnp.arange(chunk, dtype=jnp.int32)
@@ -84,7 +81,6 @@ def map_chunks(
         return function(jax.tree.map(part, rows), first + offsets)
 
     parts = lax.map(one, chunk * jnp.arange(count, dtype=jnp.int32))
-    parts = keep_kernels_apart(parts) if apart else parts
     return jax.tree.map(lambda a: a.reshape(count * chunk, *a.shape[2:])[:size], parts)
 
 

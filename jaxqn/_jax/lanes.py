@@ -16,7 +16,6 @@ from jax.custom_batching import custom_vmap
 
 from jaxqn._jax.pytree import select, take_differing_leaves
 from jaxqn._jax.sharding import mark_varying, varying_axes
-from jaxqn._jax.xla.fusion import max_by_halves
 
 T = TypeVar("T")
 
@@ -38,7 +37,7 @@ def lane_max(value: Array) -> Array:
     Under `vmap`, JAX turns a branch on a batched condition into a selection that runs both sides.
     This result is never batched, so a branch on it stays a branch.
     """
-    return _max_over_vmap(max_by_halves(value) if value.ndim else value)
+    return _max_over_vmap(jnp.max(value, initial=value.dtype.type(0)) if value.ndim else value)
 
 
 @custom_vmap

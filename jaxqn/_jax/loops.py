@@ -8,10 +8,8 @@ least one leaf must come from the user's data.
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxqn._jax.lanes import lane_max, select_given_any
 from jaxqn._jax.pytree import select, take_differing_leaves
@@ -20,28 +18,13 @@ from jaxqn._jax.xla.platforms import for_cpu
 
 T = TypeVar("T")
 
-# With a longer axis than this, the work in a loop outweighs the cost of launching its kernels.
-_LONG_AXIS = 512
-
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
     """Run `lax.while_loop`, with one condition for all lanes."""
     axes = varying_axes(carry)
-    result = lax.while_loop(
+    return lax.while_loop(
         condition, lambda c: mark_varying(body(c), axes), mark_varying(carry, axes)
     )
-    sizes = (size for leaf in jax.tree.leaves(result) for size in jnp.shape(leaf))
-    if all(not jax.export.is_symbolic_dim(size) and size <= _LONG_AXIS for size in sizes):
-        return result
-    return keep_kernels_apart(result)
-
-
-def keep_kernels_apart(result: T) -> T:
-    """Keep XLA from merging the loop that gave `result` into one CPU kernel, as JAX 0.12 does.
-
-    In such a kernel a large matrix product gets only one thread, and sums across lanes are slow.
-    """
-    return set_xla_metadata(result, xla_cpu_small_call="false") if for_cpu() else result
 
 
 def while_any(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:

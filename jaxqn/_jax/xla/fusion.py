@@ -52,16 +52,3 @@ def reduce_together(operation: Any, arrays: Sequence[Array], axis: int = 0) -> t
     start = {jnp.minimum: 2**31 - 1, jnp.logical_and: 1}.get(operation, 0)
     starts = tuple(np.array(start, array.dtype) for array in arrays)
     return lax.reduce(tuple(arrays), starts, lambda a, b: tuple(map(operation, a, b)), (axis,))
-
-
-def max_by_halves(counts: Array) -> Array:
-    """Return the largest of some flags or int32 counts, or zero if there are none.
-
-    XLA splits a long reduction of one array into slow parts, but not one of two arrays. So the two
-    halves are reduced together.
-    """
-    if any(jax.typeof(counts).sharding.spec) or jax.export.is_symbolic_dim(counts.size):
-        return jnp.max(counts, initial=counts.dtype.type(0))
-    whole, half = counts.astype(jnp.int32).reshape(-1), (counts.size + 1) // 2
-    both = reduce_together(lax.max, [whole[:half], whole[counts.size - half :]])
-    return lax.max(*both).astype(counts.dtype)

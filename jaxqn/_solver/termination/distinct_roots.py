@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._linalg.vectors import dot, max_norm, one_if_zero, pseudo_random, zero_nonfinite
 from jaxqn._solver.state.problem import Problem
 from jaxqn._solver.state.thresholds import MARGIN
@@ -55,7 +56,7 @@ def rounding_level(function: Function, problem: Problem, x: Array, width: Array)
         # The line is shifted to fit the box. If it were bent at a bound, that would pass for noise.
         middle = problem.clip(problem.clip(x + half) - 2 * half) + half
         points = middle[None] + _NODES.astype(x.dtype)[:, None] * half[None]
-        values = jax.vmap(lambda x: function(problem.clip(x)))(points)
+        values = compute_once(jax.vmap(lambda x: function(problem.clip(x)))(points))
         weights = jnp.asarray(_DEVIATION_FROM_FIT, x.dtype)
         deviations = dot(weights[..., None], values[None], axis=1)
         terms = jnp.abs(values[-1] - values[0]) / (2 * length)
