@@ -216,7 +216,7 @@ class _Solves:
 
     def _on_near_bounds(self, z: Array) -> Array:
         """Return z with the entries on their bounds that are all but on them."""
-        reach = self.plain.task.problem.thresholds.jump * self._sizes
+        reach = self.plain.task.problem.thresholds.negligible * self._sizes
         lower, upper = without_tangents((self.normal_map.lower, self.normal_map.upper))
         z = jnp.where((lower < z) & (z <= lower + reach), lower, z)
         return jnp.where((upper - reach <= z) & (z < upper), upper, z)

@@ -68,7 +68,9 @@ def resolution(problem: FitProblem, size: Array, errors: Errors) -> Array:
 
 def step_tolerance(problem: FitProblem) -> float:
     """Return the relative step below which the steps end, once their gain cannot be seen."""
-    return max(problem.eps**0.25, 1e-3) if problem.uses_differences else problem.thresholds.jump
+    return (
+        max(problem.eps**0.25, 1e-3) if problem.uses_differences else problem.thresholds.negligible
+    )
 
 
 def slowest_rate(problem: FitProblem) -> float:

@@ -16,7 +16,7 @@ from jaxqn._linalg.vectors import one_if_zero
 from jaxqn._solver.quick.newton import QuickNewton, is_last_resort, meets_tolerance, most_passes
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import MARGIN
+from jaxqn._solver.state.thresholds import RESOLUTION
 from jaxqn._solver.termination import simple_root
 
 # `_judge` says what each is for.
@@ -103,7 +103,7 @@ def _judge(
     passes compute F together with J, and so with other rounding errors.
     """
     x, f, limits, unit = run.last.x, run.last.f, problem.thresholds, one_if_zero(jnp.abs(x0))
-    resolution = 2 * MARGIN * limits.eps * jnp.minimum(unit, 1)
+    resolution = 2 * RESOLUTION * limits.eps * jnp.minimum(unit, 1)
     # An error above the tolerance is noise only if the passes have ended by themselves, and there.
     is_noise = (run.standing.backward_error <= limits.jump) & (run.passes < most_passes(problem))
     allowed = jnp.abs(x) * jnp.where(is_noise, limits.jump, limits.tolerance).astype(x.dtype)

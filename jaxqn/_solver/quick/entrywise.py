@@ -25,7 +25,7 @@ from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._solver.quick.newton import BACKTRACK
 from jaxqn._solver.scalar.bracket_search import Bounds, Sample, have_opposite_signs
 from jaxqn._solver.scalar.dekker import SAME_SLOPE
-from jaxqn._solver.state.thresholds import MARGIN, Thresholds
+from jaxqn._solver.state.thresholds import SIGNIFICANCE, Thresholds
 
 # All entries wait for the slowest, so one that needs more passes than this is left to the search.
 _PASSES = 12
@@ -59,7 +59,7 @@ def solve_entries(
         retreats = ~jnp.isfinite(newton) & jnp.isfinite(back)
         move = compute_once(jnp.where(retreats, back, jnp.where(converges & is_inside, newton, 0)))
         x, evals = old.x + move, old.evals + (old.step != 0).astype(jnp.int32)
-        is_long = jnp.abs(move) > limits.tolerance**0.5 / MARGIN * jnp.abs(x)
+        is_long = jnp.abs(move) > limits.tolerance**0.5 / SIGNIFICANCE * jnp.abs(x)
         step = jnp.where(move == back, BACKTRACK * old.step, move)
         return _Entries(x, jnp.where(is_long & (evals < _PASSES), step, 0), evals)
 

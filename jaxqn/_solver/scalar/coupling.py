@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxqn._linalg.vectors import one_if_zero, pseudo_random
 from jaxqn._solver.scalar.bracket_search import Bounds, Sample
 from jaxqn._solver.state.problem import perturb_within
-from jaxqn._solver.state.thresholds import MARGIN, Thresholds
+from jaxqn._solver.state.thresholds import SIGNIFICANCE, Thresholds
 
 MESSAGE = (
     "f is not elementwise: some entries of its result depend on other entries of x. For a system "
@@ -49,5 +49,7 @@ def is_coupled(
     )
     is_repeatable = jnp.all((f == again) | (f != f))
     noise = limits.noise / _MOVE * own
-    has_changed = is_root & (own > 0) & (jnp.abs(f - best.f) > MARGIN * jnp.abs(best.f) + noise)
+    has_changed = (
+        is_root & (own > 0) & (jnp.abs(f - best.f) > SIGNIFICANCE * jnp.abs(best.f) + noise)
+    )
     return is_repeatable & jnp.any((other > noise) | has_changed)

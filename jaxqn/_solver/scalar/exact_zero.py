@@ -25,7 +25,7 @@ from jax import Array
 from jaxqn._jax.pytree import select
 from jaxqn._solver.scalar.bracket_search import Bounds, BracketSearch, Sample, have_opposite_signs
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import MARGIN
+from jaxqn._solver.state.thresholds import MARGIN, SIGNIFICANCE
 
 # A parabola grows fourfold over a second reach, and a square root 16-fold over 256 tolerances.
 _GROWTH, _GROWTH_FROM_EDGE = 3, 12
@@ -62,9 +62,11 @@ def _narrow(old: BracketSearch, new: Sample) -> BracketSearch:
     """Replace one end of the bracket. At the first of two edges, turn to the second."""
     a, b = old.a, old.b
     is_zero, crosses = new.f == 0, have_opposite_signs(new.f, a.f)
-    # At the origin, the size behind the reach is only a guess.
-    trusts_reach = _has_far_end(old) & (b.x != 0)
-    is_root = (old.count <= trusts_reach.astype(jnp.int32)) & ~_is_underflowing(new.f)
+    # The first sample is half a tolerance from the zero, and the second is one reach from it. At
+    # the origin, the size behind the reach is only a guess.
+    is_beside = old.count == 0
+    is_within_reach = (old.count == 1) & _has_far_end(old) & (b.x != 0)
+    is_root = (is_beside | is_within_reach) & ~_is_underflowing(new.f)
     search = old.replace(
         a=select(is_zero, a, new),
         b=select(is_zero & (old.count > 0), new, select(crosses, a, b)),
@@ -85,7 +87,7 @@ def _conclude(old: BracketSearch, new: Sample) -> BracketSearch:
     If F is not zero between the edges after all, that gives a true bracket.
     """
     # A tail that is about to underflow can be steep enough to triple too.
-    is_near_underflow = _is_underflowing(old.thresholds.eps * MARGIN * old.a.f)
+    is_near_underflow = _is_underflowing(old.thresholds.eps * SIGNIFICANCE * old.a.f)
     growth = jnp.where(old.is_tiny, _GROWTH_FROM_EDGE, jnp.full_like(new.f, _GROWTH))
     is_continuous = (jnp.abs(new.f) > growth * jnp.abs(old.a.f)) & ~is_near_underflow
     status = jnp.where(is_continuous, int(Status.SUCCESS), int(Status.PLATEAU))
@@ -123,7 +125,7 @@ def _is_at_edge(search: BracketSearch) -> Array:
 
 
 def _is_underflowing(f: Array) -> Array:
-    return jnp.abs(f) < MARGIN * jnp.finfo(f.dtype).tiny
+    return jnp.abs(f) < SIGNIFICANCE * jnp.finfo(f.dtype).tiny
 
 
 def _size(zero: Sample, end: Sample) -> Array:

@@ -30,7 +30,7 @@ from jaxqn._solver.scalar.bracket_search import (
     have_opposite_signs,
 )
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import MARGIN
+from jaxqn._solver.state.thresholds import RESOLUTION, SIGNIFICANCE
 
 # A step that leaves the domain of F counts as only this share of a failed step, since finding the
 # edge of the domain takes many.
@@ -107,10 +107,10 @@ def _classify_zero(old: BracketSearch, new: Sample, seen: _Comparison) -> tuple[
     """
     eps, is_just_before = old.thresholds.eps, old.growth == FIRST_GROWTH
     is_far = jnp.abs(new.x - old.a.x) > old.thresholds.flat_width * one_if_zero(old.typical_size)
-    share = jnp.where(is_just_before, MARGIN * eps, eps**3).astype(new.f.dtype)
+    share = jnp.where(is_just_before, RESOLUTION * eps, eps**3).astype(new.f.dtype)
     leaves_zero = seen.is_nan | (jnp.abs(new.f) > share * jnp.abs(old.start.f))
     steepness = jnp.abs(new.f * old.inverse_slope / (new.x - old.a.x))
-    flickers = steepness > jnp.where(is_just_before, 4, 1 / MARGIN).astype(new.f.dtype)
+    flickers = steepness > jnp.where(is_just_before, 4, 1 / SIGNIFICANCE).astype(new.f.dtype)
     return seen.checks_zero & ~is_far & leaves_zero & ~flickers, seen.checks_zero & is_far
 
 

@@ -15,7 +15,7 @@ from jax import Array
 from jaxqn._jax.pytree import Record
 from jaxqn._linalg.vectors import one_if_zero
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import MARGIN, Thresholds
+from jaxqn._solver.state.thresholds import MARGIN, RESOLUTION, SIGNIFICANCE, Thresholds
 
 # Over the last halvings, the span falls to this share even if F is as steep as a ninth root.
 _SHRUNK = 0.75
@@ -46,7 +46,7 @@ class Neighbourhood(NamedTuple):
         bracket, and counts as 1.
         """
         unit = jnp.minimum(one_if_zero(jnp.abs(x0)), 1)
-        error = 2 * jnp.maximum(limits.jump * jnp.abs(x), MARGIN * limits.eps * unit)
+        error = 2 * jnp.maximum(limits.jump * jnp.abs(x), RESOLUTION * limits.eps * unit)
         return Neighbourhood(error, radius=jnp.maximum(_NEARBY * jnp.abs(x), 2 * MARGIN * error))
 
     def point_for_slope(self, a: Array, b: Array, bounds: tuple[Array, Array]) -> Array:
@@ -75,7 +75,9 @@ class SignChangeHistory(Record):
         self, limits: Thresholds, span: Array, width: Array, size: Array
     ) -> "SignChangeHistory":
         """Add a bracket of this `width` and `span`, at |x| = `size`."""
-        narrowest = jnp.maximum(limits.tolerance / 4 * size, MARGIN**2 * jnp.finfo(size.dtype).tiny)
+        narrowest = jnp.maximum(
+            limits.tolerance / 4 * size, SIGNIFICANCE**2 * jnp.finfo(size.dtype).tiny
+        )
         can_be_halved = (span < jnp.inf) & (width >= narrowest)
         has_fallen = span < _FALLEN * self.latest
         return self.replace(

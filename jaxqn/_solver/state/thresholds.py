@@ -9,6 +9,10 @@ from jaxqn._jax.pickling import PickledByName
 MARGIN = 16
 # A computed quantity stands out from its error if it is this many times as large.
 SIGNIFICANCE = 16
+# A relative change of this many times ε is sure to survive rounding.
+RESOLUTION = 16
+# An entry whose step is this share of its size, or more, may be noise, or on its way to zero.
+LARGE_STEP = 1 / 16
 # ‖F‖ at a root is expected to be at least this many times smaller than ‖F(x₀)‖, unless x₀ was near
 # the root too.
 RESIDUAL_REDUCTION = 100

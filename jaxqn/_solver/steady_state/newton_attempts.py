@@ -39,7 +39,7 @@ from jaxqn._solver.state.iterate import Iterate, transition
 from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import MARGIN, ROUNDINGS
+from jaxqn._solver.state.thresholds import LARGE_STEP, ROUNDINGS
 from jaxqn._solver.steady_state import arrival
 from jaxqn._solver.steady_state.accuracy import accuracy_of
 from jaxqn._solver.steady_state.step_rounding import drift_ratio, rounding_of_step
@@ -60,6 +60,8 @@ _FRACTION_TO_ZERO = 0.9
 # The attempt with this number does without that rule, and starts at x₀ again. It is for a flow that
 # runs away from a steady state with negative entries, and comes at once after a blow-up.
 _FREE_ATTEMPT = 6
+# An entry that is passing through zero keeps this share of its size at the pause, as its unit.
+_LEAST_SIZE = 1 / 16
 
 
 class NewtonAttempts(Fallback[DenseMatrix | Factors]):
@@ -157,7 +159,7 @@ class NewtonAttempts(Fallback[DenseMatrix | Factors]):
         """Compute p from a new Jacobian, and choose the first λ for it."""
         x, eps = it.point.x, problem.plan.eps
         # An entry that passes through zero must not take over the norms.
-        sizes = fill_unknown_sizes(jnp.maximum(jnp.abs(x), jnp.abs(self.paused_at) / MARGIN))
+        sizes = fill_unknown_sizes(jnp.maximum(jnp.abs(x), _LEAST_SIZE * jnp.abs(self.paused_at)))
         resolvent, p, drift = self._lower_shift(problem, it.point, jacobian.entries, sizes)
         rounding = rounding_of_step(resolvent, it.point, eps)
         length = jnp.minimum(1, 4 * self.step_length)
@@ -187,7 +189,7 @@ class NewtonAttempts(Fallback[DenseMatrix | Factors]):
         tolerance = problem.thresholds.tolerance
         has_settled = step <= rounding / ROUNDINGS + tolerance / 4 * size
         reference = max_norm(self.paused_at)
-        vanishes = (size + step <= tolerance * reference) & (MARGIN * step >= size)
+        vanishes = (size + step <= tolerance * reference) & (step >= LARGE_STEP * size)
         baseline = it.baseline.replace(x=jnp.where(vanishes, reference, it.baseline.x))
         is_steady = reduce_axis(jnp.logical_and, has_settled | vanishes)
         return arrival.test_if(

@@ -15,7 +15,6 @@ from jax import Array
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._linalg.vectors import dot, max_norm, one_if_zero, pseudo_random, zero_nonfinite
 from jaxqn._solver.state.problem import Problem
-from jaxqn._solver.state.thresholds import MARGIN
 
 Function = Callable[[Array], Array]
 # F is evaluated at these fractions of the way between two roots. Evenly spaced roots between them
@@ -36,6 +35,8 @@ RISE = 4
 # Copies may be this many times as far apart as a multiple root is flat. They lie on both sides of
 # it, and terms that cancel in F spread them further.
 _SPREAD_OF_COPIES = 4
+# Near the origin, this share of the box takes the place of |x| in that distance.
+_LEAST_SIZE = 1 / 16
 
 
 def rounding_level(function: Function, problem: Problem, x: Array, width: Array) -> Array:
@@ -86,6 +87,6 @@ def residual_between(
     """
     size, gap, limits = jnp.maximum(jnp.abs(a), jnp.abs(b)), jnp.abs(a - b), problem.thresholds
     between = jax.vmap(function)(a[None] + _FRACTIONS.astype(a.dtype)[:, None] * (b - a)[None])
-    are_near = jnp.all(gap <= _SPREAD_OF_COPIES * limits.flat_width * (size + width / MARGIN))
+    are_near = jnp.all(gap <= _SPREAD_OF_COPIES * limits.flat_width * (size + _LEAST_SIZE * width))
     agree = jnp.all(gap <= RISE * limits.eps * size)
     return jnp.where(agree, 0, jnp.where(are_near, max_norm(between), jnp.inf))

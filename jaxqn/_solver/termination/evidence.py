@@ -30,6 +30,7 @@ from jaxqn._solver.state.thresholds import (
     MARGIN,
     NOISE_FACTOR,
     RESIDUAL_REDUCTION,
+    SIGNIFICANCE,
     Thresholds,
 )
 from jaxqn._solver.termination import plain_fall
@@ -173,7 +174,7 @@ def is_irregular(values: Sequence[Array]) -> Array:
     near, middle, far = (a - 2 * b + c for a, b, c in (values[i : i + 3] for i in range(3)))
     differ = ((near < 0) != (middle < 0)) | ((far < 0) != (middle < 0))
     noise = jnp.minimum(jnp.minimum(jnp.abs(near), jnp.abs(far)), jnp.abs(near - 2 * middle + far))
-    return differ & (jnp.abs(values[0]) < MARGIN * noise) & (noise < jnp.inf)
+    return differ & (jnp.abs(values[0]) < SIGNIFICANCE * noise) & (noise < jnp.inf)
 
 
 def is_on_staircase(values: OneSidedValues) -> Array:
@@ -255,7 +256,7 @@ def is_too_quiet(f: Array, pair: ProbePair) -> Array:
     What passed for noise was then a kink further off. A zero says nothing, as rounding can give it.
     """
     bend = jnp.abs(pair.first - 2 * f + pair.second)
-    return (bend > 0) & (MARGIN * NOISE_FACTOR * bend < jnp.abs(f))
+    return (bend > 0) & (SIGNIFICANCE * NOISE_FACTOR * bend < jnp.abs(f))
 
 
 def most_show_a_kink(f: Array, pair: ProbePair, voters: Array, limits: Thresholds) -> Array:
@@ -463,6 +464,6 @@ class Evidence(Record):
         both_sides = jnp.where(pair.is_kind(ProbeKind.TWICE_AS_FAR), steady_rise(pair), 0)
         rise = jnp.where(seeks_sign_change, growth, both_sides)
         varies = rises_from_zero(rise, jnp.abs(it.baseline.f), problem.plan.eps)
-        varies &= rise > MARGIN * self.bend
+        varies &= rise > SIGNIFICANCE * self.bend
         varies |= ~is_one_sided(pair.kind) & crosses
         return self.replace(explained=self.explained | explained, varies=self.varies | varies)

@@ -41,6 +41,7 @@ from jaxqn._solver.state.thresholds import (
     RESIDUAL_REDUCTION,
     ROUNDINGS,
     RUNAWAY_GROWTH,
+    SIGNIFICANCE,
 )
 from jaxqn._solver.termination import plain_fall, simple_root, singular_root
 from jaxqn._solver.termination.evidence import Evidence
@@ -141,7 +142,7 @@ class JacobianCheck(Record):
         images = at.matrix.times(step), at.magnitudes.times(jnp.abs(step))
         is_regular = reduce_axis(jnp.logical_and, simple_root.solves(change, *images, limits.eps))
         # Far from x₀, a residual that has neither fallen nor met this bound is no noise.
-        is_small = jnp.abs(at.f) <= limits.jump * at.magnitudes.times(sizes)
+        is_small = jnp.abs(at.f) <= limits.negligible * at.magnitudes.times(sizes)
         is_regular &= reduce_axis(jnp.logical_and, is_small) | ~_has_run(it)
         # A root near x₀ that is exact to rounding may lie on a wave that a long probe would cross.
         is_exact = reduce_axis(jnp.logical_and, jnp.abs(at.f) <= rounding) & ~_has_run(it)
@@ -164,12 +165,16 @@ class JacobianCheck(Record):
         step, limits, size = it.query, problem.thresholds, one_if_zero(max_norm(it.typical_sizes))
         bound = jnp.abs(it.point.f) + it.test_monitor.errors
         has_fallen = reduce_axis(jnp.logical_and, RESIDUAL_REDUCTION * bound <= jnp.abs(it.start.f))
-        longest = jnp.where(has_fallen, 1, jnp.where(_has_run(it), MARGIN**-2, 1 / MARGIN))
+        longest = jnp.where(
+            has_fallen, 1, jnp.where(_has_run(it), SIGNIFICANCE**-2, 1 / SIGNIFICANCE)
+        )
         if not problem.plan.has_exact_jacobian:
-            longest = jnp.minimum(longest, limits.jump)
+            longest = jnp.minimum(longest, limits.negligible)
         length = max_norm(step) / size
         is_short = (length <= longest.astype(length.dtype)) & (self.refused_norm < 0)
-        is_drowned = singular_root.has_drowned_equation(bound / MARGIN**2, it.start.f, 0.0, limits)
+        is_drowned = singular_root.has_drowned_equation(
+            bound / SIGNIFICANCE**2, it.start.f, 0.0, limits
+        )
         is_short &= ~(is_drowned & _has_run(it))
         factor = jnp.where(is_short, simple_root.long_enough(length, 1, limits), 1)
         x = problem.perturb(it.point.x, jnp.where(is_short, factor * step, 0))
@@ -215,7 +220,7 @@ def _side_for_gmres(it: Iterate) -> Array:
     vector of one sign, such as a network has.
     """
     sizes = fill_unknown_sizes(jnp.abs(it.point.f) + it.test_monitor.errors)
-    return MARGIN**2 * sizes * (1 / 2 + pseudo_random(sizes, it.num_steps))
+    return SIGNIFICANCE**2 * sizes * (1 / 2 + pseudo_random(sizes, it.num_steps))
 
 
 def _linearisation(

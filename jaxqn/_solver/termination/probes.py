@@ -19,13 +19,16 @@ from jaxqn._linalg.vectors import maxima, one_if_zero, pseudo_random, reduce_axi
 from jaxqn._solver.state.iterate import Iterate
 from jaxqn._solver.state.monitor import Trigger
 from jaxqn._solver.state.problem import Point, Problem
-from jaxqn._solver.state.thresholds import MARGIN, NOISE_FACTOR, Thresholds
+from jaxqn._solver.state.thresholds import LARGE_STEP, MARGIN, NOISE_FACTOR, RESOLUTION, Thresholds
 from jaxqn._solver.termination.evidence import (
     Evidence,
     ProbeKind,
     is_one_sided,
     is_towards_start,
 )
+
+# A smooth F changes visibly over this share of a Newton step.
+_STAIRCASE_SHARE = 1 / 16
 
 
 class EntrySizes(NamedTuple):
@@ -59,7 +62,7 @@ class EntrySizes(NamedTuple):
         """Measure the candidate x, which was made from the `iterate`."""
         size, step = jnp.abs(x), jnp.abs(p)
         is_settled, is_doubtful = step < limits.noise * size, 8 * step >= limits.noise * size
-        noise_size = jnp.where(MARGIN * step >= size, jnp.maximum(step, jnp.abs(iterate)), 0)
+        noise_size = jnp.where(step >= LARGE_STEP * size, jnp.maximum(step, jnp.abs(iterate)), 0)
         relative_step, noise_level, largest = maxima(
             jnp.where(is_settled, step / one_if_zero(size), 0),
             jnp.where(is_doubtful, step + noise_size, 0),
@@ -94,7 +97,7 @@ def may_be_perturbed(entries: EntrySizes, stalled: Array, singular: Array, falle
     After a stall or with a `singular` J, p may never become small. All entries then take part once
     every equation has `fallen` to almost nothing.
     """
-    is_nearly_settled = stalled & (MARGIN * entries.step < entries.size)
+    is_nearly_settled = stalled & (entries.step < LARGE_STEP * entries.size)
     return entries.is_settled | is_nearly_settled | ((stalled | singular) & fallen)
 
 
@@ -119,7 +122,7 @@ def step_noise_length(entries: EntrySizes) -> Array:
 
 def staircase_offset(entries: EntrySizes, p: Array, eps: float) -> Array:
     """Return d = −p / 16, with each entry lengthened to at least 16ε|x|, so that x does change."""
-    length = jnp.maximum(entries.step / MARGIN, MARGIN * eps * entries.size)
+    length = jnp.maximum(_STAIRCASE_SHARE * entries.step, RESOLUTION * eps * entries.size)
     return jnp.where(p > 0, -length, length)
 
 
@@ -133,7 +136,7 @@ def error_allowed_for_jump(
     no error to excuse, and x₀ takes the place of a smaller x. The probe then gets beyond the flat
     part of a double root at the origin, as that of cosh x − 1.
     """
-    floor = jnp.where(is_constant, MARGIN * limits.eps * entries.start, 0)
+    floor = jnp.where(is_constant, RESOLUTION * limits.eps * entries.start, 0)
     return 2 * jnp.maximum(limits.jump * jnp.where(is_exact, entries.typical, entries.size), floor)
 
 

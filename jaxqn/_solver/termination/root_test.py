@@ -26,6 +26,7 @@ from jaxqn._solver.state.monitor import Trigger
 from jaxqn._solver.state.phase import Kind, Phase, new_phase
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
+from jaxqn._solver.state.thresholds import LARGE_STEP
 from jaxqn._solver.termination import jacobian_check
 from jaxqn._solver.termination.evidence import (
     Evidence,
@@ -43,8 +44,6 @@ _FIRST_PROBE = new_phase(Kind.PROBE, "root test")  # the first of a pair of poin
 _SECOND_PROBE = new_phase(Kind.PROBE, "root test")  # the second
 _NEXT_PROBE = new_phase(Kind.VERDICT, "root test")  # place the next pair
 
-# An entry whose step is this share of its size, or more, may be on its way to zero.
-_LARGE_STEP = 1 / 16
 # Noise in a single equation goes up and down in only about every second pair of probes. So up to
 # this many pairs of a kind are spent on looking for it.
 _PAIRS_FOR_NOISE = 3
@@ -224,8 +223,8 @@ def _tends_to_zero(problem: Problem, it: Iterate, shares_steps: Array) -> Array:
     """
     x = it.point.x
     size, step = jnp.abs(x), jnp.abs(it.direction)
-    longest = max_norm(jnp.where(step >= _LARGE_STEP * size, step, 0))
-    is_within_step = _LARGE_STEP * size <= jnp.where(shares_steps, longest, step)
+    longest = max_norm(jnp.where(step >= LARGE_STEP * size, step, 0))
+    is_within_step = LARGE_STEP * size <= jnp.where(shares_steps, longest, step)
     reference = jnp.maximum(max_norm(x), jnp.abs(it.baseline.x))
     return is_within_step & (size <= problem.thresholds.noise * reference)
 

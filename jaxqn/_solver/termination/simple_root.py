@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxqn._jax.xla.fusion import compute_once
 from jaxqn._linalg.unrolled import every, largest, times
-from jaxqn._solver.state.thresholds import MARGIN, ROUNDINGS, Thresholds
+from jaxqn._solver.state.thresholds import MARGIN, ROUNDINGS, SIGNIFICANCE, Thresholds
 
 
 def has_small_errors(
@@ -75,7 +75,7 @@ def solves(b: Array, image: Array, terms: Array, eps: float) -> Array:
 
     where J d is its `image` and |J||d| its `terms`. That fails if J is singular.
     """
-    return ROUNDINGS * MARGIN * (jnp.abs(image - b) + ROUNDINGS * eps * terms) <= jnp.abs(b)
+    return ROUNDINGS * SIGNIFICANCE * (jnp.abs(image - b) + ROUNDINGS * eps * terms) <= jnp.abs(b)
 
 
 def follows_tangent(

@@ -25,11 +25,13 @@ from jaxqn._linalg.vectors import (
     sums,
     zero_nonfinite,
 )
-from jaxqn._solver.state.thresholds import MARGIN, Thresholds
+from jaxqn._solver.state.thresholds import RESOLUTION, SIGNIFICANCE, Thresholds
 from jaxqn._solver.termination.plain_fall import FEW_UNKNOWNS
 
 # At a singular J, each step of inverse iteration gains all digits. The others undo a poor start.
 _ITERATIONS = 3
+# An entry has outgrown a size if it is this many times as large.
+_OUTGROWN = 16
 
 
 class Linearisation(NamedTuple):
@@ -87,14 +89,16 @@ def is_consistent(at: Linearisation, w: Array, limits: Thresholds) -> Array:
     A fine mesh is all but singular in float32, but its many errors mostly cancel. So in a large
     system they count apart, in the Euclidean norm, and need only be a sixteenth of |wᵀF₀|.
     """
-    gained = at.errors - MARGIN * limits.eps * at.magnitudes.times(jnp.abs(at.x0))
+    gained = at.errors - RESOLUTION * limits.eps * at.magnitudes.times(jnp.abs(at.x0))
     terms = w * at.f, w * at.f0, jnp.abs(w * at.f0), jnp.abs(w) * at.errors
     residual, first, first_size, errors = map(jnp.abs, sums(*terms))
     hidden = 0 if at.is_exact else sums(jnp.abs(w) * jnp.maximum(gained, 0))[0]
     was_zero = first <= (limits.noise if at.is_exact else limits.eps ** (1 / 3)) * first_size
     is_redundant = was_zero & (residual + hidden <= limits.noise * first_size)
     if len(w) > FEW_UNKNOWNS:
-        has_fallen = (residual <= limits.noise * first) & (MARGIN * norm(w * at.errors) <= first)
+        has_fallen = (residual <= limits.noise * first) & (
+            SIGNIFICANCE * norm(w * at.errors) <= first
+        )
         return has_fallen | is_redundant
     return (residual + errors <= limits.noise * first) | is_redundant
 
@@ -113,7 +117,7 @@ def outgrown_entries(x: Array, x0: Array) -> Array:
     An entry's own start would not do as the measure. Rounding leaves a trace concentration free
     too, and that may have to grow by many orders.
     """
-    return (x0 != 0) & (jnp.abs(x) > MARGIN * max_norm(x0))
+    return (x0 != 0) & (jnp.abs(x) > _OUTGROWN * max_norm(x0))
 
 
 def has_run_along_null_space(at: Linearisation) -> Array:
@@ -132,7 +136,7 @@ def has_run_along_null_space(at: Linearisation) -> Array:
     needed = jnp.abs(at.matrix.times(d)) / one_if_zero(at.magnitudes.times(sizes))
     moved = jnp.where(outgrown_entries(at.x, at.x0), jnp.abs(d) / sizes, 0)
     moved, needed = maxima(moved, zero_nonfinite(needed))
-    return moved > MARGIN * needed
+    return moved > _OUTGROWN * needed
 
 
 def has_drowned_equation(
@@ -142,7 +146,7 @@ def has_drowned_equation(
 
     Rounding then hides all that there was to remove, whichever combination is the weakest.
     """
-    allowed = jnp.abs(f0) + limits.noise * max_norm(f0) + MARGIN**2 * first_errors
+    allowed = jnp.abs(f0) + limits.noise * max_norm(f0) + SIGNIFICANCE**2 * first_errors
     return reduce_axis(jnp.logical_or, errors > allowed)
 
 

@@ -159,7 +159,7 @@ def _has_fallen_in_norm(problem: Problem, it: Iterate) -> Array:
     """Return whether ‖F‖ has fallen 100-fold, or x₀ was already too near to x for that."""
     point, start = it.point, it.start
     distance, size = norms(point.x - start.x, point.x)
-    began_near = distance <= RESIDUAL_REDUCTION * problem.thresholds.jump * size
+    began_near = distance <= RESIDUAL_REDUCTION * problem.thresholds.negligible * size
     return (RESIDUAL_REDUCTION * point.norm <= start.norm) | began_near
 
 
@@ -179,7 +179,7 @@ def _has_fallen_in_each_equation(problem: Problem, it: Iterate) -> Array:
 
 def is_step_at_noise_level(problem: Problem, it: Iterate) -> Array:
     """Return whether |p| ≤ √ε |x| in every entry, or |p| ≤ 10⁻⁴ |x| in float32."""
-    distance = problem.thresholds.jump * jnp.abs(it.point.x)
+    distance = problem.thresholds.negligible * jnp.abs(it.point.x)
     return reduce_axis(jnp.logical_and, jnp.abs(it.direction) <= distance)
 
 
