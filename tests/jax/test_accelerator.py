@@ -132,6 +132,22 @@ def test_a_solve_inside_f_leaves_nothing_of_the_cpu_in_a_program_for_cuda():
 
 
 @slow
+def test_a_checkpoint_with_factors_from_a_cpu_resumes_on_an_accelerator():
+    def go_on(state, calls):
+        for _ in range(calls):
+            state = jaxqn.tell(state, bratu(jaxqn.ask(state), 1.0))
+        return state
+
+    options = {"sparsity": (1, 1), "strategy": jaxqn.TrustRegion(), "atol": 1e-12}
+    state = go_on(jaxqn.begin(np.zeros(40), **options), 5)
+    assert state.num_jacobians == 1 and not state.done
+    with shaped_for_cpu(False):
+        resumed = jaxqn.restore(jaxqn.begin(np.zeros(40), **options), jax.tree.leaves(state))
+        np.testing.assert_array_equal(jaxqn.ask(resumed), jaxqn.ask(state))
+        assert go_on(resumed, 20).success
+
+
+@slow
 def test_a_warm_start_from_a_cpu_serves_on_an_accelerator():
     first = jaxqn.solve(bratu, jnp.zeros(40), 1.0, sparsity=(1, 1))
     stored = pickle.loads(pickle.dumps(first))

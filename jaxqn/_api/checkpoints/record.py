@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxqn._api.release import __version__
 from jaxqn._jax.pytree import Record
+from jaxqn._jax.xla.platforms import expects_cpu
 from jaxqn._quasi_newton.dense_inverse import DenseInverse
 from jaxqn._quasi_newton.limited_inverse import LimitedInverse
 from jaxqn._quasi_newton.method import History
@@ -76,8 +77,8 @@ class Private(Record):
 
 
 def present_writer() -> int:
-    """Return a checksum of this release and its platform."""
-    return zlib.crc32(f"{__version__} {jax.default_backend()}".encode()) // 2
+    """Return a checksum of this release, and of whether its arrays have the form for a CPU."""
+    return zlib.crc32(f"{__version__} {expects_cpu()}".encode()) // 2
 
 
 def split(solver: Solver, quick: QuickNewton | None, plan: Plan) -> tuple[Checkpoint, Private]:
