@@ -2,6 +2,8 @@ import fnmatch
 import gc
 import os
 import tempfile
+import time
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -69,6 +71,18 @@ def _optimisation(request, monkeypatch):
         monkeypatch.delenv("XLA_FLAGS")
     # JAX's caches grow with each test, and the collector would go through them again and again.
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _room_to_compile():
+    """Drop old programs in time. Each kernel takes memory maps, and XLA crashes beyond 65,530."""
+    began, maps = time.monotonic(), Path("/proc/self/maps")
+    yield
+    may_have_compiled = time.monotonic() - began > 1 and maps.exists()
+    if may_have_compiled and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.unfreeze()
+        gc.collect()
 
 
 def pytest_make_parametrize_id(val):

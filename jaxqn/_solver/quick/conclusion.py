@@ -16,7 +16,7 @@ from jaxqn._linalg.vectors import one_if_zero
 from jaxqn._solver.quick.newton import QuickNewton, is_last_resort, meets_tolerance, most_passes
 from jaxqn._solver.state.problem import Point, Problem
 from jaxqn._solver.state.status import Status
-from jaxqn._solver.state.thresholds import RESOLUTION
+from jaxqn._solver.state.thresholds import RESIDUAL_REDUCTION, RESOLUTION, RUNAWAY_GROWTH
 from jaxqn._solver.termination import simple_root
 
 # `_judge` says what each is for.
@@ -128,6 +128,9 @@ def _judge(
         origin = select(old.number == 0, (x, f), (query, value))
         return _Probing(old.number + 1, goes_on, *origin, is_proven, num_evals)
 
+    # Far from x₀, any residual is small beside its terms, and one probe can miss a wave.
+    has_stayed = every(jnp.abs(x) <= RUNAWAY_GROWTH * unit)
+    may_be_root &= has_stayed | (RESIDUAL_REDUCTION * run.standing.merit <= run.first_merit)
     is_due = may_be_root & is_small & (run.passes < problem.max_evals)
     first = _Probing(jnp.int32(0), is_due, x, f, jnp.zeros_like(f, bool), run.passes)
     last = while_any(lambda probing: probing.is_due, probe, first)

@@ -100,6 +100,7 @@ class QuickNewton(Record):
         step_length: Its distance from the iterate, as a share of the Newton step.
         x: The iterate.
         standing: How near that is to a root.
+        first_merit: The merit at x₀.
         last: The last trial, with F there.
         best: The trial with the least ‖F‖, if the solve may fail in this stage.
         progress: Counts the passes since the merit last fell by 10%.
@@ -112,6 +113,7 @@ class QuickNewton(Record):
     step_length: Array
     x: Array
     standing: Standing
+    first_merit: Array
     last: Point
     best: Point | None
     progress: ProgressCounter
@@ -130,6 +132,7 @@ class QuickNewton(Record):
             step_length=jnp.zeros_like(unknown),
             x=x0,
             standing=Standing(unknown, unknown, unknown, is_negative=zero < 0),
+            first_merit=unknown,
             last=point,
             best=point if is_last_resort(problem) or plan.has_budget else None,
             progress=ProgressCounter.new(unknown),
@@ -189,6 +192,7 @@ class QuickNewton(Record):
             step_length=jnp.where(accepted, share, BACKTRACK * self.step_length),
             x=jnp.where(accepted, x, self.x),
             standing=select(accepted, standing, self.standing),
+            first_merit=jnp.where(is_first, standing.merit, self.first_merit),
             last=trial,
             best=best,
             progress=progress,

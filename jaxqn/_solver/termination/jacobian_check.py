@@ -73,7 +73,9 @@ def accept_or_doubt(problem: Problem, it: Iterate, candidate: Point, evidence: E
     if it.moving_baseline is not None:
         # Such a baseline has already been discounted for the growth of x.
         seen = seen._replace(grown_by=jnp.ones_like(seen.grown_by), is_noisy=seen.is_noisy & False)
-    is_plain = plain_fall.has_fallen_plainly(candidate.f, it.baseline.f, seen, limits)
+    is_plain = plain_fall.has_fallen_plainly(
+        candidate.f, it.baseline.f, seen, limits, it.num_jacobians
+    )
     has_stayed, accepted = evidence.grown_by <= RUNAWAY_GROWTH, it.replace(best=candidate)
     if not has_check(problem):
         is_excused = ~monitor.singular if problem.strategy._keeps_totals else has_stayed

@@ -89,7 +89,9 @@ def is_consistent(at: Linearisation, w: Array, limits: Thresholds) -> Array:
     A fine mesh is all but singular in float32, but its many errors mostly cancel. So in a large
     system they count apart, in the Euclidean norm, and need only be a sixteenth of |wᵀF₀|.
     """
-    gained = at.errors - RESOLUTION * limits.eps * at.magnitudes.times(jnp.abs(at.x0))
+    # The probes may miss some terms by chance, and a long solve gives them many chances.
+    most = jnp.maximum(at.errors, limits.eps * at.magnitudes.times(jnp.abs(at.x)))
+    gained = most - RESOLUTION * limits.eps * at.magnitudes.times(jnp.abs(at.x0))
     terms = w * at.f, w * at.f0, jnp.abs(w * at.f0), jnp.abs(w) * at.errors
     residual, first, first_size, errors = map(jnp.abs, sums(*terms))
     hidden = 0 if at.is_exact else sums(jnp.abs(w) * jnp.maximum(gained, 0))[0]

@@ -32,6 +32,16 @@ def test_random_families(kinds, setting, dtype):
         assert counts["successes"] >= least * counts["with an answer"], name
 
 
+@slow
+def test_a_leap_from_the_crest_of_a_wave_is_no_root():
+    options = {"dtype": np.float32, "strategy": jaxqn.Newton()}
+    waves, roots = (
+        singular.solve_kind(name, np.random.default_rng(0), 20_000, **options)
+        for name in ("wave", "start at a root")
+    )
+    assert not waves.success.any() and roots.success.all()
+
+
 def test_a_contradiction_at_a_large_start_fails():
     f = RECORDER.use(lambda v: 7 * (v - v[::-1]) - 1)
     assert not quiet(jaxqn.solve, f, np.float32([1e5, 1e5])).success

@@ -23,6 +23,13 @@ def test_a_fall_is_plain_if_rounding_is_far_below_the_first_residuals():
     assert is_plain([1, 1e-100], [1e9, 1e-91]) and not is_plain([1, 1], [1e12, 1])
 
 
+def test_a_long_run_in_float32_must_fall_further():
+    f0, terms, limits = np.ones(2), np.full(2, 500.0), Thresholds(2.0**-23)
+    seen = plain_fall.Residuals(terms, 0 * terms, terms > 0, False, 1e3)
+    assert plain_fall.has_fallen_plainly(0 * f0, f0, seen, limits, jacobians=1)
+    assert not plain_fall.has_fallen_plainly(0 * f0, f0, seen, limits, jacobians=9)
+
+
 def test_an_equation_that_held_at_the_start_need_not_fall_but_a_drowned_one_must():
     assert is_plain([1e12, 0], [1e12, 1e15], grown_by=1e15)
     assert is_plain([1, 1e-16], [1, 1], grown_by=2.0)
