@@ -79,7 +79,7 @@ def _room_to_compile():
     began, maps = time.monotonic(), Path("/proc/self/maps")
     yield
     may_have_compiled = time.monotonic() - began > 1 and maps.exists()
-    if may_have_compiled and maps.read_bytes().count(b"\n") > 45_000:
+    if may_have_compiled and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.unfreeze()
         gc.collect()
