@@ -24,6 +24,7 @@ CASES = [
 
 
 @slow_except("fading-float32", "steep-float32")
+@pytest.mark.optimised
 @pytest.mark.parametrize("name, dtype", CASES)
 def test_answers_are_found_and_no_others_are_claimed(name, dtype):
     family, share = ALL[name]

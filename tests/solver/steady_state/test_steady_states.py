@@ -201,6 +201,7 @@ def test_a_flow_stops_at_the_edge_of_a_region_without_motion():
 
 @slow
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.optimised
 def test_species_that_die_out_stay_positive_and_absent_ones_stay_absent(dtype):
     def network(x, first, second, change, k):
         return (k * (first @ x) * (second @ x + (1 - second.sum(-1)))) @ change

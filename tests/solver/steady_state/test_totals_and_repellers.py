@@ -11,6 +11,7 @@ from jaxqn import Status, steady_state
 
 
 @slow
+@pytest.mark.optimised
 def test_the_total_of_a_trace_enzyme_holds_in_float32():
     constants = [150, 1000, 150] * np.exp(0.7 * np.random.default_rng(5).normal(size=(112, 10, 3)))
     sol = jax.vmap(lambda k: steady_state(cascade.rates, cascade.START, k, max_steps=1000))(
