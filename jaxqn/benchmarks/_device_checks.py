@@ -55,7 +55,7 @@ def _batch(loads: Array) -> tuple[Any, Any]:
 
 def _all_roots(loads: Array) -> tuple[Any, Any]:
     ends = jnp.array([-2, 2], loads.dtype)
-    roots = jaxqn.find_roots(lambda x: x**3 - loads[0] * x, tuple(ends), max_roots=4)
+    roots = jaxqn.find_roots(lambda x: x**3 - loads[0] * x, (ends[0], ends[1]), max_roots=4)
     return roots.count == 3, jnp.sort(roots.x[:3])
 
 

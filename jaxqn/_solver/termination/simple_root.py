@@ -57,7 +57,7 @@ def across_zero(f: Array, amounts: Array) -> Array:
     """
     uneven = 1 + np.sin(7.0 * np.arange(len(f))) ** 2 / 4
     uneven = uneven.astype(f.dtype).reshape(-1, *[1] * (f.ndim - 1))
-    return uneven * jnp.where(f > 0, -amounts, amounts)
+    return jnp.where(f > 0, -amounts, amounts) * uneven
 
 
 def long_enough(length: Array, least: Array | float, limits: Thresholds) -> Array:
