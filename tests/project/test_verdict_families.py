@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import DTYPES, quiet, slow_except
+from support import DTYPES, quiet, slow, slow_except
 
 from jaxqn.benchmarks._families.common import Verdicts
 from jaxqn.benchmarks._families.table import FAMILIES
@@ -31,6 +31,14 @@ def test_answers_are_found_and_no_others_are_claimed(name, dtype):
     counts = quiet(family, np.random.default_rng(7), round(1e5 * share), dtype).counts()
     assert counts["false successes"] == 0
     assert counts["successes"] >= 0.94 * counts["with an answer"]
+
+
+@slow
+@pytest.mark.optimised
+def test_a_restart_at_the_edge_of_underflow_is_no_minimum():
+    family, share = ALL["flat_costs"]
+    counts = family(np.random.default_rng(1), 3 * round(1e5 * share), np.float64).counts()
+    assert counts["false successes"] == 0 and counts["successes"] == counts["with an answer"]
 
 
 def test_a_success_is_false_without_an_answer_or_at_a_wrong_one():

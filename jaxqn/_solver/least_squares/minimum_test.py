@@ -145,13 +145,16 @@ def is_fading(problem: FitProblem, model: LinearModel, first_norm: Array) -> Arr
     )
 
 
-def lost_columns(model: LinearModel, errors: Errors) -> Array:
+def lost_columns(problem: FitProblem, model: LinearModel, errors: Errors, x: Array) -> Array:
     """Return the unknowns on which r has stopped depending, or all if it never depended on any.
 
-    If F is noisy, any column of zeros may be one that the noise hides.
+    If F is noisy, any column of zeros may be one that the noise hides. A column with
+    0 < ‖Jⱼ‖|xⱼ| / ‖r‖ < ε³ is lost too, since its share of the step p may have underflowed.
     """
     has_mattered = (model.peaks > 0) | (max_norm(model.peaks) == 0) | (errors.noise > 0)
-    return (model.norms == 0) & has_mattered & ~model.is_held
+    effects = jnp.abs(x) * (model.norms / model.size)
+    has_faded = (model.norms > 0) & (x != 0) & (effects < problem.eps**3)
+    return (((model.norms == 0) & has_mattered) | has_faded) & ~model.is_held
 
 
 def _dropped(model: LinearModel, m: int) -> Array:

@@ -41,7 +41,7 @@ def take_value(fit: F, problem: FitProblem, trial: Point) -> F:
 def judge(fit: F, problem: FitProblem) -> F:
     """Apply `minimum_test.py` at the end of the steps, and ask for a probe if it needs one."""
     model, errors, x, sizes = fit.model, fit.errors, fit.point.x, fit.sizes
-    lost = minimum_test.lost_columns(model, errors) & ~fit.is_pressed(problem)
+    lost = minimum_test.lost_columns(problem, model, errors, x) & ~fit.is_pressed(problem)
     has_columns = ~reduce_axis(jnp.logical_or, lost)
     is_stationary = model.gain <= minimum_test.noise_level(problem, model, errors)
     is_regular = is_stationary & fit.has_its_rank(problem) & has_columns

@@ -52,6 +52,8 @@ Jacobian = DenseMatrix | Factors | None
 # F may miss its tangent by these shares. Once x has run off, a Jacobian by differences can be wrong
 # altogether, and the smaller one applies.
 _MISFIT, _MISFIT_FAR_OUT = 1 / 2, 1 / 8
+# A solve is long after this many Jacobians, or this many evaluations for each unknown.
+_MANY_JACOBIANS, _MANY_EVALUATIONS = 5, 100
 # The failures that say no more than that no way led on from the best point.
 _DEAD_ENDS = Status.STALLED, Status.PLATEAU, Status.NEWTON_STUCK
 
@@ -73,9 +75,9 @@ def accept_or_doubt(problem: Problem, it: Iterate, candidate: Point, evidence: E
     if it.moving_baseline is not None:
         # Such a baseline has already been discounted for the growth of x.
         seen = seen._replace(grown_by=jnp.ones_like(seen.grown_by), is_noisy=seen.is_noisy & False)
-    is_plain = plain_fall.has_fallen_plainly(
-        candidate.f, it.baseline.f, seen, limits, it.num_jacobians
-    )
+    is_long = it.num_jacobians >= _MANY_JACOBIANS
+    is_long |= it.num_evals >= _MANY_EVALUATIONS * (len(candidate.x) + 1)
+    is_plain = plain_fall.has_fallen_plainly(candidate.f, it.baseline.f, seen, limits, is_long)
     has_stayed, accepted = evidence.grown_by <= RUNAWAY_GROWTH, it.replace(best=candidate)
     if not has_check(problem):
         is_excused = ~monitor.singular if problem.strategy._keeps_totals else has_stayed

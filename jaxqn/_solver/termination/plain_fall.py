@@ -24,8 +24,8 @@ from jaxqn._solver.state.thresholds import (
 
 # Up to this many unknowns a Jacobian is cheap, so each equation that is in doubt calls for one.
 FEW_UNKNOWNS = 32
-# A solve that has taken this many Jacobians is no easy one. Its ν is at most this, even in float32.
-_MANY_JACOBIANS, _STRICT_NOISE = 5, 2**-16
+# After a long solve, the share s is at most this, or four times this among noise.
+_STRICT_SHARE = 2**-16
 
 
 def growth(x: Array, x0: Array, among: Array) -> Array:
@@ -52,7 +52,7 @@ class Residuals(NamedTuple):
 
 
 def has_fallen_plainly(
-    f: Array, f0: Array, seen: Residuals, limits: Thresholds, jacobians: Array | int = 0
+    f: Array, f0: Array, seen: Residuals, limits: Thresholds, is_long: Array | bool = False
 ) -> Array:
     """Return whether, in each equation, a bound r on the true residual is negligible:
 
@@ -74,8 +74,8 @@ def has_fallen_plainly(
     Its residual then stood out at the start, and its terms have since grown to cover it. After a
     tenfold growth, its cube is taken, as the terms may be cubic.
 
-    A small system that has grown over several `jacobians` also needs r ≤ s‖F₀‖∞ with a stricter
-    ν. One pair of probes can miss its terms by chance, and a long solve gets many chances.
+    If such a system has grown, in a solve that `is_long`, it also needs r ≤ min(√ε, 2⁻¹⁶)‖F₀‖∞. One
+    pair of probes can miss its terms by chance, and a long solve gets many chances.
     """
     first, noise = jnp.abs(f0), jnp.where(seen.is_smooth, 0, seen.bend)
     has_grown = seen.grown_by > RUNAWAY_GROWTH
@@ -97,8 +97,8 @@ def has_fallen_plainly(
             & (first < RESIDUAL_REDUCTION * bound)
         )
         is_small_beside_others &= ~is_drowned
-        strict = _STRICT_NOISE / limits.noise * share * max_norm(f0)
-        is_lax = has_grown & (jacobians >= _MANY_JACOBIANS) & (bound > strict)
+        strict = jnp.where(seen.is_noisy, 4 * _STRICT_SHARE, min(_STRICT_SHARE, limits.negligible))
+        is_lax = has_grown & is_long & (bound > strict.astype(f.dtype) * max_norm(f0))
         bound = jnp.where(is_lax, jnp.inf, bound)
         is_small_beside_others &= ~is_lax
     return reduce_axis(jnp.logical_and, (bound <= share * first) | is_small_beside_others)

@@ -26,8 +26,8 @@ def test_a_fall_is_plain_if_rounding_is_far_below_the_first_residuals():
 def test_a_long_run_in_float32_must_fall_further():
     f0, terms, limits = np.ones(2), np.full(2, 500.0), Thresholds(2.0**-23)
     seen = plain_fall.Residuals(terms, 0 * terms, terms > 0, False, 1e3)
-    assert plain_fall.has_fallen_plainly(0 * f0, f0, seen, limits, jacobians=1)
-    assert not plain_fall.has_fallen_plainly(0 * f0, f0, seen, limits, jacobians=9)
+    assert plain_fall.has_fallen_plainly(0 * f0, f0, seen, limits, is_long=False)
+    assert not plain_fall.has_fallen_plainly(0 * f0, f0, seen, limits, is_long=True)
 
 
 def test_an_equation_that_held_at_the_start_need_not_fall_but_a_drowned_one_must():
